@@ -1,0 +1,1 @@
+"""Where transitions come from and where policies go: Kafka, files and the embedded inbox."""

@@ -1,0 +1,52 @@
+"""How loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels fill arrays that are passed to them and never allocate, so reference counting (`_nrt`) is
+# off: it costs an atomic operation per array per call. Without the GIL, requests are served meanwhile.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # no folder is writable, so compile at each start
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def kernel(function: Function) -> Function:
+    return _compiled(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is part of another's inner loop."""
+    return _compiled(function, forceinline=True)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they use vector instructions."""
+    return _compiled(function, fastmath={"reassoc", "nsz", "nnan"})
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache. A hint only: no index can make it fault."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, index), generate

@@ -1,0 +1,258 @@
+"""The counts of a log, under the user's labels."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spdstream.batch import Batch, raise_first
+from spdstream.columns import Coded, Problems
+from spdstream.counted import tables as layout
+from spdstream.counted.tables import END, NONE, Rows, Tables
+from spdstream.labels import Label, Labels, label_key, to_label
+from spdstream.limits import Limits
+from spdstream.storage import Damaged, Tree
+
+ABSENT = np.empty(0)
+_STORED_TOTALS = ("transitions", "weight", "unit", "reward_min", "reward_max", "overflows")
+
+
+def grown(array: np.ndarray, length: int) -> np.ndarray:
+    """`array` with zeroed rows added, up to `length`."""
+    if len(array) >= length:
+        return array
+    larger = np.zeros((length, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+class Counts:
+    """How often each state, action and successor was seen, and with what reward."""
+
+    def __init__(
+        self, limits: Limits, max_successors: int = 128, half_life: float | None = None, seed: int = 0
+    ) -> None:
+        self.limits = limits
+        self.states = Labels()
+        self.actions = Labels()
+        totals = np.zeros(1, layout.TOTALS)
+        totals["unit"], totals["half_life"] = 1, half_life or 0
+        totals["reward_min"], totals["reward_max"] = np.inf, -np.inf
+        totals["max_successors"], totals["seed"] = max_successors, seed % 2**63
+        empty = (np.zeros(0, dtype) for dtype in (layout.STATE, layout.PAIR, layout.SUCCESSOR, np.int32))
+        self.tables = Tables(totals, *empty)
+
+    @property
+    def transitions(self) -> int:
+        return int(self.tables.totals["transitions"][0])
+
+    @property
+    def unit(self) -> float:
+        """The stored weight of one transition arriving now."""
+        return float(self.tables.totals["unit"][0])
+
+    @property
+    def pairs(self) -> np.ndarray:
+        return self.tables.pairs[: self.tables.totals["pairs"][0]]
+
+    def successors(self, order: np.ndarray) -> np.ndarray:
+        """The successors of the pairs in `order`, end to end."""
+        out = np.empty(self.pairs["size"][order].sum(), layout.SUCCESSOR)
+        layout.gather_successors(self.tables, order, out)
+        return out
+
+    def refusals(self, batch: Batch) -> Problems:
+        """The rows that would pass a limit on states or actions. Changes nothing."""
+        limits, problems = self.limits, Problems()
+        spare_states = limits.max_states - len(self.states)
+        spare_actions = limits.max_actions - len(self.actions)
+        if _fits([batch.state, batch.next_state], self.states, spare_states) and _fits(
+            [batch.action], self.actions, spare_actions
+        ):
+            return problems
+        new_states: set[Label] = set()
+        new_actions: set[Label] = set()
+        rows = zip(batch.state.tolist(), batch.action.tolist(), batch.next_state.tolist(), strict=True)
+        for row, (state, action, next_state) in enumerate(rows):
+            states = _unknown([state] if batch.done[row] else [state, next_state], self.states) - new_states
+            actions = _unknown([action], self.actions) - new_actions
+            if states and len(new_states) + len(states) > spare_states:
+                problems[row] = limits.exceeded("max_states", "a new state")
+            elif actions and len(new_actions) >= spare_actions:
+                problems[row] = limits.exceeded("max_actions", "a new action")
+            else:
+                new_states |= states
+                new_actions |= actions
+        return problems
+
+    def number(self, batch: Batch) -> Rows:
+        """The batch by number, with its new labels taken in. Raises, and takes in none, past a limit."""
+        rows = self.find(batch)
+        if len(batch) and min(rows.state.min(), rows.action.min(), rows.next_state.min() + 1) < 0:
+            raise_first(self.refusals(batch), len(batch))
+            _add_in_order(self.states, [(batch.state, rows.state), (batch.next_state, rows.next_state)])
+            _add_in_order(self.actions, [(batch.action, rows.action)])
+        return rows
+
+    def find(self, batch: Batch) -> Rows:
+        """The batch by number, with a number below END for each label not seen before."""
+        next_state = _numbers(batch.next_state, self.states)
+        next_state[batch.done] = END
+        return Rows(
+            _numbers(batch.state, self.states),
+            _numbers(batch.action, self.actions),
+            next_state,
+            batch.reward,
+            ABSENT if batch.count is None else batch.count,
+            ABSENT if batch.reward_variance is None else batch.reward_variance,
+        )
+
+    def add(self, rows: Rows, ages: bool = True) -> np.ndarray:
+        """Count the rows, and return the number of each one's pair."""
+        counted = np.empty(len(rows.state), np.int32)
+        self.feed(len(counted), lambda start: layout.count_rows(self.tables, rows, start, ages, counted))
+        return counted
+
+    def feed(self, rows: int, count_from: Callable[[int], int]) -> None:
+        """Call a compiled loop until it has counted all rows, making room whenever it stops."""
+        row = 0
+        while row < rows:
+            self._make_room()
+            row = count_from(row)
+
+    def merge(self, other: "Counts") -> np.ndarray:
+        """Add another's counts at their present weight. Returns the pairs touched."""
+        pairs, limits = other.pairs, self.limits
+        for name, mine, theirs in (("states", self.states, other.states), ("actions", self.actions, other.actions)):
+            if len(mine) + len(_unknown(theirs.shown, mine)) > getattr(limits, f"max_{name}"):
+                raise limits.exceeded(f"max_{name}", f"the number of merged {name}")
+        states = np.array([*map(self.states.add, list(other.states.shown)), END], np.int32)
+        actions = np.array([*map(self.actions.add, list(other.actions.shown))], np.int32)
+        successors = other.successors(np.arange(len(pairs)))
+        owner = np.repeat(np.arange(len(pairs)), pairs["size"])
+        arrivals = other.tables.states["arrivals"][: len(other.states)].copy()
+        touched = self.add(
+            Rows(
+                states[pairs["state"]][owner],
+                actions[pairs["action"]][owner],
+                states[successors["state"]],
+                successors["reward"].copy(),
+                np.maximum(successors["count"] * (self.unit / other.unit), 1e-300),
+                (pairs["scatter"] / pairs["count"])[owner],
+            ),
+            ages=False,
+        )
+        self.tables.states["arrivals"][states[: len(arrivals)]] += arrivals
+        self.tables.totals["transitions"] += other.transitions
+        return touched
+
+    def dump(self) -> Tree:
+        self._make_room()
+        pairs, totals = self.pairs, self.tables.totals[0]
+        successors = self.successors(np.arange(len(pairs)))
+        return {
+            "states": self.states.shown,
+            "actions": self.actions.shown,
+            "totals": {name: totals[name].item() for name in _STORED_TOTALS} if len(pairs) else {},
+            "state": {name: self.tables.states[name][: len(self.states)] for name in ("visits", "arrivals")},
+            "pair": {name: pairs[name] for name in ("state", "action", "count", "scatter", "size")},
+            "successor": {name: successors[name] for name in ("state", "count", "reward", "pushed")},
+        }
+
+    def restore(self, tree: Tree) -> None:
+        self.states = Labels(to_label(label, "state") for label in tree["states"])
+        self.actions = Labels(to_label(label, "action") for label in tree["actions"])
+        states, pairs, successors = (
+            _records(tree[name], dtype)
+            for name, dtype in (("state", layout.STATE), ("pair", layout.PAIR), ("successor", layout.SUCCESSOR))
+        )
+        totals = self.tables.totals
+        # Compiled loops trust these numbers as indices.
+        if not (
+            len(states) == len(self.states)
+            and len(successors) == pairs["size"].sum()
+            and _within(pairs["size"], 1, totals["max_successors"][0] + 1)
+            and _within(pairs["state"], 0, len(states))
+            and _within(pairs["action"], 0, len(self.actions))
+            and _within(successors["state"], END, len(states))
+            and (pairs["count"] > 0).all()
+        ):
+            raise Damaged("the stored counts do not agree with each other")
+        pairs["room"], pairs["first"] = pairs["size"], np.cumsum(pairs["size"]) - pairs["size"]
+        for name in _STORED_TOTALS if len(pairs) else ():
+            totals[name] = tree["totals"][name]
+        totals["pairs"], totals["slots"] = len(pairs), len(successors)
+        self.tables = Tables(totals, states, pairs, successors, self.tables.index)
+        self._make_room()
+
+    def _make_room(self) -> None:
+        tables, totals = self.tables, self.tables.totals[0]
+        if len(self.states) > len(tables.states):
+            states = grown(tables.states, len(self.states) * 3 // 2 + 16)
+            states["first_pair"][len(tables.states) :] = NONE
+            tables = tables._replace(states=states)
+        if totals["pairs"] == len(tables.pairs):
+            pairs = grown(tables.pairs, len(tables.pairs) * 3 // 2 + 64)
+            tables = tables._replace(pairs=pairs, index=np.empty(2 << len(pairs).bit_length(), np.int32))
+            layout.fill_index(tables)
+        if totals["slots"] + totals["max_successors"] > len(tables.successors):
+            packed = np.zeros(self.pairs["room"].sum() * 3 // 2 + totals["max_successors"] + 256, layout.SUCCESSOR)
+            if len(packed) >= 2**31:
+                raise MemoryError("the counts need more than two billion successor slots")
+            layout.repack(tables, packed)
+            tables = tables._replace(successors=packed)
+        self.tables = tables
+
+
+_NEW = END - 1
+
+
+def _numbers(column: Coded, labels: Labels) -> np.ndarray:
+    used = column.used()
+    values = list(map(column.values.__getitem__, used.tolist()))
+    found = list(map(labels.ids.get, values))
+    if None in found:
+        found = [
+            labels.ids.get(label_key(value), _NEW) if number is None else number
+            for value, number in zip(values, found, strict=True)
+        ]
+    numbers = np.empty(len(column.values), np.int32)
+    numbers[used] = found
+    return numbers[column.codes]
+
+
+def _add_in_order(labels: Labels, columns: list[tuple[Coded, np.ndarray]]) -> None:
+    """Number new labels as reading row by row would, and write the numbers into the rows."""
+    sightings = []
+    for place, (column, numbers) in enumerate(columns):
+        rows = np.flatnonzero(numbers == _NEW)
+        first = np.full(len(column.values), len(numbers))
+        np.minimum.at(first, column.codes[rows], rows)
+        codes = np.flatnonzero(first < len(numbers))
+        sightings += [(row, place, code) for row, code in zip(first[codes].tolist(), codes.tolist(), strict=True)]
+    added = [np.empty(len(column.values), np.int32) for column, _ in columns]
+    for _, place, code in sorted(sightings):
+        added[place][code] = labels.add(columns[place][0].values[code])
+    for (column, numbers), by_code in zip(columns, added, strict=True):
+        np.copyto(numbers, by_code[column.codes], where=numbers == _NEW)
+
+
+def _unknown(values: list[Label], labels: Labels) -> set[Label]:
+    return {label_key(value) for value in values if value is not None and labels.find(value) < 0}
+
+
+def _fits(columns: list[Coded], labels: Labels, spare: int) -> bool:
+    if sum(min(len(column.values), len(column)) for column in columns) <= spare:
+        return True
+    values = [column.values[code] for column in columns for code in column.used().tolist()]
+    return len(_unknown(values, labels)) <= max(spare, 0)
+
+
+def _records(columns: Tree, dtype: np.dtype) -> np.ndarray:
+    records = np.zeros(len(next(iter(columns.values()))), dtype)
+    for name, column in columns.items():
+        records[name] = column
+    return records
+
+
+def _within(numbers: np.ndarray, low: int, stop: int) -> bool:
+    return bool(((numbers >= low) & (numbers < stop)).all())

@@ -1,0 +1,249 @@
+"""Sparse count tables, and the compiled loops that add rows to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spdstream.compiled import inlined, kernel, prefetch
+
+END = -1  # the successor of a transition that ends its episode
+NONE = -1
+ARRIVALS_OF_A_TERMINAL = 5
+
+STATE = np.dtype([("visits", "f8"), ("arrivals", "f8"), ("first_pair", "i8")])
+# `scatter` sums the reward's squared deviations from the mean of its own successor.
+PAIR = np.dtype(
+    [("count", "f8"), ("scatter", "f8")]
+    + [(name, "i4") for name in ("state", "action", "next_pair", "first", "size", "room")]
+)
+# `pushed` belongs to the learner: the successor's probability when occupancy last flowed to it.
+SUCCESSOR = np.dtype([("count", "f8"), ("reward", "f8"), ("state", "i4"), ("pushed", "f4")])
+# Forgetting makes new rows heavier instead of old counts lighter: one transition weighs `unit` today.
+TOTALS = np.dtype(
+    [(name, "f8") for name in ("transitions", "weight", "unit", "half_life", "reward_min", "reward_max")]
+    + [(name, "i8") for name in ("pairs", "slots", "max_successors", "overflows", "seed")]
+)
+
+_LARGEST_UNIT = 2.0**200
+_FAINTEST = 1e-100
+_AHEAD = 8
+
+
+class Tables(NamedTuple):
+    totals: np.ndarray
+    states: np.ndarray
+    pairs: np.ndarray
+    successors: np.ndarray  # each pair's lie side by side
+    index: np.ndarray  # open addressing from (state, action) to the pair; its length is a power of two
+
+
+class Rows(NamedTuple):
+    """Transitions by number. Empty `count` and `variance` stand for 1 and 0."""
+
+    state: np.ndarray
+    action: np.ndarray
+    next_state: np.ndarray
+    reward: np.ndarray
+    count: np.ndarray
+    variance: np.ndarray
+
+
+@inlined
+def _home(index: np.ndarray, state: int, action: int) -> int:
+    mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(0xC2B2AE3D27D4EB4F)
+    return np.int64(mixed >> np.uint64(33)) & (len(index) - 1)  # type: ignore[return-value]
+
+
+@inlined
+def find_slot(tables: Tables, state: int, action: int) -> int:
+    """Where in the index the pair is, or would go."""
+    slot = _home(tables.index, state, action)
+    while tables.index[slot] != NONE:
+        pair = tables.pairs[tables.index[slot]]
+        if pair["state"] == state and pair["action"] == action:
+            break
+        slot = (slot + 1) & (len(tables.index) - 1)
+    return slot
+
+
+@kernel
+def fill_index(tables: Tables) -> None:
+    """Rebuild the index, and each state's list of pairs, from the pairs alone."""
+    tables.index[:] = NONE
+    for state in range(len(tables.states)):
+        tables.states[state]["first_pair"] = NONE
+    for number in range(tables.totals[0]["pairs"]):
+        pair = tables.pairs[number]
+        tables.index[find_slot(tables, pair["state"], pair["action"])] = number
+        pair["next_pair"] = tables.states[pair["state"]]["first_pair"]
+        tables.states[pair["state"]]["first_pair"] = number
+
+
+@kernel
+def repack(tables: Tables, packed: np.ndarray) -> None:
+    """Move the successor lists into `packed`, without the holes that their growth left."""
+    used = 0
+    for number in range(tables.totals[0]["pairs"]):
+        pair = tables.pairs[number]
+        for place in range(pair["size"]):
+            packed[used + place] = tables.successors[pair["first"] + place]
+        pair["first"] = used
+        used += pair["room"]
+    tables.totals[0]["slots"] = used
+
+
+@kernel
+def fade(tables: Tables, factor: float) -> None:
+    """Multiply every stored count by `factor`, but keep a trace of each so that ratios stay defined."""
+    tables.totals[0]["weight"] = 0.0
+    for state in range(len(tables.states)):
+        tables.states[state]["visits"] = 0.0
+    for number in range(tables.totals[0]["pairs"]):
+        pair = tables.pairs[number]
+        kept = max(factor, min(1.0, _FAINTEST / pair["count"]))
+        pair["count"] *= kept
+        pair["scatter"] *= kept
+        for slot in range(pair["first"], pair["first"] + pair["size"]):
+            tables.successors[slot]["count"] *= kept
+        tables.states[pair["state"]]["visits"] += pair["count"]
+        tables.totals[0]["weight"] += pair["count"]
+
+
+@kernel
+def _age(tables: Tables, count: float) -> float:
+    """Let `count` transitions pass, and return their weight."""
+    totals = tables.totals[0]
+    rate = np.log(2.0) / totals["half_life"]
+    unit = totals["unit"] * np.exp(rate * count)
+    if unit > _LARGEST_UNIT:
+        fade(tables, 1.0 / unit)
+        unit = 1.0
+    totals["unit"] = unit
+    return unit if count == 1 else unit * np.expm1(-rate * count) / np.expm1(-rate)
+
+
+@kernel
+def _surrender(tables: Tables, number: int, next_state: int, weight: float) -> int:
+    """Unbiased Space-Saving: the smallest counter takes the weight, and may change its owner."""
+    totals, pair, successors = tables.totals[0], tables.pairs[number], tables.successors
+    smallest = pair["first"]
+    for slot in range(pair["first"], pair["first"] + pair["size"]):
+        if successors[slot]["count"] < successors[smallest]["count"]:
+            smallest = slot
+    # SplitMix64 of a stored counter, so that a replay after a restart draws the same.
+    totals["overflows"] += 1
+    bits = np.uint64(totals["seed"]) + np.uint64(totals["overflows"]) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    if (bits >> np.uint64(11)) * 2.0**-53 * (successors[smallest]["count"] + weight) < weight:
+        successors[smallest]["state"] = next_state
+    return smallest
+
+
+@kernel
+def _add_successor(tables: Tables, number: int, next_state: int) -> int:
+    totals, pair, successors = tables.totals[0], tables.pairs[number], tables.successors
+    if pair["size"] == pair["room"]:
+        for place in range(pair["size"]):
+            successors[totals["slots"] + place] = successors[pair["first"] + place]
+        pair["first"] = totals["slots"]
+        pair["room"] = min(pair["size"] + pair["size"] // 2 + 1, totals["max_successors"])
+        totals["slots"] += pair["room"]
+    slot = pair["first"] + pair["size"]
+    pair["size"] += 1
+    successors[slot]["state"] = next_state
+    return slot
+
+
+@inlined
+def has_room(tables: Tables) -> bool:
+    """Whether any one more row would fit."""
+    totals = tables.totals[0]
+    return totals["pairs"] < len(tables.pairs) and totals["slots"] + totals["max_successors"] <= len(
+        tables.successors
+    )
+
+
+@inlined
+def count_row(tables: Tables, rows: Rows, row: int, ages: bool) -> int:
+    """Add one row, and return its pair's number."""
+    totals, state, next_state = tables.totals[0], rows.state[row], rows.next_state[row]
+    count = rows.count[row] if len(rows.count) else 1.0
+    weight = _age(tables, count) if ages and totals["half_life"] > 0 else count
+
+    place = find_slot(tables, state, rows.action[row])
+    if tables.index[place] == NONE:
+        pair = tables.pairs[totals["pairs"]]
+        pair["state"], pair["action"] = state, rows.action[row]
+        pair["next_pair"] = tables.states[state]["first_pair"]
+        tables.index[place] = tables.states[state]["first_pair"] = totals["pairs"]
+        totals["pairs"] += 1
+    number = tables.index[place]
+    pair = tables.pairs[number]
+
+    slot = NONE
+    for candidate in range(pair["first"], pair["first"] + pair["size"]):
+        if tables.successors[candidate]["state"] == next_state:
+            slot = candidate
+            break
+    if slot == NONE:
+        if pair["size"] < totals["max_successors"]:
+            slot = _add_successor(tables, number, next_state)
+        else:
+            slot = _surrender(tables, number, next_state, weight)
+
+    # Chan's update of a mean and a sum of squared deviations.
+    successor = tables.successors[slot]
+    deviation = rows.reward[row] - successor["reward"]
+    share = weight / (successor["count"] + weight)
+    pair["scatter"] += deviation * deviation * successor["count"] * share
+    if len(rows.variance):
+        pair["scatter"] += rows.variance[row] * weight
+    successor["reward"] += deviation * share
+    successor["count"] += weight
+    pair["count"] += weight
+    tables.states[state]["visits"] += weight
+    totals["weight"] += weight
+    totals["reward_min"] = min(totals["reward_min"], rows.reward[row])
+    totals["reward_max"] = max(totals["reward_max"], rows.reward[row])
+    if ages:
+        totals["transitions"] += count
+        if next_state != END:
+            tables.states[next_state]["arrivals"] += count
+    return number
+
+
+@kernel
+def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.ndarray) -> int:
+    """Add rows from `start` while there is room, noting each one's pair. Returns the row it stopped at."""
+    last = len(rows.state) - 1
+    outgrew_cache = tables.totals[0]["pairs"] > 20_000
+    for row in range(start, last + 1):
+        if not has_room(tables):
+            return row
+        if outgrew_cache and row + 3 * _AHEAD <= last:
+            # A row needs its index slot, then its pair, then its successors: fetch each a stage early.
+            far, middle, near = row + 3 * _AHEAD, row + 2 * _AHEAD, row + _AHEAD
+            prefetch(tables.index, _home(tables.index, rows.state[far], rows.action[far]))
+            prefetch(tables.pairs, tables.index[_home(tables.index, rows.state[middle], rows.action[middle])])
+            prefetch(tables.states, rows.state[middle])
+            prefetch(tables.states, rows.next_state[middle])
+            number = tables.index[find_slot(tables, rows.state[near], rows.action[near])]
+            if number != NONE:
+                pair = tables.pairs[number]
+                prefetch(tables.successors, pair["first"])
+                prefetch(tables.successors, pair["first"] + pair["size"] // 2)
+                prefetch(tables.successors, pair["first"] + pair["size"] - 1)
+        counted[row] = count_row(tables, rows, row, ages)
+    return last + 1
+
+
+@kernel
+def gather_successors(tables: Tables, order: np.ndarray, out: np.ndarray) -> None:
+    """Copy the successors of the pairs in `order` into `out`, end to end."""
+    used = 0
+    for number in order:
+        pair = tables.pairs[number]
+        for slot in range(pair["first"], pair["first"] + pair["size"]):
+            out[used] = tables.successors[slot]
+            used += 1

@@ -1,0 +1,1 @@
+"""The default learner. docs/method.md gives the mathematics."""

@@ -1,0 +1,81 @@
+"""Lays a solved policy out as the entries of a snapshot."""
+
+from collections.abc import Iterator
+from itertools import pairwise, repeat
+from typing import Any
+
+import numpy as np
+
+from spdstream.labels import Label, label_order
+from spdstream.learner.exploration import Exploration
+from spdstream.snapshot import Choice, Entry
+
+_DIGITS = 12  # beyond these, probabilities differ only by the order in which counts were summed
+_SLICE = 256  # states converted at a time, so that no single call holds the GIL for long
+
+
+def uniform_choice(actions: list[Label]) -> Choice:
+    return Choice(tuple(sorted(actions, key=label_order)), tuple(1 / len(actions) for _ in actions))
+
+
+def fallback_choice(exploration: Exploration) -> Choice:
+    """The log's overall action frequencies, with exploration."""
+    model, actions = exploration.model, exploration.actions
+    shares = np.bincount(model.pair_action, model.count, len(actions)) / model.count.sum() * (1 - exploration.rate)
+    explored = exploration.declared if len(exploration.declared) else np.arange(len(actions))
+    shares[explored] += exploration.rate / len(explored)
+    order = _sorted_actions(exploration)
+    return Choice(tuple(actions[k] for k in order), tuple(shares[order].round(_DIGITS).tolist()))
+
+
+def state_entries(exploration: Exploration, policy: np.ndarray, values: np.ndarray, periods: bool) -> tuple[Entry, ...]:
+    model = exploration.model
+    order = _sorted_actions(exploration)
+    rank, width = np.argsort(order), len(order)
+    # One cell for each action that a state lists: the logged ones, and those that exploration may try.
+    logged = model.pair_state.astype(np.int64) * width + rank[model.pair_action]
+    explored = (np.arange(model.size)[:, None] * width + rank[exploration.declared]).ravel()
+    cells = np.union1d(logged, explored) if len(explored) else np.sort(logged)
+    logged_cells = np.searchsorted(cells, logged)
+    starts = np.searchsorted(cells, np.arange(model.size + 1) * width)
+
+    labels = np.fromiter((exploration.actions[k] for k in order), object, width)
+    counts = np.zeros(len(cells))
+    counts[logged_cells] = model.count
+    actions = list(_tuples(labels[cells % width], starts))
+    evidence = list(_tuples(_tidy(counts), starts))
+    visits = _tidy(model.visits).tolist()
+
+    entries: list[Entry] = []
+    for period, (chosen, value) in enumerate(zip(policy, values, strict=True)):
+        shares = np.zeros(len(cells))
+        if len(explored):
+            shares[logged_cells] = (1 - exploration.rate) * chosen
+            shares[np.searchsorted(cells, explored)] += exploration.rate / len(exploration.declared)
+        else:
+            shares[logged_cells] = exploration.modelled(chosen)
+        rows = _tuples(shares.round(_DIGITS), starts)
+        entries += map(
+            Entry, model.states, actions, rows, value.tolist(), visits, evidence, repeat(period if periods else None)
+        )
+    return tuple(entries)
+
+
+def _sorted_actions(exploration: Exploration) -> list[int]:
+    return sorted(range(len(exploration.actions)), key=lambda k: label_order(exploration.actions[k]))
+
+
+def _tidy(counts: np.ndarray) -> np.ndarray:
+    """Whole counts as integers. Faded ones keep the seven digits that matter."""
+    if (counts == counts.round()).all() and counts.max() < 2**53:
+        return counts.astype(np.int64)
+    scale = 10.0 ** (6 - np.floor(np.log10(np.maximum(counts, 1e-15))))
+    return (counts * scale).round() / scale
+
+
+def _tuples(cells: np.ndarray, starts: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    for first in range(0, len(starts) - 1, _SLICE):
+        edges = starts[first : first + _SLICE + 1]
+        part = tuple(cells[edges[0] : edges[-1]].tolist())
+        for start, stop in pairwise((edges - edges[0]).tolist()):
+            yield part[start:stop]

@@ -1,0 +1,112 @@
+"""The running values and occupancies, kept in step with the counts."""
+
+import numpy as np
+
+from spdstream.counted.counts import Counts, grown
+from spdstream.counted.model import Model
+from spdstream.counted.tables import NONE, Rows
+from spdstream.learner import steps
+from spdstream.learner.budgets import Budget, excess_costs
+from spdstream.learner.outcome import Outcome
+from spdstream.learner.saddle import steps_left
+from spdstream.storage import Tree
+
+_LEAST_SAMPLES_TO_PREDICT = 30
+
+
+class RunningIterate:
+    def __init__(
+        self, counts: Counts, gamma: float, horizon: int | None, caution: float, budgets: list[Budget]
+    ) -> None:
+        self._counts, self._budgets = counts, budgets
+        self._prices = np.zeros(len(budgets))
+        settings, periods = np.zeros(1, steps.SETTINGS), np.zeros(horizon or 1, steps.PERIOD)
+        settings["gamma"], settings["caution"] = gamma, caution
+        periods["steps"] = steps_left(gamma, horizon)
+        periods["following"] = [*range(1, horizon), NONE] if horizon else 0
+        states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
+        self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((5, 0)))
+
+    @property
+    def arrays(self) -> steps.Iterate:
+        """The iterate, with room for everything that the count tables can hold."""
+        arrays, tables = self._arrays, self._counts.tables
+        if len(arrays.states) < len(tables.states) or len(arrays.pairs) < len(tables.pairs):
+            self._arrays = arrays._replace(
+                states=grown(arrays.states, len(tables.states)), pairs=grown(arrays.pairs, len(tables.pairs))
+            )
+        if len(arrays.charge) < len(self._counts.actions):
+            self._charge_actions()
+        return self._arrays
+
+    def step_each(self, rows: Rows) -> None:
+        """Count the rows, with a step after each."""
+        pair = np.empty(1, np.int32)
+        self._counts.feed(len(rows.state), lambda row: steps.step_rows(self._counts.tables, self.arrays, rows, row, pair))
+
+    def step_once(self, touched: np.ndarray) -> None:
+        """One step on each pair that occurs in `touched`."""
+        pairs = _distinct(touched, len(self._counts.pairs))
+        states = _distinct(self._counts.pairs["state"][pairs], len(self._counts.states))
+        steps.step_pairs(self._counts.tables, self.arrays, pairs, states)
+
+    def standard_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        pairs, errors = np.full(len(rows.state), NONE, np.int32), np.empty(len(rows.state))
+        if len(self._counts.pairs):
+            steps.standard_errors(self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors)
+        return pairs[pairs != NONE], errors[pairs != NONE]
+
+    def values(self, model: Model) -> np.ndarray:
+        return self.arrays.states["value"][model.state_ids].T.copy()
+
+    def adopt(self, model: Model, outcome: Outcome) -> None:
+        """Move to where the solver ended."""
+        states, pairs, periods = self.arrays.states, self.arrays.pairs, self.arrays.periods
+        sweeps, values = outcome.solution.sweeps, outcome.solution.values
+        variance = np.array([sweep.variance for sweep in sweeps])
+        states["inflow"] = 0
+        states["value"][model.state_ids] = values.T
+        states["weight"][model.state_ids] = model.visits[:, None]
+        pairs["q"][model.pair_ids] = np.array([sweep.q for sweep in sweeps]).T
+        pairs["variance"][model.pair_ids] = variance.T
+        pairs["samples"][model.pair_ids] = model.count[:, None]
+        pairs["probability"][model.pair_ids] = outcome.policy.T
+        pairs["occupancy"][model.pair_ids] = (outcome.visits[:, model.pair_state] * outcome.policy).T
+        periods["spread"] = (variance * model.count).sum(axis=1)
+        periods["freedom"] = np.maximum(model.count - 1, 0).sum()
+        periods["weighted_value"] = (values * model.visits).sum(axis=1)
+        periods["weight"] = model.visits.sum()
+        steps.push_anew(self._counts.tables, self.arrays)
+        self._prices = outcome.prices
+        self._charge_actions()
+
+    def dump(self) -> Tree:
+        arrays = self.arrays
+        return {
+            "prices": self._prices,
+            "periods": arrays.periods,
+            "states": arrays.states[: len(self._counts.states)],
+            "pairs": arrays.pairs[: len(self._counts.pairs)],
+        }
+
+    def restore(self, tree: Tree) -> None:
+        self._prices[:] = tree["prices"]
+        arrays = self.arrays
+        arrays.states[: len(self._counts.states)] = tree["states"]
+        arrays.pairs[: len(self._counts.pairs)] = tree["pairs"]
+        for name in ("spread", "freedom", "weighted_value", "weight"):
+            arrays.periods[name] = tree["periods"][name]
+
+    def _charge_actions(self) -> None:
+        charge = self._prices @ excess_costs(self._budgets, self._counts.actions.shown)
+        self._arrays.settings["charge_min"] = charge.min(initial=0)
+        self._arrays.settings["charge_max"] = charge.max(initial=0)
+        self._arrays = self._arrays._replace(charge=charge, scratch=np.empty((5, len(charge))))
+
+
+def _distinct(numbers: np.ndarray, bound: int) -> np.ndarray:
+    if len(numbers) * 100 < bound:
+        return np.unique(numbers)
+    seen = np.zeros(bound, bool)
+    seen[numbers] = True
+    return np.flatnonzero(seen).astype(np.int32)

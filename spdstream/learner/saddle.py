@@ -1,0 +1,129 @@
+"""Takes the step on every pair until nothing moves: the saddle point of the counted model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from spdstream.counted.chain import next_values, step_matrix
+from spdstream.counted.linear import LinearSolver
+from spdstream.counted.model import Model
+from spdstream.learner.block import penalize_all, soften_all, tie_width
+
+_JUMPS = 300
+_PLAIN_SWEEPS = 20_000
+
+
+class Sweep(NamedTuple):
+    """Every block, solved once against the same next values. `flow` is each pair's weight in its
+    state's value: its probability, or 0 where the box holds the value.
+    """
+
+    q: np.ndarray
+    variance: np.ndarray
+    penalty: np.ndarray
+    temperature: np.ndarray
+    policy: np.ndarray
+    value: np.ndarray
+    flow: np.ndarray
+
+
+Sweeper = Callable[[np.ndarray, int], Sweep]
+
+
+@dataclass
+class Solution:
+    """One sweep and one row of values per period."""
+
+    sweeps: list[Sweep]
+    values: np.ndarray
+    residual: float
+    converged: bool
+
+    @property
+    def policy(self) -> np.ndarray:
+        return np.array([sweep.policy for sweep in self.sweeps])
+
+
+def steps_left(gamma: float, horizon: int | None) -> np.ndarray:
+    """The discounted number of decisions from each period on."""
+    return np.cumsum(gamma ** np.arange(horizon))[::-1] if horizon else np.array([1 / (1 - gamma)])
+
+
+class Saddle:
+    def __init__(self, model: Model, gamma: float, horizon: int | None, caution: float) -> None:
+        self.model, self.gamma, self.horizon, self.caution = model, gamma, horizon, caution
+        self.steps = steps_left(gamma, horizon)
+        self.tie = tie_width(*model.reward_range, float(self.steps[0]))
+        self._freedom = max(np.maximum(model.count - 1, 0).sum(), 1.0)
+
+    def sweep(self, following: np.ndarray, period: int) -> Sweep:
+        model = self.model
+        q, variance = model.pull(self.gamma * following)
+        penalty, temperature = np.empty(len(q)), np.empty(model.size)
+        log_noise = (variance * model.count).sum() / self._freedom
+        penalize_all(model.pair_starts, model.count, variance, log_noise, self.caution, penalty, temperature)
+        policy, value = self.soften(q - penalty, temperature)
+        # The paper's box: the penalty grows with the spread of v, and could otherwise feed on itself.
+        floor = model.reward_range[0] * self.steps[period]
+        flow = policy * (value >= floor - self.tie)[model.pair_state]
+        return Sweep(q, variance, penalty, temperature, policy, np.maximum(value, floor), flow)
+
+    def soften(self, score: np.ndarray, temperature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        policy, value = np.empty(len(score)), np.empty(self.model.size)
+        soften_all(self.model.pair_starts, self.model.count, score, temperature, self.tie, policy, value)
+        return policy, value
+
+    def solve(self, solver: LinearSolver, start: np.ndarray | None = None, sweeper: Sweeper | None = None) -> Solution:
+        """The fixed point of `sweeper`, which by default is this saddle's own sweep."""
+        if self.horizon:
+            values, sweeps = np.zeros((self.horizon, self.model.size)), []
+            for period in reversed(range(self.horizon)):
+                sweeps.append((sweeper or self.sweep)(next_values(values, period, self.horizon), period))
+                values[period] = sweeps[-1].value
+            return Solution(sweeps[::-1], values, 0.0, True)
+        floor, ceiling = (bound * float(self.steps[0]) for bound in self.model.reward_range)
+        value = np.full(self.model.size, floor) if start is None else start[0]
+        box = (floor, ceiling) if sweeper is None else (-np.inf, np.inf)
+        return self._iterate(partial(sweeper or self.sweep, period=0), value, solver, box)
+
+    def _iterate(
+        self,
+        sweep_at: Callable[[np.ndarray], Sweep],
+        value: np.ndarray,
+        solver: LinearSolver,
+        box: tuple[float, float],
+    ) -> Solution:
+        """Plain sweeps need about 14/(1 − γ) passes. Instead, jump to where they would lead if the policy
+        and the penalties stayed as they are. Penalties do move, so jumps that overshoot are shortened.
+        """
+        model = self.model
+        low, high = model.reward_range
+        length, previous = 1.0, None
+        for jumps in count():
+            sweep = sweep_at(value)
+            residual = sweep.value - value
+            error = float(np.abs(residual).max())
+            converged = error <= 1e-12 * (high - low) + 2e-14 * float(np.abs(value).max())
+            if converged or solver.out_of_time or jumps == _JUMPS + _PLAIN_SWEEPS:
+                break
+            if jumps >= _JUMPS:
+                value = sweep.value
+                continue
+            weight = self.gamma * sweep.flow * (sweep.flow > 1e-9)
+            jump = solver.solve(step_matrix(model, weight), np.append(residual, 0), 0.1 * (1 - self.gamma))[:-1]
+            jump = np.clip(value + jump, *box) - value
+            if previous is not None and np.isfinite(box[0]):
+                length = _aitken(length, previous, jump)
+            value, previous = value + length * jump, jump
+        return Solution([sweep], value[None], error, converged)
+
+
+def _aitken(length: float, previous: np.ndarray, jump: np.ndarray) -> float:
+    """The share of a jump that would have cancelled the last one's overshoot."""
+    change = jump - previous
+    turn = float((previous * change).sum())
+    return min(max(-length * turn / float((change * change).sum()), 0.02), 1.0) if turn < 0 else 1.0

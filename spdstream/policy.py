@@ -1,0 +1,207 @@
+"""A finished policy: immutable, and usable without the learner."""
+
+import random
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeVar
+
+import msgspec
+from msgspec.structs import replace
+
+from spdstream.labels import Label, label_key, logged_label
+from spdstream.limits import Refused, whole_setting
+from spdstream.recipe import Recipe
+from spdstream.snapshot import BudgetUse, Choice, Entry, Snapshot, decode_snapshot
+from spdstream.storage import FilePath, replacing
+
+AnyChoice = TypeVar("AnyChoice", Choice, Entry)
+
+
+class Decision(NamedTuple):
+    """An action and the probability it was drawn with. `fallback` marks a state the policy has not seen."""
+
+    action: Label
+    probability: float
+    policy_version: int
+    fallback: bool
+
+
+class Policy:
+    """The probability of each action in each state. Get one from `SPD.policy`, `Policy.load` or a client.
+
+    Under a horizon, `period` counts from 0. If the policy was learned through a mapping of fields,
+    a state may be given as the raw fields.
+    """
+
+    def __init__(self, snapshot: Snapshot, seed: int | None = None) -> None:
+        self._snapshot = snapshot
+        self._recipe = None if snapshot.recipe is None else msgspec.convert(snapshot.recipe, Recipe)
+        # The shared generator is reseeded in a forked child, so that web workers do not draw alike.
+        self._random = None if seed is None else random.Random(seed)
+        self._draws: dict[Any, tuple[list[float], list[Decision]]] = {}
+        self._entries: list[dict[Label, Entry]] = [{} for _ in range(self.horizon or 1)]
+        for entry in snapshot.states:
+            self._entries[entry.period or 0][label_key(entry.state)] = entry
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The document behind this policy."""
+        return self._snapshot
+
+    @property
+    def version(self) -> int:
+        return self._snapshot.version
+
+    @property
+    def transitions(self) -> int:
+        return self._snapshot.transitions
+
+    @property
+    def horizon(self) -> int | None:
+        return self._snapshot.learner.get("horizon")
+
+    @property
+    def converged(self) -> bool:
+        """False if the solver stopped at its time limit."""
+        return self._snapshot.solve is None or self._snapshot.solve.converged
+
+    @property
+    def budgets(self) -> dict[str, BudgetUse]:
+        return {budget.name: budget for budget in self._snapshot.budgets}
+
+    @property
+    def states(self) -> list[Label]:
+        """The states that the log acted in."""
+        return [entry.state for entry in self._entries[0].values()]
+
+    @property
+    def terminal_states(self) -> list[Label]:
+        """The states that the log arrived at often and never left."""
+        return list(self._snapshot.terminal)
+
+    def probabilities(self, state: Any, period: int = 0) -> dict[Label, float]:
+        choice = self.entry(state, period) or self._snapshot.fallback
+        return dict(zip(choice.actions, choice.probabilities, strict=True))
+
+    def best(self, state: Any, period: int = 0) -> Label:
+        """The likeliest action; of several, the first in sorted order."""
+        choice = self.entry(state, period) or self._fallback()
+        return choice.actions[choice.probabilities.index(max(choice.probabilities))]
+
+    def value(self, state: Any, period: int = 0) -> float:
+        """The policy's return on the data it was learned from, which flatters it: see `evaluate`."""
+        if entry := self.entry(state, period):
+            return entry.value
+        return 0.0 if self._key(state) in self._terminal else self._mean_values[period]
+
+    def sample(self, state: Any, period: int = 0) -> Decision:
+        """Draw an action."""
+        try:
+            edges, decisions = self._draws[state, period]
+        except (KeyError, TypeError):
+            edges, decisions = self._prepare_draw(state, period)
+        return decisions[bisect_right(edges, (self._random or random).random())]
+
+    def entry(self, state: Any, period: int = 0) -> Entry | None:
+        """The snapshot's entry for a state, or None if it gets the fallback."""
+        if type(period) is not int or not 0 <= period < len(self._entries):
+            if self.horizon is None:
+                raise Refused("period was given, but this policy has no horizon")
+            period = whole_setting("period", period, 0, self.horizon - 1)
+        return self._entries[period].get(self._key(state))
+
+    def rounded(self) -> "Policy":
+        """The policy that always takes the likeliest action. Values stay those of this policy."""
+
+        def certain(choice: AnyChoice) -> AnyChoice:
+            shares = choice.probabilities
+            best = shares.index(max(shares)) if shares else -1
+            return replace(choice, probabilities=tuple(float(place == best) for place in range(len(shares))))
+
+        return self._rechosen(certain, certain(self._snapshot.fallback))
+
+    def logged(self) -> "Policy":
+        """The behaviour of the log that this policy was learned from. Values stay those of this policy."""
+
+        def as_logged(entry: Entry) -> Entry:
+            total = sum(entry.logged)
+            return replace(entry, probabilities=tuple(n / total for n in entry.logged)) if total else entry
+
+        return self._rechosen(as_logged, self._snapshot.fallback)
+
+    def amended(self, **fields: Any) -> "Policy":
+        """A copy with other top-level fields in its snapshot, such as a `version`."""
+        return Policy(replace(self._snapshot, **fields))
+
+    def to_json(self) -> bytes:
+        return msgspec.json.encode(self._snapshot)
+
+    @classmethod
+    def from_json(cls, document: bytes | str) -> Self:
+        return cls(decode_snapshot(document))
+
+    def save(self, path: FilePath) -> None:
+        with replacing(path) as file:
+            file.write(self.to_json())
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        document = Path(path).read_bytes()
+        try:
+            # PowerShell and Notepad put a byte-order mark on what they save.
+            is_utf16 = document.startswith((b"\xff\xfe", b"\xfe\xff"))
+            return cls.from_json(document.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        except ValueError as error:
+            cause = "not a policy snapshot: it is not text" if isinstance(error, UnicodeError) else error
+            raise ValueError(f"{path}: {cause}") from None
+
+    def label(self, state: Any) -> Label:
+        """The label under which the policy knows a raw state."""
+        if self._recipe is not None:
+            return self._recipe.label(state)
+        if isinstance(state, Mapping):
+            raise Refused("state is a record of fields, but this policy was learned from plain labels")
+        return logged_label(state, "state")
+
+    def __repr__(self) -> str:
+        return f"<Policy version {self.version}: {len(self._entries[0])} states, {self.transitions} transitions>"
+
+    def _key(self, state: Any) -> Label:
+        return label_key(self.label(state))
+
+    def _fallback(self) -> Choice:
+        if not self._snapshot.fallback.actions:
+            raise ValueError("the policy knows no action: it was made before anything was learned")
+        return self._snapshot.fallback
+
+    def _prepare_draw(self, state: Any, period: int) -> tuple[list[float], list[Decision]]:
+        entry = self.entry(state, period)
+        # Kept under the label, not the raw state, so that callers cannot grow this without bound.
+        key = (entry.state, period) if entry else None
+        if key not in self._draws:
+            choice = entry or self._fallback()
+            decisions = [
+                Decision(action, share, self.version, entry is None)
+                for action, share in zip(choice.actions, choice.probabilities, strict=True)
+                if share > 0
+            ]
+            self._draws[key] = list(accumulate(d.probability for d in decisions[:-1])), decisions
+        return self._draws[key]
+
+    def _rechosen(self, change: Callable[[Entry], Entry], fallback: Choice) -> "Policy":
+        # The budgets' expected use was worked out for the old probabilities.
+        return self.amended(states=tuple(map(change, self._snapshot.states)), fallback=fallback, budgets=())
+
+    @cached_property
+    def _terminal(self) -> frozenset[Label]:
+        return frozenset(map(label_key, self._snapshot.terminal))
+
+    @cached_property
+    def _mean_values(self) -> list[float]:
+        return [
+            sum(e.value * e.visits for e in entries.values()) / (sum(e.visits for e in entries.values()) or 1)
+            for entries in self._entries
+        ]

@@ -1,0 +1,107 @@
+"""How a state is built from raw fields. A snapshot carries it, so that callers send what they log."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import msgspec
+
+from spdstream.labels import Label, logged_label
+from spdstream.limits import Reason, Refused, quoted
+from spdstream.transition import listed, plain_name
+
+Path = tuple[str, ...]
+
+
+def field_paths(record: Mapping[Any, Any], depth: int = 8) -> list[Path]:
+    """The path to every value in a nested record."""
+    paths: list[Path] = []
+    for key, value in record.items():
+        if isinstance(value, Mapping) and value and depth:
+            paths += [(key, *rest) for rest in field_paths(value, depth - 1)]
+        elif isinstance(key, str):
+            paths.append((key,))
+    return paths
+
+
+def find_path(name: str, paths: list[Path]) -> Path | None:
+    """The path that `name` means: spelt exactly, or else in another case or with other spacing."""
+    found = [path for path in paths if ".".join(path) == name]
+    found = found or [path for path in paths if plain_name(".".join(path)) == plain_name(name)]
+    if len(found) > 1:
+        raise Refused(f"{quoted(name)} could be any of {listed('.'.join(path) for path in found)}")
+    return found[0] if found else None
+
+
+def value_at(record: Any, path: Path) -> Any:
+    for key in path:
+        record = record.get(key) if isinstance(record, Mapping) else None
+    return record
+
+
+@lru_cache(maxsize=256)
+def bin_names(edges: tuple[float, ...]) -> list[str]:
+    """
+    >>> bin_names((0, 2.5))
+    ['(-inf, 0)', '[0, 2.5)', '[2.5, inf)']
+    """
+    texts = ["-inf", *(repr(float(edge)).removesuffix(".0") for edge in edges), "inf"]
+    return [f"{'(' if low == '-inf' else '['}{low}, {high})" for low, high in pairwise(texts)]
+
+
+class Recipe(msgspec.Struct, frozen=True):
+    """A state is the value of one field, or the tuple of several. Those in `bins` are binned first.
+
+    >>> Recipe(("stock", "shop.region"), {"stock": (10, 20)}).label({"stock": 12, "shop": {"region": "north"}})
+    ('[10, 20)', 'north')
+    """
+
+    fields: tuple[str, ...]
+    bins: dict[str, tuple[float, ...]] = {}
+
+    def __post_init__(self) -> None:
+        for field, edges in self.bins.items():
+            if field not in self.fields:
+                raise ValueError(f"bins are given for {quoted(field)}, but the state is {listed(self.fields)}")
+            if not edges or not all(map(math.isfinite, edges)) or any(a >= b for a, b in pairwise(edges)):
+                raise ValueError(f"the bin edges of {quoted(field)} must be finite numbers that increase")
+
+    def label(self, raw: Any) -> Label:
+        """The state for a record of raw fields, for their values in order, or for a finished label."""
+        if isinstance(raw, Mapping):
+            values = [self._pick(raw, field) for field in self.fields]
+        elif len(self.fields) == 1:
+            values = [raw]
+        elif isinstance(raw, tuple | list) and len(raw) == len(self.fields):
+            values = list(raw)
+        else:
+            raise Refused(f"state needs the fields {listed(self.fields)}; got {quoted(raw)}")
+        parts = [self._binned(field, value) for field, value in zip(self.fields, values, strict=True)]
+        return logged_label(parts[0] if len(parts) == 1 else parts, "state")
+
+    def _pick(self, record: Mapping[Any, Any], field: str) -> Any:
+        value = record.get(field)
+        if value is None:
+            paths = field_paths(record)
+            # A caller who logs `state.stock` sends {"stock": ...} as the state.
+            path = find_path(field, paths) or find_path(field.partition(".")[2], paths)
+            value = value_at(record, path) if path else None
+        if value is None:
+            raise Refused(f"state lacks the field {quoted(field)}", Reason.MISSING_FIELD)
+        return value
+
+    def _binned(self, field: str, value: Any) -> Any:
+        if field not in self.bins:
+            return value
+        names = bin_names(self.bins[field])
+        if isinstance(value, str) and value in names:
+            return value
+        try:
+            if math.isfinite(number := float(value)):
+                return names[bisect_right(self.bins[field], number)]
+        except (TypeError, ValueError, OverflowError):
+            pass
+        raise Refused(f"{quoted(field)} must be a finite number to be binned; got {quoted(value)}")

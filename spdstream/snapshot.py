@@ -1,0 +1,101 @@
+"""The JSON document that a policy is stored and sent as. docs/formats.md describes each field."""
+
+import math
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import msgspec
+
+from spdstream.labels import Label
+
+SNAPSHOT_FORMAT = 1
+
+Whole = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Choice(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """What to do in a state that the policy has never seen."""
+
+    actions: tuple[Label, ...]
+    probabilities: tuple[float, ...]
+
+
+class Entry(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """What to do in one state. `logged` is how often the log took each action there."""
+
+    state: Label
+    actions: tuple[Label, ...]
+    probabilities: tuple[float, ...]
+    value: float
+    visits: int | float
+    logged: tuple[int | float, ...] = ()
+    period: Whole | None = None
+
+
+class Solve(msgspec.Struct, frozen=True):
+    """How near the solver came to the saddle point."""
+
+    converged: bool
+    bellman_residual: float
+    flow_residual: float
+    duality_gap: float
+
+
+class BudgetUse(msgspec.Struct, frozen=True):
+    """A budget's expected cost per decision, and the reward that one more unit of cost would buy."""
+
+    name: str
+    limit: float
+    use: float
+    price: float | None  # None if the budget cannot be met
+    met: bool
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+class Snapshot(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):
+    format: int
+    version: Whole
+    created_at: str
+    transitions: Whole
+    learner: dict[str, Any]
+    solve: Solve | None = None
+    budgets: tuple[BudgetUse, ...] = ()
+    recipe: dict[str, Any] | None = None
+    gate: str | None = None
+    pinned: int | None = None
+    states: tuple[Entry, ...]
+    terminal: tuple[Label, ...] = ()
+    fallback: Choice
+
+
+class _Header(msgspec.Struct):
+    format: int
+
+
+def decode_snapshot(document: bytes | str) -> Snapshot:
+    try:
+        number = msgspec.json.decode(document, type=_Header).format
+        snapshot = msgspec.json.decode(document, type=Snapshot) if number == SNAPSHOT_FORMAT else None
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise ValueError(f"not a policy snapshot: {error}") from None
+    if snapshot is None:
+        raise ValueError(f"the snapshot has format {number}, and this spdstream reads {SNAPSHOT_FORMAT}")
+    horizon = snapshot.learner.get("horizon")
+    if horizon is not None and (type(horizon) is not int or horizon < 1):
+        raise ValueError("not a policy snapshot: its horizon is not a whole number above 0")
+    for place, entry in enumerate(snapshot.states):
+        if not _is_distribution(entry) or len(entry.logged) not in (0, len(entry.actions)):
+            raise ValueError(f"not a policy snapshot: states[{place}] needs one probability per action, sum 1")
+        if (entry.period or 0) >= (horizon or 1):
+            raise ValueError(f"not a policy snapshot: the period of states[{place}] is past the horizon")
+    if snapshot.fallback.actions and not _is_distribution(snapshot.fallback):
+        raise ValueError("not a policy snapshot: the fallback needs one probability per action, sum 1")
+    return snapshot
+
+
+def _is_distribution(choice: Choice | Entry) -> bool:
+    shares = choice.probabilities
+    return len(shares) == len(choice.actions) and math.isclose(sum(shares), 1, abs_tol=1e-3) and min(shares) >= 0
