@@ -82,7 +82,8 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
     reward, count, variance = batch.reward, batch.count, batch.reward_variance
     problems.note(
-        np.abs(reward) > limits.max_reward, lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}")
+        np.abs(reward) > limits.max_reward,
+        lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}"),
     )
     if count is not None:
         problems.note(
@@ -106,7 +107,9 @@ def to_batch(rows: Any, limits: Limits, state_label: Callable[[Any], Label] | No
     """
     if isinstance(rows, Batch):
         return rows
-    columns = _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
+    columns = (
+        _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
+    )
     problems = Problems()
     size = len(columns["state"])
     for field, column in columns.items():
@@ -160,7 +163,9 @@ def _named_columns(table: Any) -> dict[str, Column]:
 def _transposed(rows: Any) -> dict[str, Column]:
     rows = rows.tolist() if isinstance(rows, np.ndarray) else list(rows)
     if not (set(map(type, rows)) <= {tuple, list} and set(map(len, rows)) in ({4}, {5})):
-        rows = [_all_fields(row, f"row {number}: " if len(rows) > 1 else "") for number, row in enumerate(rows)]
+        rows = [
+            _all_fields(row, f"row {number}: " if len(rows) > 1 else "") for number, row in enumerate(rows)
+        ]
     width = len(rows[0]) if rows else len(REQUIRED)
     columns = {field: [row[place] for row in rows] for place, field in enumerate(FIELDS[:width])}
     return {

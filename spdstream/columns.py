@@ -124,7 +124,9 @@ def label_column(
 
 def is_missing(value: Any) -> bool:
     """None, or what a dataframe holds in an empty cell."""
-    return value is None or (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
+    return (
+        value is None or (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
+    )
 
 
 def to_number(value: Any, field: str, default: float | None = None) -> float:

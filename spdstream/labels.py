@@ -16,6 +16,7 @@ Label = Part | tuple[Part, ...]
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,999}")
 _LEADING_NUMBER = re.compile(r"[\[(]?(-?(?:inf(?=,)|[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?))")
 EXACT_IN_A_FLOAT = 2**53
+_SMALL_INTEGERS = 2**21
 
 
 def _strict_part(value: Any) -> Part:
@@ -113,6 +114,7 @@ class Labels:
     def __init__(self, labels: Iterable[Label] = ()) -> None:
         self.shown: list[Label] = []
         self.ids: dict[Any, int] = {}
+        self.by_integer = np.empty(0, np.int32)  # the same as `ids` for small integers, with -1 for unknown
         self._sorted = np.empty(0, np.int64)
         for label in labels:
             self.add(label)
@@ -126,10 +128,19 @@ class Labels:
         return self.ids.get(label_key(label), -1) if found is None else found
 
     def add(self, label: Label) -> int:
-        number = self.ids.setdefault(label_key(label), len(self.shown))
+        key = label_key(label)
+        number = self.ids.setdefault(key, len(self.shown))
         if number == len(self.shown):
             self.ids[label] = number
             self.shown.append(label)
+            if isinstance(key, int) and 0 <= key < _SMALL_INTEGERS:
+                if key >= len(self.by_integer):
+                    self.by_integer = np.pad(
+                        self.by_integer,
+                        (0, (1 << key.bit_length()) - len(self.by_integer)),
+                        constant_values=-1,
+                    )
+                self.by_integer[key] = number
         return number
 
     def in_order(self) -> np.ndarray:

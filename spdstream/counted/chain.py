@@ -36,7 +36,14 @@ def step_matrix(model: Model, weight: np.ndarray) -> sparse.csr_array:
     room = int(np.diff(model.successor_starts)[weight > 0].sum()) + size
     starts, columns, entries = np.zeros(size + 2, np.int32), np.empty(room, np.int32), np.empty(room)
     _fill_rows(
-        model.pair_starts, model.successor_starts, model.target, model.probability, weight, starts, columns, entries
+        model.pair_starts,
+        model.successor_starts,
+        model.target,
+        model.probability,
+        weight,
+        starts,
+        columns,
+        entries,
     )
     used = starts[-1] = starts[size] + size
     columns[used - size : used], entries[used - size : used] = np.arange(size), model.start
@@ -49,7 +56,13 @@ class Chain:
     def __init__(
         self, model: Model, gamma: float, horizon: int | None, policy: np.ndarray, solver: LinearSolver
     ) -> None:
-        self.model, self.gamma, self.horizon, self.policy, self._solver = model, gamma, horizon, policy, solver
+        self.model, self.gamma, self.horizon, self.policy, self._solver = (
+            model,
+            gamma,
+            horizon,
+            policy,
+            solver,
+        )
         self._matrix = None if horizon else self._step(0)
 
     def _step(self, period: int) -> sparse.csr_array:

@@ -7,6 +7,7 @@ import numpy as np
 from spdstream.batch import Batch, raise_first
 from spdstream.columns import Coded, Problems
 from spdstream.counted import tables as layout
+from spdstream.counted.numbering import Lookup, take_in
 from spdstream.counted.tables import END, NONE, Rows, Tables
 from spdstream.labels import Label, Labels, label_key, to_label
 from spdstream.limits import Limits
@@ -86,24 +87,22 @@ class Counts:
 
     def number(self, batch: Batch) -> Rows:
         """The batch by number, with its new labels taken in. Raises, and takes in none, past a limit."""
-        rows = self.find(batch)
-        if len(batch) and min(rows.state.min(), rows.action.min(), rows.next_state.min() + 1) < 0:
+        state, action, next_state = lookups = self._look_up(batch)
+        if any(len(lookup.new) for lookup in lookups):
             raise_first(self.refusals(batch), len(batch))
-            _add_in_order(self.states, [(batch.state, rows.state), (batch.next_state, rows.next_state)])
-            _add_in_order(self.actions, [(batch.action, rows.action)])
-        return rows
+            take_in(self.states, [state, next_state])
+            take_in(self.actions, [action])
+        return _rows(batch, *lookups)
 
     def find(self, batch: Batch) -> Rows:
         """The batch by number, with a number below END for each label not seen before."""
-        next_state = _numbers(batch.next_state, self.states)
-        next_state[batch.done] = END
-        return Rows(
-            _numbers(batch.state, self.states),
-            _numbers(batch.action, self.actions),
-            next_state,
-            batch.reward,
-            ABSENT if batch.count is None else batch.count,
-            ABSENT if batch.reward_variance is None else batch.reward_variance,
+        return _rows(batch, *self._look_up(batch))
+
+    def _look_up(self, batch: Batch) -> tuple[Lookup, Lookup, Lookup]:
+        return (
+            Lookup(batch.state, self.states),
+            Lookup(batch.action, self.actions),
+            Lookup(batch.next_state, self.states, batch.done),
         )
 
     def add(self, rows: Rows, ages: bool = True) -> np.ndarray:
@@ -122,7 +121,10 @@ class Counts:
     def merge(self, other: "Counts") -> np.ndarray:
         """Add another's counts at their present weight. Returns the pairs touched."""
         pairs, limits = other.pairs, self.limits
-        for name, mine, theirs in (("states", self.states, other.states), ("actions", self.actions, other.actions)):
+        for name, mine, theirs in (
+            ("states", self.states, other.states),
+            ("actions", self.actions, other.actions),
+        ):
             if len(mine) + len(_unknown(theirs.shown, mine)) > getattr(limits, f"max_{name}"):
                 raise limits.exceeded(f"max_{name}", f"the number of merged {name}")
         states = np.array([*map(self.states.add, list(other.states.shown)), END], np.int32)
@@ -163,7 +165,11 @@ class Counts:
         self.actions = Labels(to_label(label, "action") for label in tree["actions"])
         states, pairs, successors = (
             _records(tree[name], dtype)
-            for name, dtype in (("state", layout.STATE), ("pair", layout.PAIR), ("successor", layout.SUCCESSOR))
+            for name, dtype in (
+                ("state", layout.STATE),
+                ("pair", layout.PAIR),
+                ("successor", layout.SUCCESSOR),
+            )
         )
         totals = self.tables.totals
         # Compiled loops trust these numbers as indices.
@@ -192,10 +198,12 @@ class Counts:
             tables = tables._replace(states=states)
         if totals["pairs"] == len(tables.pairs):
             pairs = grown(tables.pairs, len(tables.pairs) * 3 // 2 + 64)
-            tables = tables._replace(pairs=pairs, index=np.empty(2 << len(pairs).bit_length(), np.int32))
+            tables = tables._replace(pairs=pairs, index=np.empty(_index_size(len(pairs)), np.int32))
             layout.fill_index(tables)
         if totals["slots"] + totals["max_successors"] > len(tables.successors):
-            packed = np.zeros(self.pairs["room"].sum() * 3 // 2 + totals["max_successors"] + 256, layout.SUCCESSOR)
+            packed = np.zeros(
+                self.pairs["room"].sum() * 3 // 2 + totals["max_successors"] + 256, layout.SUCCESSOR
+            )
             if len(packed) >= 2**31:
                 raise MemoryError("the counts need more than two billion successor slots")
             layout.repack(tables, packed)
@@ -203,37 +211,17 @@ class Counts:
         self.tables = tables
 
 
-_NEW = END - 1
+def _index_size(pairs: int) -> int:
+    # While the index fits the cache, a collision's mispredicted branch costs more than the space.
+    return max(2 << pairs.bit_length(), min(16 << pairs.bit_length(), 1 << 17))
 
 
-def _numbers(column: Coded, labels: Labels) -> np.ndarray:
-    used = column.used()
-    values = list(map(column.values.__getitem__, used.tolist()))
-    found = list(map(labels.ids.get, values))
-    if None in found:
-        found = [
-            labels.ids.get(label_key(value), _NEW) if number is None else number
-            for value, number in zip(values, found, strict=True)
-        ]
-    numbers = np.empty(len(column.values), np.int32)
-    numbers[used] = found
-    return numbers[column.codes]
-
-
-def _add_in_order(labels: Labels, columns: list[tuple[Coded, np.ndarray]]) -> None:
-    """Number new labels as reading row by row would, and write the numbers into the rows."""
-    sightings = []
-    for place, (column, numbers) in enumerate(columns):
-        rows = np.flatnonzero(numbers == _NEW)
-        first = np.full(len(column.values), len(numbers))
-        np.minimum.at(first, column.codes[rows], rows)
-        codes = np.flatnonzero(first < len(numbers))
-        sightings += [(row, place, code) for row, code in zip(first[codes].tolist(), codes.tolist(), strict=True)]
-    added = [np.empty(len(column.values), np.int32) for column, _ in columns]
-    for _, place, code in sorted(sightings):
-        added[place][code] = labels.add(columns[place][0].values[code])
-    for (column, numbers), by_code in zip(columns, added, strict=True):
-        np.copyto(numbers, by_code[column.codes], where=numbers == _NEW)
+def _rows(batch: Batch, *lookups: Lookup) -> Rows:
+    state, action, next_state = (lookup.numbers() for lookup in lookups)
+    count, variance = (
+        ABSENT if column is None else column for column in (batch.count, batch.reward_variance)
+    )
+    return Rows(state, action, next_state, batch.reward, count, variance)
 
 
 def _unknown(values: list[Label], labels: Labels) -> set[Label]:

@@ -1,5 +1,6 @@
 """Counts frozen into flat arrays, in the order of their labels."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from spdstream.compiled import kernel
 from spdstream.counted.counts import Counts
 from spdstream.counted.tables import ARRIVALS_OF_A_TERMINAL
+from spdstream.labels import Label
 
 
 @kernel
@@ -38,11 +40,12 @@ class Model:
     only arrived at a few times, and is worth the mean value. Successor `size + 1` is the end, worth 0.
     """
 
-    def __init__(self, counts: Counts) -> None:
+    def __init__(self, counts: Counts, known_terminal: Iterable[Label] = ()) -> None:
         known, pairs = counts.tables.states, counts.pairs
         by_label = counts.states.in_order()
         acted = known["first_pair"][by_label] >= 0
-        ended = ~acted & (known["arrivals"][by_label] >= ARRIVALS_OF_A_TERMINAL)
+        declared = np.isin(by_label, [counts.states.find(label) for label in known_terminal])
+        ended = ~acted & (declared | (known["arrivals"][by_label] >= ARRIVALS_OF_A_TERMINAL))
         self.state_ids = by_label[acted]
         self.size = len(self.state_ids)
         self.states = [counts.states.shown[number] for number in self.state_ids.tolist()]
@@ -89,7 +92,9 @@ class Model:
         """Each pair's mean and variance of reward + γ v(next state)."""
         mean, variance = np.empty(len(self.count)), np.empty(len(self.count))
         worth = self.extended(discounted_value)
-        _pull_all(self.successor_starts, self.target, self.probability, self.successor_reward, worth, mean, variance)
+        _pull_all(
+            self.successor_starts, self.target, self.probability, self.successor_reward, worth, mean, variance
+        )
         return mean, variance + self.reward_noise
 
     @cached_property

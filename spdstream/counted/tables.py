@@ -50,7 +50,9 @@ class Rows(NamedTuple):
 
 @inlined
 def _home(index: np.ndarray, state: int, action: int) -> int:
-    mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(0xC2B2AE3D27D4EB4F)
+    mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(
+        0xC2B2AE3D27D4EB4F
+    )
     return np.int64(mixed >> np.uint64(33)) & (len(index) - 1)  # type: ignore[return-value]
 
 
@@ -181,11 +183,10 @@ def count_row(tables: Tables, rows: Rows, row: int, ages: bool) -> int:
     number = tables.index[place]
     pair = tables.pairs[number]
 
+    # Reading on to the end is quicker than a branch that cannot be predicted.
     slot = NONE
     for candidate in range(pair["first"], pair["first"] + pair["size"]):
-        if tables.successors[candidate]["state"] == next_state:
-            slot = candidate
-            break
+        slot = candidate if tables.successors[candidate]["state"] == next_state else slot
     if slot == NONE:
         if pair["size"] < totals["max_successors"]:
             slot = _add_successor(tables, number, next_state)

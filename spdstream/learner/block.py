@@ -18,7 +18,9 @@ def penalize(
     noise = (spread + 2 * log_noise) / (freedom + 2)
     for action in range(len(count)):
         samples = max(count[action], 1.0)  # faded evidence is as thin as one sample, and no thinner
-        penalty[action] = caution * np.sqrt((variance[action] * samples + 2 * noise) / ((samples + 1) * samples))
+        penalty[action] = caution * np.sqrt(
+            (variance[action] * samples + 2 * noise) / ((samples + 1) * samples)
+        )
     return caution / 2 * np.sqrt(noise / max(visits, 1.0))
 
 

@@ -24,7 +24,9 @@ class RunningIterate:
         settings["gamma"], settings["caution"] = gamma, caution
         periods["steps"] = steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
-        states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
+        states, pairs = (
+            np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE)
+        )
         self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((5, 0)))
 
     @property
@@ -42,7 +44,9 @@ class RunningIterate:
     def step_each(self, rows: Rows) -> None:
         """Count the rows, with a step after each."""
         pair = np.empty(1, np.int32)
-        self._counts.feed(len(rows.state), lambda row: steps.step_rows(self._counts.tables, self.arrays, rows, row, pair))
+        self._counts.feed(
+            len(rows.state), lambda row: steps.step_rows(self._counts.tables, self.arrays, rows, row, pair)
+        )
 
     def step_once(self, touched: np.ndarray) -> None:
         """One step on each pair that occurs in `touched`."""
@@ -53,7 +57,9 @@ class RunningIterate:
     def standard_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         pairs, errors = np.full(len(rows.state), NONE, np.int32), np.empty(len(rows.state))
         if len(self._counts.pairs):
-            steps.standard_errors(self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors)
+            steps.standard_errors(
+                self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors
+            )
         return pairs[pairs != NONE], errors[pairs != NONE]
 
     def values(self, model: Model) -> np.ndarray:

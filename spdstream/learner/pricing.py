@@ -93,7 +93,9 @@ class Pricing:
         served = exploration.modelled(policy)
         visits, _ = Chain(model, self._saddle.gamma, self._saddle.horizon, served, self._solver).occupancy()
         penalty = np.array([sweep.penalty for sweep in solution.sweeps])
-        temperature = np.array([sweep.temperature for sweep in solution.sweeps]) * (1 - exploration.modelled_rate)
+        temperature = np.array([sweep.temperature for sweep in solution.sweeps]) * (
+            1 - exploration.modelled_rate
+        )
         earned = model.per_state(served * (model.reward - penalty))
         earned -= temperature * model.per_state(rel_entr(policy, model.logged))
         excess = [(visits * exploration.mean_cost(policy, costs)).sum() for costs in self._excess]
@@ -116,7 +118,9 @@ class Pricing:
         prices = np.maximum(-result.ineqlin.marginals, 0) * self._reward_scale / self._cost_scale
         return result.x[: len(columns)], prices
 
-    def _mix(self, mixed: list[tuple[float, _Column]], last: Solution, prices: np.ndarray, converged: bool) -> Priced:
+    def _mix(
+        self, mixed: list[tuple[float, _Column]], last: Solution, prices: np.ndarray, converged: bool
+    ) -> Priced:
         state = self._model.pair_state
         visits = np.sum([share * column.visits for share, column in mixed], axis=0)
         occupancy = np.sum([share * c.visits[:, state] * c.solution.policy for share, c in mixed], axis=0)
@@ -124,7 +128,13 @@ class Pricing:
         excess = np.sum([share * column.excess for share, column in mixed], axis=0) / visits.sum()
         met = excess <= 1e-6 * self._cost_scale
         uses = tuple(
-            BudgetUse(budget.name, budget.limit, budget.limit + float(over), float(price) if fits else None, bool(fits))
+            BudgetUse(
+                budget.name,
+                budget.limit,
+                budget.limit + float(over),
+                float(price) if fits else None,
+                bool(fits),
+            )
             for budget, over, price, fits in zip(self._budgets, excess, prices, met, strict=True)
         )
         return Priced(policy, last, prices, uses, converged)

@@ -7,14 +7,15 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from spdstream.counted.chain import next_values, step_matrix
 from spdstream.counted.linear import LinearSolver
 from spdstream.counted.model import Model
 from spdstream.learner.block import penalize_all, soften_all, tie_width
 
-_JUMPS = 300
-_PLAIN_SWEEPS = 20_000
+_JUMPS = 80
+_IMPLICIT_STEPS = 600
 
 
 class Sweep(NamedTuple):
@@ -77,7 +78,9 @@ class Saddle:
         soften_all(self.model.pair_starts, self.model.count, score, temperature, self.tie, policy, value)
         return policy, value
 
-    def solve(self, solver: LinearSolver, start: np.ndarray | None = None, sweeper: Sweeper | None = None) -> Solution:
+    def solve(
+        self, solver: LinearSolver, start: np.ndarray | None = None, sweeper: Sweeper | None = None
+    ) -> Solution:
         """The fixed point of `sweeper`, which by default is this saddle's own sweep."""
         if self.horizon:
             values, sweeps = np.zeros((self.horizon, self.model.size)), []
@@ -98,28 +101,54 @@ class Saddle:
         box: tuple[float, float],
     ) -> Solution:
         """Plain sweeps need about 14/(1 − γ) passes. Instead, jump to where they would lead if the policy
-        and the penalties stayed as they are. Penalties do move, so jumps that overshoot are shortened.
+        and the penalties stayed as they are. Penalties do move, so jumps that overshoot are shortened. Where
+        that goes round in circles, as it can on a handful of rows, the penalties' slopes are used too.
         """
         model = self.model
         low, high = model.reward_range
-        length, previous = 1.0, None
+        length, previous, pace, last_error = 1.0, None, 1.0, np.inf
         for jumps in count():
             sweep = sweep_at(value)
             residual = sweep.value - value
             error = float(np.abs(residual).max())
-            converged = error <= 1e-12 * (high - low) + 2e-14 * float(np.abs(value).max())
-            if converged or solver.out_of_time or jumps == _JUMPS + _PLAIN_SWEEPS:
+            converged = error <= 1e-12 * (high - low) + 1e-13 * float(np.abs(value).max())
+            if converged or solver.out_of_time or jumps == _JUMPS + _IMPLICIT_STEPS:
                 break
             if jumps >= _JUMPS:
-                value = sweep.value
+                # Implicit steps along dv/dt = residual, which grow into Newton's as the residual falls.
+                pace = (
+                    1.0 if jumps == _JUMPS else max(pace * (2.0 if error < 1.01 * last_error else 0.2), 0.2)
+                )
+                value, last_error = (
+                    np.clip(value + _implicit_step(sweep_at, value, residual, pace), *box),
+                    error,
+                )
                 continue
             weight = self.gamma * sweep.flow * (sweep.flow > 1e-9)
-            jump = solver.solve(step_matrix(model, weight), np.append(residual, 0), 0.1 * (1 - self.gamma))[:-1]
+            jump = solver.solve(step_matrix(model, weight), np.append(residual, 0), 0.1 * (1 - self.gamma))[
+                :-1
+            ]
             jump = np.clip(value + jump, *box) - value
             if previous is not None and np.isfinite(box[0]):
                 length = _aitken(length, previous, jump)
             value, previous = value + length * jump, jump
         return Solution([sweep], value[None], error, converged)
+
+
+def _implicit_step(
+    sweep_at: Callable[[np.ndarray], Sweep], value: np.ndarray, residual: np.ndarray, pace: float
+) -> np.ndarray:
+    """Solve (1/pace − J) step = residual, where J is the residual's Jacobian, by finite differences."""
+    nudge = 1e-9 * (float(np.abs(value).max()) + float(np.abs(residual).max()))
+
+    def times(direction: np.ndarray) -> np.ndarray:
+        size = nudge / (float(np.abs(direction).max()) or 1.0)
+        slope = (sweep_at(value + size * direction).value - value - residual) / size
+        return direction * (1 + 1 / pace) - slope
+
+    scale = float(np.abs(residual).max())
+    system = LinearOperator((len(value), len(value)), times, dtype=float)
+    return gmres(system, residual / scale, rtol=1e-3, restart=40, maxiter=1)[0] * scale
 
 
 def _aitken(length: float, previous: np.ndarray, jump: np.ndarray) -> float:

@@ -8,15 +8,21 @@ from scipy import sparse
 from spdstream.mdp.model import MDP
 
 
-def garnet(n_states: int, n_actions: int, successors: int = 5, seed: int = 0, reward_seed: int | None = None) -> MDP:
+def garnet(
+    n_states: int, n_actions: int, successors: int = 5, seed: int = 0, reward_seed: int | None = None
+) -> MDP:
     """A random model: a few random successors per pair, and Bernoulli rewards with uniform random means."""
     rng, pairs = np.random.default_rng(seed), n_states * n_actions
     successors = min(successors, n_states)
     # Sorted draws plus 0, 1, 2, … are distinct, and the shift makes every state equally likely.
-    targets = np.sort(rng.integers(n_states - successors + 1, size=(pairs, successors))) + np.arange(successors)
+    targets = np.sort(rng.integers(n_states - successors + 1, size=(pairs, successors))) + np.arange(
+        successors
+    )
     targets = (targets + rng.integers(n_states, size=(pairs, 1))) % n_states
     shares = rng.dirichlet(np.ones(successors), pairs)
-    transitions = sparse.csr_array((shares.ravel(), targets.ravel(), np.arange(pairs + 1) * successors), (pairs, n_states))
+    transitions = sparse.csr_array(
+        (shares.ravel(), targets.ravel(), np.arange(pairs + 1) * successors), (pairs, n_states)
+    )
     means = (rng if reward_seed is None else np.random.default_rng(reward_seed)).random((n_states, n_actions))
     return MDP(transitions, means, bernoulli=True)
 
@@ -51,7 +57,9 @@ def inventory(capacity: int = 40, largest_order: int = 15, mean_demand: float = 
     """
     transitions = np.zeros((capacity + 1, largest_order + 1, capacity + 1))
     rewards = np.zeros_like(transitions)
-    demand = np.array([math.exp(k * math.log(mean_demand) - mean_demand - math.lgamma(k + 1)) for k in range(capacity + 1)])
+    demand = np.array(
+        [math.exp(k * math.log(mean_demand) - mean_demand - math.lgamma(k + 1)) for k in range(capacity + 1)]
+    )
     for stock, order in np.ndindex(transitions.shape[:2]):
         shelf = min(stock + order, capacity)
         sold = np.arange(shelf + 1)

@@ -1,0 +1,144 @@
+"""A policy's gain over the logged behaviour, measured on data that it has not seen."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from spdstream.batch import to_batch
+from spdstream.counted.chain import Chain, next_values
+from spdstream.counted.counts import Counts
+from spdstream.counted.linear import LinearSolver
+from spdstream.counted.model import Model
+from spdstream.labels import Labels
+from spdstream.limits import Limits, discount_setting
+from spdstream.policy import Policy
+
+LEAST_TRANSITIONS = 100
+_Z95 = NormalDist().inv_cdf(0.975)
+_THIN = 5  # samples of a pair
+_TRAP = 20  # how many times its state's share of the log a thin pair's occupancy may be
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values are returns from the states of the fresh data. `lift_low` to `lift_high` is a 95% interval.
+
+    `unseen_share` is the part of the policy's decisions that the data says nothing about; they count as logged
+    ones. With too little data the numbers are None, and `problem` says why.
+    """
+
+    transitions: int
+    value: float | None = None
+    logged_value: float | None = None
+    lift: float | None = None
+    lift_low: float | None = None
+    lift_high: float | None = None
+    standard_error: float | None = None
+    unseen_share: float | None = None
+    problem: str | None = None
+
+    def __str__(self) -> str:
+        if self.problem:
+            return self.problem
+        return (
+            f"lift {self.lift:+.4g} (95% interval {self.lift_low:+.4g} to {self.lift_high:+.4g}): value "
+            f"{self.value:.5g} against {self.logged_value:.5g} as logged, on {self.transitions:,} fresh "
+            f"transitions; unseen share {self.unseen_share:.1%}"
+        )
+
+
+def evaluate(policy: Policy, rows: Any) -> Estimate:
+    """Estimate the lift on `rows`, which take the forms of `SPD.learn_many` and must be new to the policy."""
+    counts = Counts(Limits())
+    batch = to_batch(rows, counts.limits, policy.label if policy.snapshot.recipe else None)
+    counts.add(counts.number(batch))
+    return estimate(policy, counts)
+
+
+def estimate(policy: Policy, fresh: Counts) -> Estimate:
+    seen = fresh.transitions
+    if seen < LEAST_TRANSITIONS:
+        return Estimate(
+            seen, problem=f"too little data: {seen} fresh transitions, and it takes {LEAST_TRANSITIONS}"
+        )
+    model = Model(fresh, policy.terminal_states)
+    if 2 * np.count_nonzero(model.count < 2) > seen:
+        return Estimate(seen, problem="too little data: most pairs of state and action occur only once")
+
+    horizon, solver = policy.horizon, LinearSolver()
+    gamma = discount_setting(policy.snapshot.learner.get("gamma", 1.0 if horizon else None), horizon)
+    chosen = _shares(policy, model)
+    logged = Chain(model, gamma, horizon, np.broadcast_to(model.logged, chosen.shape), solver)
+    for _ in range(8):
+        unseen = np.maximum(1 - model.per_state(chosen), 0)
+        tested = Chain(model, gamma, horizon, chosen + unseen[:, model.pair_state] * model.logged, solver)
+        visits, _ = tested.occupancy()
+        # A thin pair that happened to lead back to itself would hold the policy for 1/(1 − γ) steps.
+        held = (visits[:, model.pair_state] * chosen).sum(axis=0) / visits.sum()
+        traps = (model.count < _THIN) & (held > _TRAP * model.start[model.pair_state])
+        if not traps.any():
+            break
+        chosen[:, traps] = 0
+
+    values, logged_values = tested.values(), logged.values()
+    value, logged_value = float(model.start @ values[0]), float(model.start @ logged_values[0])
+    lift = value - logged_value
+    variance = _sampling_variance(tested, visits, values, logged, logged_values)
+    variance += model.start @ (values[0] - logged_values[0] - lift) ** 2 / seen
+    # Rounding must not pass for a certain gain where every return is the same.
+    error = max(math.sqrt(variance), 1e-9 * max(abs(value), abs(logged_value)))
+    unseen_share = round(float((visits * unseen).sum() / visits.sum()), 9)
+    return Estimate(
+        seen, value, logged_value, lift, lift - _Z95 * error, lift + _Z95 * error, error, unseen_share
+    )
+
+
+def _shares(policy: Policy, model: Model) -> np.ndarray:
+    """The policy's probability of each pair of the model, by period."""
+    actions, places = Labels(model.actions), {}
+    shares = np.zeros((policy.horizon or 1, len(model.count)))
+    starts, pair_action = model.pair_starts.tolist(), model.pair_action.tolist()
+    for period, row in enumerate(shares):
+        flat: list[float] = []
+        for state, label in enumerate(model.states):
+            choice = policy.entry(label, period) or policy.snapshot.fallback
+            if choice.actions not in places:
+                places[choice.actions] = [actions.find(action) for action in choice.actions]
+            offered = dict(zip(places[choice.actions], choice.probabilities, strict=True))
+            flat += [offered.get(action, 0.0) for action in pair_action[starts[state] : starts[state + 1]]]
+        row[:] = flat
+    return shares
+
+
+def _sampling_variance(
+    tested: Chain, visits: np.ndarray, values: np.ndarray, logged: Chain, logged_values: np.ndarray
+) -> float:
+    """The delta method: each transition moves the lift by its weighted TD error, less the same under the log."""
+    model, gamma = tested.model, tested.gamma
+    state, count = model.pair_state, model.count
+    weights = visits[:, state] * tested.policy / count
+    logged_weights = logged.occupancy()[0][:, state] * model.logged / count
+    reward_weight = (weights - logged_weights).sum(axis=0)
+    influence = model.spread(reward_weight) * model.successor_reward
+    advantage, typical = np.zeros(len(count)), np.zeros(len(count))
+    for period, (weight, logged_weight) in enumerate(zip(weights, logged_weights, strict=True)):
+        later, logged_later = (
+            gamma * next_values(v, period, tested.horizon) for v in (values, logged_values)
+        )
+        influence += model.spread(weight) * model.extended(later)[model.target]
+        influence -= model.spread(logged_weight) * model.extended(logged_later)[model.target]
+        # The logged frequencies are estimates too, so their error is taken from the state's value.
+        advantage += logged_weight * (model.pull(logged_later)[0] - logged_values[period, state])
+        typical += np.abs(weight - logged_weight) * np.sqrt(_state_noise(model, model.pull(later)[1]))[state]
+    influence -= model.spread(model.per_pair(model.probability * influence))
+    own = model.per_pair(model.probability * influence**2) + reward_weight**2 * model.reward_noise
+    shrunk = (own * count + 2 * typical**2) / (count + 1)
+    return float((count * (shrunk + advantage**2)).sum())
+
+
+def _state_noise(model: Model, variance: np.ndarray) -> np.ndarray:
+    spread, freedom = model.per_state(variance * model.count), model.per_state(model.count - 1)
+    return (spread + 2 * spread.sum() / max(freedom.sum(), 1)) / (freedom + 2)

@@ -1,0 +1,99 @@
+"""Tests one frozen policy after another on what arrives next, and remembers the last that proved better."""
+
+from collections import deque
+from dataclasses import asdict
+from statistics import NormalDist
+from typing import Any
+
+from spdstream.batch import Batch
+from spdstream.counted.counts import Counts
+from spdstream.evaluation.lift import Estimate, estimate
+from spdstream.limits import Limits
+from spdstream.policy import Policy
+from spdstream.snapshot import timestamp
+from spdstream.storage import Tree
+
+FALSE_PROOF_RISK = 0.05  # over all looks, for ever
+MOST_UNSEEN = 0.1
+_SHORTEST, _LONGEST = 2_000, 4_000_000
+_HISTORY = 200
+
+
+class Trials:
+    """A trial is half as long as its policy's own log, within bounds. It is looked at when a quarter, half and
+    all of that has arrived.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._fresh = Counts(limits)
+        self._next_look = self._length = 0
+        self.looks = 0
+        self.candidate: Policy | None = None
+        self.proven: Policy | None = None
+        self.history: deque[dict[str, Any]] = deque(maxlen=_HISTORY)
+
+    @property
+    def due(self) -> bool:
+        return self.candidate is not None and self._fresh.transitions >= self._next_look
+
+    @property
+    def latest(self) -> dict[str, Any]:
+        """The last look that gave a number, or else why there is none."""
+        found = next((look for look in reversed(self.history) if look["problem"] is None), None)
+        seen = self._fresh.transitions
+        needed = (
+            f"{seen:,} of {self._next_look:,} fresh transitions"
+            if self.candidate
+            else "no policy to test yet"
+        )
+        return found or asdict(Estimate(seen, problem=f"too little data: {needed}"))
+
+    def offer(self, policy: Policy) -> None:
+        """Begin a trial of `policy`, which has seen everything so far, unless one is under way."""
+        if self.candidate is None and policy.transitions:
+            self.candidate, self._fresh = policy, Counts(self._limits)
+            self._length = min(max(policy.transitions // 2, _SHORTEST), _LONGEST)
+            self._next_look = self._length // 4
+
+    def observe(self, batch: Batch) -> None:
+        # A replay can outrun the looks, and what a full trial would add is not worth its cost.
+        if self.candidate is not None and self._fresh.transitions < self._length:
+            self._fresh.add(self._fresh.number(batch))
+
+    def look(self) -> Estimate:
+        assert self.candidate is not None
+        result, proved = estimate(self.candidate, self._fresh), False
+        if result.lift is not None and result.standard_error is not None and result.unseen_share is not None:
+            # Look k may be wrong with chance risk / (k (k + 1)), and these add up to the risk.
+            self.looks += 1
+            margin = -NormalDist().inv_cdf(FALSE_PROOF_RISK / (self.looks * (self.looks + 1)))
+            proved = result.lift > margin * result.standard_error and result.unseen_share <= MOST_UNSEEN
+        if proved:
+            self.proven = self.candidate
+        self.history.append(
+            asdict(result) | {"at": timestamp(), "trained_on": self.candidate.transitions, "proved": proved}
+        )
+        if self._fresh.transitions >= self._length:
+            self.candidate, self._fresh = None, Counts(self._limits)
+        self._next_look = min(2 * max(self._next_look, self._fresh.transitions), self._length)
+        return result
+
+    def dump(self) -> Tree:
+        return {
+            "candidate": self.candidate and self.candidate.to_json(),
+            "proven": self.proven and self.proven.to_json(),
+            "fresh": self._fresh.dump(),
+            "next_look": self._next_look,
+            "length": self._length,
+            "looks": self.looks,
+            "history": list(self.history),
+        }
+
+    def restore(self, tree: Tree) -> None:
+        self.candidate, self.proven = (
+            tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven")
+        )
+        self._fresh.restore(tree["fresh"])
+        self._next_look, self._length, self.looks = tree["next_look"], tree["length"], tree["looks"]
+        self.history.extend(tree["history"])
