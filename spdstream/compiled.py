@@ -1,5 +1,6 @@
 """How loops are compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -50,3 +51,16 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(array, index), generate
+
+
+@intrinsic
+def eight_bytes(context: Any, array: Any, index: Any) -> Any:
+    """`array[index : index + 8]` as one little-endian integer. The caller checks the bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer())
+        word = builder.load(address, align=1)
+        return word if sys.byteorder == "little" else builder.bswap(word)
+
+    return numba.int64(array, index), generate

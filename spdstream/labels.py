@@ -108,6 +108,11 @@ def label_text(label: Label) -> str:
     return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
 
 
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal or forge a log line."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 class Labels:
     """Numbers labels as they are first seen, and keeps each as it was first spelt."""
 

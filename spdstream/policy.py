@@ -12,7 +12,7 @@ import msgspec
 from msgspec.structs import replace
 
 from spdstream.labels import Label, label_key, logged_label
-from spdstream.limits import Refused, whole_setting
+from spdstream.limits import Limits, Refused, whole_setting
 from spdstream.recipe import Recipe
 from spdstream.snapshot import BudgetUse, Choice, Entry, Snapshot, decode_snapshot
 from spdstream.storage import FilePath, replacing
@@ -158,13 +158,13 @@ class Policy:
             cause = "not a policy snapshot: it is not text" if isinstance(error, UnicodeError) else error
             raise ValueError(f"{path}: {cause}") from None
 
-    def label(self, state: Any) -> Label:
+    def label(self, state: Any, limits: Limits | None = None) -> Label:
         """The label under which the policy knows a raw state."""
         if self._recipe is not None:
-            return self._recipe.label(state)
-        if isinstance(state, Mapping):
+            state = self._recipe.label(state)
+        elif isinstance(state, Mapping):
             raise Refused("state is a record of fields, but this policy was learned from plain labels")
-        return logged_label(state, "state")
+        return logged_label(state, "state", limits)
 
     def __repr__(self) -> str:
         return (

@@ -17,6 +17,7 @@ FALSE_PROOF_RISK = 0.05  # over all looks, for ever
 MOST_UNSEEN = 0.1
 _SHORTEST, _LONGEST = 2_000, 4_000_000
 _HISTORY = 200
+_NO_LIMITS = Limits(max_states=2**30, max_actions=2**30)  # the learner has already applied its own
 
 
 class Trials:
@@ -24,9 +25,8 @@ class Trials:
     all of that has arrived.
     """
 
-    def __init__(self, limits: Limits) -> None:
-        self._limits = limits
-        self._fresh = Counts(limits)
+    def __init__(self) -> None:
+        self._fresh = Counts(_NO_LIMITS)
         self._next_look = self._length = 0
         self.looks = 0
         self.candidate: Policy | None = None
@@ -52,7 +52,7 @@ class Trials:
     def offer(self, policy: Policy) -> None:
         """Begin a trial of `policy`, which has seen everything so far, unless one is under way."""
         if self.candidate is None and policy.transitions:
-            self.candidate, self._fresh = policy, Counts(self._limits)
+            self.candidate, self._fresh = policy, Counts(_NO_LIMITS)
             self._length = min(max(policy.transitions // 2, _SHORTEST), _LONGEST)
             self._next_look = self._length // 4
 
@@ -75,9 +75,13 @@ class Trials:
             asdict(result) | {"at": timestamp(), "trained_on": self.candidate.transitions, "proved": proved}
         )
         if self._fresh.transitions >= self._length:
-            self.candidate, self._fresh = None, Counts(self._limits)
+            self.candidate, self._fresh = None, Counts(_NO_LIMITS)
         self._next_look = min(2 * max(self._next_look, self._fresh.transitions), self._length)
         return result
+
+    def forget_policies(self) -> None:
+        """What was proven under other aims proves nothing now."""
+        self.candidate = self.proven = None
 
     def dump(self) -> Tree:
         return {

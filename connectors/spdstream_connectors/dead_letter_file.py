@@ -1,0 +1,52 @@
+"""Refused records as JSON Lines, in two files that together stay under a size."""
+
+import base64
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from spdstream.service.protocols import DeadLetter
+from spdstream.snapshot import timestamp
+
+
+def _line(letter: DeadLetter) -> bytes:
+    entry = letter.stream._asdict() | {
+        "offset": letter.offset,
+        "reason": letter.problem.reason.value,
+        "error": str(letter.problem),
+        "at": timestamp(),
+    }
+    try:
+        entry["value"] = letter.value.decode()
+    except UnicodeDecodeError:
+        entry["value_base64"] = base64.b64encode(letter.value).decode()
+    return json.dumps(entry).encode() + b"\n"
+
+
+class DeadLetterFile:
+    def __init__(self, path: Path, max_bytes: int = 64 << 20) -> None:
+        self._path, self._half = path, max_bytes // 2
+
+    def store(self, letters: Sequence[DeadLetter]) -> None:
+        size = self._path.stat().st_size if self._path.exists() else 0
+        lines: list[bytes] = []
+        for line in map(_line, letters):
+            if size and size + len(line) > self._half:
+                self._append(lines)
+                self._path.replace(self._path.with_suffix(".old.jsonl"))
+                size, lines = 0, []
+            size += len(line)
+            lines.append(line)
+        self._append(lines)
+
+    def close(self) -> None:
+        """Nothing stays open."""
+
+    def _append(self, lines: list[bytes]) -> None:
+        with self._path.open("a+b") as file:
+            # A crash or a full disk may have left half a line.
+            torn = file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n"
+            file.writelines([b"\n", *lines] if torn else lines)
+            file.flush()
+            os.fsync(file.fileno())

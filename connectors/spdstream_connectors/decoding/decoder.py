@@ -1,0 +1,158 @@
+"""Decodes runs of records, each on its own: a bad one never touches its neighbours."""
+
+import logging
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from spdstream.columns import Column, Problems, as_column
+from spdstream.labels import EXACT_IN_A_FLOAT, printable
+from spdstream.limits import Refused
+from spdstream.recipe import Path, field_paths, value_at
+from spdstream.service.protocols import TOMBSTONE, Decoded, Values
+from spdstream.storage import Tree
+from spdstream_connectors.decoding.envelopes import Skipped, parse_json, transitions_in
+from spdstream_connectors.decoding.registry import Registry, is_framed, parse_without_registry
+from spdstream_connectors.decoding.templates import Template
+from spdstream_connectors.mapping.cells import Cells
+from spdstream_connectors.mapping.layout import Layout, find_layout
+from spdstream_connectors.mapping.mapper import Mapper, Table
+
+log = logging.getLogger(__name__)
+
+_WORTH_A_SCAN = 64  # records; fewer are quicker one by one
+_TEMPLATES = 6
+_LAYOUTS = 1024
+
+
+class RecordDecoder:
+    def __init__(
+        self, mapper: Mapper, registry: Registry | None = None, scans: bool = True, quiet: bool = False
+    ) -> None:
+        self.mapper, self._registry, self._scans, self._quiet = mapper, registry, scans, quiet
+        self._cells = Cells(mapper.limits)
+        self._templates: list[Template] = []
+        self._layouts: dict[tuple[Any, ...], Layout] = {}
+        # Once `i` has been seen beside `state`, a record that lacks `state` must not have `i` taken for it.
+        self._bystanders: set[Path] = set()
+        self.chosen: list[dict[str, str]] = []
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        return self.mapper.recipe
+
+    @property
+    def open_episodes(self) -> int:
+        return self.mapper.stitcher.open if self.mapper.stitcher else 0
+
+    def decode(self, values: Values) -> Decoded:
+        tables, problems, skipped = self.tables(values)
+        decoded = self.mapper.map(tables, problems)
+        decoded.skipped += skipped
+        return decoded
+
+    def check(self, values: Values) -> Problems:
+        """The records that `decode` would refuse. Open episodes are left alone."""
+        tables, problems, _ = self.tables(values)
+        self.mapper.check(tables, problems)
+        return problems
+
+    def dump(self) -> Tree:
+        return self.mapper.dump()
+
+    def restore(self, tree: Tree) -> None:
+        self.mapper.restore(tree)
+
+    def tables(self, values: Values) -> tuple[list[Table], Problems, Counter[str]]:
+        limits, problems = self.mapper.limits, Problems()
+        too_long, tombstones = values.lengths > limits.max_record_bytes, values.lengths == TOMBSTONE
+        problems.note(
+            too_long, lambda record: limits.exceeded("max_record_bytes", f"{values.lengths[record]} bytes")
+        )
+        skipped = Counter(tombstone=int(np.count_nonzero(tombstones)))
+        pending = ~(too_long | tombstones)
+        tables = self._scanned(values, pending) if self._scans else []
+
+        groups: dict[Layout, tuple[list[int], list[dict[str, Any]]]] = {}
+        records = np.flatnonzero(pending)
+        spans = zip(
+            records.tolist(), values.starts[records].tolist(), values.lengths[records].tolist(), strict=True
+        )
+        for record, start, length in spans:
+            try:
+                for row in transitions_in(self._parse(values.buffer[start : start + length])):
+                    origin, rows = groups.setdefault(self._layout(row), ([], []))
+                    origin.append(record)
+                    rows.append(row)
+            except Refused as error:
+                problems[record] = error.with_traceback(None)
+            except Skipped as skip:
+                skipped[skip.reason] += 1
+        for layout, (origin, rows) in groups.items():
+            columns = {path: _column(rows, path) for path in layout.paths}
+            tables.append(Table(layout, columns, np.array(origin), self._cells))
+        return tables, problems, skipped
+
+    def _parse(self, value: bytes) -> Any:
+        if not is_framed(value):
+            return parse_json(value)
+        return self._registry.parse(value) if self._registry else parse_without_registry(value)
+
+    def _scanned(self, values: Values, pending: np.ndarray) -> list[Table]:
+        tables, useful = [], []
+        known = iter(self._templates)
+        for attempt in range(2 * _TEMPLATES):
+            if np.count_nonzero(pending) < _WORTH_A_SCAN or len(useful) == _TEMPLATES:
+                break
+            template = next(known, None) or self._template(values, np.flatnonzero(pending)[attempt * 5])
+            if template is not None:
+                columns, origin = template.match(values, pending)
+                if len(origin):
+                    tables.append(Table(template.layout, columns, origin, self._cells))
+                    useful.append(template)
+        self._templates = useful or self._templates
+        return tables
+
+    def _template(self, values: Values, record: int) -> Template | None:
+        try:
+            document = parse_json(values[record])
+            rows = transitions_in(document)
+            return Template.of(values[record], document, self._layout(rows[0])) if rows else None
+        except (Refused, Skipped):
+            return None
+
+    def _layout(self, row: dict[str, Any]) -> Layout:
+        shape = tuple(field_paths(row) if dict in map(type, row.values()) else row)
+        if (layout := self._layouts.get(shape)) is None:
+            paths = field_paths(row)
+            layout = find_layout(self.mapper.fields, paths, self._bystanders)
+            if len(self._layouts) >= _LAYOUTS:
+                self._layouts.clear()
+            # Shapes that differ only in fields of no interest share a layout, and so a table.
+            same = (
+                known for known in self._layouts.values() if known.roles == layout.roles and not known.lacking
+            )
+            layout = self._layouts[shape] = next(same, layout)
+            if not layout.lacking and len(self.chosen) < 10 and (names := layout.names()) not in self.chosen:
+                self._bystanders |= {path for path in paths if len(path[-1]) == 1} - set(layout.paths)
+                self.chosen.append(names)
+                if not self._quiet:
+                    log.info("reading %s", printable(describe_choice(names)))
+        return layout
+
+
+def describe_choice(names: dict[str, str]) -> str:
+    return "; ".join(f"{role} from {name}" for role, name in names.items())
+
+
+def _column(rows: list[dict[str, Any]], path: Path) -> Column:
+    values: list[Any] = (
+        [row[path[0]] for row in rows] if len(path) == 1 else [value_at(row, path) for row in rows]
+    )
+    kinds = set(map(type, values))
+    if kinds <= {int, float} and max(map(abs, values)) <= EXACT_IN_A_FLOAT:
+        return np.array(values)
+    return as_column(
+        [tuple(value) if type(value) is list else value for value in values] if list in kinds else values
+    )

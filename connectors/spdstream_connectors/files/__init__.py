@@ -1,0 +1,1 @@
+"""Logs in files and on standard input, as people really save them."""

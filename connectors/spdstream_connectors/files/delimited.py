@@ -1,0 +1,175 @@
+"""CSV and its relatives. Arrow reads regular blocks; Python's csv reads the rest, and knows their line numbers."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from spdstream.columns import Coded, Column, Problems, as_column
+from spdstream.limits import Limits, Reason, Refused
+from spdstream.recipe import Path
+from spdstream_connectors.files.text import Block
+from spdstream_connectors.mapping.cells import TextCells
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.layout import Layout, table_layout
+from spdstream_connectors.mapping.mapper import Table
+
+_DELIMITERS = ",\t;|"
+_TITLE_LINES = 50
+_END = "\x00end of block"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+def _find_header(lines: list[str], fields: Fields) -> tuple[int, str, list[str], Layout]:
+    """The first line that names the fields. If none does, the error is about the likeliest."""
+    failures = []
+    for place, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            names = _cells(line[:100_000].removeprefix("#"), delimiter)
+            try:
+                return place, delimiter, names, table_layout(fields, [(name,) for name in names if name])
+            except Refused as error:
+                failures.append((sum(map(bool, names)), error))
+    widest = max(width for width, _ in failures)
+    if widest == 0:
+        raise ValueError("it is empty")
+    raise next(error for width, error in failures if width >= min(widest, 3))
+
+
+class DelimitedReader:
+    def __init__(self, fields: Fields, limits: Limits, decimal: str | None) -> None:
+        self._fields, self._limits, self._decimal = fields, limits, decimal
+        csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+
+    def read(self, blocks: Iterator[Block]) -> Iterator[tuple[list[Table], Problems]]:
+        data = next(blocks).data
+        while data.count(b"\n") <= _TITLE_LINES and len(data) < 1 << 20 and (more := next(blocks, None)):
+            data += more.data
+        held = Block(b"", 0)
+        for block in itertools.chain([self._after_header(data)], blocks):
+            block = Block(held.data + block.data, held.first_line) if held.data else block
+            held = block
+            if block.data.endswith(b"\n"):
+                problems, table = Problems(), self._regular(block)
+                table, held = (table, Block(b"", 0)) if table else self._irregular(block, problems)
+                yield [table], problems
+            if len(held.data) > self._limits.max_record_bytes:
+                too_long = self._limits.exceeded("max_record_bytes", "a row, perhaps with a quote left open,")
+                raise ValueError(f"line {held.first_line}: {too_long}")
+        if held.data:
+            raise ValueError(f"line {held.first_line}: a quote is opened and never closed")
+
+    def _after_header(self, data: bytes) -> Block:
+        lines = data.split(b"\n", _TITLE_LINES)
+        texts = [line.decode("utf-8", "replace") for line in lines[:_TITLE_LINES]]
+        place, self._delimiter, names, self.layout = _find_header(texts, self._fields)
+        self._header = names
+        # R writes row numbers without a name for them in the header.
+        sample = [_cells(text, self._delimiter) for text in texts[place + 1 : place + 6] if text]
+        if len(sample) > 1 and all(
+            len(row) == len(names) + 1 and row[0] == str(k) for k, row in enumerate(sample, 1)
+        ):
+            names = ["", *names]
+        self._width = len(names)
+        self._places = {path: names.index(path[0]) for path in self.layout.paths}
+        roles, fields = self.layout.roles, self._fields
+        self._numeric = {
+            path for role in ("reward", "cost", "count", "reward_variance") for path in roles.get(role, ())
+        }
+        for role in ("state", "next_state"):
+            named = zip(fields.state, roles.get(role, ()), strict=False)
+            self._numeric |= {path for name, path in named if name in fields.bins}
+        # Semicolons come from spreadsheets whose decimal mark is the comma.
+        self._text = TextCells(self._limits, self._decimal, "," if self._delimiter == ";" else None)
+        return Block(b"\n".join(lines[place + 1 :]), place + 2)
+
+    def _regular(self, block: Block) -> Table | None:
+        """The block, if each of its lines is one full row."""
+        data = block.data
+        if (b'"' in data and (data.count(b'"') % 2 or b' "' in data)) or not data:
+            return None
+        names = [str(place) for place in range(self._width)]
+        wanted = [names[place] for place in self._places.values()]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(data),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if table.num_rows != data.count(b"\n"):
+            return None
+        columns = {
+            path: self._column(path, table[name].combine_chunks())
+            for path, name in zip(self._places, wanted, strict=True)
+        }
+        (action,) = self.layout.roles["action"]
+        actions = columns[action]
+        if isinstance(actions, Coded) and any(text.strip() in ("", action[0]) for text in actions.values):
+            return None  # it may hold an empty row, or the header again
+        return self._table(columns, block.first_line + np.arange(table.num_rows))
+
+    def _column(self, path: Path, texts: pa.Array) -> Column:
+        if path in self._numeric and (plain := self._with_points(texts)) is not None:
+            with suppress(pa.ArrowInvalid):
+                if np.isfinite(numbers := plain.cast(pa.float64()).to_numpy()).all():
+                    return numbers
+        distinct = texts.dictionary_encode()
+        return Coded(distinct.dictionary.to_pylist(), distinct.indices.to_numpy().astype(np.int64))
+
+    def _with_points(self, texts: pa.Array) -> pa.Array | None:
+        """Numbers as Arrow reads them, or None if each cell needs a closer look."""
+        if self._text.mark is None:
+            marked = texts.filter(pc.or_(pc.match_substring(texts, "."), pc.match_substring(texts, ",")))
+            self._text.learn_mark(marked[:1000].to_pylist())
+            if self._text.mark is None:
+                return None if len(marked) else texts
+        if self._text.mark == ".":
+            return texts
+        return (
+            None if pc.any(pc.match_substring(texts, ".")).as_py() else pc.replace_substring(texts, ",", ".")
+        )
+
+    def _irregular(self, block: Block, problems: Problems) -> tuple[Table, Block]:
+        """The block's rows, and its last lines if a quote in them is still open."""
+        text = block.data.decode("utf-8", "surrogateescape")
+        reader = csv.reader(
+            io.StringIO(text + _END, newline="\n"), delimiter=self._delimiter, skipinitialspace=True
+        )
+        lines, needed = text.count("\n"), max(self._places.values()) + 1
+        rows, origin, read = [], [], 0
+        for row in reader:
+            if reader.line_num > lines:
+                break
+            line, read = block.first_line + read, reader.line_num
+            if not "".join(row).strip() or [cell.strip() for cell in row] == self._header:
+                continue
+            if len(row) < needed or "".join(row[self._width :]).strip():
+                problems[line] = Refused(
+                    f"the row has {len(row)} cells, and the header {self._width}", Reason.MALFORMED
+                )
+            else:
+                rows.append(row)
+                origin.append(line)
+        columns = {path: as_column([row[place] for row in rows]) for path, place in self._places.items()}
+        held = block.data.split(b"\n", read)[-1] if read < lines else b""
+        return self._table(columns, np.array(origin, np.int64)), Block(held, block.first_line + read)
+
+    def _table(self, columns: dict[Path, Column], origin: np.ndarray) -> Table:
+        for path in self._numeric:
+            if isinstance(column := columns[path], Coded):
+                self._text.learn_mark(column.values)
+        return Table(self.layout, columns, origin, self._text)

@@ -1,0 +1,53 @@
+"""Parquet files, a batch at a time."""
+
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from spdstream.columns import Coded, Column, as_column
+from spdstream.limits import Limits
+from spdstream.recipe import Path
+from spdstream_connectors.mapping.cells import Cells
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.layout import table_layout
+from spdstream_connectors.mapping.mapper import Table
+
+
+def _paths(fields: pa.Schema | pa.StructType) -> list[Path]:
+    return [
+        (field.name, *rest)
+        for field in fields
+        for rest in (_paths(field.type) if pa.types.is_struct(field.type) else [()])
+    ]
+
+
+def _column(batch: pa.RecordBatch, path: Path) -> Column:
+    array = batch[path[0]] if len(path) == 1 else pc.struct_field(batch[path[0]], list(path[1:]))
+    kind = array.type
+    if not array.null_count and (
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
+    ):
+        return array.to_numpy(zero_copy_only=False)
+    if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return as_column(array.to_pylist())
+    if pa.types.is_float32(kind):  # through its shortest text, so that 9.99 stays 9.99
+        array = array.cast(pa.string()).cast(pa.float64())
+    distinct = array.dictionary_encode()
+    codes = distinct.indices.cast(pa.int64()).fill_null(len(distinct.dictionary))
+    return Coded([*distinct.dictionary.to_pylist(), None], codes.to_numpy())
+
+
+def parquet_tables(file: IO[bytes], fields: Fields, limits: Limits) -> Iterator[Table]:
+    try:
+        parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
+        layout, row = table_layout(fields, _paths(parquet.schema_arrow)), 1
+        for batch in parquet.iter_batches(1 << 17, columns=list({path[0] for path in layout.paths})):
+            columns = {path: _column(batch, path) for path in layout.paths}
+            yield Table(layout, columns, row + np.arange(len(batch)), Cells(limits))
+            row += len(batch)
+    except pa.ArrowException as error:
+        raise ValueError(f"it cannot be read as Parquet: {error}") from None

@@ -1,0 +1,135 @@
+"""Opens a log, tells its format from its bytes, and yields its transitions in bounded batches."""
+
+import codecs
+import gzip
+import io
+import itertools
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+import numpy as np
+
+from spdstream.columns import Problems
+from spdstream.service.protocols import Decoded
+from spdstream_connectors.decoding.decoder import RecordDecoder
+from spdstream_connectors.files.delimited import DelimitedReader
+from spdstream_connectors.files.json_text import json_records
+from spdstream_connectors.files.parquet import parquet_tables
+from spdstream_connectors.files.text import text_blocks
+from spdstream_connectors.mapping.mapper import Mapper, Table
+
+CHUNK_BYTES = 4 << 20
+_NOT_READ = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"Obj\x01": "an Avro container file, which is not read; convert it to Parquet",
+}
+_JSON_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"0-9-]|true|false|$))')
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Record `k` of `decoded` is at `unit` number `places[k]` of the file `name`."""
+
+    decoded: Decoded
+    name: str
+    unit: str
+    places: np.ndarray | None = None
+
+    def place(self, record: int) -> str:
+        return f"{self.name}, {self.unit} {record if self.places is None else self.places[record]}"
+
+
+class _Counted(io.RawIOBase):
+    def __init__(self, file: Any, advance: Callable[[int], None]) -> None:
+        self._file, self._advance = file, advance
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = self._file.readinto(buffer)
+        self._advance(size)
+        return size
+
+
+class LogReader:
+    """Episodes may run on from one file into the next. `chosen` and `notes` say how the files were understood."""
+
+    def __init__(self, mapper: Mapper, encoding: str | None = None, decimal: str | None = None) -> None:
+        try:
+            if encoding is not None:
+                codecs.lookup(encoding), "".encode(encoding)
+        except LookupError:
+            raise ValueError(f"--encoding {encoding!r} is not a known text encoding") from None
+        self.mapper, self._encoding, self._decimal = mapper, encoding, decimal
+        self.chosen: list[dict[str, str]] = []
+        self.notes: list[str] = []
+
+    def read(
+        self, path: str, advance: Callable[[int], None] = lambda size: None, name: str | None = None
+    ) -> Iterator[Piece]:
+        """`-` is standard input. `advance` hears how many bytes were read."""
+        name = "standard input" if (name or path) == "-" else name or path
+        with ExitStack() as stack:
+            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+            try:
+                yield from self._pieces(name, file, advance, stack)
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise ValueError(f"{name}: the gzip data is damaged or cut short ({error})") from None
+            except ValueError as error:
+                raise ValueError(f"{name}{',' if str(error).startswith('line ') else ':'} {error}") from None
+
+    def _pieces(
+        self, name: str, file: IO[bytes], advance: Callable[[int], None], stack: ExitStack
+    ) -> Iterator[Piece]:
+        stream: Any = io.BufferedReader(_Counted(file, advance))
+        if compressed := stream.peek(2).startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=stream)
+        head = stream.read(CHUNK_BYTES)
+        for mark, what in _NOT_READ.items():
+            if head.startswith(mark):
+                raise ValueError(f"it is {what}")
+        if head.startswith(b"PAR1") and not head[4:5].isalnum():
+            if compressed or not file.seekable():  # Parquet is read from its end
+                file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                file.write(head)
+                shutil.copyfileobj(stream, file)
+            for table in parquet_tables(file, self.mapper.fields, self.mapper.limits):
+                yield Piece(self._mapped([table], Problems()), name, "row")
+            return
+
+        rest = iter(lambda: stream.read(CHUNK_BYTES), b"")
+        blocks = text_blocks(head, rest, self._encoding, lambda note: self.notes.append(f"{name} {note}"))
+        first = next(blocks)
+        blocks = itertools.chain([first], blocks)
+        if _JSON_START.match(first.data):
+            decoder = RecordDecoder(self.mapper, quiet=True)
+            for values, lines in json_records(blocks, self.mapper.limits):
+                tables, problems, skipped = decoder.tables(values)
+                yield Piece(self._mapped(tables, problems, skipped), name, "line", lines)
+        else:
+            for tables, problems in DelimitedReader(
+                self.mapper.fields, self.mapper.limits, self._decimal
+            ).read(blocks):
+                yield Piece(self._mapped(tables, problems), name, "line")
+
+    def _mapped(
+        self, tables: list[Table], problems: Problems, skipped: Counter[str] | None = None
+    ) -> Decoded:
+        for table in tables:
+            if not table.layout.lacking and len(self.chosen) < 10 and table.layout.names() not in self.chosen:
+                self.chosen.append(table.layout.names())
+        decoded = self.mapper.map(tables, problems)
+        return replace(decoded, skipped=decoded.skipped + (skipped or Counter()))

@@ -1,0 +1,115 @@
+"""A durable queue in SQLite, for transitions that arrive over HTTP."""
+
+import sqlite3
+import threading
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from spdstream.service.protocols import Position, Records, Stream, Unavailable, Values
+
+INBOX_FORMAT = 1
+STREAM = Stream("(inbox)", 0)  # no Kafka topic can have this name
+_POLL_RECORDS = 50_000
+_POLL_BYTES = 16 << 20
+
+
+class Inbox:
+    """Records stay until the previous checkpoint has passed them, so that either checkpoint can catch up."""
+
+    def __init__(self, path: Path, max_bytes: int = 256 << 20) -> None:
+        self.trouble: str | None = None
+        self._max_bytes, self._lock = max_bytes, threading.Lock()
+        try:
+            self._database = sqlite3.connect(path, check_same_thread=False)
+            self._open(path)
+        except sqlite3.Error as error:
+            raise ValueError(f"the inbox {path} cannot be opened: {error}") from None
+        self._next = 0
+
+    def _open(self, path: Path) -> None:
+        run = self._database.execute
+        if (found := run("PRAGMA user_version").fetchone()[0]) > INBOX_FORMAT:
+            raise ValueError(f"{path} has format {found}, from a newer spdstream; upgrade to read it")
+        for setting in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {4 << 20}"):
+            run(f"PRAGMA {setting}")
+        if not found:
+            self._database.executescript(
+                f"""BEGIN;
+                CREATE TABLE records (position INTEGER PRIMARY KEY, value BLOB NOT NULL);
+                CREATE TABLE inbox (identity TEXT NOT NULL, next_position INTEGER NOT NULL);
+                INSERT INTO inbox VALUES ('{uuid.uuid4()}', 0);
+                PRAGMA user_version = {INBOX_FORMAT};
+                COMMIT;"""
+            )
+        self._identity, self._end = run("SELECT identity, next_position FROM inbox").fetchone()
+        self._bytes = self._size_before(self._end)
+
+    def append(self, values: Sequence[bytes]) -> None:
+        """Return once all are on disk, or raise `Unavailable` having stored none."""
+        size = sum(map(len, values))
+        with self._lock:
+            if self._bytes and self._bytes + size > self._max_bytes:
+                raise Unavailable(
+                    f"the inbox is past the limit max_inbox_bytes ({self._max_bytes}); try again shortly"
+                )
+            try:
+                with self._database:
+                    self._database.executemany(
+                        "INSERT INTO records VALUES (?, ?)", enumerate(values, self._end)
+                    )
+                    self._database.execute("UPDATE inbox SET next_position = ?", [self._end + len(values)])
+            except sqlite3.Error as error:
+                self.trouble = f"the inbox cannot be written: {error}"
+                raise Unavailable(self.trouble) from None
+            self._end, self._bytes, self.trouble = self._end + len(values), self._bytes + size, None
+
+    def start(self, positions: Mapping[Stream, Position]) -> None:
+        self._next = self._offset(positions)
+
+    def poll(self) -> list[Records]:
+        if self._next >= self._end:
+            return []
+        offsets, values, size = [], [], 0
+        with self._lock:
+            query = "SELECT position, value FROM records WHERE position >= ? ORDER BY position LIMIT ?"
+            cursor = self._database.execute(query, [self._next, _POLL_RECORDS])
+            for offset, value in cursor:
+                offsets.append(offset)
+                values.append(value)
+                if (size := size + len(value)) > _POLL_BYTES:
+                    break
+            cursor.close()
+            after = offsets[-1] + 1 if offsets else self._end
+        missed, self._next = after - self._next - len(offsets), after
+        return [
+            Records(STREAM, Values.of(values), np.array(offsets), Position(self._identity, after), missed)
+        ]
+
+    def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int]:
+        return {STREAM: self._end - self._offset(positions)}
+
+    def checkpointed(self, latest: Mapping[Stream, Position], previous: Mapping[Stream, Position]) -> None:
+        passed = self._offset(previous)
+        with self._lock:
+            try:
+                size = self._size_before(passed)
+                with self._database:
+                    self._database.execute("DELETE FROM records WHERE position < ?", [passed])
+                self._bytes -= size
+            except sqlite3.Error as error:
+                self.trouble = f"the inbox cannot be trimmed: {error}"
+
+    def close(self) -> None:
+        with self._lock:
+            self._database.close()
+
+    def _offset(self, positions: Mapping[Stream, Position]) -> int:
+        identity, offset = positions.get(STREAM, ("", 0))
+        return min(offset, self._end) if identity == self._identity else 0
+
+    def _size_before(self, offset: int) -> int:
+        query = "SELECT total(length(value)) FROM records WHERE position < ?"
+        return int(self._database.execute(query, [offset]).fetchone()[0])

@@ -1,0 +1,1 @@
+"""Kafka through kafka-python: the source, the policy topic and the dead-letter topic."""

@@ -1,0 +1,69 @@
+"""The only module that touches kafka-python's internals: it makes `poll` hand over whole fetches."""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import kafka
+
+from spdstream_connectors.kafka.batches import Cut, OldFormat, cut_batches
+
+log = logging.getLogger(__name__)
+
+TESTED_VERSIONS = ("3.0.13",)
+
+
+class _WholeFetch:
+    """Stands in for `Fetcher.PartitionRecords`, and yields a single `Cut` in place of its records."""
+
+    def __init__(
+        self, offset: int, partition: Any, cut: Cut, size: int, on_drain: Callable[[Any], None]
+    ) -> None:
+        self.topic_partition, self.next_fetch_offset, self.leader_epoch = partition, offset, -1
+        self.bytes_read, self._on_drain = size, on_drain
+        self._cut: Cut | None = cut
+
+    def __bool__(self) -> bool:
+        return self._cut is not None
+
+    def take(self, most: int | None = None) -> list[Cut]:
+        cut = self._cut
+        self.drain()
+        if cut is None or cut.next_offset == self.next_fetch_offset:
+            return []
+        self.next_fetch_offset, self.leader_epoch = cut.next_offset, cut.leader_epoch
+        return [cut]
+
+    def drain(self) -> None:
+        if self._cut is not None:
+            self._cut = None
+            self._on_drain(self)
+
+
+@cache
+def _is_tested(version: str) -> bool:
+    if version not in TESTED_VERSIONS:
+        log.warning(
+            "kafka-python %s is read record by record, which is far slower; the fast path is tested on %s",
+            version,
+            ", ".join(TESTED_VERSIONS),
+        )
+    return version in TESTED_VERSIONS
+
+
+def take_whole_batches(consumer: kafka.KafkaConsumer) -> None:
+    """From now on, this consumer's `poll` may return `Cut`s as well as records."""
+    if not _is_tested(kafka.__version__):
+        return
+    ordinary = consumer._fetcher.PartitionRecords
+
+    def unpack(offset: int, partition: Any, records: Any, **options: Any) -> Any:
+        aborted = [(item.first_offset, item.producer_id) for item in options["aborted_transactions"] or ()]
+        try:
+            cut = cut_batches(records._buffer, offset, aborted)
+        except OldFormat:
+            return ordinary(offset, partition, records, **options)
+        return _WholeFetch(offset, partition, cut, records.size_in_bytes(), options["on_drain"])
+
+    consumer._fetcher.PartitionRecords = unpack

@@ -1,0 +1,108 @@
+"""Reads single values as labels, numbers and flags: typed ones from JSON, Avro or Parquet, and text from CSV."""
+
+import datetime
+import re
+import uuid
+from collections.abc import Iterable
+from typing import Any
+
+from spdstream.columns import to_flag, to_number
+from spdstream.labels import Label, logged_label
+from spdstream.limits import Limits, Refused, quoted
+
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "0", ""), False
+)
+_TRUTHS = {"true": 1, "false": 0}
+# What databases and spreadsheets write for no value. "NA" and "none" are left alone: they are often real labels.
+_NOTHING = {"", "NaN", "nan", "NULL", "\\N", "<NA>", "#N/A", "#VALUE!", "#DIV/0!", "#REF!"}
+_PLAIN = r"[+-]?(?:[0-9]+M?[0-9]*|M[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_GROUPED = r"[+-]?[1-9][0-9]{0,2}(?:[G '’\xa0\u202f][0-9]{3})+(?:M[0-9]*)?"
+_NUMBER = {
+    mark: re.compile(f"{_PLAIN}|{_GROUPED}".replace("M", re.escape(mark)).replace("G", other))
+    for mark, other in (".,", ",.")
+}
+_DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9][0-9]{0,30})([.,])([0-9]{1,30})")
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The number that `text` is under each decimal mark that fits it."""
+    text = text.replace("−", "-")
+    return {
+        mark: float(re.sub(rf"[^0-9eE+\-{mark}]", "", text).replace(mark, "."))
+        for mark, pattern in _NUMBER.items()
+        if len(text) < 400 and pattern.fullmatch(text)
+    }
+
+
+class Cells:
+    """Typed values. Text is a label as it stands, but may spell a number or a flag where one is needed."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+
+    def is_empty(self, value: Any) -> bool:
+        return value is None
+
+    def label(self, value: Any, field: str) -> Label:
+        if isinstance(value, uuid.UUID | datetime.date | datetime.time):
+            value = str(value)
+        return logged_label(value, field, self._limits)
+
+    def number(self, value: Any, field: str, default: float | None = None) -> float:
+        if isinstance(value, str) and re.fullmatch(_PLAIN.replace("M", r"\."), value.strip()[:400]):
+            value = float(value) if len(value) < 400 else value
+        return to_number(value, field, default)
+
+    def flag(self, value: Any, field: str) -> bool:
+        return to_flag(
+            _FLAGS.get(value.strip().casefold(), value) if isinstance(value, str) else value, field
+        )
+
+
+class TextCells(Cells):
+    """Cells of a delimited file. `mark` is its decimal mark, once that is given or some cell has shown it."""
+
+    def __init__(self, limits: Limits, mark: str | None = None, usual_mark: str | None = None) -> None:
+        super().__init__(limits)
+        self.mark, self._given, self._usual_mark = mark, mark is not None, usual_mark
+
+    def learn_mark(self, texts: Iterable[str]) -> None:
+        for text in texts if self.mark is None else ():
+            if ("," in text or "." in text) and len(readings := _readings(text.strip())) == 1:
+                (self.mark,) = readings
+                return
+
+    def is_empty(self, value: Any) -> bool:
+        return value is None or value.strip() in _NOTHING
+
+    def label(self, value: Any, field: str) -> Label:
+        if self.is_empty(value):
+            return super().label(None, field)
+        text = value.strip()
+        decimal = _DECIMAL_LABEL.fullmatch(text)
+        if decimal and decimal[1] in (".", self.mark or self._usual_mark):
+            # `3.0` and `2,50` are the labels that the numbers 3 and 2.5 would be in JSON.
+            whole, fraction = text[: decimal.start(1)], decimal[2].rstrip("0")
+            text = f"{whole}.{fraction}" if fraction else str(int(whole))
+        if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
+            return super().label(int(text), field)
+        return super().label(_TRUTHS.get(text.casefold(), text), field)
+
+    def number(self, value: Any, field: str, default: float | None = None) -> float:
+        if self.is_empty(value):
+            return to_number(None, field, default)
+        text = value.strip()
+        readings = _readings(text)
+        if self._given or len(set(readings.values())) > 1:
+            mark = self.mark or ("." if "." in text and not self._usual_mark else None)
+            if mark is None:
+                raise Refused(
+                    f"{field} {quoted(text)} could be {readings['.']:g} or {readings[',']:g}; "
+                    "set --decimal to the decimal mark, '.' or ','"
+                )
+            readings = {mark: readings[mark]} if mark in readings else {}
+        return to_number(next(iter(readings.values()), _TRUTHS.get(text.casefold(), text)), field)
+
+    def flag(self, value: Any, field: str) -> bool:
+        return super().flag(None if self.is_empty(value) else str(self.label(value, field)), field)

@@ -1,0 +1,244 @@
+"""Turns columns of a log's own fields into checked transitions."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from spdstream.batch import Batch, check_numbers, join_batches
+from spdstream.columns import Coded, Column, Problems, converted, flag_column, label_column, number_column
+from spdstream.labels import Label, label_key, label_text, logged_label
+from spdstream.limits import Limits, Reason, Refused, quoted
+from spdstream.recipe import Path, bin_names
+from spdstream.service.protocols import Decoded
+from spdstream.storage import Tree
+from spdstream.transition import plain_name
+from spdstream_connectors.mapping.cells import Cells, TextCells
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.layout import Layout
+from spdstream_connectors.mapping.stitching import Step, Stitcher
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of one layout. Row `k` came from the record or line `origin[k]`."""
+
+    layout: Layout
+    columns: dict[Path, Column]
+    origin: np.ndarray
+    cells: Cells
+
+
+class _Reading:
+    """One table's columns by role, with every bad row noted in `problems`."""
+
+    def __init__(self, table: Table, fields: Fields, limits: Limits) -> None:
+        self._table, self._cells, self._roles = table, table.cells, table.layout.roles
+        self._fields, self._limits = fields, limits
+        self.size = len(table.origin)
+        self.problems = Problems()
+
+    def column(self, role: str) -> Column | None:
+        return self._table.columns[self._roles[role][0]] if role in self._roles else None
+
+    def empty(self, role: str) -> np.ndarray:
+        column = self.column(role)
+        if isinstance(column, Coded):
+            return flag_column(column, self._cells.is_empty, Problems())
+        return np.ones(self.size, bool) if column is None else np.isnan(column)
+
+    def flags(self, role: str) -> np.ndarray:
+        if (column := self.column(role)) is None:
+            return np.zeros(self.size, bool)
+        return flag_column(column, partial(self._cells.flag, field=role), self.problems)
+
+    def numbers(
+        self, role: str, needed: np.ndarray | None = None, default: float | None = None
+    ) -> np.ndarray | None:
+        self._note_lacking(role, needed)
+        if (column := self.column(role)) is None:
+            return None
+        return number_column(
+            column, partial(self._cells.number, field=role, default=default), self.problems, needed
+        )
+
+    def labels(self, role: str, needed: np.ndarray | None = None) -> Coded:
+        self._note_lacking(role, needed)
+        if role not in self._roles:
+            return Coded([None], np.zeros(self.size, np.int64))
+        names = self._fields.state if role in ("state", "next_state") else ()
+        parts = [
+            self._part(path, self._fields.bins.get(names[place]) if names else None, role, needed)
+            for place, path in enumerate(self._roles[role])
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return converted(
+            _zipped(parts), partial(logged_label, field=role, limits=self._limits), self.problems, needed
+        )
+
+    def _part(
+        self, path: Path, edges: tuple[float, ...] | None, role: str, needed: np.ndarray | None
+    ) -> Coded:
+        column = self._table.columns[path]
+        field = role if len(self._roles[role]) == 1 else f"{role} field {quoted('.'.join(path))}"
+        if edges is None:
+            return label_column(column, partial(self._cells.label, field=field), self.problems, needed)
+        numbers = number_column(column, partial(self._cells.number, field=field), self.problems, needed)
+        return Coded(bin_names(edges), np.searchsorted(edges, numbers, side="right"))
+
+    def _note_lacking(self, role: str, needed: np.ndarray | None) -> None:
+        if refusal := self._table.layout.lacking.get(role):
+            self.problems.note(np.ones(self.size, bool) if needed is None else needed, lambda _: refusal)
+
+
+def _zipped(parts: list[Coded]) -> Coded:
+    codes = np.zeros(len(parts[0]), np.int64)
+    for part in parts:
+        _, first, codes = np.unique(
+            codes * len(part.values) + part.codes, return_index=True, return_inverse=True
+        )
+    return Coded(list(zip(*(part[first].tolist() for part in parts), strict=True)), codes)
+
+
+class Mapper:
+    def __init__(self, fields: Fields, limits: Limits) -> None:
+        self.fields, self.limits = fields, limits
+        self.stitcher = Stitcher(fields.max_open_episodes, fields.episode_expiry) if fields.episode else None
+        self._terminal = {key for text in fields.terminal for key in _spellings(text)}
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        return msgspec.to_builtins(self.fields.recipe)
+
+    def check(self, tables: list[Table], problems: Problems) -> None:
+        """Note bad records, and change nothing."""
+        for table in tables:
+            (self._steps if self.stitcher else self._transitions)(table, problems)
+
+    def map(self, tables: list[Table], problems: Problems) -> Decoded:
+        """The transitions of the good records, in order. One bad row refuses its whole record."""
+        if self.stitcher:
+            steps = sorted(
+                (step for table in tables for step in self._steps(table, problems)), key=lambda s: s.origin
+            )
+            batch, origin, dropped = self.stitcher.stitch(steps, problems)
+            return Decoded(batch, origin, problems, Counter(unstitched=dropped))
+        batch = join_batches([self._transitions(table, problems) for table in tables])
+        origin = np.concatenate([np.empty(0, np.int64), *(table.origin for table in tables)])
+        if problems or len(tables) > 1:
+            rows = np.argsort(origin, kind="stable")
+            rows = rows[~np.isin(origin[rows], list(problems))]
+            batch, origin = batch[rows], origin[rows]
+        return Decoded(batch, origin, problems)
+
+    def dump(self) -> Tree:
+        return {"meaning": self.fields.meaning(), "open": self.stitcher and self.stitcher.dump()}
+
+    def restore(self, tree: Tree) -> None:
+        for flag, value in self.fields.meaning().items():
+            if tree["meaning"][flag] != value:
+                was, now = (
+                    quoted(setting) if setting else "unset" for setting in (tree["meaning"][flag], value)
+                )
+                raise ValueError(f"the stored counts were made with --{flag} {was}, not {now}")
+        if self.stitcher:
+            self.stitcher.restore(tree["open"])
+
+    def _transitions(self, table: Table, problems: Problems) -> Batch:
+        reading = _Reading(table, self.fields, self.limits)
+        state, action = reading.labels("state"), reading.labels("action")
+        done, _ = self._endings(reading, table.layout)
+        next_state = reading.labels("next_state", ~done)
+        count, variance = reading.numbers("count", default=1), reading.numbers("reward_variance", default=0)
+        batch = Batch(
+            state,
+            action,
+            next_state,
+            _rewards(reading),
+            done | self._is_terminal(next_state),
+            count,
+            variance,
+        )
+        self._finish(batch, reading, table, problems)
+        return batch
+
+    def _steps(self, table: Table, problems: Problems) -> list[Step]:
+        reading = _Reading(table, self.fields, self.limits)
+        episode, state = reading.labels("episode"), reading.labels("state")
+        numbers = (
+            reading.labels("step") if self.fields.step else Coded([None], np.zeros(reading.size, np.int64))
+        )
+        if self.fields.step:
+            numbers = converted(numbers, _step_number, reading.problems)
+        done, truncated = self._endings(reading, table.layout)
+        terminal = self._is_terminal(state)
+        # An episode's last observation has a state, but no decision.
+        acts = ~(terminal | (reading.empty("action") & reading.empty("reward") & reading.empty("cost")))
+        if "action" in table.layout.lacking and table.layout.lacking.keys() & {"reward", "cost"}:
+            acts |= ~(terminal | done | truncated)
+        batch = Batch(state, reading.labels("action", acts), state, _rewards(reading, acts), done)
+        self._finish(batch, reading, table, problems)
+        columns = (
+            table.origin,
+            episode,
+            numbers,
+            state,
+            batch.action,
+            batch.reward,
+            acts,
+            done | terminal,
+            truncated,
+        )
+        return list(map(Step, *(column.tolist() for column in columns)))
+
+    def _finish(self, batch: Batch, reading: _Reading, table: Table, problems: Problems) -> None:
+        check_numbers(batch, self.limits, reading.problems)
+        if self.fields.reward_range:
+            low, high = self.fields.reward_range
+            reading.problems.note(
+                (batch.reward < low) | (batch.reward > high),
+                lambda row: Refused(
+                    f"reward {batch.reward[row]:g} is outside --reward-range {low:g},{high:g}",
+                    Reason.REWARD_RANGE,
+                ),
+            )
+        for row in sorted(reading.problems):
+            problems.setdefault(int(table.origin[row]), reading.problems[row])
+
+    @staticmethod
+    def _endings(reading: _Reading, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        done, truncated = reading.flags("done"), reading.flags("truncated")
+        # Beside `truncated`, a field called `done` means either ending; one called `terminated` means a true one.
+        if "truncated" in layout.roles and "termina" not in plain_name(layout.names().get("done", "")):
+            done = done & ~truncated
+        return done, truncated
+
+    def _is_terminal(self, states: Coded) -> np.ndarray:
+        if not self._terminal:
+            return np.zeros(len(states), bool)
+        keys = (label_text(label) if isinstance(label, tuple) else label for label in states.values)
+        return np.array([label_key(key) in self._terminal for key in keys], bool)[states.codes]
+
+
+def _rewards(reading: _Reading, needed: np.ndarray | None = None) -> np.ndarray:
+    reward, cost = reading.numbers("reward", needed), reading.numbers("cost", needed)
+    if cost is None:
+        return np.zeros(reading.size) if reward is None else reward
+    return (0.0 if reward is None else reward) - cost
+
+
+def _step_number(label: Label | None) -> int:
+    number = int(label) if isinstance(label, str) and label.isdecimal() else label_key(label or 0)
+    if not isinstance(number, int):
+        raise Refused(f"step must be a whole number that grows by 1 with each row; got {quoted(label)}")
+    return number
+
+
+def _spellings(text: str) -> set[Label]:
+    """The keys of the states that a command line's text may mean. A tuple's key is its text, as `show` prints it."""
+    parts = ", ".join(part.strip(" \"'") for part in text.strip("()[]").split(","))
+    return {label_key(text), TextCells(Limits()).label(text, "--terminal"), f"({parts})"}

@@ -1,0 +1,121 @@
+"""Joins the rows of an episode into transitions: each row's next state is the state of the row after it."""
+
+import time
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from spdstream.batch import Batch
+from spdstream.columns import Problems, as_column, coded
+from spdstream.labels import Label, label_key
+
+Key = tuple[Label, int | None]
+
+
+class Step(NamedTuple):
+    origin: int
+    episode: Label | None
+    number: int | None
+    state: Label
+    action: Label | None
+    reward: float
+    acts: bool
+    done: bool
+    truncated: bool
+
+
+class _Decision(NamedTuple):
+    since: float
+    state: Label
+    action: Label
+    reward: float
+
+
+class _Arrival(NamedTuple):
+    since: float
+    state: Label
+    ends: bool
+
+
+class Stitcher:
+    """With step numbers rows may come in any order, so either half of a transition may have to wait.
+
+    Waiting is timed by a clock that stops while the process is down: an outage expires nothing.
+    """
+
+    def __init__(self, most: int, expiry: float) -> None:
+        self._most, self._expiry = most, expiry
+        self._decisions: OrderedDict[Key, _Decision] = OrderedDict()
+        self._arrivals: OrderedDict[Key, _Arrival] = OrderedDict()
+        self._epoch = time.monotonic()
+        self.evicted = 0
+
+    @property
+    def open(self) -> int:
+        return len(self._decisions)
+
+    def stitch(self, steps: list[Step], problems: Problems) -> tuple[Batch, np.ndarray, int]:
+        """The finished transitions, the origin of the row that finished each, and how many rows were dropped."""
+        decisions, arrivals, now = self._decisions, self._arrivals, time.monotonic() - self._epoch
+        dropped = self._expire(now)
+        rows: list[tuple[Any, ...]] = []
+        for origin, episode, number, state, action, reward, acts, done, truncated in steps:
+            if episode is None:
+                continue
+            episode = label_key(episode)
+            key = (episode, number)
+            if origin in problems:  # without numbers, only this keeps the gap from being bridged
+                dropped += number is None and decisions.pop(key, None) is not None
+                continue
+
+            ends = done and not acts
+            if earlier := decisions.pop(key if number is None else (episode, number - 1), None):
+                rows.append((earlier.state, earlier.action, state, earlier.reward, ends, origin))
+            elif number is not None:
+                arrivals[key] = _Arrival(now, state, ends)
+
+            if not acts or action is None:
+                pass
+            elif done:
+                rows.append((state, action, state, reward, True, origin))
+            elif number is not None and (later := arrivals.pop((episode, number + 1), None)):
+                rows.append((state, action, later.state, reward, later.ends, origin))
+            elif truncated and number is None:
+                dropped += 1
+            else:
+                dropped += decisions.pop(key, None) is not None
+                decisions[key] = _Decision(now, state, action, reward)
+            if len(decisions) > self._most or len(arrivals) > self._most:
+                dropped += self._expire(now)
+
+        state, action, next_state, reward, done, origin = zip(*rows, strict=True) if rows else [()] * 6
+        labels = (coded(as_column(column)) for column in (state, action, next_state))
+        batch = Batch(next(labels), next(labels), next(labels), np.array(reward, float), np.array(done, bool))
+        return batch, np.array(origin, np.int64), dropped
+
+    def dump(self) -> bytes:
+        waiting = [[(*key, row) for key, row in table.items()] for table in (self._decisions, self._arrivals)]
+        return msgspec.json.encode([time.monotonic() - self._epoch, *waiting])
+
+    def restore(self, stored: bytes) -> None:
+        shape = tuple[
+            float, list[tuple[Label, int | None, _Decision]], list[tuple[Label, int | None, _Arrival]]
+        ]
+        clock, decisions, arrivals = msgspec.json.decode(stored, type=shape)
+        self._epoch = time.monotonic() - clock
+        self._decisions = OrderedDict(((episode, number), row) for episode, number, row in decisions)
+        self._arrivals = OrderedDict(((episode, number), row) for episode, number, row in arrivals)
+
+    def _expire(self, now: float) -> int:
+        """Drop the oldest of what is too old or too much. Returns how many decisions that lost."""
+        before = len(self._decisions)
+        table: OrderedDict[Key, Any]
+        for table in (self._decisions, self._arrivals):
+            while table and (
+                len(table) > self._most or next(iter(table.values())).since < now - self._expiry
+            ):
+                table.popitem(last=False)
+        self.evicted += before - len(self._decisions)
+        return before - len(self._decisions)

@@ -1,0 +1,1 @@
+"""Settings and commands: the only place that wires connectors to the service."""

@@ -1,0 +1,119 @@
+"""Turns settings into the objects that they describe."""
+
+import ssl
+from typing import TYPE_CHECKING
+
+from pydantic import SecretStr
+
+from spdstream.cli import settings
+from spdstream.limits import Limits
+from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
+
+if TYPE_CHECKING:
+    from spdstream.service.protocols import Learner
+    from spdstream_connectors.kafka.cluster import Cluster
+
+_ONLY_FOR = {
+    "spd": ("caution", "explore", "actions", "budgets", "half_life", "max_successors"),
+    "classic": ("n_states", "n_actions", "reward_max", "reweight"),
+}
+
+
+def secret(value: SecretStr | None) -> str | None:
+    return value.get_secret_value() if value else None
+
+
+def token(given: settings.TokenSettings) -> str | None:
+    text = secret(given.token)
+    if text and not (text.isascii() and text.isprintable() and text == text.strip()):
+        raise ValueError("the token must be printable ASCII, without spaces at its ends")
+    return text
+
+
+def limits(given: settings.LimitSettings) -> Limits:
+    return Limits(**{name: getattr(given, name) for name in settings.LimitSettings.model_fields})
+
+
+def fields(given: settings.FieldSettings) -> Fields:
+    return Fields(
+        state=tuple(given.state),
+        next_state=tuple(given.next_state),
+        bins={name: tuple(edges) for name, edges in given.bin.items()},
+        terminal=tuple(given.terminal),
+        reward_range=given.reward_range,
+        max_open_episodes=given.max_open_episodes,
+        episode_expiry=given.episode_expiry,
+        **{role: getattr(given, role) for role in SINGLE_ROLES},
+    )
+
+
+def policy_topic(given: settings.TopicSettings) -> str:
+    return given.policy_topic or f"{given.topic[0]}-policy"
+
+
+def learner(given: settings.LearnerSettings, bounds: Limits) -> "Learner":
+    for kind, names in _ONLY_FOR.items():
+        for name in names:
+            if (
+                kind != given.learner
+                and getattr(given, name) != settings.LearnerSettings.model_fields[name].default
+            ):
+                raise ValueError(f"--{name.replace('_', '-')} needs --learner {kind}")
+    if given.learner == "classic":
+        return _classic(given)
+    from spdstream.labels import label_key
+    from spdstream.learner.budgets import Budget
+    from spdstream.learner.spd import SPD
+
+    actions = [label_key(action) if isinstance(action, str) else action for action in given.actions]
+    budgets = [Budget(budget.name, budget.costs, budget.limit) for budget in given.budgets]
+    shared = {
+        name: getattr(given, name)
+        for name in ("gamma", "horizon", "caution", "explore", "half_life", "max_successors", "seed")
+    }
+    return SPD(**shared, actions=actions or None, budgets=budgets or None, limits=bounds)
+
+
+def _classic(given: settings.LearnerSettings) -> "Learner":
+    from spdstream.classic import DiscountedSPD, FiniteHorizonSPD
+
+    if given.n_states is None or given.n_actions is None:
+        raise ValueError("--learner classic needs --n-states and --n-actions")
+    sizes, rest = (given.n_states, given.n_actions), (given.reward_max, given.reweight, given.seed)
+    if given.horizon is None:
+        return DiscountedSPD(*sizes, 0.95 if given.gamma is None else given.gamma, *rest)
+    if given.gamma not in (None, 1):
+        raise ValueError("--learner classic has no discount under a horizon; leave --gamma out")
+    return FiniteHorizonSPD(*sizes, given.horizon, *rest)
+
+
+def cluster(given: settings.KafkaSettings) -> "Cluster":
+    from spdstream_connectors.kafka.cluster import Cluster
+
+    if given.kafka is None:
+        raise ValueError("this needs --kafka HOST:PORT")
+    login = (given.kafka_sasl_mechanism, given.kafka_username, secret(given.kafka_password))
+    if any(login) and not all(login):
+        raise ValueError(
+            "SASL needs --kafka-sasl-mechanism, --kafka-username and --kafka-password-file together"
+        )
+    return Cluster(given.kafka, _tls(given), *login)
+
+
+def _tls(given: settings.KafkaSettings) -> ssl.SSLContext | None:
+    files = [path for path in (given.kafka_ca_file, given.kafka_cert_file, given.kafka_key_file) if path]
+    if not (given.kafka_tls or files):
+        return None
+    if given.kafka_key_file and not given.kafka_cert_file:
+        raise ValueError("--kafka-key-file needs --kafka-cert-file")
+    for path in files:
+        path.open().close()  # the ssl module's own error does not name the file
+    try:
+        context = ssl.create_default_context(cafile=given.kafka_ca_file)
+        if given.kafka_cert_file:
+            context.load_cert_chain(given.kafka_cert_file, given.kafka_key_file, password="")
+    except ssl.SSLError:
+        raise ValueError(
+            f"{', '.join(map(str, files))}: expected PEM certificates, and a key without a password"
+        ) from None
+    return context

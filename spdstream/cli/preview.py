@@ -1,0 +1,114 @@
+"""`--dry-run`: how the first records of a file or a topic are understood. Nothing is learned or written."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
+
+from spdstream.cli import building, settings
+from spdstream.cli.printing import print_json, print_table, shown, warn
+from spdstream.cli.reading import Reading, log_paths
+from spdstream.labels import printable
+from spdstream.service.protocols import Decoded
+from spdstream_connectors.decoding.decoder import describe_choice
+
+_SHOWN = 10
+_WAIT_SECONDS = 20
+
+
+class _Preview:
+    def __init__(self) -> None:
+        self.records: list[dict[str, Any]] = []
+
+    @property
+    def full(self) -> bool:
+        return len(self.records) >= _SHOWN
+
+    def add(self, decoded: Decoded, place: Callable[[int], str]) -> None:
+        batch = decoded.batch[:_SHOWN]
+        found: list[tuple[int, dict[str, Any]]] = [
+            (record, {"error": str(problem), "reason": problem.reason})
+            for record, problem in decoded.problems.items()
+        ]
+        columns = (batch.state, batch.action, batch.next_state, batch.reward, batch.done)
+        for row, (state, action, next_state, reward, done) in enumerate(
+            zip(*(c.tolist() for c in columns), strict=True)
+        ):
+            fields = {
+                "state": state,
+                "action": action,
+                "next_state": None if done else next_state,
+                "reward": reward,
+            }
+            weight = {} if batch.count is None else {"count": int(batch.count[row])}
+            found.append((int(decoded.origin[row]), fields | {"done": done} | weight))
+        found.sort(key=lambda item: item[0])
+        self.records += [
+            {"at": place(record)} | fields for record, fields in found[: _SHOWN - len(self.records)]
+        ]
+
+    def report(self, chosen: list[dict[str, str]], as_json: bool) -> None:
+        if as_json:
+            return print_json({"fields": chosen, "records": self.records})
+        for names in chosen:
+            print(printable(f"Fields: {describe_choice(names)}."))
+        rows = [
+            [
+                printable(row["at"]),
+                shown(row["state"]),
+                shown(row["action"]),
+                "(the end)" if row["done"] else shown(row["next_state"]),
+                f"{row['reward']:g}",
+                str(row.get("count", 1)),
+            ]
+            for row in self.records
+            if "error" not in row
+        ]
+        if rows:
+            print_table(
+                ["from", "state", "action", "next state", "reward", "count"], rows, right=["reward", "count"]
+            )
+        for row in self.records:
+            if "error" in row:
+                print(printable(f"Refused: {row['at']}: {row['error']}"))
+        return None if self.records else print("There are no transitions to show.")
+
+
+def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> None:
+    paths, preview = log_paths(logs), _Preview()
+    reader = Reading(given, paths).reader
+    for piece in (piece for path in paths for piece in reader.read(path)):
+        preview.add(piece.decoded, piece.place)
+        if preview.full:
+            break
+    for note in reader.notes:
+        warn(note)
+    preview.report(reader.chosen, as_json)
+
+
+def preview_topics(given: settings.Run, as_json: bool) -> None:
+    from spdstream.cli.running import decoder
+    from spdstream.service.protocols import Position, Stream, Unavailable
+    from spdstream_connectors.kafka.source import KafkaSource
+
+    preview, records, deadline = _Preview(), decoder(given, quiet=True), time.monotonic() + _WAIT_SECONDS
+    positions: dict[Stream, Position] = {}
+    with closing(KafkaSource(building.cluster(given), given.topic, fast=given.fast_reads)) as source:
+        source.start(positions)
+        while not preview.full and time.monotonic() < deadline and not source.trouble:
+            if (lag := source.lag(positions)) and not any(lag.values()):
+                break
+            for run in source.poll():
+                places = [
+                    f"{run.stream.topic}[{run.stream.partition}] offset {offset}"
+                    for offset in run.offsets.tolist()
+                ]
+                try:
+                    preview.add(records.decode(run.values), places.__getitem__)
+                except Unavailable as error:
+                    raise ValueError(str(error)) from None
+                positions[run.stream] = run.after
+            time.sleep(0.02)
+        if source.trouble and not preview.records:
+            raise ValueError(source.trouble)
+    preview.report(records.chosen, as_json)

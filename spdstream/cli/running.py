@@ -1,0 +1,126 @@
+"""`spdstream run`: wires the connectors, the service and the server together."""
+
+import gc
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from spdstream.cli import building, settings
+from spdstream.service.folder import StateFolder
+from spdstream.service.intake import Intake
+from spdstream.service.loop import Options, Service
+from spdstream.service.protocols import DeadLetterSink, Fenced, Learner, PolicySink, Source
+from spdstream.storage import read_archive, restoring
+from spdstream.web.app import Controls, create_app
+from spdstream.web.server import Listener
+from spdstream_connectors.dead_letter_file import DeadLetterFile
+from spdstream_connectors.decoding.decoder import RecordDecoder
+from spdstream_connectors.decoding.registry import Registry
+from spdstream_connectors.inbox import Inbox
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.reception import Reception
+
+log = logging.getLogger(__name__)
+
+
+class Running(NamedTuple):
+    service: Service
+    inbox: Inbox
+    url: str
+
+
+def run_service(given: settings.Run, stop: threading.Event) -> None:
+    with assembled(given, stop) as running:
+        source = (
+            f"{', '.join(given.topic)} at {given.kafka}"
+            if given.kafka
+            else f"POST {running.url}/v1/transitions"
+        )
+        log.info("learning from %s; serving at %s", source, running.url)
+        try:
+            running.service.run(stop)
+        except Fenced as error:
+            raise ValueError(f"{error}; this one is fenced, and stops") from None
+    if trouble := running.service.status()["trouble"].get("checkpoint"):
+        raise OSError(f"{trouble}; a restart reads the records since the last one again")
+    log.info("stopped")
+
+
+def decoder(given: settings.Run, quiet: bool = False) -> RecordDecoder:
+    registry = None
+    if given.schema_registry:
+        password = building.secret(given.schema_registry_password)
+        registry = Registry(given.schema_registry, given.schema_registry_username, password)
+    return RecordDecoder(Mapper(building.fields(given), building.limits(given)), registry, quiet=quiet)
+
+
+@contextmanager
+def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
+    """The service, with its server answering. The caller runs its loop."""
+    _check_topics(given)
+    limits, fields, token = building.limits(given), building.fields(given), building.token(given)
+    learner, records = building.learner(given, limits), decoder(given)
+    with ExitStack() as stack:
+        folder = stack.enter_context(closing(StateFolder(given.state_dir, given.keep_snapshots)))
+        listener = stack.enter_context(closing(Listener(given.host, given.port)))
+        inbox = stack.enter_context(closing(Inbox(folder.path / "inbox.sqlite", given.max_inbox_bytes)))
+        sources: list[Source] = [inbox]
+        sinks: list[PolicySink] = []
+        letters: DeadLetterSink = DeadLetterFile(
+            folder.path / "dead-letters.jsonl", given.max_dead_letter_bytes
+        )
+        if given.kafka:
+            from spdstream_connectors.kafka.dead_letter_topic import DeadLetterTopic
+            from spdstream_connectors.kafka.policy_topic import PolicyTopic
+            from spdstream_connectors.kafka.source import KafkaSource
+
+            cluster, topic = building.cluster(given), building.policy_topic(given)
+            source = KafkaSource(cluster, given.topic, given.group or f"spdstream-{topic}", given.fast_reads)
+            sources.append(stack.enter_context(closing(source)))
+            sinks.append(stack.enter_context(closing(PolicyTopic(cluster, topic))))
+            if given.dead_letter_topic:
+                letters = stack.enter_context(
+                    closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters))
+                )
+
+        options = Options(given.publish_every, given.solve_seconds, given.gate, given.policy_file)
+        if given.from_learner and not folder.has_checkpoint:
+            _start_from(given.from_learner, learner, fields)
+        service = Service(Intake(learner, records, letters), folder, sources, sinks, options)
+        reception = Reception(inbox, RecordDecoder(Mapper(fields, limits), quiet=True))
+        controls = Controls(reception.accept, service.snapshots, service.pin, fed_by_requests=not given.kafka)
+        if not listener.loopback and not token:
+            log.warning(
+                "without SPDSTREAM_TOKEN, anyone who reaches %s can read the policy, and no one can write",
+                listener.url,
+            )
+        app = create_app(service, limits, controls, token, listener.loopback)
+        # Full collections would walk every loaded module while requests wait.
+        gc.freeze()
+        with listener.serving(app, stop):
+            yield Running(service, inbox, listener.url)
+
+
+def _check_topics(given: settings.Run) -> None:
+    if not given.kafka and (named := given.model_fields_set & settings.TopicSettings.model_fields.keys()):
+        raise ValueError(f"--{min(named).replace('_', '-')} needs --kafka HOST:PORT")
+    written = [building.policy_topic(given), given.dead_letter_topic]
+    if written[0] == written[1] or set(written) & set(given.topic):
+        raise ValueError("--topic, --policy-topic and --dead-letter-topic must name different topics")
+
+
+def _start_from(path: Path, learner: Learner, fields: Fields) -> None:
+    """History may name its fields otherwise than the stream, but must build the same states."""
+    tree, now = read_archive(path), fields.meaning()
+    with restoring(path):
+        then = tree.get("decoder", {}).get("meaning", now)
+        if then["bin"] != now["bin"] or max(len(then["state"]), 1) != max(len(now["state"]), 1):
+            raise ValueError(
+                f"{path} was fitted with other --state or --bin settings: {then['state']}, {then['bin']}"
+            )
+        learner.restore(tree["learner"])
+    log.info("starting from the %s transitions in %s", f"{learner.transitions:,}", path)

@@ -1,0 +1,120 @@
+"""`spdstream show`."""
+
+import csv
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from spdstream.cli.printing import counted, print_json, print_table, shown
+from spdstream.labels import label_key, label_text
+from spdstream.limits import Refused, quoted
+from spdstream.policy import Policy
+from spdstream.readable import Verdict, verdict
+from spdstream.snapshot import Entry
+
+_ACTION_COLUMNS = ("state", "period", "action", "probability", "logged")
+
+
+def run_show(path: Path, state: str | None, period: int | None, differs: bool, form: str) -> None:
+    policy = Policy.load(path)
+    if period is not None and period >= (policy.horizon or 0):
+        raise ValueError(
+            f"--period must be below the policy's horizon, which is {policy.horizon or 'not set'}"
+        )
+    entries = list(policy.snapshot.states) if state is None else _entries_of(policy, state)
+    entries = [e for e in entries if period in (None, e.period) and (not differs or verdict(e).differs)]
+    if form == "json":
+        choices = (
+            {"actions": e.actions, "probabilities": e.probabilities, "logged": e.logged} for e in entries
+        )
+        return print_json(
+            {"states": [verdict(e)._asdict() | more for e, more in zip(entries, choices, strict=True)]}
+        )
+    if form == "csv":
+        rows = _action_rows(entries) if state is not None else list(map(verdict, entries))
+        return _write_csv(_ACTION_COLUMNS if state is not None else Verdict._fields, rows, policy.horizon)
+    if state is None:
+        return _print_states(policy, list(map(verdict, entries)))
+    for entry in entries:
+        when = "" if entry.period is None else f", period {entry.period}"
+        print(f"State {shown(entry.state)}{when}: value {entry.value:.6g}, visits {entry.visits:,.0f}")
+        lines = [
+            [shown(action), f"{share:.1%}", f"{seen:,.0f}"]
+            for _, _, action, share, seen in _action_rows([entry])
+        ]
+        print_table(["action", "probability", "logged"], lines, right=["probability", "logged"])
+    return None
+
+
+def _entries_of(policy: Policy, text: str) -> list[Entry]:
+    """`text` is a state as this command prints it, a raw value, or JSON."""
+    entries = [entry for entry in policy.snapshot.states if label_text(entry.state) == text]
+    readings: list[Any] = [text, [part.strip() for part in text.strip("()").split(",")]]
+    if re.match(r"[\[{0-9-]", text):
+        try:
+            readings.insert(0, json.loads(text))
+        except (ValueError, RecursionError):
+            pass
+    for reading in readings:
+        try:
+            key = label_key(policy.label(reading))
+        except Refused:
+            continue
+        entries = entries or [entry for entry in policy.snapshot.states if label_key(entry.state) == key]
+        if not entries and key in map(label_key, policy.terminal_states):
+            raise ValueError(f"the state {quoted(text)} is terminal: the log never acts in it")
+    if not entries:
+        raise ValueError(
+            f"the policy has not seen the state {quoted(text)}; it would answer with its fallback"
+        )
+    return entries
+
+
+def _action_rows(entries: list[Entry]) -> list[tuple[Any, ...]]:
+    return [
+        (entry.state, entry.period, *cells)
+        for entry in entries
+        for cells in zip(
+            entry.actions, entry.probabilities, entry.logged or [0] * len(entry.actions), strict=True
+        )
+    ]
+
+
+def _print_states(policy: Policy, verdicts: list[Verdict]) -> None:
+    about = ", ".join(f"{shown(name)} {shown(str(value))}" for name, value in policy.snapshot.learner.items())
+    print(
+        f"{counted(len(policy.states), 'state')}, from {counted(policy.transitions, 'transition')}; {about}"
+    )
+    headers = ["state", "period", "action", "probability", "visits", "value", "the log differs"]
+    rows = [
+        [
+            *(shown(row.state), str(row.period), shown(row.action)),
+            *(f"{row.probability:.1%}", f"{row.visits:,.0f}", f"{row.value:#.6g}".rstrip(".")),
+            f"it took {shown(row.logged_action)} ({row.logged_share:.0%})" if row.differs else "",
+        ]
+        for row in verdicts
+    ]
+    for row in [] if policy.horizon else [headers, *rows]:
+        del row[1]
+    print_table(headers, rows, right=["period", "probability", "visits", "value"])
+
+
+def _write_csv(headers: tuple[str, ...], rows: list[Any], horizon: int | None) -> None:
+    kept = [place for place, header in enumerate(headers) if horizon or header != "period"]
+    # Texts are always quoted, or a spreadsheet that splits at semicolons would find a formula after one.
+    writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    print(",".join(headers[place] for place in kept))
+    writer.writerows([_safe(row[place]) for place in kept] for row in rows)
+
+
+def _safe(cell: Any) -> Any:
+    """A text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if not isinstance(cell, str | tuple):
+        return cell
+    text = shown(cell)
+    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(
+        r"-[0-9]+(\.[0-9]+)?", text
+    )
+    return f"'{text}" if is_formula else text

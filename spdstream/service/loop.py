@@ -1,0 +1,283 @@
+"""The one thread that owns the learner."""
+
+import logging
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from spdstream.policy import Policy
+from spdstream.readable import raw_states_warning
+from spdstream.service.folder import StateFolder
+from spdstream.service.intake import Intake
+from spdstream.service.protocols import PolicySink, Records, Source, Unavailable
+from spdstream.service.publishing import Publisher
+from spdstream.service.served import Served, describe
+from spdstream.storage import Tree, restoring
+
+log = logging.getLogger(__name__)
+
+_IDLE_SECONDS = 0.02
+_RETRY_SECONDS = 1.0
+_STUCK_SECONDS = 600.0
+_EXTRA_SOLVES = 20  # without new data, for a solve that ran out of time
+
+
+@dataclass(frozen=True)
+class Options:
+    publish_every: float = 10.0
+    solve_seconds: float = 5.0
+    gate: bool = False
+    policy_file: Path | None = None
+
+
+class Service:
+    """`run` is the learner's thread. Other threads may use `served`, `status`, `healthy`, `pin` and `snapshots`."""
+
+    def __init__(
+        self,
+        intake: Intake,
+        folder: StateFolder,
+        sources: Sequence[Source],
+        sinks: Sequence[PolicySink],
+        options: Options,
+    ) -> None:
+        self._intake, self._folder, self._sources, self._options = intake, folder, sources, options
+        checkpoint = folder.read_checkpoint()
+        self._publisher = Publisher(
+            folder, options.policy_file or folder.path / "policy.json", sinks, bool(checkpoint)
+        )
+        if checkpoint:
+            self._restore(*checkpoint)
+        self._checkpointed = intake.positions
+        self._checkpoint: dict[str, Any] = {"timestamp": None, "seconds": None, "failures": 0}
+        self._checkpoints_owed = 0
+        self._solved: int | None = None
+        self._solves_left = 0
+        self._warned_of_raw_states = False
+        self._solve_seconds: float | None = None
+        self._unsolved_since: float | None = None
+        self._pending: deque[Records] = deque()
+        self._commands: queue.SimpleQueue[tuple[Callable[[], None], Future[None]]] = queue.SimpleQueue()
+        self._trouble: dict[str, str | None] = {}
+        self._progress = intake.status()
+        self._heartbeat: float | None = time.monotonic()
+
+    @property
+    def served(self) -> Served | None:
+        return self._publisher.served
+
+    @property
+    def healthy(self) -> bool:
+        beat = self._heartbeat
+        return beat is not None and time.monotonic() < beat + _STUCK_SECONDS + self._options.solve_seconds
+
+    def run(self, stop: threading.Event) -> None:
+        try:
+            for source in self._sources:
+                source.start(self._intake.positions)
+            due = time.monotonic() + self._options.publish_every
+            first = True
+            while not stop.is_set():
+                self._heartbeat = time.monotonic()
+                knows_version = self._publisher.knows_last_version()
+                worked = self._consume(stop)
+                self._obey()
+                self._intake.report_refusals()
+                # The first policy does not wait for the clock once there is nothing left to read.
+                early = first and knows_version and self._intake.learner.transitions > 0 and self._caught_up()
+                if early or time.monotonic() >= due:
+                    began, first = time.monotonic(), first and not early and self.served is None
+                    self._cycle()
+                    # Consumption gets two thirds of the time at least.
+                    due = began + max(self._options.publish_every, 3 * (time.monotonic() - began))
+                elif not worked:
+                    stop.wait(_IDLE_SECONDS)
+            self._cycle()
+        finally:
+            self._heartbeat = None
+
+    def status(self) -> dict[str, Any]:
+        publisher, positions, since = self._publisher, self._intake.positions, self._unsolved_since
+        progress = self._progress
+        lags = [source.lag(positions) for source in self._sources]
+        by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
+        trouble = self._trouble | {
+            "source": next(filter(None, (source.trouble for source in self._sources)), None),
+            "publish": next(filter(None, (part.trouble for part in (publisher, *publisher.sinks))), None),
+        }
+        return {
+            "role": "learner",
+            "healthy": self.healthy,
+            **progress,
+            **describe(self.served),
+            "lag": sum(by_stream.values()),
+            "partitions": [stream._asdict() | {"lag": lag} for stream, lag in sorted(by_stream.items())],
+            "trouble": {part: text for part, text in trouble.items() if text},
+            "policy_change": publisher.change,
+            "solve_seconds": self._solve_seconds,
+            "unpublished_seconds": 0.0 if since is None else time.monotonic() - since,
+            "checkpoint": self._checkpoint,
+            "publish_failures": publisher.failures + sum(sink.failures for sink in publisher.sinks),
+        }
+
+    def snapshots(self) -> list[dict[str, Any]]:
+        return list(self._folder.snapshots())
+
+    def pin(self, version: int | None) -> Future[None]:
+        """Serve a kept snapshot again, under a new version, until the pin is released with None."""
+        policy = None if version is None else self._folder.read_snapshot(version).amended(pinned=version)
+
+        def command() -> None:
+            if not self._publisher.knows_last_version():
+                raise Unavailable("the policy topic has not been read yet")
+            if policy is None and self._publisher.pinned is None:
+                return
+            if not self._commit(policy or self._solve()):
+                raise Unavailable("the state folder cannot be written")
+            log.info("the pin was released" if version is None else f"version {version} is pinned")
+
+        future: Future[None] = Future()
+        self._commands.put((command, future))
+        return future
+
+    def _restore(self, path: Path, tree: Tree) -> None:
+        with restoring(path):
+            try:
+                self._intake.restore(tree)
+            except ValueError as error:
+                raise ValueError(
+                    f"{path}: {error}; go back to that setting, or use a new --state-dir"
+                ) from None
+            self._publisher.version = max(self._publisher.version, tree["version"])
+            if _aims(tree["learner"]) != _aims(self._intake.learner.dump()):
+                self._intake.trials.forget_policies()
+        log.info("restored %s transitions from %s", f"{self._intake.learner.transitions:,}", path)
+
+    def _consume(self, stop: threading.Event) -> bool:
+        if not self._pending:
+            self._pending.extend(records for source in self._sources for records in source.poll())
+        if not self._pending:
+            return False
+        before = self._intake.learner.transitions
+        try:
+            self._intake.take(self._pending[0])
+        except (Unavailable, OSError) as error:
+            self._note("intake", f"records wait: {error}")
+            stop.wait(_RETRY_SECONDS)
+            return True
+        self._pending.popleft()
+        self._note("intake", None)
+        self._progress = self._intake.status()
+        # The second checkpoint makes the previous one current too, which frees the inbox.
+        self._checkpoints_owed = 2
+        if self._unsolved_since is None and self._intake.learner.transitions > before:
+            self._unsolved_since = time.monotonic()
+        return True
+
+    def _obey(self) -> None:
+        while not self._commands.empty():
+            command, future = self._commands.get()
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(command())
+                except Unavailable as error:
+                    future.set_exception(error)
+
+    def _caught_up(self) -> bool:
+        lags = [source.lag(self._intake.positions) for source in self._sources]
+        return all(lag is not None and not any(lag.values()) for lag in lags)
+
+    def _cycle(self) -> None:
+        transitions, served = self._intake.learner.transitions, self.served
+        # After a replay has begun, a policy from part of the data must not replace one from all of it.
+        behind = served is not None and transitions < served.policy.transitions and not self._caught_up()
+        policy = None
+        if (
+            (transitions != self._solved or self._solves_left)
+            and not behind
+            and self._publisher.knows_last_version()
+        ):
+            policy = self._solve()
+            wanted = self._publisher.pinned is None and self._publisher.differs(policy)
+            if not (wanted and policy.snapshot.fallback.actions):
+                policy = None
+        if (policy or self._checkpoints_owed) and not self._commit(policy):
+            self._solved = None
+        if self._solved == transitions:
+            self._unsolved_since = None
+        self._publisher.deliver()
+
+    def _solve(self) -> Policy:
+        """The policy to serve."""
+        intake, trials, began = self._intake, self._intake.trials, time.monotonic()
+        policy = intake.learner.policy(self._options.solve_seconds)
+        if intake.decoder.recipe:
+            policy = policy.amended(recipe=intake.decoder.recipe)
+        if not self._warned_of_raw_states and (warning := raw_states_warning(policy)):
+            self._warned_of_raw_states = True
+            log.warning("%s", warning)
+        fresh = policy.transitions != self._solved
+        self._solves_left = (
+            0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
+        )
+        self._solved, self._solve_seconds = policy.transitions, time.monotonic() - began
+        if trials.due:
+            log.info("%s", trials.look())
+            self._checkpoints_owed = max(self._checkpoints_owed, 1)
+        trials.offer(policy)
+        self._progress = intake.status()
+        if not self._options.gate:
+            return policy
+        return (
+            trials.proven.amended(gate="proven") if trials.proven else policy.logged().amended(gate="logged")
+        )
+
+    def _commit(self, policy: Policy | None) -> bool:
+        """A crash after step 1 repeats dead letters, and after 2 skips a version. None loses a record."""
+        publisher, positions, began = self._publisher, self._intake.positions, time.monotonic()
+        try:
+            # 1. Dead letters, before the offsets that pass them.
+            self._intake.store_dead_letters()
+            # 2. Counts, offsets and the version, in one atomic file.
+            version = publisher.reserve_version() if policy else publisher.version
+            self._folder.write_checkpoint(self._intake.dump() | {"version": version})
+        except OSError as error:
+            self._checkpoint = self._checkpoint | {"failures": self._checkpoint["failures"] + 1}
+            self._note("checkpoint", f"the checkpoint could not be written: {error}")
+            return False
+        self._checkpoint = self._checkpoint | {"timestamp": time.time(), "seconds": time.monotonic() - began}
+        self._note("checkpoint", None)
+        self._checkpoints_owed = max(self._checkpoints_owed - 1, 0)
+        # 3. Tell the sources, which only informs lag tools and frees space.
+        for source in self._sources:
+            source.checkpointed(positions, self._checkpointed)
+        self._checkpointed = positions
+        # 4. Publish, under a version that can now never mean anything else.
+        if policy:
+            try:
+                publisher.publish(policy, version)
+            except OSError:
+                return False
+            log.info("published version %d, from %s transitions", version, f"{policy.transitions:,}")
+        return True
+
+    def _note(self, part: str, trouble: str | None) -> None:
+        if trouble != self._trouble.get(part):
+            log.log(logging.ERROR if trouble else logging.INFO, "%s", trouble or f"{part} works again")
+            self._trouble = self._trouble | {part: trouble}
+
+
+def _aims(learner: Tree) -> bytes:
+    """The settings that a proof of a policy depends on."""
+    settings = learner["settings"]
+    return msgspec.json.encode(
+        [settings.get(name) for name in ("gamma", "horizon", "budgets", "explore", "actions")]
+    )

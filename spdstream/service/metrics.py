@@ -1,0 +1,118 @@
+"""Prometheus metrics, read from the status at each scrape so that the two cannot disagree."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from spdstream.limits import Reason
+
+SKIPS = ("tombstone", "missed", "not_an_insert", "unstitched")
+PARTS = ("source", "intake", "checkpoint", "publish")
+
+# Name, where it is in the status, and help. A name that ends in _total is a counter.
+_SHARED = [
+    ("healthy", "healthy", "1 while the working thread is alive and moving."),
+    ("policy_version", "policy_version", "The version being served; 0 before the first."),
+    ("policy_timestamp_seconds", "policy.timestamp", "When the served snapshot was published."),
+    ("policy_converged", "policy.solve.converged", "0 if the served policy's solve ran out of time."),
+    ("bellman_residual", "policy.solve.bellman_residual", "The largest change of a value in one more sweep."),
+    ("flow_residual", "policy.solve.flow_residual", "The imbalance left in the occupancy."),
+    ("duality_gap", "policy.solve.duality_gap", "The primal objective less the dual one."),
+]
+_LEARNER = [
+    ("transitions_total", "transitions", "Transitions learned."),
+    ("states", "states", "States known."),
+    ("pairs", "pairs", "Pairs of state and action seen."),
+    ("open_episodes", "open_episodes", "Rows that wait for their episode's next step."),
+    ("mean_reward", "mean_reward", "The mean reward of about the last 10,000 transitions."),
+    ("policy_change", "policy_change", "The share of decisions that the last snapshot changed."),
+    ("solve_duration_seconds", "solve_seconds", "How long the last solve took."),
+    ("unpublished_seconds", "unpublished_seconds", "How long learned data has waited for a snapshot."),
+    ("checkpoint_timestamp_seconds", "checkpoint.timestamp", "When the last checkpoint was written."),
+    ("checkpoint_duration_seconds", "checkpoint.seconds", "How long the last checkpoint took."),
+    ("checkpoint_failures_total", "checkpoint.failures", "Checkpoints that could not be written."),
+    ("publish_failures_total", "publish_failures", "Tries to deliver a snapshot that failed."),
+    ("drift_signals_total", "drift.signals", "Times the system was seen to change."),
+    ("lift", "lift.lift", "The last tested policy's value less the logged behaviour's, on fresh data."),
+    ("lift_low", "lift.lift_low", "The lower end of the lift's 95% interval."),
+    ("lift_high", "lift.lift_high", "The upper end of the lift's 95% interval."),
+    ("lift_unseen_share", "lift.unseen_share", "The share of decisions that the fresh data could not test."),
+]
+_BUDGET = [
+    ("use", "A budget's expected cost per decision under the served policy."),
+    ("limit", "A budget's limit."),
+    ("price", "The reward that one more unit of a budget would buy."),
+    ("met", "0 if the logged actions cannot meet a budget."),
+]
+
+
+def _family(name: str, text: str, labels: list[str], samples: Iterable[tuple[list[str], Any]]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"spdstream_{name}", text, labels=labels)
+    for values, number in samples:
+        if number is not None:
+            family.add_metric(values, float(number))
+    return family
+
+
+def _at(status: Any, path: str) -> Any:
+    for key in path.split("."):
+        status = None if status is None else status[key]
+    return status
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        learns, policy = status["role"] == "learner", status["policy"] or {}
+        for name, path, text in _SHARED + (_LEARNER if learns else []):
+            yield _family(name, text, [], [([], _at(status, path))])
+        yield _family(
+            "policy_pinned", "1 while a snapshot is pinned.", [], [([], policy.get("pinned") is not None)]
+        )
+        closed = policy.get("gate") == "logged"
+        yield _family("gate_closed", "1 while the gate serves the logged behaviour.", [], [([], closed)])
+        trouble = [([part], part in status["trouble"]) for part in PARTS]
+        yield _family("trouble", "1 while a part fails; the status says why.", ["part"], trouble)
+        budgets = [
+            (_budget_label(place, use["name"]), use) for place, use in enumerate(policy.get("budgets", ()))
+        ]
+        for name, text in _BUDGET:
+            yield _family(
+                f"budget_{name}", text, ["budget"], [([label], use[name]) for label, use in budgets]
+            )
+        if learns:
+            refused = [([reason.value], status["rejected_by_reason"].get(reason, 0)) for reason in Reason]
+            yield _family("records_refused_total", "Records dead-lettered.", ["reason"], refused)
+            skipped = [([reason], status["skipped"].get(reason, 0)) for reason in SKIPS]
+            yield _family(
+                "records_skipped_total", "Records neither learned nor refused.", ["reason"], skipped
+            )
+            lags = [([part["topic"], str(part["partition"])], part["lag"]) for part in status["partitions"]]
+            yield _family("consumer_lag", "Offsets not yet learned.", ["topic", "partition"], lags)
+
+
+def _budget_label(place: int, name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", name) else str(place)
+
+
+def make_registry(status: Callable[[], dict[str, Any]]) -> tuple[CollectorRegistry, Histogram]:
+    """The registry, and the histogram of requests' durations by route and status."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    ProcessCollector(namespace="spdstream", registry=registry)
+    latency = Histogram(
+        "spdstream_request_duration_seconds",
+        "How long HTTP requests take.",
+        ["route", "code"],
+        buckets=(0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.5, 2, 10),
+        registry=registry,
+    )
+    return registry, latency

@@ -1,0 +1,167 @@
+"""What the loop needs from sources, decoders, learners and sinks. Connectors implement these."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from spdstream.batch import Batch
+from spdstream.columns import Problems
+from spdstream.limits import Refused
+from spdstream.policy import Policy
+from spdstream.storage import Tree
+
+TOMBSTONE = -1
+
+
+class Unavailable(Exception):
+    """Something needed is down or full. Nothing was changed, and a later try may work."""
+
+
+class Fenced(Exception):
+    """Another learner has taken over."""
+
+
+class Stream(NamedTuple):
+    topic: str
+    partition: int
+
+
+class Position(NamedTuple):
+    """The next offset to read. `identity` tells a topic from an earlier one of the same name."""
+
+    identity: str
+    offset: int
+
+
+@dataclass(frozen=True)
+class Values:
+    """Records' values as spans of one buffer. A null value has the length TOMBSTONE."""
+
+    buffer: bytes
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, values: Sequence[bytes | None]) -> "Values":
+        lengths = np.array([TOMBSTONE if value is None else len(value) for value in values], np.int64)
+        sizes = lengths.clip(0)
+        return cls(b"".join(filter(None, values)), np.cumsum(sizes) - sizes, lengths)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, record: int) -> bytes:
+        return self.buffer[self.starts[record] : self.starts[record] + max(self.lengths[record], 0)]
+
+
+@dataclass(frozen=True)
+class Records:
+    """A run of one stream's records. `missed` counts offsets that aged out before they were read."""
+
+    stream: Stream
+    values: Values
+    offsets: np.ndarray
+    after: Position
+    missed: int = 0
+
+
+@dataclass
+class Decoded:
+    """Row `k` of `batch` came from record `origin[k]`. `problems` is by record."""
+
+    batch: Batch
+    origin: np.ndarray
+    problems: Problems
+    skipped: Counter[str] = field(default_factory=Counter)
+
+    def without(self, refusals: Problems) -> Batch:
+        """The batch less every record with a row in `refusals`. Those records join `problems`."""
+        for row, problem in refusals.items():
+            self.problems.setdefault(int(self.origin[row]), problem)
+        return self.batch[~np.isin(self.origin, list(self.problems))] if refusals else self.batch
+
+
+class DeadLetter(NamedTuple):
+    stream: Stream
+    offset: int
+    value: bytes
+    problem: Refused
+
+
+class Source(Protocol):
+    trouble: str | None
+
+    def start(self, positions: Mapping[Stream, Position]) -> None: ...
+
+    def poll(self) -> list[Records]:
+        """What has arrived, without waiting."""
+
+    def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int] | None:
+        """How many offsets lie beyond `positions`, or None while that is unknown. Any thread may ask."""
+
+    def checkpointed(self, latest: Mapping[Stream, Position], previous: Mapping[Stream, Position]) -> None:
+        """No restart will ask for anything before `previous` again."""
+
+    def close(self) -> None: ...
+
+
+class Decoder(Protocol):
+    @property
+    def recipe(self) -> dict[str, Any] | None: ...
+
+    @property
+    def open_episodes(self) -> int: ...
+
+    def decode(self, values: Values) -> Decoded: ...
+
+    def dump(self) -> Tree: ...
+
+    def restore(self, tree: Tree) -> None: ...
+
+
+class Learner(Protocol):
+    @property
+    def transitions(self) -> int: ...
+
+    @property
+    def n_states(self) -> int: ...
+
+    @property
+    def n_pairs(self) -> int: ...
+
+    def refusals(self, batch: Batch) -> Problems: ...
+
+    def learn_many(self, rows: Any) -> None: ...
+
+    def policy(self, time_limit: float | None = None) -> Policy: ...
+
+    def dump(self) -> Tree: ...
+
+    def restore(self, tree: Tree) -> None: ...
+
+
+class PolicySink(Protocol):
+    """`found` is the newest snapshot that someone else left there. It is only valid once `opened`."""
+
+    trouble: str | None
+    failures: int
+    opened: bool
+    found: Policy | None
+
+    def check(self) -> None:
+        """Raise `Fenced` if another learner has taken over."""
+
+    def publish(self, version: int, document: bytes) -> None:
+        """Deliver this snapshot or a later one, without waiting."""
+
+    def close(self) -> None: ...
+
+
+class DeadLetterSink(Protocol):
+    def store(self, letters: Sequence[DeadLetter]) -> None:
+        """Return once they are durable, or raise `OSError`."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,89 @@
+"""Decides what is served, under which version, and hands it to files and sinks."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from spdstream.policy import Policy
+from spdstream.service.folder import StateFolder
+from spdstream.service.protocols import PolicySink
+from spdstream.service.served import Served, policy_change
+from spdstream.snapshot import timestamp
+from spdstream.storage import replacing
+
+log = logging.getLogger(__name__)
+
+
+class Publisher:
+    """The pin is a field of the served snapshot, so it survives whatever the snapshot survives."""
+
+    def __init__(
+        self, folder: StateFolder, policy_file: Path, sinks: Sequence[PolicySink], has_history: bool
+    ) -> None:
+        self._folder, self._policy_file, self.sinks = folder, policy_file, sinks
+        last = folder.last_snapshot()
+        self.served = last and Served(last)
+        self.version = folder.last_version
+        self._has_history = has_history or self.version > 0
+        self.change: float | None = None
+        self.failures = 0
+        self.trouble: str | None = None
+        self._undelivered = self.served
+
+    @property
+    def pinned(self) -> int | None:
+        return self.served.policy.snapshot.pinned if self.served else None
+
+    def knows_last_version(self) -> bool:
+        """Catch up with what the sinks hold. With an empty state folder, only they know the last version."""
+        opened = [sink.opened for sink in self.sinks]
+        for sink in self.sinks:
+            sink.check()
+            if sink.found is not None and sink.found.version > (
+                self.served.policy.version if self.served else 0
+            ):
+                self.served, self.version = Served(sink.found), max(self.version, sink.found.version)
+                log.info("version %d was published before; going on from there", sink.found.version)
+        return self._has_history or all(opened)
+
+    def differs(self, policy: Policy) -> bool:
+        if self.served is None:
+            return True
+        served = self.served.policy.snapshot
+        return replace(policy.snapshot, version=served.version, created_at=served.created_at) != served
+
+    def reserve_version(self) -> int:
+        self.version += 1
+        return self.version
+
+    def publish(self, policy: Policy, version: int) -> None:
+        """Raises `OSError`, and serves nothing new, if the snapshot cannot be kept."""
+        served = Served(policy.amended(version=version, created_at=timestamp()))
+        try:
+            self._folder.write_snapshot(version, served.document)
+        except OSError as error:
+            self._failed(error)
+            raise
+        self.change = self.served and policy_change(self.served.policy, policy)
+        self.served = self._undelivered = served
+        self.deliver()
+
+    def deliver(self) -> None:
+        """Also finishes what a crash or a full disk left undone."""
+        if (served := self._undelivered) is None:
+            return
+        for sink in self.sinks:
+            sink.publish(served.policy.version, served.document)
+        try:
+            with replacing(self._policy_file) as file:
+                file.write(served.document)
+            self._undelivered = self.trouble = None
+        except OSError as error:
+            self._failed(error)
+
+    def _failed(self, error: OSError) -> None:
+        self.failures += 1
+        self.trouble = f"the snapshot could not be written: {error}"
+        log.error("%s", self.trouble)

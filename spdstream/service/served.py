@@ -1,0 +1,54 @@
+"""The snapshot being served, with everything that requests need from it worked out once."""
+
+import gzip
+import hashlib
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import msgspec
+
+from spdstream.policy import Policy
+
+
+class Served:
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+        self.document = policy.to_json()
+        self.etag = f'"{policy.version}-{hashlib.sha256(self.document).hexdigest()[:16]}"'
+
+    @cached_property
+    def gzipped(self) -> bytes:
+        return gzip.compress(self.document, 3, mtime=0)
+
+    @cached_property
+    def created(self) -> float | None:
+        try:
+            return datetime.fromisoformat(self.policy.snapshot.created_at).timestamp()
+        except ValueError:
+            return None
+
+
+def describe(served: Served | None) -> dict[str, Any]:
+    """The part of a status that a learner and a replica share."""
+    if served is None:
+        return {"policy_version": 0, "policy": None}
+    snapshot = served.policy.snapshot
+    fields = ("created_at", "transitions", "learner", "solve", "budgets", "gate", "pinned")
+    policy = {name: msgspec.to_builtins(getattr(snapshot, name)) for name in fields}
+    return {"policy_version": snapshot.version, "policy": policy | {"timestamp": served.created}}
+
+
+def policy_change(old: Policy, new: Policy) -> float:
+    """The share of decisions that differ: total variation per state, weighted by visits."""
+    before = {(entry.state, entry.period): entry for entry in old.snapshot.states}
+    moved = visits = 0.0
+    for entry in new.snapshot.states:
+        earlier = before.get((entry.state, entry.period)) or old.snapshot.fallback
+        shares = earlier.probabilities
+        if earlier.actions != entry.actions:
+            by_action = dict(zip(earlier.actions, shares, strict=True))
+            shares = tuple(by_action.get(action, 0.0) for action in entry.actions)
+        moved += entry.visits * max(1 - sum(map(min, shares, entry.probabilities)), 0)
+        visits += entry.visits
+    return moved / visits if visits else 0.0

@@ -1,0 +1,230 @@
+"""The routes. They read immutable snapshots, and never touch the learner."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from importlib import metadata, resources
+from typing import Annotated, Any, Protocol
+
+from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
+from prometheus_client.exposition import choose_encoder
+
+from spdstream.limits import Limits, Reason, Refused
+from spdstream.service.metrics import make_registry
+from spdstream.service.protocols import Unavailable
+from spdstream.service.served import Served
+from spdstream.web import bodies, table
+from spdstream.web.bodies import answer, described, parse, read_body
+from spdstream.web.guard import Guard
+
+_PAGES = {
+    "/": ("index.html", "text/html"),
+    "/dashboard.js": ("dashboard.js", "text/javascript"),
+    "/dashboard.css": ("dashboard.css", "text/css"),
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Cache-Control": "no-cache",
+}
+_COMMAND_SECONDS = 120
+
+
+class Host(Protocol):
+    """A learner or a replica."""
+
+    @property
+    def served(self) -> Served | None: ...
+
+    @property
+    def healthy(self) -> bool: ...
+
+    def status(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What only a learner offers."""
+
+    accept: Callable[[bytes], int]
+    snapshots: Callable[[], list[dict[str, Any]]]
+    pin: Callable[[int | None], Future[None]]
+    fed_by_requests: bool
+
+
+def create_app(
+    host: Host,
+    limits: Limits,
+    controls: Controls | None = None,
+    token: str | None = None,
+    loopback: bool = True,
+) -> FastAPI:
+    app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
+    registry, latency = make_registry(host.status)
+    app.add_middleware(Guard, token=token, loopback=loopback, latency=latency)
+    _add_errors(app)
+    _add_policy_routes(app, host, limits)
+    if controls:
+        _add_learner_routes(app, host, limits, controls)
+
+    @app.get("/v1/status", openapi_extra=described(gives=bodies.STATUS))
+    async def status() -> Response:
+        """Counts, lag, lift, and anything that is failing."""
+        return answer(host.status())
+
+    @app.get("/healthz", openapi_extra=described())
+    async def alive() -> Response:
+        """Fails when the working thread has died or is stuck."""
+        if not host.healthy:
+            raise HTTPException(503, "the working thread has stopped")
+        return answer({"status": "ok"})
+
+    @app.get("/readyz", openapi_extra=described())
+    async def ready() -> Response:
+        """Passes once there is a policy to serve, or at once if requests are the only source of data."""
+        if not (controls and controls.fed_by_requests):
+            _served(host)
+        return await alive()
+
+    @app.get("/metrics", response_class=Response)
+    async def metrics(request: Request) -> Response:
+        """Prometheus metrics."""
+        encode, kind = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(registry), headers={"Content-Type": kind})
+
+    for path, (name, kind) in _PAGES.items():
+        app.get(path, include_in_schema=False)(_page(name, kind))
+    if token:
+        app.openapi().setdefault("components", {})["securitySchemes"] = {
+            "token": {"type": "http", "scheme": "bearer"}
+        }
+        app.openapi()["security"] = [{"token": []}]
+    return app
+
+
+def _page(name: str, kind: str) -> Callable[[], Any]:
+    content = resources.files("spdstream.web").joinpath("static", name).read_bytes()
+
+    async def page() -> Response:
+        return Response(content, headers=_PAGE_HEADERS, media_type=kind)
+
+    return page
+
+
+def _served(host: Host) -> Served:
+    if (served := host.served) is None:
+        raise Unavailable("no policy has been published yet")
+    return served
+
+
+def _add_errors(app: FastAPI) -> None:
+    @app.exception_handler(Refused)
+    async def refused(request: Request, error: Refused) -> Response:
+        code = 400 if error.reason == Reason.MALFORMED else 422
+        return answer({"detail": str(error), "reason": error.reason}, code)
+
+    @app.exception_handler(Unavailable)
+    async def unavailable(request: Request, error: Unavailable) -> Response:
+        return answer({"detail": str(error)}, 503, {"Retry-After": "1"})
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(request: Request, error: RequestValidationError) -> Response:
+        return answer(
+            {"detail": "; ".join(f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())}, 422
+        )
+
+
+def _add_policy_routes(app: FastAPI, host: Host, limits: Limits) -> None:
+    @app.post("/v1/act", openapi_extra=described(bodies.QUESTION, bodies.DECISION))
+    async def act(request: Request) -> Response:
+        """Draw an action for a state. Under a horizon, `period` says which decision of the episode this is."""
+        question = parse(await read_body(request, limits, "max_record_bytes"), bodies.Question)
+        policy = _served(host).policy
+        if policy.horizon and question.period is None:
+            raise Refused(
+                f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD
+            )
+        try:
+            label = policy.label(question.state, limits)
+            return answer(policy.sample(label, question.period or 0)._asdict())
+        except Refused:
+            raise
+        except ValueError as error:
+            raise Refused(str(error)) from None
+
+    @app.get(
+        "/v1/policy",
+        openapi_extra=described(gives=bodies.SNAPSHOT),
+        responses={304: {"description": "Unchanged"}},
+    )
+    def policy(request: Request) -> Response:
+        """The snapshot being served."""
+        served = _served(host)
+        headers = {"ETag": served.etag, "Vary": "Accept-Encoding", "Cache-Control": "no-cache"}
+        held = [tag.strip().removeprefix("W/") for tag in request.headers.get("if-none-match", "").split(",")]
+        if served.etag in held or "*" in held:
+            return Response(status_code=304, headers=headers)
+        if _accepts_gzip(request.headers.get("accept-encoding", "")):
+            return Response(served.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
+        return Response(served.document, 200, headers, "application/json")
+
+    @app.get("/v1/states", openapi_extra=described())
+    def states(
+        search: Annotated[str, Query(max_length=1000)] = "",
+        differs: bool = False,
+        offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
+        limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    ) -> Response:
+        """A page of the policy as a table, the most visited states first."""
+        return answer(table.page(_served(host), search, differs, offset, limit))
+
+
+def _accepts_gzip(header: str) -> bool:
+    offers = (offer.replace(" ", "").partition(";q=") for offer in header.lower().split(","))
+    return any(name == "gzip" and (not weight or weight.strip("0.")) for name, _, weight in offers)
+
+
+def _add_learner_routes(app: FastAPI, host: Host, limits: Limits, controls: Controls) -> None:
+    @app.post("/v1/transitions", openapi_extra=described(bodies.TRANSITIONS, bodies.ACCEPTED))
+    async def transitions(request: Request) -> Response:
+        """Store one transition or an array of them, durably. One bad transition refuses the request."""
+        body = await read_body(request, limits, "max_request_bytes")
+        return answer({"accepted": await run_in_threadpool(controls.accept, body)})
+
+    @app.get("/v1/snapshots", openapi_extra=described())
+    def snapshots() -> Response:
+        """The snapshots that are kept, newest first."""
+        return answer(_pin_state(host) | {"snapshots": controls.snapshots()})
+
+    @app.post("/v1/pin", openapi_extra=described(bodies.PIN))
+    async def pin(request: Request) -> Response:
+        """Serve a kept snapshot until the pin is released. It is published again under a new version."""
+        return await change_pin(
+            parse(await read_body(request, limits, "max_record_bytes"), bodies.Pin).version
+        )
+
+    @app.delete("/v1/pin", openapi_extra=described())
+    async def unpin() -> Response:
+        """Serve the learner's policy again."""
+        return await change_pin(None)
+
+    async def change_pin(version: int | None) -> Response:
+        try:
+            done = await run_in_threadpool(controls.pin, version)
+        except (LookupError, ValueError) as error:
+            raise HTTPException(404, str(error)) from None
+        try:
+            await asyncio.wait_for(asyncio.wrap_future(done), _COMMAND_SECONDS)
+        except TimeoutError:
+            raise Unavailable("the learner is busy") from None
+        return answer(_pin_state(host))
+
+
+def _pin_state(host: Host) -> dict[str, Any]:
+    served = host.served
+    return {
+        "policy_version": served.policy.version if served else 0,
+        "pinned": served and served.policy.snapshot.pinned,
+    }
