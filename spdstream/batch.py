@@ -82,8 +82,7 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
     reward, count, variance = batch.reward, batch.count, batch.reward_variance
     problems.note(
-        np.abs(reward) > limits.max_reward,
-        lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}"),
+        np.abs(reward) > limits.max_reward, lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}")
     )
     if count is not None:
         problems.note(
@@ -91,9 +90,7 @@ def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
             lambda row: Refused(f"count must be a whole number from 1 to {MAX_COUNT:g}; got {count[row]:g}"),
         )
     if variance is not None:
-        problems.note(
-            variance < 0, lambda row: Refused(f"reward_variance must not be negative; got {variance[row]:g}")
-        )
+        problems.note(variance < 0, lambda row: Refused(f"reward_variance must not be negative; got {variance[row]:g}"))
         problems.note(
             variance > limits.max_reward**2,
             lambda row: limits.exceeded("max_reward", f"the root of reward_variance {variance[row]:g}"),
@@ -107,9 +104,7 @@ def to_batch(rows: Any, limits: Limits, state_label: Callable[[Any], Label] | No
     """
     if isinstance(rows, Batch):
         return rows
-    columns = (
-        _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
-    )
+    columns = _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
     problems = Problems()
     size = len(columns["state"])
     for field, column in columns.items():
@@ -163,9 +158,7 @@ def _named_columns(table: Any) -> dict[str, Column]:
 def _transposed(rows: Any) -> dict[str, Column]:
     rows = rows.tolist() if isinstance(rows, np.ndarray) else list(rows)
     if not (set(map(type, rows)) <= {tuple, list} and set(map(len, rows)) in ({4}, {5})):
-        rows = [
-            _all_fields(row, f"row {number}: " if len(rows) > 1 else "") for number, row in enumerate(rows)
-        ]
+        rows = [_all_fields(row, f"row {number}: " if len(rows) > 1 else "") for number, row in enumerate(rows)]
     width = len(rows[0]) if rows else len(REQUIRED)
     columns = {field: [row[place] for row in rows] for place, field in enumerate(FIELDS[:width])}
     return {
@@ -181,6 +174,5 @@ def _all_fields(row: Any, where: str) -> tuple[Any, ...]:
     if isinstance(row, tuple | list | np.ndarray) and len(row) in (4, 5):
         return (*row, None, None, None)[: len(FIELDS)]
     raise Refused(
-        f"{where}a transition is (state, action, next_state, reward[, done]); got {quoted(row)}",
-        Reason.MALFORMED,
+        f"{where}a transition is (state, action, next_state, reward[, done]); got {quoted(row)}", Reason.MALFORMED
     )

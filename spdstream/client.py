@@ -31,9 +31,7 @@ class PolicyClient:
         Seconds to wait for the first snapshot before raising `ConnectionError`.
     """
 
-    def __init__(
-        self, url: str, token: str | None = None, refresh_every: float = 2.0, timeout: float = 30.0
-    ) -> None:
+    def __init__(self, url: str, token: str | None = None, refresh_every: float = 2.0, timeout: float = 30.0) -> None:
         if not url.startswith(("http://", "https://")):
             raise ValueError("url must start with http:// or https://")
         token = token or os.environ.get("SPDSTREAM_TOKEN")
@@ -41,6 +39,7 @@ class PolicyClient:
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._every = positive_setting("refresh_every", refresh_every)
         self._etag: str | None = None
+        self._policy: Policy
         self.last_error: Exception | None = None
         self._connect()
         try:
@@ -70,24 +69,18 @@ class PolicyClient:
         """Fetch the snapshot now if it has changed. Raises if that fails."""
         with self._fetching:
             try:
-                response = self._http.get(
-                    self._url, headers={"If-None-Match": self._etag} if self._etag else {}
-                )
+                response = self._http.get(self._url, headers={"If-None-Match": self._etag} if self._etag else {})
             except httpx.HTTPError as error:
                 raise ConnectionError(f"the policy server cannot be reached: {error}") from None
             if response.status_code in (401, 403):
-                raise PermissionError(
-                    "the policy server refused the token; pass token= or set SPDSTREAM_TOKEN"
-                )
+                raise PermissionError("the policy server refused the token; pass token= or set SPDSTREAM_TOKEN")
             if response.status_code == 200:
                 policy = Policy.from_json(response.content)
                 # Behind a load balancer, a replica may be a moment behind the last one asked.
-                if not hasattr(self, "_policy") or not _is_older(policy, self._policy):
-                    self._policy, self._etag = policy, response.headers.get("ETag")
+                if self._etag is None or not _is_older(policy, self._policy):
+                    self._policy, self._etag = policy, response.headers.get("ETag", "")
             elif response.status_code != 304:
-                cause = (
-                    "has no policy yet" if response.status_code == 503 else f"answered {response.status_code}"
-                )
+                cause = "has no policy yet" if response.status_code == 503 else f"answered {response.status_code}"
                 raise ConnectionError(f"the policy server {cause}")
 
     def close(self) -> None:

@@ -124,9 +124,7 @@ def label_column(
 
 def is_missing(value: Any) -> bool:
     """None, or what a dataframe holds in an empty cell."""
-    return (
-        value is None or (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
-    )
+    return value is None or (isinstance(value, float) and math.isnan(value)) or type(value).__name__ == "NAType"
 
 
 def to_number(value: Any, field: str, default: float | None = None) -> float:
@@ -144,14 +142,11 @@ def to_number(value: Any, field: str, default: float | None = None) -> float:
 
 
 def number_column(
-    column: Column,
-    convert: Callable[[Any], float],
-    problems: Problems,
-    needed: np.ndarray | None = None,
+    column: Column, convert: Callable[[Any], float], problems: Problems, needed: np.ndarray | None = None
 ) -> np.ndarray:
     """The column as floats, with NaN in bad rows."""
     if isinstance(column, np.ndarray) and np.isfinite(column).all():
-        return np.require(column, np.float64, "CW")
+        return np.require(column, np.float64, ["C", "W"])
     numbers = converted(column, convert, problems, needed)
     return np.array(numbers.values, np.float64)[numbers.codes]
 

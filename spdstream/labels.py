@@ -27,7 +27,7 @@ def _strict_part(value: Any) -> Part:
     if isinstance(value, float | np.floating | Decimal) and math.isfinite(value):
         if value != int(value):
             raise Refused(f"{quoted(value)} has a fraction: bin it, or pass it as text")
-        if abs(value) > EXACT_IN_A_FLOAT and not isinstance(value, Decimal):
+        if abs(int(value)) > EXACT_IN_A_FLOAT and not isinstance(value, Decimal):
             raise Refused(f"{quoted(value)} is a float too large to be exact: pass an integer or text")
         return int(value)
     raise Refused(f"must be an integer, a text or a flat tuple of these; got {quoted(value)}")
@@ -141,9 +141,7 @@ class Labels:
             if isinstance(key, int) and 0 <= key < _SMALL_INTEGERS:
                 if key >= len(self.by_integer):
                     self.by_integer = np.pad(
-                        self.by_integer,
-                        (0, (1 << key.bit_length()) - len(self.by_integer)),
-                        constant_values=-1,
+                        self.by_integer, (0, (1 << key.bit_length()) - len(self.by_integer)), constant_values=-1
                     )
                 self.by_integer[key] = number
         return number

@@ -167,9 +167,7 @@ class Policy:
         return logged_label(state, "state", limits)
 
     def __repr__(self) -> str:
-        return (
-            f"<Policy version {self.version}: {len(self._entries[0])} states, {self.transitions} transitions>"
-        )
+        return f"<Policy version {self.version}: {len(self._entries[0])} states, {self.transitions} transitions>"
 
     def _key(self, state: Any) -> Label:
         return label_key(self.label(state))

@@ -28,9 +28,7 @@ def verdict(entry: Entry) -> Verdict:
     usual = entry.actions[entry.logged.index(most) if differs else best] if most else None
     share = most / sum(entry.logged) if most else None
     action, probability = entry.actions[best], entry.probabilities[best]
-    return Verdict(
-        entry.state, entry.period, action, probability, entry.visits, entry.value, usual, share, differs
-    )
+    return Verdict(entry.state, entry.period, action, probability, entry.visits, entry.value, usual, share, differs)
 
 
 def raw_states_warning(policy: Policy) -> str | None:

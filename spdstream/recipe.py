@@ -65,9 +65,7 @@ class Recipe(msgspec.Struct, frozen=True):
     def __post_init__(self) -> None:
         for field, edges in self.bins.items():
             if field not in self.fields:
-                raise ValueError(
-                    f"bins are given for {quoted(field)}, but the state is {listed(self.fields)}"
-                )
+                raise ValueError(f"bins are given for {quoted(field)}, but the state is {listed(self.fields)}")
             if not edges or not all(map(math.isfinite, edges)) or any(a >= b for a, b in pairwise(edges)):
                 raise ValueError(f"the bin edges of {quoted(field)} must be finite numbers that increase")
 

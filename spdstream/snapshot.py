@@ -88,9 +88,7 @@ def decode_snapshot(document: bytes | str) -> Snapshot:
         raise ValueError("not a policy snapshot: its horizon is not a whole number above 0")
     for place, entry in enumerate(snapshot.states):
         if not _is_distribution(entry) or len(entry.logged) not in (0, len(entry.actions)):
-            raise ValueError(
-                f"not a policy snapshot: states[{place}] needs one probability per action, sum 1"
-            )
+            raise ValueError(f"not a policy snapshot: states[{place}] needs one probability per action, sum 1")
         if (entry.period or 0) >= (horizon or 1):
             raise ValueError(f"not a policy snapshot: the period of states[{place}] is past the horizon")
     if snapshot.fallback.actions and not _is_distribution(snapshot.fallback):
@@ -100,6 +98,4 @@ def decode_snapshot(document: bytes | str) -> Snapshot:
 
 def _is_distribution(choice: Choice | Entry) -> bool:
     shares = choice.probabilities
-    return (
-        len(shares) == len(choice.actions) and math.isclose(sum(shares), 1, abs_tol=1e-3) and min(shares) >= 0
-    )
+    return len(shares) == len(choice.actions) and math.isclose(sum(shares), 1, abs_tol=1e-3) and min(shares) >= 0

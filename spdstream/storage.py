@@ -69,9 +69,7 @@ def write_archive(path: FilePath, tree: Tree) -> None:
                 elif isinstance(value, bytes):
                     archive.writestr(f"{prefix}{key}.bin", value)
                 else:
-                    plain[key] = (
-                        without_arrays(value, f"{prefix}{key}/") if isinstance(value, dict) else value
-                    )
+                    plain[key] = without_arrays(value, f"{prefix}{key}/") if isinstance(value, dict) else value
             return plain
 
         contents = without_arrays(tree, "")

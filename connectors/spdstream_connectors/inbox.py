@@ -52,14 +52,10 @@ class Inbox:
         size = sum(map(len, values))
         with self._lock:
             if self._bytes and self._bytes + size > self._max_bytes:
-                raise Unavailable(
-                    f"the inbox is past the limit max_inbox_bytes ({self._max_bytes}); try again shortly"
-                )
+                raise Unavailable(f"the inbox is past the limit max_inbox_bytes ({self._max_bytes}); try again shortly")
             try:
                 with self._database:
-                    self._database.executemany(
-                        "INSERT INTO records VALUES (?, ?)", enumerate(values, self._end)
-                    )
+                    self._database.executemany("INSERT INTO records VALUES (?, ?)", enumerate(values, self._end))
                     self._database.execute("UPDATE inbox SET next_position = ?", [self._end + len(values)])
             except sqlite3.Error as error:
                 self.trouble = f"the inbox cannot be written: {error}"
@@ -84,9 +80,7 @@ class Inbox:
             cursor.close()
             after = offsets[-1] + 1 if offsets else self._end
         missed, self._next = after - self._next - len(offsets), after
-        return [
-            Records(STREAM, Values.of(values), np.array(offsets), Position(self._identity, after), missed)
-        ]
+        return [Records(STREAM, Values.of(values), np.array(offsets), Position(self._identity, after), missed)]
 
     def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int]:
         return {STREAM: self._end - self._offset(positions)}

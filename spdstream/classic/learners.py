@@ -11,15 +11,7 @@ from spdstream.classic.iteration import PERIOD, Iterate, iterate
 from spdstream.classic.oracle import sampled
 from spdstream.columns import Coded, Problems, converted
 from spdstream.labels import Label, label_key, logged_label
-from spdstream.limits import (
-    Limits,
-    Reason,
-    Refused,
-    discount_setting,
-    positive_setting,
-    quoted,
-    whole_setting,
-)
+from spdstream.limits import Limits, Reason, Refused, discount_setting, positive_setting, quoted, whole_setting
 from spdstream.policy import Policy
 from spdstream.snapshot import SNAPSHOT_FORMAT, Choice, Entry, Snapshot, timestamp
 from spdstream.storage import FilePath, Tree, read_archive, restoring, write_archive
@@ -31,13 +23,7 @@ _STORED = ("values", "dual", "thresholds", "dual_sum", "seen")
 
 class _Classic(base.Estimator):
     def __init__(
-        self,
-        n_states: int,
-        n_actions: int,
-        horizon: int | None,
-        reward_max: float,
-        reweight: bool,
-        seed: int | None,
+        self, n_states: int, n_actions: int, horizon: int | None, reward_max: float, reweight: bool, seed: int | None
     ) -> None:
         self.n_states = whole_setting("n_states", n_states, 1)
         self.n_actions = whole_setting("n_actions", n_actions, 1)
@@ -201,9 +187,7 @@ class _Classic(base.Estimator):
         self._check_kind(tree)
         for name, value in self._get_params().items():
             if name != "seed" and tree["settings"][name] != value:
-                raise ValueError(
-                    f"the stored iterate was made with {name} {tree['settings'][name]}, not {value}"
-                )
+                raise ValueError(f"the stored iterate was made with {name} {tree['settings'][name]}, not {value}")
         self._queue.clear()
         self._iterations = int(tree["iterations"])
         for name in _STORED:
@@ -215,9 +199,7 @@ class _Classic(base.Estimator):
             raise ValueError(f"the stored learner is of the kind {quoted(tree['kind'])}, not {cls.__name__}")
 
     def _indices(self, batch: Batch, problems: Problems) -> list[np.ndarray]:
-        problems.note(
-            batch.done, lambda _: Refused("done is set, but the paper's algorithms have no episodes")
-        )
+        problems.note(batch.done, lambda _: Refused("done is set, but the paper's algorithms have no episodes"))
         if batch.count is not None:
             problems.note(batch.count != 1, lambda _: Refused("count must be 1 for the paper's algorithms"))
         problems.note(

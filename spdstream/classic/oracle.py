@@ -12,9 +12,7 @@ from spdstream.mdp.model import MDP
 _CHUNK = 1 << 16
 
 
-def sampled(
-    oracle: Any, n_states: int, n_actions: int, samples: int, rng: np.random.Generator
-) -> Iterator[Any]:
+def sampled(oracle: Any, n_states: int, n_actions: int, samples: int, rng: np.random.Generator) -> Iterator[Any]:
     """Batches of samples from a function `(state, action) -> (next_state, reward)`, a model or an environment."""
     model = None if callable(oracle) else oracle if isinstance(oracle, MDP) else from_gymnasium(oracle)
     if model is not None and (model.n_states, model.n_actions) != (n_states, n_actions):

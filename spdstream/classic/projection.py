@@ -79,11 +79,7 @@ def project(point: np.ndarray, floor: float, total: float) -> np.ndarray:
     [[1.5, 0.0], [0.5, 0.0]]
     """
     result = np.array(point, np.float64, order="C")
-    if (
-        result.ndim != 2
-        or not np.isfinite(result).all()
-        or not 0 < floor * len(result) <= total * (1 + 1e-12)
-    ):
+    if result.ndim != 2 or not np.isfinite(result).all() or not 0 < floor * len(result) <= total * (1 + 1e-12):
         raise ValueError("the point must be a finite table, and the total at least the rows' floors, above 0")
     _project(result.reshape(-1), result.shape[1], float(floor), float(total), np.zeros((2, result.size)))
     return result

@@ -54,10 +54,7 @@ def policy_topic(given: settings.TopicSettings) -> str:
 def learner(given: settings.LearnerSettings, bounds: Limits) -> "Learner":
     for kind, names in _ONLY_FOR.items():
         for name in names:
-            if (
-                kind != given.learner
-                and getattr(given, name) != settings.LearnerSettings.model_fields[name].default
-            ):
+            if kind != given.learner and getattr(given, name) != settings.LearnerSettings.model_fields[name].default:
                 raise ValueError(f"--{name.replace('_', '-')} needs --learner {kind}")
     if given.learner == "classic":
         return _classic(given)
@@ -79,12 +76,12 @@ def _classic(given: settings.LearnerSettings) -> "Learner":
 
     if given.n_states is None or given.n_actions is None:
         raise ValueError("--learner classic needs --n-states and --n-actions")
-    sizes, rest = (given.n_states, given.n_actions), (given.reward_max, given.reweight, given.seed)
+    sizes, rest = (given.n_states, given.n_actions), given.model_dump(include={"reward_max", "reweight", "seed"})
     if given.horizon is None:
-        return DiscountedSPD(*sizes, 0.95 if given.gamma is None else given.gamma, *rest)
+        return DiscountedSPD(*sizes, 0.95 if given.gamma is None else given.gamma, **rest)
     if given.gamma not in (None, 1):
         raise ValueError("--learner classic has no discount under a horizon; leave --gamma out")
-    return FiniteHorizonSPD(*sizes, given.horizon, *rest)
+    return FiniteHorizonSPD(*sizes, given.horizon, **rest)
 
 
 def cluster(given: settings.KafkaSettings) -> "Cluster":
@@ -94,9 +91,7 @@ def cluster(given: settings.KafkaSettings) -> "Cluster":
         raise ValueError("this needs --kafka HOST:PORT")
     login = (given.kafka_sasl_mechanism, given.kafka_username, secret(given.kafka_password))
     if any(login) and not all(login):
-        raise ValueError(
-            "SASL needs --kafka-sasl-mechanism, --kafka-username and --kafka-password-file together"
-        )
+        raise ValueError("SASL needs --kafka-sasl-mechanism, --kafka-username and --kafka-password-file together")
     return Cluster(given.kafka, _tls(given), *login)
 
 

@@ -67,7 +67,7 @@ class _Chain:
 
 def _introduction(url: str) -> str:
     return (
-        f"{_SHOPS + _CONTROL_SHOPS} simulated shops order stock by a hand rule, and try another order on one day in five.\n"
+        f"{_SHOPS + _CONTROL_SHOPS} simulated shops order stock by a hand rule, and at random one day in five.\n"
         f"spdstream learns from their log, and {_SHOPS} of them then act on its policy.\n"
         "Values are a shop's exact discounted profit, exploration aside.\n\n"
         f"  Dashboard  {url}/\n  Policy     {url}/v1/policy\n  Metrics    {url}/metrics\n"
@@ -100,11 +100,7 @@ def _panel(figures: dict[str, Any]) -> Text:
 
 
 def _simulate(
-    running: Running,
-    send: Callable[[Sequence[bytes]], None],
-    seconds: float | None,
-    quiet: bool,
-    stop: threading.Event,
+    running: Running, send: Callable[[Sequence[bytes]], None], seconds: float | None, quiet: bool, stop: threading.Event
 ) -> dict[str, Any]:
     console, chain, began = Console(quiet=quiet), _Chain(), time.monotonic()
     print(_introduction(running.url), file=sys.stderr if quiet else sys.stdout, flush=True)

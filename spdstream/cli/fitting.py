@@ -68,9 +68,7 @@ def run_fit(
         return print_json(reading.summary() | coverage | parts)
     print(*reading.lines(), *_policy_lines(policy, coverage), sep="\n")
     if lift:
-        print(
-            f"On the held-out end: {lift}.\nThe policy has not seen that part; fit without --holdout to use it too."
-        )
+        print(f"On the held-out end: {lift}.\nThe policy has not seen that part; fit without --holdout to use it too.")
     return print(printable(f"Wrote {output}. Read it with: spdstream show {output}"))
 
 
@@ -80,13 +78,9 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
         recipe = msgspec.convert(policy.snapshot.recipe, Recipe)
         state = given.state or list(recipe.fields)
         if len(state) != len(recipe.fields):
-            raise ValueError(
-                f"the policy's state has the fields {', '.join(recipe.fields)}; --state must name as many"
-            )
+            raise ValueError(f"the policy's state has the fields {', '.join(recipe.fields)}; --state must name as many")
         bins = {
-            new: list(recipe.bins[old])
-            for old, new in zip(recipe.fields, state, strict=True)
-            if old in recipe.bins
+            new: list(recipe.bins[old]) for old, new in zip(recipe.fields, state, strict=True) if old in recipe.bins
         }
         given = given.model_copy(update={"state": state, "bin": bins})
     reading, fresh = Reading(given, log_paths(logs)), Counts(building.limits(given))
@@ -116,9 +110,7 @@ def _check_outputs(logs: Sequence[str], outputs: Sequence[str | Path]) -> None:
 def _readable_twice(paths: Sequence[str]) -> Iterator[list[str]]:
     """The paths, with a copy in place of each pipe."""
     with tempfile.TemporaryDirectory() as folder:
-        copies = [
-            path if os.path.isfile(path) else os.path.join(folder, str(k)) for k, path in enumerate(paths)
-        ]
+        copies = [path if os.path.isfile(path) else os.path.join(folder, str(k)) for k, path in enumerate(paths)]
         for path, copy in zip(paths, copies, strict=True):
             if copy != path:
                 with (
@@ -145,9 +137,7 @@ def _coverage(policy: Policy) -> dict[str, Any]:
 
 
 def _policy_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
-    states, actions, pairs, terminal = (
-        coverage[key] for key in ("states", "actions", "pairs", "terminal_states")
-    )
+    states, actions, pairs, terminal = (coverage[key] for key in ("states", "actions", "pairs", "terminal_states"))
     lines = [
         f"The log covers {counted(states, 'state')} and {counted(actions, 'action')}, in {counted(pairs, 'pair')} "
         f"of a possible {states * actions:,}.",
@@ -156,21 +146,15 @@ def _policy_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
     ]
     if terminal:
         more = f" and {len(terminal) - _TERMINALS_SHOWN:,} more" if len(terminal) > _TERMINALS_SHOWN else ""
-        lines.append(
-            f"  Taken as terminal, since the log never leaves them: {', '.join(map(shown, terminal[:_TERMINALS_SHOWN]))}{more}."
-        )
+        lines.append(f"  Taken as terminal, as never left: {', '.join(map(shown, terminal[:_TERMINALS_SHOWN]))}{more}.")
     else:
         lines.append("  No state was taken as terminal.")
     lines.append(
         f"The policy departs from the log's usual action in {counted(coverage['states_that_differ'], 'state')}."
     )
     for budget in policy.snapshot.budgets:
-        price = (
-            f"one more unit would earn {budget.price:.4g}" if budget.price is not None else "it cannot be met"
-        )
-        lines.append(
-            printable(f"  Budget {budget.name}: uses {budget.use:.4g} of {budget.limit:g}; {price}.")
-        )
+        price = f"one more unit would earn {budget.price:.4g}" if budget.price is not None else "it cannot be met"
+        lines.append(printable(f"  Budget {budget.name}: uses {budget.use:.4g} of {budget.limit:g}; {price}."))
     return lines
 
 
@@ -181,9 +165,7 @@ def _policy_warnings(policy: Policy, given: settings.Fit) -> list[str]:
     known = set(map(label_key, policy.snapshot.fallback.actions))
     for budget in given.budgets:
         if absent := [action for action in budget.costs if label_key(action) not in known]:
-            warnings.append(
-                f"the budget {budget.name} names actions that the log never took: {', '.join(absent)}"
-            )
+            warnings.append(f"the budget {budget.name} names actions that the log never took: {', '.join(absent)}")
     return warnings + [
         f"the logged actions cannot meet the budget {use.name}; this is the nearest policy"
         for use in policy.snapshot.budgets

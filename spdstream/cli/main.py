@@ -15,9 +15,7 @@ from spdstream.cli.options import with_settings
 from spdstream.labels import printable
 
 _json = click.option("--json", "as_json", is_flag=True, help="Report as JSON.")
-_dry_run = click.option(
-    "--dry-run", is_flag=True, help="Show how the first records are understood, and stop."
-)
+_dry_run = click.option("--dry-run", is_flag=True, help="Show how the first records are understood, and stop.")
 _logs = click.argument("logs", nargs=-1, metavar="LOG...")
 
 
@@ -42,9 +40,7 @@ def _until_signalled() -> threading.Event:
 
 
 @cli.command()
-@click.option(
-    "--seconds", type=click.FloatRange(0), help="Stop after this long. By default, run until Ctrl-C."
-)
+@click.option("--seconds", type=click.FloatRange(0), help="Stop after this long. By default, run until Ctrl-C.")
 @_json
 @with_settings(settings.Demo)
 def demo(given: settings.Demo, seconds: float | None, as_json: bool) -> None:
@@ -77,8 +73,7 @@ def run(given: settings.Run, dry_run: bool, as_json: bool) -> None:
 @cli.command()
 @click.argument("policy", required=False, type=Path)
 @with_settings(
-    settings.Serve,
-    hidden=["dead_letter_topic", "max_states", "max_actions", "max_reward", "max_request_bytes"],
+    settings.Serve, hidden=["dead_letter_topic", "max_states", "max_actions", "max_reward", "max_request_bytes"]
 )
 def serve(given: settings.Serve, policy: Path | None) -> None:
     """Serve a policy file, or follow the policy topic as a replica."""
@@ -90,12 +85,8 @@ def serve(given: settings.Serve, policy: Path | None) -> None:
 
 @cli.command()
 @_logs
-@click.option(
-    "-o", "--output", default="policy.json", show_default=True, metavar="PATH", help="Where the policy goes."
-)
-@click.option(
-    "--save-learner", type=Path, metavar="PATH", help="Also save the counts, for `run --from-learner`."
-)
+@click.option("-o", "--output", default="policy.json", show_default=True, metavar="PATH", help="Where the policy goes.")
+@click.option("--save-learner", type=Path, metavar="PATH", help="Also save the counts, for `run --from-learner`.")
 @click.option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -146,9 +137,7 @@ def evaluate(given: settings.Evaluate, policy: Path, logs: tuple[str, ...], as_j
 @click.option("--differs", is_flag=True, help="Show only states where the policy departs from the log.")
 @click.option("--csv", "as_csv", is_flag=True, help="Write CSV that is safe to open in a spreadsheet.")
 @_json
-def show(
-    policy: Path, state: str | None, period: int | None, differs: bool, as_csv: bool, as_json: bool
-) -> None:
+def show(policy: Path, state: str | None, period: int | None, differs: bool, as_csv: bool, as_json: bool) -> None:
     """Print a policy as a table."""
     from spdstream.cli.showing import run_show
 
@@ -157,34 +146,19 @@ def show(
 
 @cli.command()
 @click.option(
-    "--system",
-    type=click.Choice(["shop", "garnet", "riverswim", "forest"]),
-    default="shop",
-    show_default=True,
+    "--system", type=click.Choice(["shop", "garnet", "riverswim", "forest"]), default="shop", show_default=True
 )
 @click.option(
-    "-n",
-    "--transitions",
-    type=click.IntRange(0),
-    default=100_000,
-    show_default=True,
-    help="How many; 0 never stops.",
+    "-n", "--transitions", type=click.IntRange(0), default=100_000, show_default=True, help="How many; 0 never stops."
 )
-@click.option(
-    "--rate", type=click.FloatRange(0, min_open=True), help="Transitions a second. By default, flat out."
-)
+@click.option("--rate", type=click.FloatRange(0, min_open=True), help="Transitions a second. By default, flat out.")
 @click.option("--seed", type=click.IntRange(0), help="Makes the log repeatable.")
 @click.option("--csv", "as_csv", is_flag=True, help="Write CSV to standard output, not JSON Lines.")
 @with_settings(settings.Simulate, hidden=["policy_topic", "dead_letter_topic"])
 def simulate(
-    given: settings.Simulate,
-    system: str,
-    transitions: int,
-    rate: float | None,
-    seed: int | None,
-    as_csv: bool,
+    given: settings.Simulate, system: str, transitions: int, rate: float | None, seed: int | None, as_csv: bool
 ) -> None:
-    """Write a simulated system's log to a topic or to standard output."""
+    """Write a simulated system's log to a topic or stdout."""
     stop = _until_signalled()
     from spdstream.cli.simulating import run_simulation
 
@@ -192,15 +166,9 @@ def simulate(
 
 
 @cli.command()
+@click.option("--counts-topic", help="Where weighted rows go; by default the first topic's name with -counts.")
 @click.option(
-    "--counts-topic", help="Where weighted rows go; by default the first topic's name with -counts."
-)
-@click.option(
-    "--window",
-    type=click.IntRange(1, 600),
-    default=5,
-    show_default=True,
-    help="Seconds per window and checkpoint.",
+    "--window", type=click.IntRange(1, 600), default=5, show_default=True, help="Seconds per window and checkpoint."
 )
 @with_settings(settings.Flink, hidden=["policy_topic", "max_states", "max_actions", "max_request_bytes"])
 def flink(given: settings.Flink, counts_topic: str | None, window: int) -> None:

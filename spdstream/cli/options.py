@@ -35,9 +35,7 @@ def _option(name: str, field: FieldInfo) -> Callable[[Any], Any]:
         text = f"A file that holds {field.description}. Or set {PREFIX}{name.upper()}."
         return click.option(_flag(f"{name}_file"), metavar="PATH", help=text)
     if field.annotation is bool:
-        return click.option(
-            f"{_flag(name)}/{_flag('no_' + name)}", default=field.default, help=field.description
-        )
+        return click.option(f"{_flag(name)}/{_flag('no_' + name)}", default=field.default, help=field.description)
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((f"[{'|'.join(get_args(kind))}]" for kind in kinds if get_origin(kind) is Literal), None)
     metavar = choices or next(
@@ -69,15 +67,12 @@ def with_settings(model: type[Settings], hidden: Iterable[str] = ()) -> Callable
                     flags[name] = (value, _flag(name))
             config = config or os.environ.get(f"{PREFIX}CONFIG")
             command(
-                _checked(model, [_from_file(Path(config)) if config else {}, _from_environment(), flags]),
-                **arguments,
+                _checked(model, [_from_file(Path(config)) if config else {}, _from_environment(), flags]), **arguments
             )
 
         for name, field in reversed(fields.items()):
             gathered = _option(name, field)(gathered)
-        return click.option("--config", metavar="PATH", help="A TOML file with any of these settings.")(
-            gathered
-        )
+        return click.option("--config", metavar="PATH", help="A TOML file with any of these settings.")(gathered)
 
     return decorate
 
@@ -103,9 +98,7 @@ def _from_file(path: Path) -> Given:
     for key, value in table.items():
         name = _PLURALS.get(key, key.replace("-", "_"))
         if isinstance(value, dict) and name not in ("bin", "budgets"):
-            raise ValueError(
-                f"{path}: settings go at the top of the file, not in a table such as {quoted(key)}"
-            )
+            raise ValueError(f"{path}: settings go at the top of the file, not in a table such as {quoted(key)}")
         if name not in _KNOWN:
             raise ValueError(f"{path}: {quoted(key)} {_unknown(name, _KNOWN)}")
         given[name] = (value, f"{path}: {key}")
@@ -121,9 +114,7 @@ def _from_environment() -> Given:
         if name in _KNOWN:
             try:
                 is_list = (
-                    text.startswith("[")
-                    and name in _FIELDS
-                    and get_origin(_FIELDS[name].annotation) in (list, dict)
+                    text.startswith("[") and name in _FIELDS and get_origin(_FIELDS[name].annotation) in (list, dict)
                 )
                 given[name] = (json.loads(text) if is_list else text, variable)
             except ValueError:
@@ -148,8 +139,8 @@ def _checked(model: type[Settings], layers: list[Given]) -> Settings:
         return model(**{name: value for name, (value, _) in given.items()})
     except ValidationError as error:
         problem = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-        name, *inside = problem["loc"]
-        where = " ".join([given[str(name)][1], *(quoted(part) for part in inside if isinstance(part, str))])
+        name, inside = str(problem["loc"][0]), problem["loc"][1:]
+        where = " ".join([given[name][1], *(quoted(part) for part in inside if isinstance(part, str))])
         if problem["type"] == "extra_forbidden":
             raise ValueError(f"{where} {_unknown(str(inside[-1]), BudgetSettings.model_fields)}") from None
         got = "" if name in _SECRETS or problem["type"] == "missing" else f"; got {quoted(problem['input'])}"

@@ -27,25 +27,17 @@ class _Preview:
     def add(self, decoded: Decoded, place: Callable[[int], str]) -> None:
         batch = decoded.batch[:_SHOWN]
         found: list[tuple[int, dict[str, Any]]] = [
-            (record, {"error": str(problem), "reason": problem.reason})
-            for record, problem in decoded.problems.items()
+            (record, {"error": str(problem), "reason": problem.reason}) for record, problem in decoded.problems.items()
         ]
         columns = (batch.state, batch.action, batch.next_state, batch.reward, batch.done)
         for row, (state, action, next_state, reward, done) in enumerate(
             zip(*(c.tolist() for c in columns), strict=True)
         ):
-            fields = {
-                "state": state,
-                "action": action,
-                "next_state": None if done else next_state,
-                "reward": reward,
-            }
+            fields = {"state": state, "action": action, "next_state": None if done else next_state, "reward": reward}
             weight = {} if batch.count is None else {"count": int(batch.count[row])}
             found.append((int(decoded.origin[row]), fields | {"done": done} | weight))
         found.sort(key=lambda item: item[0])
-        self.records += [
-            {"at": place(record)} | fields for record, fields in found[: _SHOWN - len(self.records)]
-        ]
+        self.records += [{"at": place(record)} | fields for record, fields in found[: _SHOWN - len(self.records)]]
 
     def report(self, chosen: list[dict[str, str]], as_json: bool) -> None:
         if as_json:
@@ -65,9 +57,7 @@ class _Preview:
             if "error" not in row
         ]
         if rows:
-            print_table(
-                ["from", "state", "action", "next state", "reward", "count"], rows, right=["reward", "count"]
-            )
+            print_table(["from", "state", "action", "next state", "reward", "count"], rows, right=["reward", "count"])
         for row in self.records:
             if "error" in row:
                 print(printable(f"Refused: {row['at']}: {row['error']}"))
@@ -100,8 +90,7 @@ def preview_topics(given: settings.Run, as_json: bool) -> None:
                 break
             for run in source.poll():
                 places = [
-                    f"{run.stream.topic}[{run.stream.partition}] offset {offset}"
-                    for offset in run.offsets.tolist()
+                    f"{run.stream.topic}[{run.stream.partition}] offset {offset}" for offset in run.offsets.tolist()
                 ]
                 try:
                     preview.add(records.decode(run.values), places.__getitem__)

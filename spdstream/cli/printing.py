@@ -33,7 +33,6 @@ def print_table(headers: Sequence[str], rows: Sequence[Sequence[str]], right: Se
     for row in (headers, *rows):
         gaps = (" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
         cells = (
-            gap + cell if header in right else cell + gap
-            for header, cell, gap in zip(headers, row, gaps, strict=True)
+            gap + cell if header in right else cell + gap for header, cell, gap in zip(headers, row, gaps, strict=True)
         )
         print("  ".join(cells).rstrip())

@@ -36,9 +36,7 @@ def log_paths(logs: Sequence[str]) -> list[str]:
 class Reading:
     """One pass over some logs."""
 
-    def __init__(
-        self, given: settings.Evaluate, paths: Sequence[str], names: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, given: settings.Evaluate, paths: Sequence[str], names: Sequence[str] | None = None) -> None:
         self._paths, self._names, self._skips = paths, names or paths, given.skip_bad_rows
         self.mapper = Mapper(building.fields(given), building.limits(given))
         self.reader = LogReader(self.mapper, given.encoding, given.decimal)
@@ -98,9 +96,7 @@ class Reading:
             problem = decoded.problems[record]
             message = f"{piece.place(record)}: {problem}"
             if not self._skips:
-                hint = (
-                    "; if states are measurements, group them with --bin" if "max_states" in message else ""
-                )
+                hint = "; if states are measurements, group them with --bin" if "max_states" in message else ""
                 raise Refused(f"{message}{hint} (--skip-bad-rows goes on past such rows)", problem.reason)
             self.refused[problem.reason.value] += 1
             self.examples += [message][: _EXAMPLES - len(self.examples)]
@@ -124,8 +120,6 @@ class Reading:
 def split(batch: Batch, transitions: int) -> tuple[Batch, Batch]:
     """The rows that hold at most the first `transitions`, and the rest."""
     rows = (
-        max(transitions, 0)
-        if batch.count is None
-        else int(np.searchsorted(batch.count.cumsum(), transitions, "right"))
+        max(transitions, 0) if batch.count is None else int(np.searchsorted(batch.count.cumsum(), transitions, "right"))
     )
     return batch[:rows], batch[rows:]

@@ -12,9 +12,7 @@ def _ask(given: settings.Remote, method: str, route: str, body: Any = None) -> d
     token = building.token(given)
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     try:
-        response = httpx.request(
-            method, given.url.rstrip("/") + route, json=body, headers=headers, timeout=150
-        )
+        response = httpx.request(method, given.url.rstrip("/") + route, json=body, headers=headers, timeout=150)
         answer = dict(response.json())
     except (httpx.HTTPError, httpx.InvalidURL, ValueError, TypeError) as error:
         raise ValueError(f"no learner answers at {given.url} ({error}); set --url") from None
@@ -30,26 +28,17 @@ def list_snapshots(given: settings.Remote, as_json: bool) -> None:
         return print_json(answer)
     notes = {answer["pinned"]: "pinned", answer["policy_version"]: "served"}
     rows = [
-        [
-            shown(kept["version"]),
-            shown(kept["published_at"]),
-            f"{kept['bytes']:,}",
-            notes.get(kept["version"], ""),
-        ]
+        [shown(kept["version"]), shown(kept["published_at"]), f"{kept['bytes']:,}", notes.get(kept["version"], "")]
         for kept in answer["snapshots"]
     ]
     return print_table(["version", "published", "bytes", ""], rows, right=["version", "bytes"])
 
 
 def change_pin(given: settings.Remote, version: int | None, as_json: bool) -> None:
-    answer = (
-        _ask(given, "POST", "/v1/pin", {"version": version}) if version else _ask(given, "DELETE", "/v1/pin")
-    )
+    answer = _ask(given, "POST", "/v1/pin", {"version": version}) if version else _ask(given, "DELETE", "/v1/pin")
     if as_json:
         return print_json(answer)
     what = (
-        f"Version {version} is pinned, and served"
-        if version
-        else "Nothing is pinned. The learner's policy is served"
+        f"Version {version} is pinned, and served" if version else "Nothing is pinned. The learner's policy is served"
     )
     return print(f"{what} as version {shown(answer['policy_version'])}.")

@@ -35,11 +35,7 @@ class Running(NamedTuple):
 
 def run_service(given: settings.Run, stop: threading.Event) -> None:
     with assembled(given, stop) as running:
-        source = (
-            f"{', '.join(given.topic)} at {given.kafka}"
-            if given.kafka
-            else f"POST {running.url}/v1/transitions"
-        )
+        source = f"{', '.join(given.topic)} at {given.kafka}" if given.kafka else f"POST {running.url}/v1/transitions"
         log.info("learning from %s; serving at %s", source, running.url)
         try:
             running.service.run(stop)
@@ -70,9 +66,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         inbox = stack.enter_context(closing(Inbox(folder.path / "inbox.sqlite", given.max_inbox_bytes)))
         sources: list[Source] = [inbox]
         sinks: list[PolicySink] = []
-        letters: DeadLetterSink = DeadLetterFile(
-            folder.path / "dead-letters.jsonl", given.max_dead_letter_bytes
-        )
+        letters: DeadLetterSink = DeadLetterFile(folder.path / "dead-letters.jsonl", given.max_dead_letter_bytes)
         if given.kafka:
             from spdstream_connectors.kafka.dead_letter_topic import DeadLetterTopic
             from spdstream_connectors.kafka.policy_topic import PolicyTopic
@@ -83,9 +77,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
             sources.append(stack.enter_context(closing(source)))
             sinks.append(stack.enter_context(closing(PolicyTopic(cluster, topic))))
             if given.dead_letter_topic:
-                letters = stack.enter_context(
-                    closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters))
-                )
+                letters = stack.enter_context(closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters)))
 
         options = Options(given.publish_every, given.solve_seconds, given.gate, given.policy_file)
         if given.from_learner and not folder.has_checkpoint:
@@ -95,8 +87,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         controls = Controls(reception.accept, service.snapshots, service.pin, fed_by_requests=not given.kafka)
         if not listener.loopback and not token:
             log.warning(
-                "without SPDSTREAM_TOKEN, anyone who reaches %s can read the policy, and no one can write",
-                listener.url,
+                "without SPDSTREAM_TOKEN, anyone who reaches %s can read the policy, and no one can write", listener.url
             )
         app = create_app(service, limits, controls, token, listener.loopback)
         # Full collections would walk every loaded module while requests wait.
@@ -119,8 +110,6 @@ def _start_from(path: Path, learner: Learner, fields: Fields) -> None:
     with restoring(path):
         then = tree.get("decoder", {}).get("meaning", now)
         if then["bin"] != now["bin"] or max(len(then["state"]), 1) != max(len(now["state"]), 1):
-            raise ValueError(
-                f"{path} was fitted with other --state or --bin settings: {then['state']}, {then['bin']}"
-            )
+            raise ValueError(f"{path} was fitted with other --state or --bin settings: {then['state']}, {then['bin']}")
         learner.restore(tree["learner"])
     log.info("starting from the %s transitions in %s", f"{learner.transitions:,}", path)

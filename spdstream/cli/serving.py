@@ -25,9 +25,7 @@ def run_replica(given: settings.Serve, path: Path | None, stop: threading.Event)
         from spdstream_connectors.kafka import policy_topic
 
         source = building.policy_topic(given)
-        follow = partial(
-            policy_topic.follow, building.cluster(given), source, replica.serve, replica.report, stop
-        )
+        follow = partial(policy_topic.follow, building.cluster(given), source, replica.serve, replica.report, stop)
     else:
         raise ValueError("give a policy file, or --kafka HOST:PORT to follow the policy topic")
 

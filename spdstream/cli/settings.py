@@ -54,9 +54,7 @@ Servers = Annotated[str, AfterValidator(_servers)]
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
 
 
 class BudgetSettings(Settings):
@@ -66,12 +64,8 @@ class BudgetSettings(Settings):
 
 
 class LimitSettings(Settings):
-    max_states: int = _setting(
-        Limits.max_states, "Records that would add more states are refused.", ge=1, le=2**30
-    )
-    max_actions: int = _setting(
-        Limits.max_actions, "Records that would add more actions are refused.", ge=1, le=2**30
-    )
+    max_states: int = _setting(Limits.max_states, "Records that would add more states are refused.", ge=1, le=2**30)
+    max_actions: int = _setting(Limits.max_actions, "Records that would add more actions are refused.", ge=1, le=2**30)
     max_label_bytes: int = _setting(Limits.max_label_bytes, "The longest state or action.", ge=1)
     max_record_bytes: int = _setting(Limits.max_record_bytes, "The largest record.", ge=1)
     max_request_bytes: int = _setting(Limits.max_request_bytes, "The largest HTTP request.", ge=1)
@@ -110,9 +104,7 @@ class FieldSettings(Settings):
     bin: Annotated[dict[str, list[float]], BeforeValidator(_bins)] = _setting(
         {}, "FIELD=EDGE,EDGE,... bins a state field."
     )
-    episode: str | None = _setting(
-        None, "An episode's id: each row's next state is that of the row after it."
-    )
+    episode: str | None = _setting(None, "An episode's id: each row's next state is that of the row after it.")
     step: str | None = _setting(None, "A row's number in its episode, which lets rows come in any order.")
     terminal: Annotated[list[str], BeforeValidator(_several)] = _setting([], "A state that ends an episode.")
     reward_range: Annotated[tuple[float, float] | None, BeforeValidator(_split)] = _setting(
@@ -145,12 +137,8 @@ class TopicSettings(Settings):
     topic: Annotated[list[Topic], BeforeValidator(_names)] = _setting(
         ["transitions"], "A topic of transitions.", min_length=1
     )
-    policy_topic: Topic | None = _setting(
-        None, "Where snapshots go; by default the first topic's name with -policy."
-    )
-    dead_letter_topic: Topic | None = _setting(
-        None, "Where refused records go; by default a file in the state folder."
-    )
+    policy_topic: Topic | None = _setting(None, "Where snapshots go; by default the first topic's name with -policy.")
+    dead_letter_topic: Topic | None = _setting(None, "Where refused records go; by default a file in the state folder.")
 
 
 class TokenSettings(Settings):
@@ -163,24 +151,16 @@ class ServerSettings(TokenSettings):
 
 
 class ServiceSettings(Settings):
-    state_dir: Path = _setting(
-        Path("spdstream-state"), "The folder for checkpoints, snapshots and the inbox."
-    )
+    state_dir: Path = _setting(Path("spdstream-state"), "The folder for checkpoints, snapshots and the inbox.")
     publish_every: float = _setting(10.0, "Seconds between checkpoints and snapshots.", gt=0)
     solve_seconds: float = _setting(5.0, "The time limit for solving a snapshot.", gt=0)
     policy_file: Path | None = _setting(
         None, "Where the served snapshot is kept; by default policy.json in the state folder."
     )
     keep_snapshots: int = _setting(100, "How many snapshots are kept for pinning.", ge=1)
-    gate: bool = _setting(
-        False, "Serve the logged behaviour, or the last proven policy, until a newer one is proven."
-    )
-    from_learner: Path | None = _setting(
-        None, "Start from `fit --save-learner`, if the state folder is empty."
-    )
-    group: str | None = _setting(
-        None, "The consumer group that lag tools see; by default spdstream-POLICY_TOPIC."
-    )
+    gate: bool = _setting(False, "Serve the logged behaviour, or the last proven policy, until a newer one is proven.")
+    from_learner: Path | None = _setting(None, "Start from `fit --save-learner`, if the state folder is empty.")
+    group: str | None = _setting(None, "The consumer group that lag tools see; by default spdstream-POLICY_TOPIC.")
     schema_registry: str | None = _setting(None, "The Schema Registry's address.")
     schema_registry_username: str | None = _setting(None, "Its user.")
     schema_registry_password: SecretStr | None = _setting(None, "its password")
@@ -190,15 +170,7 @@ class ServiceSettings(Settings):
 
 
 # Pydantic lists the last base's fields first.
-class Run(
-    LimitSettings,
-    FieldSettings,
-    LearnerSettings,
-    ServiceSettings,
-    ServerSettings,
-    TopicSettings,
-    KafkaSettings,
-):
+class Run(LimitSettings, FieldSettings, LearnerSettings, ServiceSettings, ServerSettings, TopicSettings, KafkaSettings):
     pass
 
 

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +21,12 @@ _ACTION_COLUMNS = ("state", "period", "action", "probability", "logged")
 def run_show(path: Path, state: str | None, period: int | None, differs: bool, form: str) -> None:
     policy = Policy.load(path)
     if period is not None and period >= (policy.horizon or 0):
-        raise ValueError(
-            f"--period must be below the policy's horizon, which is {policy.horizon or 'not set'}"
-        )
+        raise ValueError(f"--period must be below the policy's horizon, which is {policy.horizon or 'not set'}")
     entries = list(policy.snapshot.states) if state is None else _entries_of(policy, state)
     entries = [e for e in entries if period in (None, e.period) and (not differs or verdict(e).differs)]
     if form == "json":
-        choices = (
-            {"actions": e.actions, "probabilities": e.probabilities, "logged": e.logged} for e in entries
-        )
-        return print_json(
-            {"states": [verdict(e)._asdict() | more for e, more in zip(entries, choices, strict=True)]}
-        )
+        choices = ({"actions": e.actions, "probabilities": e.probabilities, "logged": e.logged} for e in entries)
+        return print_json({"states": [verdict(e)._asdict() | more for e, more in zip(entries, choices, strict=True)]})
     if form == "csv":
         rows = _action_rows(entries) if state is not None else list(map(verdict, entries))
         return _write_csv(_ACTION_COLUMNS if state is not None else Verdict._fields, rows, policy.horizon)
@@ -40,10 +35,7 @@ def run_show(path: Path, state: str | None, period: int | None, differs: bool, f
     for entry in entries:
         when = "" if entry.period is None else f", period {entry.period}"
         print(f"State {shown(entry.state)}{when}: value {entry.value:.6g}, visits {entry.visits:,.0f}")
-        lines = [
-            [shown(action), f"{share:.1%}", f"{seen:,.0f}"]
-            for _, _, action, share, seen in _action_rows([entry])
-        ]
+        lines = [[shown(action), f"{share:.1%}", f"{seen:,.0f}"] for _, _, action, share, seen in _action_rows([entry])]
         print_table(["action", "probability", "logged"], lines, right=["probability", "logged"])
     return None
 
@@ -53,10 +45,8 @@ def _entries_of(policy: Policy, text: str) -> list[Entry]:
     entries = [entry for entry in policy.snapshot.states if label_text(entry.state) == text]
     readings: list[Any] = [text, [part.strip() for part in text.strip("()").split(",")]]
     if re.match(r"[\[{0-9-]", text):
-        try:
+        with suppress(ValueError, RecursionError):
             readings.insert(0, json.loads(text))
-        except (ValueError, RecursionError):
-            pass
     for reading in readings:
         try:
             key = label_key(policy.label(reading))
@@ -66,9 +56,7 @@ def _entries_of(policy: Policy, text: str) -> list[Entry]:
         if not entries and key in map(label_key, policy.terminal_states):
             raise ValueError(f"the state {quoted(text)} is terminal: the log never acts in it")
     if not entries:
-        raise ValueError(
-            f"the policy has not seen the state {quoted(text)}; it would answer with its fallback"
-        )
+        raise ValueError(f"the policy has not seen the state {quoted(text)}; it would answer with its fallback")
     return entries
 
 
@@ -76,17 +64,13 @@ def _action_rows(entries: list[Entry]) -> list[tuple[Any, ...]]:
     return [
         (entry.state, entry.period, *cells)
         for entry in entries
-        for cells in zip(
-            entry.actions, entry.probabilities, entry.logged or [0] * len(entry.actions), strict=True
-        )
+        for cells in zip(entry.actions, entry.probabilities, entry.logged or [0] * len(entry.actions), strict=True)
     ]
 
 
 def _print_states(policy: Policy, verdicts: list[Verdict]) -> None:
     about = ", ".join(f"{shown(name)} {shown(str(value))}" for name, value in policy.snapshot.learner.items())
-    print(
-        f"{counted(len(policy.states), 'state')}, from {counted(policy.transitions, 'transition')}; {about}"
-    )
+    print(f"{counted(len(policy.states), 'state')}, from {counted(policy.transitions, 'transition')}; {about}")
     headers = ["state", "period", "action", "probability", "visits", "value", "the log differs"]
     rows = [
         [
@@ -114,7 +98,5 @@ def _safe(cell: Any) -> Any:
     if not isinstance(cell, str | tuple):
         return cell
     text = shown(cell)
-    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(
-        r"-[0-9]+(\.[0-9]+)?", text
-    )
+    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", text)
     return f"'{text}" if is_formula else text

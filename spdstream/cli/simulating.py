@@ -37,11 +37,7 @@ def _steps(
     system: str, transitions: int, rate: float | None, seed: int | None, pattern: bytes, stop: threading.Event
 ) -> Iterator[list[bytes]]:
     model = _SYSTEMS[system]()
-    rule = (
-        with_experiments(reorder_rule(model), EXPERIMENTS)
-        if system == "shop"
-        else np.ones(model.rewards.shape)
-    )
+    rule = with_experiments(reorder_rule(model), EXPERIMENTS) if system == "shop" else np.ones(model.rewards.shape)
     copies = int(np.clip(min((rate or np.inf) / 20, (transitions or np.inf) / 200), 1, 1000))
     fleet, sent, began = Fleet(model, copies, np.random.default_rng(seed)), 0, time.monotonic()
     while not (transitions and sent >= transitions) and not stop.wait(

@@ -36,14 +36,7 @@ def step_matrix(model: Model, weight: np.ndarray) -> sparse.csr_array:
     room = int(np.diff(model.successor_starts)[weight > 0].sum()) + size
     starts, columns, entries = np.zeros(size + 2, np.int32), np.empty(room, np.int32), np.empty(room)
     _fill_rows(
-        model.pair_starts,
-        model.successor_starts,
-        model.target,
-        model.probability,
-        weight,
-        starts,
-        columns,
-        entries,
+        model.pair_starts, model.successor_starts, model.target, model.probability, weight, starts, columns, entries
     )
     used = starts[-1] = starts[size] + size
     columns[used - size : used], entries[used - size : used] = np.arange(size), model.start
@@ -56,23 +49,17 @@ class Chain:
     def __init__(
         self, model: Model, gamma: float, horizon: int | None, policy: np.ndarray, solver: LinearSolver
     ) -> None:
-        self.model, self.gamma, self.horizon, self.policy, self._solver = (
-            model,
-            gamma,
-            horizon,
-            policy,
-            solver,
-        )
+        self.model, self.gamma, self.horizon, self.policy, self._solver = (model, gamma, horizon, policy, solver)
         self._matrix = None if horizon else self._step(0)
 
     def _step(self, period: int) -> sparse.csr_array:
         policy = self.policy[period]
         return step_matrix(self.model, np.where(policy > 1e-17, self.gamma * policy, 0.0))
 
-    def values(self, near: np.ndarray | None = None) -> np.ndarray:
-        """Each state's expected return. If time runs out, the result is no worse than `near`."""
+    def values(self, near: np.ndarray | None = None, earned: np.ndarray | None = None) -> np.ndarray:
+        """Each state's expected sum of rewards, or of `earned`. If time runs out, it is no worse than `near`."""
         model = self.model
-        earned = model.per_state(self.policy * model.reward)
+        earned = model.per_state(self.policy * model.reward) if earned is None else earned.copy()
         if self._matrix is not None:
             guess = model.extended(np.zeros(model.size) if near is None else near[0])[:-1]
             residual = np.append(earned[0], 0) + self._matrix @ guess - guess

@@ -121,10 +121,7 @@ class Counts:
     def merge(self, other: "Counts") -> np.ndarray:
         """Add another's counts at their present weight. Returns the pairs touched."""
         pairs, limits = other.pairs, self.limits
-        for name, mine, theirs in (
-            ("states", self.states, other.states),
-            ("actions", self.actions, other.actions),
-        ):
+        for name, mine, theirs in (("states", self.states, other.states), ("actions", self.actions, other.actions)):
             if len(mine) + len(_unknown(theirs.shown, mine)) > getattr(limits, f"max_{name}"):
                 raise limits.exceeded(f"max_{name}", f"the number of merged {name}")
         states = np.array([*map(self.states.add, list(other.states.shown)), END], np.int32)
@@ -165,11 +162,7 @@ class Counts:
         self.actions = Labels(to_label(label, "action") for label in tree["actions"])
         states, pairs, successors = (
             _records(tree[name], dtype)
-            for name, dtype in (
-                ("state", layout.STATE),
-                ("pair", layout.PAIR),
-                ("successor", layout.SUCCESSOR),
-            )
+            for name, dtype in (("state", layout.STATE), ("pair", layout.PAIR), ("successor", layout.SUCCESSOR))
         )
         totals = self.tables.totals
         # Compiled loops trust these numbers as indices.
@@ -187,7 +180,7 @@ class Counts:
         for name in _STORED_TOTALS if len(pairs) else ():
             totals[name] = tree["totals"][name]
         totals["pairs"], totals["slots"] = len(pairs), len(successors)
-        self.tables = Tables(totals, states, pairs, successors, self.tables.index)
+        self.tables = Tables(totals, states, pairs, successors, self.tables.lookup)
         self._make_room()
 
     def _make_room(self) -> None:
@@ -198,12 +191,10 @@ class Counts:
             tables = tables._replace(states=states)
         if totals["pairs"] == len(tables.pairs):
             pairs = grown(tables.pairs, len(tables.pairs) * 3 // 2 + 64)
-            tables = tables._replace(pairs=pairs, index=np.empty(_index_size(len(pairs)), np.int32))
+            tables = tables._replace(pairs=pairs, lookup=np.empty(_index_size(len(pairs)), np.int32))
             layout.fill_index(tables)
         if totals["slots"] + totals["max_successors"] > len(tables.successors):
-            packed = np.zeros(
-                self.pairs["room"].sum() * 3 // 2 + totals["max_successors"] + 256, layout.SUCCESSOR
-            )
+            packed = np.zeros(self.pairs["room"].sum() * 3 // 2 + totals["max_successors"] + 256, layout.SUCCESSOR)
             if len(packed) >= 2**31:
                 raise MemoryError("the counts need more than two billion successor slots")
             layout.repack(tables, packed)
@@ -218,9 +209,7 @@ def _index_size(pairs: int) -> int:
 
 def _rows(batch: Batch, *lookups: Lookup) -> Rows:
     state, action, next_state = (lookup.numbers() for lookup in lookups)
-    count, variance = (
-        ABSENT if column is None else column for column in (batch.count, batch.reward_variance)
-    )
+    count, variance = (ABSENT if column is None else column for column in (batch.count, batch.reward_variance))
     return Rows(state, action, next_state, batch.reward, count, variance)
 
 

@@ -84,6 +84,11 @@ class Model:
         """Each pair's figure, repeated for each of its successors."""
         return np.repeat(per_pair, np.diff(self.successor_starts))
 
+    def variance(self, per_successor: np.ndarray) -> np.ndarray:
+        """Each pair's variance of a figure that depends on the successor."""
+        centred = per_successor - self.spread(self.per_pair(self.probability * per_successor))
+        return self.per_pair(self.probability * centred**2)
+
     def extended(self, value: np.ndarray) -> np.ndarray:
         """`value` for every successor, the two stand-ins included."""
         return np.concatenate([value, [(self.start * value).sum(), 0.0]])
@@ -92,9 +97,7 @@ class Model:
         """Each pair's mean and variance of reward + γ v(next state)."""
         mean, variance = np.empty(len(self.count)), np.empty(len(self.count))
         worth = self.extended(discounted_value)
-        _pull_all(
-            self.successor_starts, self.target, self.probability, self.successor_reward, worth, mean, variance
-        )
+        _pull_all(self.successor_starts, self.target, self.probability, self.successor_reward, worth, mean, variance)
         return mean, variance + self.reward_noise
 
     @cached_property

@@ -32,7 +32,7 @@ class Lookup:
 
     def __init__(self, column: Coded, labels: Labels, ended: np.ndarray = _NO_ROWS) -> None:
         self.values = column.values
-        self._codes, self._ended = np.require(column.codes, np.int64, "CW"), np.require(ended, bool, "CW")
+        self._codes, self._ended = np.require(column.codes, np.int64, ["C", "W"]), np.require(ended, bool, ["C", "W"])
         self.first_row = np.full(len(self.values), -1)
         _first_rows(self._codes, self._ended, self.first_row)
         used = np.flatnonzero(self.first_row >= 0)

@@ -34,49 +34,47 @@ class Tables(NamedTuple):
     states: np.ndarray
     pairs: np.ndarray
     successors: np.ndarray  # each pair's lie side by side
-    index: np.ndarray  # open addressing from (state, action) to the pair; its length is a power of two
+    lookup: np.ndarray  # open addressing from (state, action) to the pair; its length is a power of two
 
 
 class Rows(NamedTuple):
-    """Transitions by number. Empty `count` and `variance` stand for 1 and 0."""
+    """Transitions by number. Empty `times` and `variance` stand for 1 and 0."""
 
     state: np.ndarray
     action: np.ndarray
     next_state: np.ndarray
     reward: np.ndarray
-    count: np.ndarray
+    times: np.ndarray
     variance: np.ndarray
 
 
 @inlined
 def _home(index: np.ndarray, state: int, action: int) -> int:
-    mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(
-        0xC2B2AE3D27D4EB4F
-    )
+    mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(0xC2B2AE3D27D4EB4F)
     return np.int64(mixed >> np.uint64(33)) & (len(index) - 1)  # type: ignore[return-value]
 
 
 @inlined
 def find_slot(tables: Tables, state: int, action: int) -> int:
     """Where in the index the pair is, or would go."""
-    slot = _home(tables.index, state, action)
-    while tables.index[slot] != NONE:
-        pair = tables.pairs[tables.index[slot]]
+    slot = _home(tables.lookup, state, action)
+    while tables.lookup[slot] != NONE:
+        pair = tables.pairs[tables.lookup[slot]]
         if pair["state"] == state and pair["action"] == action:
             break
-        slot = (slot + 1) & (len(tables.index) - 1)
+        slot = (slot + 1) & (len(tables.lookup) - 1)
     return slot
 
 
 @kernel
 def fill_index(tables: Tables) -> None:
     """Rebuild the index, and each state's list of pairs, from the pairs alone."""
-    tables.index[:] = NONE
+    tables.lookup[:] = NONE
     for state in range(len(tables.states)):
         tables.states[state]["first_pair"] = NONE
     for number in range(tables.totals[0]["pairs"]):
         pair = tables.pairs[number]
-        tables.index[find_slot(tables, pair["state"], pair["action"])] = number
+        tables.lookup[find_slot(tables, pair["state"], pair["action"])] = number
         pair["next_pair"] = tables.states[pair["state"]]["first_pair"]
         tables.states[pair["state"]]["first_pair"] = number
 
@@ -161,26 +159,24 @@ def _add_successor(tables: Tables, number: int, next_state: int) -> int:
 def has_room(tables: Tables) -> bool:
     """Whether any one more row would fit."""
     totals = tables.totals[0]
-    return totals["pairs"] < len(tables.pairs) and totals["slots"] + totals["max_successors"] <= len(
-        tables.successors
-    )
+    return totals["pairs"] < len(tables.pairs) and totals["slots"] + totals["max_successors"] <= len(tables.successors)
 
 
 @inlined
 def count_row(tables: Tables, rows: Rows, row: int, ages: bool) -> int:
     """Add one row, and return its pair's number."""
     totals, state, next_state = tables.totals[0], rows.state[row], rows.next_state[row]
-    count = rows.count[row] if len(rows.count) else 1.0
+    count = rows.times[row] if len(rows.times) else 1.0
     weight = _age(tables, count) if ages and totals["half_life"] > 0 else count
 
     place = find_slot(tables, state, rows.action[row])
-    if tables.index[place] == NONE:
+    if tables.lookup[place] == NONE:
         pair = tables.pairs[totals["pairs"]]
         pair["state"], pair["action"] = state, rows.action[row]
         pair["next_pair"] = tables.states[state]["first_pair"]
-        tables.index[place] = tables.states[state]["first_pair"] = totals["pairs"]
+        tables.lookup[place] = tables.states[state]["first_pair"] = totals["pairs"]
         totals["pairs"] += 1
-    number = tables.index[place]
+    number = tables.lookup[place]
     pair = tables.pairs[number]
 
     # Reading on to the end is quicker than a branch that cannot be predicted.
@@ -225,11 +221,11 @@ def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.n
         if outgrew_cache and row + 3 * _AHEAD <= last:
             # A row needs its index slot, then its pair, then its successors: fetch each a stage early.
             far, middle, near = row + 3 * _AHEAD, row + 2 * _AHEAD, row + _AHEAD
-            prefetch(tables.index, _home(tables.index, rows.state[far], rows.action[far]))
-            prefetch(tables.pairs, tables.index[_home(tables.index, rows.state[middle], rows.action[middle])])
+            prefetch(tables.lookup, _home(tables.lookup, rows.state[far], rows.action[far]))
+            prefetch(tables.pairs, tables.lookup[_home(tables.lookup, rows.state[middle], rows.action[middle])])
             prefetch(tables.states, rows.state[middle])
             prefetch(tables.states, rows.next_state[middle])
-            number = tables.index[find_slot(tables, rows.state[near], rows.action[near])]
+            number = tables.lookup[find_slot(tables, rows.state[near], rows.action[near])]
             if number != NONE:
                 pair = tables.pairs[number]
                 prefetch(tables.successors, pair["first"])

@@ -1,6 +1,8 @@
 """Notices when the system stops behaving as the counts say."""
 
+from collections import deque
 from collections.abc import Callable
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ class DriftWatch:
     def __init__(self, prediction_errors: Callable[[Any], tuple[np.ndarray, np.ndarray]]) -> None:
         self._prediction_errors = prediction_errors
         self._detector = ADWIN(clock=4)
+        self._latest: deque[float] = deque(maxlen=16)
         self._last_error = np.zeros(0)
         self._products = np.zeros(0)
 
@@ -39,10 +42,11 @@ class DriftWatch:
         self._products = products[whole:]
         changed = False
         for mean in products[:whole].reshape(-1, _BLOCK).mean(axis=1).tolist():
-            before = self._detector.estimation
+            usual = self._detector.estimation
+            self._latest.append(mean)
             self._detector.update(mean)
             # The product also falls, as the learner catches up.
-            changed |= self._detector.drift_detected and self._detector.estimation > before
+            changed |= self._detector.drift_detected and fmean(self._latest) > usual
         return changed
 
     def _with_previous(self, pairs: np.ndarray, errors: np.ndarray) -> np.ndarray:

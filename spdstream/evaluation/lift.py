@@ -61,9 +61,7 @@ def evaluate(policy: Policy, rows: Any) -> Estimate:
 def estimate(policy: Policy, fresh: Counts) -> Estimate:
     seen = fresh.transitions
     if seen < LEAST_TRANSITIONS:
-        return Estimate(
-            seen, problem=f"too little data: {seen} fresh transitions, and it takes {LEAST_TRANSITIONS}"
-        )
+        return Estimate(seen, problem=f"too little data: {seen} fresh transitions, and it takes {LEAST_TRANSITIONS}")
     model = Model(fresh, policy.terminal_states)
     if 2 * np.count_nonzero(model.count < 2) > seen:
         return Estimate(seen, problem="too little data: most pairs of state and action occur only once")
@@ -91,9 +89,7 @@ def estimate(policy: Policy, fresh: Counts) -> Estimate:
     # Rounding must not pass for a certain gain where every return is the same.
     error = max(math.sqrt(variance), 1e-9 * max(abs(value), abs(logged_value)))
     unseen_share = round(float((visits * unseen).sum() / visits.sum()), 9)
-    return Estimate(
-        seen, value, logged_value, lift, lift - _Z95 * error, lift + _Z95 * error, error, unseen_share
-    )
+    return Estimate(seen, value, logged_value, lift, lift - _Z95 * error, lift + _Z95 * error, error, unseen_share)
 
 
 def _shares(policy: Policy, model: Model) -> np.ndarray:
@@ -125,16 +121,13 @@ def _sampling_variance(
     influence = model.spread(reward_weight) * model.successor_reward
     advantage, typical = np.zeros(len(count)), np.zeros(len(count))
     for period, (weight, logged_weight) in enumerate(zip(weights, logged_weights, strict=True)):
-        later, logged_later = (
-            gamma * next_values(v, period, tested.horizon) for v in (values, logged_values)
-        )
+        later, logged_later = (gamma * next_values(v, period, tested.horizon) for v in (values, logged_values))
         influence += model.spread(weight) * model.extended(later)[model.target]
         influence -= model.spread(logged_weight) * model.extended(logged_later)[model.target]
         # The logged frequencies are estimates too, so their error is taken from the state's value.
         advantage += logged_weight * (model.pull(logged_later)[0] - logged_values[period, state])
         typical += np.abs(weight - logged_weight) * np.sqrt(_state_noise(model, model.pull(later)[1]))[state]
-    influence -= model.spread(model.per_pair(model.probability * influence))
-    own = model.per_pair(model.probability * influence**2) + reward_weight**2 * model.reward_noise
+    own = model.variance(influence) + reward_weight**2 * model.reward_noise
     shrunk = (own * count + 2 * typical**2) / (count + 1)
     return float((count * (shrunk + advantage**2)).sum())
 

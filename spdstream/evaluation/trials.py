@@ -13,7 +13,7 @@ from spdstream.policy import Policy
 from spdstream.snapshot import timestamp
 from spdstream.storage import Tree
 
-FALSE_PROOF_RISK = 0.05  # over all looks, for ever
+FALSE_PROOF_RISK = 0.025  # over all looks, for ever: what one side of a single 95% interval risks
 MOST_UNSEEN = 0.1
 _SHORTEST, _LONGEST = 2_000, 4_000_000
 _HISTORY = 200
@@ -42,11 +42,7 @@ class Trials:
         """The last look that gave a number, or else why there is none."""
         found = next((look for look in reversed(self.history) if look["problem"] is None), None)
         seen = self._fresh.transitions
-        needed = (
-            f"{seen:,} of {self._next_look:,} fresh transitions"
-            if self.candidate
-            else "no policy to test yet"
-        )
+        needed = f"{seen:,} of {self._next_look:,} fresh transitions" if self.candidate else "no policy to test yet"
         return found or asdict(Estimate(seen, problem=f"too little data: {needed}"))
 
     def offer(self, policy: Policy) -> None:
@@ -95,9 +91,7 @@ class Trials:
         }
 
     def restore(self, tree: Tree) -> None:
-        self.candidate, self.proven = (
-            tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven")
-        )
+        self.candidate, self.proven = (tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven"))
         self._fresh.restore(tree["fresh"])
         self._next_look, self._length, self.looks = tree["next_look"], tree["length"], tree["looks"]
         self.history.extend(tree["history"])

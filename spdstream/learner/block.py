@@ -6,9 +6,7 @@ from spdstream.compiled import inlined, kernel
 
 
 @inlined
-def penalize(
-    count: np.ndarray, variance: np.ndarray, log_noise: float, caution: float, penalty: np.ndarray
-) -> float:
+def penalize(count: np.ndarray, variance: np.ndarray, log_noise: float, caution: float, penalty: np.ndarray) -> float:
     """Fill in each action's penalty, a standard error, and return the state's temperature."""
     spread = freedom = visits = 0.0
     for action in range(len(count)):
@@ -18,9 +16,7 @@ def penalize(
     noise = (spread + 2 * log_noise) / (freedom + 2)
     for action in range(len(count)):
         samples = max(count[action], 1.0)  # faded evidence is as thin as one sample, and no thinner
-        penalty[action] = caution * np.sqrt(
-            (variance[action] * samples + 2 * noise) / ((samples + 1) * samples)
-        )
+        penalty[action] = caution * np.sqrt((variance[action] * samples + 2 * noise) / ((samples + 1) * samples))
     return caution / 2 * np.sqrt(noise / max(visits, 1.0))
 
 

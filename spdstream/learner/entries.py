@@ -21,18 +21,14 @@ def uniform_choice(actions: list[Label]) -> Choice:
 def fallback_choice(exploration: Exploration) -> Choice:
     """The log's overall action frequencies, with exploration."""
     model, actions = exploration.model, exploration.actions
-    shares = (
-        np.bincount(model.pair_action, model.count, len(actions)) / model.count.sum() * (1 - exploration.rate)
-    )
+    shares = np.bincount(model.pair_action, model.count, len(actions)) / model.count.sum() * (1 - exploration.rate)
     explored = exploration.declared if len(exploration.declared) else np.arange(len(actions))
     shares[explored] += exploration.rate / len(explored)
     order = _sorted_actions(exploration)
     return Choice(tuple(actions[k] for k in order), tuple(shares[order].round(_DIGITS).tolist()))
 
 
-def state_entries(
-    exploration: Exploration, policy: np.ndarray, values: np.ndarray, periods: bool
-) -> tuple[Entry, ...]:
+def state_entries(exploration: Exploration, policy: np.ndarray, values: np.ndarray, periods: bool) -> tuple[Entry, ...]:
     model = exploration.model
     order = _sorted_actions(exploration)
     rank, width = np.argsort(order), len(order)
@@ -60,14 +56,7 @@ def state_entries(
             shares[logged_cells] = exploration.modelled(chosen)
         rows = _tuples(shares.round(_DIGITS), starts)
         entries += map(
-            Entry,
-            model.states,
-            actions,
-            rows,
-            value.tolist(),
-            visits,
-            evidence,
-            repeat(period if periods else None),
+            Entry, model.states, actions, rows, value.tolist(), visits, evidence, repeat(period if periods else None)
         )
     return tuple(entries)
 

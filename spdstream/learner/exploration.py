@@ -32,7 +32,5 @@ class Exploration:
     def mean_cost(self, policy: np.ndarray, cost: np.ndarray) -> np.ndarray:
         """By state, the served policy's expected `cost`, which is given for each of `actions`."""
         per_pair = cost[self.model.pair_action]
-        explored = (
-            self.rate * cost[self.declared].mean() if len(self.declared) else self.explored_sum(per_pair)
-        )
+        explored = self.rate * cost[self.declared].mean() if len(self.declared) else self.explored_sum(per_pair)
         return (1 - self.rate) * self.model.per_state(policy * per_pair) + explored

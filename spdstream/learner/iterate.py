@@ -18,15 +18,13 @@ class RunningIterate:
     def __init__(
         self, counts: Counts, gamma: float, horizon: int | None, caution: float, budgets: list[Budget]
     ) -> None:
-        self._counts, self._budgets = counts, budgets
+        self._counts, self._budgets, self._caution = counts, budgets, caution
         self._prices = np.zeros(len(budgets))
         settings, periods = np.zeros(1, steps.SETTINGS), np.zeros(horizon or 1, steps.PERIOD)
         settings["gamma"], settings["caution"] = gamma, caution
         periods["steps"] = steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
-        states, pairs = (
-            np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE)
-        )
+        states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
         self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((5, 0)))
 
     @property
@@ -54,12 +52,17 @@ class RunningIterate:
         states = _distinct(self._counts.pairs["state"][pairs], len(self._counts.states))
         steps.step_pairs(self._counts.tables, self.arrays, pairs, states)
 
+    def update_caution(self) -> float:
+        """The caution that steps use from now on. Faded counts understate their evidence, by up to half."""
+        half_life = float(self._counts.tables.totals["half_life"][0])
+        oldest_weight = 0.5 ** (self._counts.transitions / half_life) if half_life else 1.0
+        caution = self._arrays.settings["caution"] = self._caution * ((1 + oldest_weight) / 2) ** 0.5
+        return caution
+
     def standard_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         pairs, errors = np.full(len(rows.state), NONE, np.int32), np.empty(len(rows.state))
         if len(self._counts.pairs):
-            steps.standard_errors(
-                self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors
-            )
+            steps.standard_errors(self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors)
         return pairs[pairs != NONE], errors[pairs != NONE]
 
     def values(self, model: Model) -> np.ndarray:

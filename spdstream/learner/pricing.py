@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import rel_entr
 
-from spdstream.counted.chain import Chain
+from spdstream.counted.chain import Chain, next_values
 from spdstream.counted.linear import LinearSolver
 from spdstream.learner.budgets import Budget, excess_costs
 from spdstream.learner.exploration import Exploration
@@ -16,6 +16,8 @@ from spdstream.learner.saddle import Saddle, Solution, Sweep
 from spdstream.snapshot import BudgetUse
 
 _ROUNDS = 200
+_STANDARD_ERRORS = 3.0
+_TOLERATED_EXCESS, _WIDEST_MARGIN = 0.03, 0.05  # shares of a limit
 _TOLERANCE = 1e-7  # of the rewards' range, per decision
 _HIGHEST_PRICE = 1e4  # in ranges of the value per range of the cost: what overspending costs the mix
 
@@ -50,12 +52,45 @@ class Pricing:
         self._solver = LinearSolver()
         self._excess = excess_costs(budgets, exploration.actions)
         self._cost_scale = np.abs(self._excess).max(axis=1).clip(1e-300)
+        self._margins = np.zeros(len(budgets))
         low, high = self._model.reward_range
         self._reward_scale = (high - low) or 1.0
 
     def solve(self) -> Priced:
-        prices = np.zeros(len(self._budgets))
         columns = [self._column(self._free)]
+        exact = self._search(columns)
+        if not self._saddle.caution or not all(use.met for use in exact.uses):
+            return exact
+        # The counted model is a sample, so true spending scatters around the plan. Plan lower where that matters.
+        limits = np.abs([budget.limit for budget in self._budgets])
+        scatter = _STANDARD_ERRORS * self._spending_errors(exact) - _TOLERATED_EXCESS * limits
+        self._margins = np.clip(self._saddle.caution * scatter, 0, _WIDEST_MARGIN * limits)
+        if not self._margins.any():
+            return exact
+        self._excess += self._margins[:, None]
+        for column in columns:
+            column.excess += self._margins * column.visits.sum()
+        careful = self._search(columns)
+        return careful if all(use.met for use in careful.uses) else exact
+
+    def _spending_errors(self, priced: Priced) -> np.ndarray:
+        """The standard error of each budget's use, by the delta method."""
+        model, gamma, horizon = self._model, self._saddle.gamma, self._saddle.horizon
+        chain = Chain(model, gamma, horizon, self._exploration.modelled(priced.policy), self._solver)
+        visits, errors = chain.occupancy()[0], []
+        weights = visits[:, model.pair_state] * chain.policy / visits.sum()
+        for excess, use in zip(self._excess, priced.uses, strict=True):
+            to_come = chain.values(earned=self._exploration.mean_cost(priced.policy, excess + use.limit - use.use))
+            influence = np.zeros(len(model.target))
+            for period, weight in enumerate(weights):
+                influence += (
+                    model.spread(weight) * model.extended(gamma * next_values(to_come, period, horizon))[model.target]
+                )
+            errors.append(np.sqrt((model.variance(influence) / np.maximum(model.count, 1)).sum()))
+        return np.array(errors)
+
+    def _search(self, columns: list[_Column]) -> Priced:
+        prices = np.zeros(len(self._budgets))
         shares, converged = np.ones(1), bool((columns[0].excess <= 0).all())
         slack = _TOLERANCE * self._reward_scale * columns[0].visits.sum()
         for _ in range(0 if converged else _ROUNDS):
@@ -69,8 +104,8 @@ class Pricing:
             if columns[-1].objective - prices @ columns[-1].excess <= known + slack:
                 converged = columns[-1].solution.converged
                 break
-        mixed = [(share, column) for share, column in zip(shares, columns, strict=False) if share > 0]
-        return self._mix(mixed, columns[-1].solution, prices, converged)
+        mixed = [(float(share), column) for share, column in zip(shares, columns, strict=False) if share > 0]
+        return self._mix(mixed, columns[-1].solution if prices.any() else self._free, prices, converged)
 
     def _priced(self, prices: np.ndarray, near: Solution) -> Solution:
         charge = (prices @ self._excess)[self._model.pair_action] * (1 - self._exploration.rate)
@@ -93,9 +128,7 @@ class Pricing:
         served = exploration.modelled(policy)
         visits, _ = Chain(model, self._saddle.gamma, self._saddle.horizon, served, self._solver).occupancy()
         penalty = np.array([sweep.penalty for sweep in solution.sweeps])
-        temperature = np.array([sweep.temperature for sweep in solution.sweeps]) * (
-            1 - exploration.modelled_rate
-        )
+        temperature = np.array([sweep.temperature for sweep in solution.sweeps]) * (1 - exploration.modelled_rate)
         earned = model.per_state(served * (model.reward - penalty))
         earned -= temperature * model.per_state(rel_entr(policy, model.logged))
         excess = [(visits * exploration.mean_cost(policy, costs)).sum() for costs in self._excess]
@@ -118,9 +151,7 @@ class Pricing:
         prices = np.maximum(-result.ineqlin.marginals, 0) * self._reward_scale / self._cost_scale
         return result.x[: len(columns)], prices
 
-    def _mix(
-        self, mixed: list[tuple[float, _Column]], last: Solution, prices: np.ndarray, converged: bool
-    ) -> Priced:
+    def _mix(self, mixed: list[tuple[float, _Column]], last: Solution, prices: np.ndarray, converged: bool) -> Priced:
         state = self._model.pair_state
         visits = np.sum([share * column.visits for share, column in mixed], axis=0)
         occupancy = np.sum([share * c.visits[:, state] * c.solution.policy for share, c in mixed], axis=0)
@@ -128,13 +159,7 @@ class Pricing:
         excess = np.sum([share * column.excess for share, column in mixed], axis=0) / visits.sum()
         met = excess <= 1e-6 * self._cost_scale
         uses = tuple(
-            BudgetUse(
-                budget.name,
-                budget.limit,
-                budget.limit + float(over),
-                float(price) if fits else None,
-                bool(fits),
-            )
-            for budget, over, price, fits in zip(self._budgets, excess, prices, met, strict=True)
+            BudgetUse(budget.name, budget.limit, budget.limit + float(over), float(price) if fits else None, bool(fits))
+            for budget, over, price, fits in zip(self._budgets, excess - self._margins, prices, met, strict=True)
         )
         return Priced(policy, last, prices, uses, converged)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -78,9 +77,7 @@ class Saddle:
         soften_all(self.model.pair_starts, self.model.count, score, temperature, self.tie, policy, value)
         return policy, value
 
-    def solve(
-        self, solver: LinearSolver, start: np.ndarray | None = None, sweeper: Sweeper | None = None
-    ) -> Solution:
+    def solve(self, solver: LinearSolver, start: np.ndarray | None = None, sweeper: Sweeper | None = None) -> Solution:
         """The fixed point of `sweeper`, which by default is this saddle's own sweep."""
         if self.horizon:
             values, sweeps = np.zeros((self.horizon, self.model.size)), []
@@ -91,14 +88,10 @@ class Saddle:
         floor, ceiling = (bound * float(self.steps[0]) for bound in self.model.reward_range)
         value = np.full(self.model.size, floor) if start is None else start[0]
         box = (floor, ceiling) if sweeper is None else (-np.inf, np.inf)
-        return self._iterate(partial(sweeper or self.sweep, period=0), value, solver, box)
+        return self._iterate(lambda following: (sweeper or self.sweep)(following, 0), value, solver, box)
 
     def _iterate(
-        self,
-        sweep_at: Callable[[np.ndarray], Sweep],
-        value: np.ndarray,
-        solver: LinearSolver,
-        box: tuple[float, float],
+        self, sweep_at: Callable[[np.ndarray], Sweep], value: np.ndarray, solver: LinearSolver, box: tuple[float, float]
     ) -> Solution:
         """Plain sweeps need about 14/(1 − γ) passes. Instead, jump to where they would lead if the policy
         and the penalties stayed as they are. Penalties do move, so jumps that overshoot are shortened. Where
@@ -116,18 +109,11 @@ class Saddle:
                 break
             if jumps >= _JUMPS:
                 # Implicit steps along dv/dt = residual, which grow into Newton's as the residual falls.
-                pace = (
-                    1.0 if jumps == _JUMPS else max(pace * (2.0 if error < 1.01 * last_error else 0.2), 0.2)
-                )
-                value, last_error = (
-                    np.clip(value + _implicit_step(sweep_at, value, residual, pace), *box),
-                    error,
-                )
+                pace = 1.0 if jumps == _JUMPS else max(pace * (2.0 if error < 1.01 * last_error else 0.2), 0.2)
+                value, last_error = (np.clip(value + _implicit_step(sweep_at, value, residual, pace), *box), error)
                 continue
             weight = self.gamma * sweep.flow * (sweep.flow > 1e-9)
-            jump = solver.solve(step_matrix(model, weight), np.append(residual, 0), 0.1 * (1 - self.gamma))[
-                :-1
-            ]
+            jump = solver.solve(step_matrix(model, weight), np.append(residual, 0), 0.1 * (1 - self.gamma))[:-1]
             jump = np.clip(value + jump, *box) - value
             if previous is not None and np.isfinite(box[0]):
                 length = _aitken(length, previous, jump)

@@ -103,9 +103,7 @@ class SPD(base.Estimator):
         self.budgets = None if budgets is None else _distinct_budgets(budgets)
 
         self._counts = Counts(self._limits, self.max_successors, self.half_life, self.seed or 0)
-        self._iterate = RunningIterate(
-            self._counts, self.gamma, self.horizon, self.caution, self.budgets or []
-        )
+        self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
         self._queue: list[float] = []
         self._unpriced_values: np.ndarray | None = None
 
@@ -205,22 +203,18 @@ class SPD(base.Estimator):
             model = Model(self._counts)
             exploration = Exploration(model, self.explore, self.actions)
             start = None if time_limit is None else self._warm_start(model)
-            saddle = Saddle(model, self.gamma, self.horizon, self.caution)
+            saddle = Saddle(model, self.gamma, self.horizon, self._iterate.update_caution())
             outcome = solve(saddle, exploration, self.budgets or [], start, seconds)
             self._iterate.adopt(model, outcome)
             self._unpriced_values = outcome.unpriced_values
             parts = {
-                "states": state_entries(
-                    exploration, outcome.policy, outcome.values, self.horizon is not None
-                ),
+                "states": state_entries(exploration, outcome.policy, outcome.values, self.horizon is not None),
                 "fallback": fallback_choice(exploration),
                 "terminal": tuple(model.terminal),
                 "solve": outcome.report,
                 "budgets": outcome.budgets,
             }
-        described = {
-            name: getattr(self, name) for name in ("gamma", "horizon", "caution", "explore", "half_life")
-        }
+        described = {name: getattr(self, name) for name in ("gamma", "horizon", "caution", "explore", "half_life")}
         snapshot = Snapshot(
             format=SNAPSHOT_FORMAT,
             version=0,
@@ -258,7 +252,8 @@ class SPD(base.Estimator):
                     Budget(name, {to_label(action, "action"): cost for action, cost in costs}, limit)
                     for name, costs, limit in settings["budgets"]
                 ]
-            learner = cls(**settings | {"limits": settings["limits"] and Limits(**settings["limits"])})
+            settings["limits"] = settings["limits"] and Limits(**settings["limits"])
+            learner = cls(**settings)
             learner.restore(tree["learner"])
         return learner
 
@@ -280,9 +275,7 @@ class SPD(base.Estimator):
                 raise ValueError(f"the stored counts were made with {name} {stored[name]}, not {own[name]}")
         self._queue.clear()
         self._counts.restore(tree["counts"])
-        self._iterate = RunningIterate(
-            self._counts, self.gamma, self.horizon, self.caution, self.budgets or []
-        )
+        self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
         if stored["horizon"] == self.horizon and len(stored["budgets"] or ()) == len(self.budgets or ()):
             self._iterate.restore(tree["iterate"])
         elif len(self._counts.pairs):
@@ -299,14 +292,8 @@ class SPD(base.Estimator):
         counts, limits = self._counts, self._limits
         if isinstance(transition, tuple | list) and len(transition) in (4, 5):
             state, action, next_state, reward, done = (*transition, False)[:5]
-            plain = (
-                isinstance(reward, _PLAIN_NUMBERS) and abs(reward) <= limits.max_reward and type(done) is bool
-            )
-            if (
-                plain
-                and len(counts.states) + 2 <= limits.max_states
-                and len(counts.actions) < limits.max_actions
-            ):
+            plain = isinstance(reward, _PLAIN_NUMBERS) and abs(reward) <= limits.max_reward and type(done) is bool
+            if plain and len(counts.states) + 2 <= limits.max_states and len(counts.actions) < limits.max_actions:
                 state, action = to_label(state, "state", limits), to_label(action, "action", limits)
                 next_state = None if done else to_label(next_state, "next_state", limits)
                 self._queue += counts.states.add(state), counts.actions.add(action)
@@ -328,9 +315,7 @@ class SPD(base.Estimator):
         # Under budgets the iterate holds priced values, which are far from where the solver begins.
         kept = self._unpriced_values
         return (
-            kept
-            if self.budgets and kept is not None and kept.shape[1] == model.size
-            else self._iterate.values(model)
+            kept if self.budgets and kept is not None and kept.shape[1] == model.size else self._iterate.values(model)
         )
 
     def _find(self, state: Any, period: int) -> int:
@@ -354,7 +339,7 @@ class SPD(base.Estimator):
 
 
 _FLAGS = {False: False, True: True}  # a lookup, so that 0, 1 and NumPy's booleans pass and nothing else
-_PLAIN_NUMBERS = (float, int, np.float32, np.integer)
+_PLAIN_NUMBERS: Any = (float, int, np.float32, np.integer)
 
 
 def _check_kind(tree: Tree) -> None:

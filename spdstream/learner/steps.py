@@ -5,16 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.compiled import inlined, kernel, prefetch
-from spdstream.counted.tables import (
-    ARRIVALS_OF_A_TERMINAL,
-    END,
-    NONE,
-    Rows,
-    Tables,
-    count_row,
-    find_slot,
-    has_room,
-)
+from spdstream.counted.tables import ARRIVALS_OF_A_TERMINAL, END, NONE, Rows, Tables, count_row, find_slot, has_room
 from spdstream.learner.block import penalize, soften, tie_width
 
 # `weight` and `samples` remember what was last added to the period's sums, so that it can be taken out.
@@ -22,8 +13,7 @@ STATE_ITERATE = np.dtype([(name, "f8") for name in ("value", "inflow", "weight")
 PAIR_ITERATE = np.dtype([(name, "f8") for name in ("q", "variance", "samples", "probability", "occupancy")])
 # `steps` is the discounted number of decisions left; `following` is the period that comes next, or NONE.
 PERIOD = np.dtype(
-    [(name, "f8") for name in ("spread", "freedom", "weighted_value", "weight", "steps")]
-    + [("following", "i8")]
+    [(name, "f8") for name in ("spread", "freedom", "weighted_value", "weight", "steps")] + [("following", "i8")]
 )
 SETTINGS = np.dtype([(name, "f8") for name in ("gamma", "caution", "charge_min", "charge_max")])
 
@@ -177,9 +167,7 @@ def push_anew(tables: Tables, iterate: Iterate) -> None:
                 following = iterate.periods[period]["following"]
                 if successor["state"] != END and following != NONE:
                     flow = iterate.pairs[number, period]["occupancy"] * successor["pushed"]
-                    iterate.states[successor["state"], following]["inflow"] += (
-                        iterate.settings[0]["gamma"] * flow
-                    )
+                    iterate.states[successor["state"], following]["inflow"] += iterate.settings[0]["gamma"] * flow
 
 
 @kernel
@@ -188,14 +176,12 @@ def standard_errors(
 ) -> None:
     """How far each row lies from its pair's prediction, in deviations. Thin pairs get the number NONE."""
     gamma, following = iterate.settings[0]["gamma"], iterate.periods[0]["following"]
-    floor = tie_width(
-        tables.totals[0]["reward_min"], tables.totals[0]["reward_max"], iterate.periods[0]["steps"]
-    )
+    floor = tie_width(tables.totals[0]["reward_min"], tables.totals[0]["reward_max"], iterate.periods[0]["steps"])
     for row in range(len(rows.state)):
         pairs[row] = NONE
         if min(rows.state[row], rows.action[row]) < 0 or rows.next_state[row] < END:
             continue
-        number = tables.index[find_slot(tables, rows.state[row], rows.action[row])]
+        number = tables.lookup[find_slot(tables, rows.state[row], rows.action[row])]
         if number == NONE or tables.pairs[number]["count"] < least_samples * tables.totals[0]["unit"]:
             continue
         mean, variance = _outcome(tables, iterate, number, 0)

@@ -39,25 +39,17 @@ def action_values(model: MDP, values: np.ndarray, gamma: float) -> np.ndarray:
 def policy_matrix(model: MDP, shares: np.ndarray) -> sparse.csr_array:
     """The state-to-state transition matrix under probabilities `[state, action]`."""
     pairs = np.flatnonzero(shares.ravel())
-    choose = sparse.csr_array(
-        (shares.ravel()[pairs], (pairs // model.n_actions, pairs)), (model.n_states, shares.size)
-    )
+    choose = sparse.csr_array((shares.ravel()[pairs], (pairs // model.n_actions, pairs)), (model.n_states, shares.size))
     return choose @ model.transitions
 
 
-def policy_values(
-    model: MDP, policy: Any, gamma: float | None = None, horizon: int | None = None
-) -> np.ndarray:
+def policy_values(model: MDP, policy: Any, gamma: float | None = None, horizon: int | None = None) -> np.ndarray:
     """The value of any policy that `MDP.table` takes (Definitions 1 and 4)."""
     gamma, table = discount(gamma, horizon), model.table(policy, horizon)
     if horizon is None:
         system = sparse.eye_array(model.n_states) - gamma * policy_matrix(model, table[0])
         earned = (table[0] * model.rewards).sum(axis=1)
-        return (
-            np.linalg.solve(system.toarray(), earned)
-            if model.n_states <= 2000
-            else spsolve(system.tocsc(), earned)
-        )
+        return np.linalg.solve(system.toarray(), earned) if model.n_states <= 2000 else spsolve(system.tocsc(), earned)
     values = np.zeros((horizon + 1, model.n_states))
     for period in reversed(range(horizon)):
         values[period] = (table[period] * action_values(model, values[period + 1], gamma)).sum(axis=1)
@@ -82,9 +74,7 @@ def optimal_values(model: MDP, gamma: float | None = None, horizon: int | None =
         actions = np.where(better, q.argmax(axis=1), actions)
 
 
-def solve_lp(
-    model: MDP, gamma: float | None = None, horizon: int | None = None, weights: Any = None
-) -> Solution:
+def solve_lp(model: MDP, gamma: float | None = None, horizon: int | None = None, weights: Any = None) -> Solution:
     """Solve the paper's linear programs with HiGHS: (2) and (3), or with a horizon (8) and (9).
 
     `weights` is ξ: positive, by `[[period,] state]`, and uniform with a sum of 1 per period by default.
@@ -110,6 +100,4 @@ def solve_lp(
     if result.status != 0:
         raise ArithmeticError(f"the linear program was not solved: {result.message}")
     occupancy = result.x.reshape(*shape, model.n_actions)
-    return Solution(
-        -result.eqlin.marginals.reshape(shape), occupancy, occupancy.argmax(axis=-1), -float(result.fun)
-    )
+    return Solution(-result.eqlin.marginals.reshape(shape), occupancy, occupancy.argmax(axis=-1), -float(result.fun))

@@ -32,12 +32,7 @@ class MDP:
     """
 
     def __init__(
-        self,
-        transitions: Any,
-        rewards: Any,
-        start: Any = None,
-        terminal: Iterable[int] = (),
-        bernoulli: bool = False,
+        self, transitions: Any, rewards: Any, start: Any = None, terminal: Iterable[int] = (), bernoulli: bool = False
     ) -> None:
         matrix = _flat(transitions, "transitions")
         pairs, self.n_states = matrix.shape
@@ -47,9 +42,7 @@ class MDP:
         self.terminal[self._indices(list(terminal), self.n_states, "terminal state")] = True
         ended = np.repeat(self.terminal, self.n_actions)
         if ended.any():
-            stay = sparse.csr_array(
-                (ended * 1.0, (np.arange(pairs), np.arange(pairs) // self.n_actions)), matrix.shape
-            )
+            stay = sparse.csr_array((ended * 1.0, (np.arange(pairs), np.arange(pairs) // self.n_actions)), matrix.shape)
             matrix = sparse.csr_array(sparse.diags_array(1.0 - ended) @ matrix + stay)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -90,11 +83,7 @@ class MDP:
     @property
     def reward_range(self) -> tuple[float, float]:
         """The least and most that one sample can earn."""
-        return (
-            (0.0, 1.0)
-            if self.bernoulli
-            else (float(self._outcome_reward.min()), float(self._outcome_reward.max()))
-        )
+        return (0.0, 1.0) if self.bernoulli else (float(self._outcome_reward.min()), float(self._outcome_reward.max()))
 
     def normalized(self) -> "MDP":
         """The same problem as the paper needs it: rewards from 0 to 1, and terminal states that merely absorb."""
@@ -146,9 +135,7 @@ def _flat(table: Any, name: str) -> sparse.csr_array:
     if not sparse.issparse(table):
         table = np.asarray(table, float)
         if table.ndim != 3 or table.shape[0] != table.shape[2]:
-            raise ValueError(
-                f"{name} has shape {table.shape}, which does not fit [state, action, next state]"
-            )
+            raise ValueError(f"{name} has shape {table.shape}, which does not fit [state, action, next state]")
         table = table.reshape(-1, table.shape[2])
     if not min(table.shape) or table.shape[0] % table.shape[1]:
         raise ValueError(f"{name} needs one row per state and action, and one column per state")

@@ -8,16 +8,12 @@ from scipy import sparse
 from spdstream.mdp.model import MDP
 
 
-def garnet(
-    n_states: int, n_actions: int, successors: int = 5, seed: int = 0, reward_seed: int | None = None
-) -> MDP:
+def garnet(n_states: int, n_actions: int, successors: int = 5, seed: int = 0, reward_seed: int | None = None) -> MDP:
     """A random model: a few random successors per pair, and Bernoulli rewards with uniform random means."""
     rng, pairs = np.random.default_rng(seed), n_states * n_actions
     successors = min(successors, n_states)
     # Sorted draws plus 0, 1, 2, … are distinct, and the shift makes every state equally likely.
-    targets = np.sort(rng.integers(n_states - successors + 1, size=(pairs, successors))) + np.arange(
-        successors
-    )
+    targets = np.sort(rng.integers(n_states - successors + 1, size=(pairs, successors))) + np.arange(successors)
     targets = (targets + rng.integers(n_states, size=(pairs, 1))) % n_states
     shares = rng.dirichlet(np.ones(successors), pairs)
     transitions = sparse.csr_array(

@@ -24,9 +24,7 @@ def duality_gap(model: MDP, dual: Any, gamma: float | None = None, horizon: int 
 
 def suboptimality(model: MDP, policy: Any, gamma: float | None = None, horizon: int | None = None) -> float:
     """The least ε for which the policy is absolute-ε-optimal (Definitions 3 and 6)."""
-    return float(
-        np.abs(optimal_values(model, gamma, horizon) - policy_values(model, policy, gamma, horizon)).max()
-    )
+    return float(np.abs(optimal_values(model, gamma, horizon) - policy_values(model, policy, gamma, horizon)).max())
 
 
 def is_epsilon_optimal(

@@ -16,9 +16,7 @@ log = logging.getLogger(__name__)
 def _numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
     """The files with a number between `prefix` and `suffix`, newest first."""
     found = {path.name[len(prefix) : -len(suffix)]: path for path in folder.glob(f"{prefix}*{suffix}")}
-    return dict(
-        sorted(((int(number), path) for number, path in found.items() if number.isdecimal()), reverse=True)
-    )
+    return dict(sorted(((int(number), path) for number, path in found.items() if number.isdecimal()), reverse=True))
 
 
 class StateFolder:

@@ -11,15 +11,7 @@ from spdstream.evaluation.drift import DriftWatch
 from spdstream.evaluation.trials import Trials
 from spdstream.labels import printable
 from spdstream.learner.spd import SPD
-from spdstream.service.protocols import (
-    DeadLetter,
-    DeadLetterSink,
-    Decoder,
-    Learner,
-    Position,
-    Records,
-    Stream,
-)
+from spdstream.service.protocols import DeadLetter, DeadLetterSink, Decoder, Learner, Position, Records, Stream
 from spdstream.snapshot import timestamp
 from spdstream.storage import Tree
 
@@ -61,9 +53,7 @@ class Intake:
             self._learn(batch)
         for record in sorted(problems):
             self._refuse(
-                DeadLetter(
-                    records.stream, int(records.offsets[record]), records.values[record], problems[record]
-                )
+                DeadLetter(records.stream, int(records.offsets[record]), records.values[record], problems[record])
             )
         self.skipped += decoded.skipped + Counter(missed=records.missed)
         self.positions = self.positions | {records.stream: records.after}
@@ -132,27 +122,19 @@ class Intake:
         tally = tree["tally"]
         self.refused, self.skipped = Counter(dict(tally["refused"])), Counter(dict(tally["skipped"]))
         self.recent.extend(tally["recent"])
-        self.mean_reward, self.drifts, self.drifted_at = (
-            tally["mean_reward"],
-            tally["drifts"],
-            tally["drifted_at"],
-        )
+        self.mean_reward, self.drifts, self.drifted_at = (tally["mean_reward"], tally["drifts"], tally["drifted_at"])
 
     def _learn(self, batch: Batch) -> None:
         # One change sets the detector off several times while its window shrinks.
         if self._drift and self._drift.observe(batch) and time.monotonic() > self._drifted + _ONE_DRIFT_LASTS:
             self.drifts, self.drifted_at, self._drifted = self.drifts + 1, timestamp(), time.monotonic()
-            log.warning(
-                "drift: the system no longer behaves as learned; a half-life makes the learner follow it"
-            )
+            log.warning("drift: the system no longer behaves as learned; a half-life makes the learner follow it")
         self.learner.learn_many(batch)
         self.trials.observe(batch)
         size = batch.transitions
         share = max(-math.expm1(-size / _MEAN_REWARD_SPAN), size / self.learner.transitions)
         mean = batch.total_reward / size
-        self.mean_reward = (
-            mean if self.mean_reward is None else self.mean_reward + share * (mean - self.mean_reward)
-        )
+        self.mean_reward = mean if self.mean_reward is None else self.mean_reward + share * (mean - self.mean_reward)
 
     def _refuse(self, letter: DeadLetter) -> None:
         reason = letter.problem.reason.value
@@ -162,10 +144,5 @@ class Intake:
         self._waiting_bytes += len(letter.value) + 500
         self.recent.append(
             letter.stream._asdict()
-            | {
-                "offset": letter.offset,
-                "reason": reason,
-                "error": printable(str(letter.problem)),
-                "at": timestamp(),
-            }
+            | {"offset": letter.offset, "reason": reason, "error": printable(str(letter.problem)), "at": timestamp()}
         )

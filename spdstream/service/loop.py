@@ -51,9 +51,7 @@ class Service:
     ) -> None:
         self._intake, self._folder, self._sources, self._options = intake, folder, sources, options
         checkpoint = folder.read_checkpoint()
-        self._publisher = Publisher(
-            folder, options.policy_file or folder.path / "policy.json", sinks, bool(checkpoint)
-        )
+        self._publisher = Publisher(folder, options.policy_file or folder.path / "policy.json", sinks, bool(checkpoint))
         if checkpoint:
             self._restore(*checkpoint)
         self._checkpointed = intake.positions
@@ -111,7 +109,7 @@ class Service:
         by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
         trouble = self._trouble | {
             "source": next(filter(None, (source.trouble for source in self._sources)), None),
-            "publish": next(filter(None, (part.trouble for part in (publisher, *publisher.sinks))), None),
+            "publish": next(filter(None, (publisher.trouble, *(sink.trouble for sink in publisher.sinks))), None),
         }
         return {
             "role": "learner",
@@ -153,9 +151,7 @@ class Service:
             try:
                 self._intake.restore(tree)
             except ValueError as error:
-                raise ValueError(
-                    f"{path}: {error}; go back to that setting, or use a new --state-dir"
-                ) from None
+                raise ValueError(f"{path}: {error}; go back to that setting, or use a new --state-dir") from None
             self._publisher.version = max(self._publisher.version, tree["version"])
             if _aims(tree["learner"]) != _aims(self._intake.learner.dump()):
                 self._intake.trials.forget_policies()
@@ -200,11 +196,7 @@ class Service:
         # After a replay has begun, a policy from part of the data must not replace one from all of it.
         behind = served is not None and transitions < served.policy.transitions and not self._caught_up()
         policy = None
-        if (
-            (transitions != self._solved or self._solves_left)
-            and not behind
-            and self._publisher.knows_last_version()
-        ):
+        if (transitions != self._solved or self._solves_left) and not behind and self._publisher.knows_last_version():
             policy = self._solve()
             wanted = self._publisher.pinned is None and self._publisher.differs(policy)
             if not (wanted and policy.snapshot.fallback.actions):
@@ -225,9 +217,7 @@ class Service:
             self._warned_of_raw_states = True
             log.warning("%s", warning)
         fresh = policy.transitions != self._solved
-        self._solves_left = (
-            0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
-        )
+        self._solves_left = 0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
         self._solved, self._solve_seconds = policy.transitions, time.monotonic() - began
         if trials.due:
             log.info("%s", trials.look())
@@ -236,9 +226,7 @@ class Service:
         self._progress = intake.status()
         if not self._options.gate:
             return policy
-        return (
-            trials.proven.amended(gate="proven") if trials.proven else policy.logged().amended(gate="logged")
-        )
+        return trials.proven.amended(gate="proven") if trials.proven else policy.logged().amended(gate="logged")
 
     def _commit(self, policy: Policy | None) -> bool:
         """A crash after step 1 repeats dead letters, and after 2 skips a version. None loses a record."""
@@ -278,6 +266,4 @@ class Service:
 def _aims(learner: Tree) -> bytes:
     """The settings that a proof of a policy depends on."""
     settings = learner["settings"]
-    return msgspec.json.encode(
-        [settings.get(name) for name in ("gamma", "horizon", "budgets", "explore", "actions")]
-    )
+    return msgspec.json.encode([settings.get(name) for name in ("gamma", "horizon", "budgets", "explore", "actions")])

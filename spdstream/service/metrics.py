@@ -74,27 +74,19 @@ class _StatusCollector(Collector):
         learns, policy = status["role"] == "learner", status["policy"] or {}
         for name, path, text in _SHARED + (_LEARNER if learns else []):
             yield _family(name, text, [], [([], _at(status, path))])
-        yield _family(
-            "policy_pinned", "1 while a snapshot is pinned.", [], [([], policy.get("pinned") is not None)]
-        )
+        yield _family("policy_pinned", "1 while a snapshot is pinned.", [], [([], policy.get("pinned") is not None)])
         closed = policy.get("gate") == "logged"
         yield _family("gate_closed", "1 while the gate serves the logged behaviour.", [], [([], closed)])
         trouble = [([part], part in status["trouble"]) for part in PARTS]
         yield _family("trouble", "1 while a part fails; the status says why.", ["part"], trouble)
-        budgets = [
-            (_budget_label(place, use["name"]), use) for place, use in enumerate(policy.get("budgets", ()))
-        ]
+        budgets = [(_budget_label(place, use["name"]), use) for place, use in enumerate(policy.get("budgets", ()))]
         for name, text in _BUDGET:
-            yield _family(
-                f"budget_{name}", text, ["budget"], [([label], use[name]) for label, use in budgets]
-            )
+            yield _family(f"budget_{name}", text, ["budget"], [([label], use[name]) for label, use in budgets])
         if learns:
             refused = [([reason.value], status["rejected_by_reason"].get(reason, 0)) for reason in Reason]
             yield _family("records_refused_total", "Records dead-lettered.", ["reason"], refused)
             skipped = [([reason], status["skipped"].get(reason, 0)) for reason in SKIPS]
-            yield _family(
-                "records_skipped_total", "Records neither learned nor refused.", ["reason"], skipped
-            )
+            yield _family("records_skipped_total", "Records neither learned nor refused.", ["reason"], skipped)
             lags = [([part["topic"], str(part["partition"])], part["lag"]) for part in status["partitions"]]
             yield _family("consumer_lag", "Offsets not yet learned.", ["topic", "partition"], lags)
 

@@ -19,12 +19,10 @@ log = logging.getLogger(__name__)
 class Publisher:
     """The pin is a field of the served snapshot, so it survives whatever the snapshot survives."""
 
-    def __init__(
-        self, folder: StateFolder, policy_file: Path, sinks: Sequence[PolicySink], has_history: bool
-    ) -> None:
+    def __init__(self, folder: StateFolder, policy_file: Path, sinks: Sequence[PolicySink], has_history: bool) -> None:
         self._folder, self._policy_file, self.sinks = folder, policy_file, sinks
         last = folder.last_snapshot()
-        self.served = last and Served(last)
+        self.served = Served(last) if last else None
         self.version = folder.last_version
         self._has_history = has_history or self.version > 0
         self.change: float | None = None
@@ -41,9 +39,7 @@ class Publisher:
         opened = [sink.opened for sink in self.sinks]
         for sink in self.sinks:
             sink.check()
-            if sink.found is not None and sink.found.version > (
-                self.served.policy.version if self.served else 0
-            ):
+            if sink.found is not None and sink.found.version > (self.served.policy.version if self.served else 0):
                 self.served, self.version = Served(sink.found), max(self.version, sink.found.version)
                 log.info("version %d was published before; going on from there", sink.found.version)
         return self._has_history or all(opened)
@@ -66,7 +62,7 @@ class Publisher:
         except OSError as error:
             self._failed(error)
             raise
-        self.change = self.served and policy_change(self.served.policy, policy)
+        self.change = policy_change(self.served.policy, policy) if self.served else None
         self.served = self._undelivered = served
         self.deliver()
 

@@ -26,7 +26,7 @@ _PAGES = {
     "/dashboard.css": ("dashboard.css", "text/css"),
 }
 _PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
     "Cache-Control": "no-cache",
 }
 _COMMAND_SECONDS = 120
@@ -55,11 +55,7 @@ class Controls:
 
 
 def create_app(
-    host: Host,
-    limits: Limits,
-    controls: Controls | None = None,
-    token: str | None = None,
-    loopback: bool = True,
+    host: Host, limits: Limits, controls: Controls | None = None, token: str | None = None, loopback: bool = True
 ) -> FastAPI:
     app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
     registry, latency = make_registry(host.status)
@@ -97,9 +93,7 @@ def create_app(
     for path, (name, kind) in _PAGES.items():
         app.get(path, include_in_schema=False)(_page(name, kind))
     if token:
-        app.openapi().setdefault("components", {})["securitySchemes"] = {
-            "token": {"type": "http", "scheme": "bearer"}
-        }
+        app.openapi().setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         app.openapi()["security"] = [{"token": []}]
     return app
 
@@ -131,9 +125,7 @@ def _add_errors(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> Response:
-        return answer(
-            {"detail": "; ".join(f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())}, 422
-        )
+        return answer({"detail": "; ".join(f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())}, 422)
 
 
 def _add_policy_routes(app: FastAPI, host: Host, limits: Limits) -> None:
@@ -143,9 +135,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits) -> None:
         question = parse(await read_body(request, limits, "max_record_bytes"), bodies.Question)
         policy = _served(host).policy
         if policy.horizon and question.period is None:
-            raise Refused(
-                f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD
-            )
+            raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
         try:
             label = policy.label(question.state, limits)
             return answer(policy.sample(label, question.period or 0)._asdict())
@@ -155,9 +145,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits) -> None:
             raise Refused(str(error)) from None
 
     @app.get(
-        "/v1/policy",
-        openapi_extra=described(gives=bodies.SNAPSHOT),
-        responses={304: {"description": "Unchanged"}},
+        "/v1/policy", openapi_extra=described(gives=bodies.SNAPSHOT), responses={304: {"description": "Unchanged"}}
     )
     def policy(request: Request) -> Response:
         """The snapshot being served."""
@@ -201,9 +189,7 @@ def _add_learner_routes(app: FastAPI, host: Host, limits: Limits, controls: Cont
     @app.post("/v1/pin", openapi_extra=described(bodies.PIN))
     async def pin(request: Request) -> Response:
         """Serve a kept snapshot until the pin is released. It is published again under a new version."""
-        return await change_pin(
-            parse(await read_body(request, limits, "max_record_bytes"), bodies.Pin).version
-        )
+        return await change_pin(parse(await read_body(request, limits, "max_record_bytes"), bodies.Pin).version)
 
     @app.delete("/v1/pin", openapi_extra=described())
     async def unpin() -> Response:

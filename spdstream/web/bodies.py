@@ -78,22 +78,12 @@ _LABEL = {"anyOf": [_PART, {"type": "array", "items": _PART}]}
 _TRANSITION = {
     "anyOf": [
         _object(
-            {
-                "state": _LABEL,
-                "action": _LABEL,
-                "next_state": {"anyOf": [_LABEL, {"type": "null"}]},
-                "reward": _NUMBER,
-            },
+            {"state": _LABEL, "action": _LABEL, "next_state": {"anyOf": [_LABEL, {"type": "null"}]}, "reward": _NUMBER},
             done=_FLAG,
             count=_INTEGER | {"minimum": 1},
             reward_variance=_NUMBER | {"minimum": 0},
         ),
-        {
-            "type": "array",
-            "prefixItems": [_LABEL, _LABEL, _LABEL, _NUMBER, _FLAG],
-            "minItems": 4,
-            "maxItems": 5,
-        },
+        {"type": "array", "prefixItems": [_LABEL, _LABEL, _LABEL, _NUMBER, _FLAG], "minItems": 4, "maxItems": 5},
     ]
 }
 TRANSITIONS = {"anyOf": [_TRANSITION, {"type": "array", "items": _TRANSITION}]}
@@ -102,10 +92,7 @@ QUESTION = _object({"state": {"anyOf": [_LABEL, {"type": "object"}]}}, period=_I
 DECISION = _object({"action": _LABEL, "probability": _NUMBER, "policy_version": _INTEGER, "fallback": _FLAG})
 STATUS = _object(dict.fromkeys(("transitions", "rejected", "policy_version", "lag"), _INTEGER))
 PIN = _object({"version": _INTEGER | {"minimum": 1}})
-_CHOICE = {
-    "actions": {"type": "array", "items": _LABEL},
-    "probabilities": {"type": "array", "items": _NUMBER},
-}
+_CHOICE = {"actions": {"type": "array", "items": _LABEL}, "probabilities": {"type": "array", "items": _NUMBER}}
 SNAPSHOT = _object(
     {
         **dict.fromkeys(("format", "version", "transitions"), _INTEGER),
@@ -113,9 +100,7 @@ SNAPSHOT = _object(
         "learner": {"type": "object"},
         "states": {
             "type": "array",
-            "items": _object(
-                {"state": _LABEL, **_CHOICE, "value": _NUMBER, "visits": _NUMBER}, period=_INTEGER
-            ),
+            "items": _object({"state": _LABEL, **_CHOICE, "value": _NUMBER, "visits": _NUMBER}, period=_INTEGER),
         },
         "fallback": _object(_CHOICE),
     }

@@ -60,13 +60,9 @@ class Guard:
             return None
         if self._token:
             scheme, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
-            if scheme.lower() == "bearer" and hmac.compare_digest(
-                given.strip().encode("latin-1"), self._token
-            ):
+            if scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), self._token):
                 return None
-            return JSONResponse(
-                {"detail": "this needs the bearer token"}, 401, {"WWW-Authenticate": "Bearer"}
-            )
+            return JSONResponse({"detail": "this needs the bearer token"}, 401, {"WWW-Authenticate": "Bearer"})
         if scope["method"] in ("GET", "HEAD") or scope["path"] == "/v1/act":
             return None
         if not self._loopback:
@@ -74,7 +70,5 @@ class Guard:
                 {"detail": "a server bound beyond loopback accepts writes only with SPDSTREAM_TOKEN set"}, 403
             )
         if not _from_this_machine(Headers(scope=scope)):
-            return JSONResponse(
-                {"detail": "writes from another site or host name need SPDSTREAM_TOKEN set"}, 403
-            )
+            return JSONResponse({"detail": "writes from another site or host name need SPDSTREAM_TOKEN set"}, 403)
         return None

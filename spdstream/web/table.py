@@ -36,9 +36,7 @@ def _row(entry: Entry) -> dict[str, Any]:
 
 def page(served: Served, search: str, differs: bool, offset: int, limit: int) -> dict[str, Any]:
     index, wanted = _index(served), search.strip().casefold()
-    found = (
-        [row for row in index if wanted in row[0] and (row[1] or not differs)] if wanted or differs else index
-    )
+    found = [row for row in index if wanted in row[0] and (row[1] or not differs)] if wanted or differs else index
     if wanted:
         found = sorted(found, key=lambda row: row[0] != wanted)
     return {

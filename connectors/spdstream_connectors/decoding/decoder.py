@@ -67,18 +67,14 @@ class RecordDecoder:
     def tables(self, values: Values) -> tuple[list[Table], Problems, Counter[str]]:
         limits, problems = self.mapper.limits, Problems()
         too_long, tombstones = values.lengths > limits.max_record_bytes, values.lengths == TOMBSTONE
-        problems.note(
-            too_long, lambda record: limits.exceeded("max_record_bytes", f"{values.lengths[record]} bytes")
-        )
+        problems.note(too_long, lambda record: limits.exceeded("max_record_bytes", f"{values.lengths[record]} bytes"))
         skipped = Counter(tombstone=int(np.count_nonzero(tombstones)))
         pending = ~(too_long | tombstones)
         tables = self._scanned(values, pending) if self._scans else []
 
         groups: dict[Layout, tuple[list[int], list[dict[str, Any]]]] = {}
         records = np.flatnonzero(pending)
-        spans = zip(
-            records.tolist(), values.starts[records].tolist(), values.lengths[records].tolist(), strict=True
-        )
+        spans = zip(records.tolist(), values.starts[records].tolist(), values.lengths[records].tolist(), strict=True)
         for record, start, length in spans:
             try:
                 for row in transitions_in(self._parse(values.buffer[start : start + length])):
@@ -100,7 +96,8 @@ class RecordDecoder:
         return self._registry.parse(value) if self._registry else parse_without_registry(value)
 
     def _scanned(self, values: Values, pending: np.ndarray) -> list[Table]:
-        tables, useful = [], []
+        tables: list[Table] = []
+        useful: list[Template] = []
         known = iter(self._templates)
         for attempt in range(2 * _TEMPLATES):
             if np.count_nonzero(pending) < _WORTH_A_SCAN or len(useful) == _TEMPLATES:
@@ -130,9 +127,7 @@ class RecordDecoder:
             if len(self._layouts) >= _LAYOUTS:
                 self._layouts.clear()
             # Shapes that differ only in fields of no interest share a layout, and so a table.
-            same = (
-                known for known in self._layouts.values() if known.roles == layout.roles and not known.lacking
-            )
+            same = (known for known in self._layouts.values() if known.roles == layout.roles and not known.lacking)
             layout = self._layouts[shape] = next(same, layout)
             if not layout.lacking and len(self.chosen) < 10 and (names := layout.names()) not in self.chosen:
                 self._bystanders |= {path for path in paths if len(path[-1]) == 1} - set(layout.paths)
@@ -147,12 +142,8 @@ def describe_choice(names: dict[str, str]) -> str:
 
 
 def _column(rows: list[dict[str, Any]], path: Path) -> Column:
-    values: list[Any] = (
-        [row[path[0]] for row in rows] if len(path) == 1 else [value_at(row, path) for row in rows]
-    )
+    values: list[Any] = [row[path[0]] for row in rows] if len(path) == 1 else [value_at(row, path) for row in rows]
     kinds = set(map(type, values))
     if kinds <= {int, float} and max(map(abs, values)) <= EXACT_IN_A_FLOAT:
         return np.array(values)
-    return as_column(
-        [tuple(value) if type(value) is list else value for value in values] if list in kinds else values
-    )
+    return as_column([tuple(value) if type(value) is list else value for value in values] if list in kinds else values)

@@ -23,9 +23,7 @@ def parse_json(value: bytes | str) -> Any:
     except RecursionError:
         raise Refused("the record is nested too deeply", Reason.MALFORMED) from None
     except msgspec.DecodeError as error:
-        raise Refused(
-            f"not valid JSON: {str(error).removeprefix('JSON is malformed: ')}", Reason.MALFORMED
-        ) from None
+        raise Refused(f"not valid JSON: {str(error).removeprefix('JSON is malformed: ')}", Reason.MALFORMED) from None
 
 
 def is_array_row(value: Any) -> bool:
@@ -69,9 +67,7 @@ def _unwrapped(document: Any) -> Any:
             document = parse_json(document)
     if type(document) is dict:
         # An update or a delete is about a row that was already counted when it was inserted.
-        if document.get("__deleted") in ("true", True) or (
-            _is_debezium(document) and document["op"] not in ("c", "r")
-        ):
+        if document.get("__deleted") in ("true", True) or (_is_debezium(document) and document["op"] not in ("c", "r")):
             raise Skipped("not_an_insert")
         if _is_debezium(document):
             after = document.get("after")

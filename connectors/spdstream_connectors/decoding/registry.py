@@ -38,9 +38,7 @@ class Registry:
         try:
             import fastavro
         except ImportError:
-            raise ValueError(
-                "--schema-registry needs the avro extra: pip install 'spdstream[avro]'"
-            ) from None
+            raise ValueError("--schema-registry needs the avro extra: pip install 'spdstream[avro]'") from None
         if not url.startswith(("http://", "https://")):
             raise ValueError("--schema-registry must start with http:// or https://")
         self._avro = fastavro
@@ -70,9 +68,7 @@ class Registry:
         except (Refused, Unavailable):
             raise
         except Exception as error:  # fastavro raises many kinds
-            raise Refused(
-                f"schema {number} is not valid Avro: {quoted(str(error))}", Reason.MALFORMED
-            ) from None
+            raise Refused(f"schema {number} is not valid Avro: {quoted(str(error))}", Reason.MALFORMED) from None
 
     def _schema(self, entry: dict[str, Any], named: dict[str, Any]) -> Any:
         for reference in entry.get("references") or ():
@@ -86,9 +82,7 @@ class Registry:
         try:
             document = self._avro.schemaless_reader(stream, schema, None)
         except Exception as error:
-            raise Refused(
-                f"not valid Avro for its schema ({type(error).__name__})", Reason.MALFORMED
-            ) from None
+            raise Refused(f"not valid Avro for its schema ({type(error).__name__})", Reason.MALFORMED) from None
         if stream.read(1):
             raise Refused("not valid Avro for its schema: bytes are left over", Reason.MALFORMED)
         return document

@@ -159,12 +159,7 @@ def _flat_array(data: np.ndarray, place: int, end: int) -> int:
 
 @kernel
 def scan(
-    data: np.ndarray,
-    starts: np.ndarray,
-    lengths: np.ndarray,
-    pending: np.ndarray,
-    pattern: Pattern,
-    found: Found,
+    data: np.ndarray, starts: np.ndarray, lengths: np.ndarray, pending: np.ndarray, pattern: Pattern, found: Found
 ) -> int:
     """Match each record that is `pending`, and clear that flag where it fits. Returns how many did."""
     matched, holes = 0, len(pattern.column)
@@ -197,9 +192,7 @@ def scan(
 
 
 @kernel
-def gather(
-    data: np.ndarray, starts: np.ndarray, stops: np.ndarray, offsets: np.ndarray, out: np.ndarray
-) -> None:
+def gather(data: np.ndarray, starts: np.ndarray, stops: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
     """Copy the spans end to end, as Arrow lays out texts."""
     used = 0
     for row in range(len(starts)):

@@ -84,24 +84,21 @@ class Template:
         )
         size = scanner.scan(data, values.starts, values.lengths, pending, self._pattern, found)
         columns = {
-            path: _column(data, *spans[:, place, :size], kinds=int(found.kinds[place]))
+            path: _column(data, spans[:, place, :size], int(found.kinds[place]))
             for place, path in enumerate(paths if size else ())
         }
         return columns, found.records[:size]
 
 
-def _column(
-    data: np.ndarray, starts: np.ndarray, stops: np.ndarray, integers: np.ndarray, kinds: int
-) -> Column:
+def _column(data: np.ndarray, spans: np.ndarray, kinds: int) -> Column:
+    starts, stops, integers = spans
     if kinds == scanner.TRUTH:
         return integers.astype(bool)
     if not kinds & (scanner.FRACTION | scanner.OTHER):
         return integers
     offsets, text = np.empty(len(starts) + 1, np.int64), np.empty((stops - starts).sum(), np.uint8)
     scanner.gather(data, starts, stops, offsets, text)
-    tokens = pa.Array.from_buffers(
-        pa.large_binary(), len(starts), [None, pa.py_buffer(offsets), pa.py_buffer(text)]
-    )
+    tokens = pa.Array.from_buffers(pa.large_binary(), len(starts), [None, pa.py_buffer(offsets), pa.py_buffer(text)])
     if not kinds & (scanner.TRUTH | scanner.OTHER):
         return tokens.cast(pa.float64()).to_numpy()
     distinct = tokens.dictionary_encode()

@@ -75,9 +75,7 @@ class DelimitedReader:
         self._header = names
         # R writes row numbers without a name for them in the header.
         sample = [_cells(text, self._delimiter) for text in texts[place + 1 : place + 6] if text]
-        if len(sample) > 1 and all(
-            len(row) == len(names) + 1 and row[0] == str(k) for k, row in enumerate(sample, 1)
-        ):
+        if len(sample) > 1 and all(len(row) == len(names) + 1 and row[0] == str(k) for k, row in enumerate(sample, 1)):
             names = ["", *names]
         self._width = len(names)
         self._places = {path: names.index(path[0]) for path in self.layout.paths}
@@ -104,9 +102,7 @@ class DelimitedReader:
                 pa.py_buffer(data),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
                 pyarrow.csv.ParseOptions(delimiter=self._delimiter),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
-                ),
+                pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
             )
         except pa.ArrowInvalid:
             return None
@@ -139,16 +135,12 @@ class DelimitedReader:
                 return None if len(marked) else texts
         if self._text.mark == ".":
             return texts
-        return (
-            None if pc.any(pc.match_substring(texts, ".")).as_py() else pc.replace_substring(texts, ",", ".")
-        )
+        return None if pc.any(pc.match_substring(texts, ".")).as_py() else pc.replace_substring(texts, ",", ".")
 
     def _irregular(self, block: Block, problems: Problems) -> tuple[Table, Block]:
         """The block's rows, and its last lines if a quote in them is still open."""
         text = block.data.decode("utf-8", "surrogateescape")
-        reader = csv.reader(
-            io.StringIO(text + _END, newline="\n"), delimiter=self._delimiter, skipinitialspace=True
-        )
+        reader = csv.reader(io.StringIO(text + _END, newline="\n"), delimiter=self._delimiter, skipinitialspace=True)
         lines, needed = text.count("\n"), max(self._places.values()) + 1
         rows, origin, read = [], [], 0
         for row in reader:

@@ -28,9 +28,7 @@ def _paths(fields: pa.Schema | pa.StructType) -> list[Path]:
 def _column(batch: pa.RecordBatch, path: Path) -> Column:
     array = batch[path[0]] if len(path) == 1 else pc.struct_field(batch[path[0]], list(path[1:]))
     kind = array.type
-    if not array.null_count and (
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
-    ):
+    if not array.null_count and (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
         return as_column(array.to_pylist())

@@ -91,9 +91,7 @@ class LogReader:
             except ValueError as error:
                 raise ValueError(f"{name}{',' if str(error).startswith('line ') else ':'} {error}") from None
 
-    def _pieces(
-        self, name: str, file: IO[bytes], advance: Callable[[int], None], stack: ExitStack
-    ) -> Iterator[Piece]:
+    def _pieces(self, name: str, file: IO[bytes], advance: Callable[[int], None], stack: ExitStack) -> Iterator[Piece]:
         stream: Any = io.BufferedReader(_Counted(file, advance))
         if compressed := stream.peek(2).startswith(b"\x1f\x8b"):
             stream = gzip.GzipFile(fileobj=stream)
@@ -120,14 +118,10 @@ class LogReader:
                 tables, problems, skipped = decoder.tables(values)
                 yield Piece(self._mapped(tables, problems, skipped), name, "line", lines)
         else:
-            for tables, problems in DelimitedReader(
-                self.mapper.fields, self.mapper.limits, self._decimal
-            ).read(blocks):
+            for tables, problems in DelimitedReader(self.mapper.fields, self.mapper.limits, self._decimal).read(blocks):
                 yield Piece(self._mapped(tables, problems), name, "line")
 
-    def _mapped(
-        self, tables: list[Table], problems: Problems, skipped: Counter[str] | None = None
-    ) -> Decoded:
+    def _mapped(self, tables: list[Table], problems: Problems, skipped: Counter[str] | None = None) -> Decoded:
         for table in tables:
             if not table.layout.lacking and len(self.chosen) < 10 and table.layout.names() not in self.chosen:
                 self.chosen.append(table.layout.names())

@@ -1,6 +1,7 @@
 """Any text file as blocks of whole lines in UTF-8, each ending in a line feed."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -37,9 +38,7 @@ def _as_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         for text in codecs.iterdecode(chunks, encoding, "surrogateescape"):
             yield text.encode("utf-8", "surrogatepass")
     except UnicodeError:
-        raise ValueError(
-            f"it is not valid {encoding}; it may be cut short, or need another --encoding"
-        ) from None
+        raise ValueError(f"it is not valid {encoding}; it may be cut short, or need another --encoding") from None
 
 
 def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -64,7 +63,7 @@ def text_blocks(
 ) -> Iterator[Block]:
     """Only a line of over a mebibyte is ever split. Without a mark, text that is not UTF-8 is Windows-1252."""
     encoding = _marked_encoding(head) or encoding
-    chunks = (chunk for part in ([head], rest) for chunk in part)
+    chunks: Iterator[bytes] = itertools.chain([head], rest)
     if encoding and codecs.lookup(encoding).name != "utf-8":
         chunks = _as_utf8(chunks, encoding)
     line, guessed = 1, False

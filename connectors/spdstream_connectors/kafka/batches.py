@@ -89,9 +89,7 @@ def _cut(
     return used
 
 
-def cut_batches(
-    data: bytes, first_offset: int, aborted: Iterable[tuple[int, int]], most_bytes: int = 64 << 20
-) -> Cut:
+def cut_batches(data: bytes, first_offset: int, aborted: Iterable[tuple[int, int]], most_bytes: int = 64 << 20) -> Cut:
     """The committed records from `first_offset` on. `aborted` holds each aborted transaction's first offset and
     producer. A batch that the fetch cut short is left for the next one, as is what unpacks past `most_bytes`.
     """
@@ -106,17 +104,11 @@ def cut_batches(
             raise OldFormat
         if place + _HEADER.size > len(data):
             break
-        base, length, epoch, magic, crc, attributes, last_delta, producer, count = _HEADER.unpack_from(
-            data, place
-        )
+        base, length, epoch, magic, crc, attributes, last_delta, producer, count = _HEADER.unpack_from(data, place)
         end = place + _BEFORE_LENGTH_ENDS + length
         if end > len(data):
             break
-        if (
-            magic != 2
-            or end < place + _HEADER.size
-            or crc32c.crc32c(view[place + _CHECKED_FROM : end]) != crc
-        ):
+        if magic != 2 or end < place + _HEADER.size or crc32c.crc32c(view[place + _CHECKED_FROM : end]) != crc:
             raise CorruptBatch(f"the batch at offset {base} fails its checksum")
         body: bytes | memoryview = view[place + _HEADER.size : end]
         # The header's last offset holds even when compaction has removed that record.
@@ -147,9 +139,7 @@ def _decompressed(body: bytes, number: int, base: int) -> bytes:
     try:
         return _DECOMPRESS[number](body)
     except Exception as error:  # each codec has its own kinds
-        raise CorruptBatch(
-            f"the batch at offset {base} does not unpack with codec {number}: {error!r}"
-        ) from None
+        raise CorruptBatch(f"the batch at offset {base} does not unpack with codec {number}: {error!r}") from None
 
 
 def _is_abort_marker(record: bytes) -> bool:

@@ -41,12 +41,7 @@ class Cluster:
         )
 
     def producer(self, **settings: Any) -> KafkaProducer:
-        usual = {
-            "acks": "all",
-            "max_block_ms": TIMEOUT_MS,
-            "delivery_timeout_ms": 2 * TIMEOUT_MS,
-            "linger_ms": 5,
-        }
+        usual = {"acks": "all", "max_block_ms": TIMEOUT_MS, "delivery_timeout_ms": 2 * TIMEOUT_MS, "linger_ms": 5}
         return KafkaProducer(
             **self._settings() | usual | settings,
             allow_auto_create_topics=False,
@@ -61,8 +56,7 @@ class Cluster:
             if describe(admin, [name])[name] is None:
                 with suppress(TopicAlreadyExistsError):
                     admin.create_topics(
-                        {name: {"num_partitions": partitions, "configs": configs or {}}},
-                        wait_for_metadata=True,
+                        {name: {"num_partitions": partitions, "configs": configs or {}}}, wait_for_metadata=True
                     )
         finally:
             close_quietly(admin)

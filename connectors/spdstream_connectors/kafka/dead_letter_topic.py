@@ -30,20 +30,12 @@ class DeadLetterTopic:
         except Exception as error:
             cause = error
         left = [
-            letter
-            for place, letter in enumerate(letters)
-            if place >= len(futures) or not futures[place].succeeded()
+            letter for place, letter in enumerate(letters) if place >= len(futures) or not futures[place].succeeded()
         ]
         if left:
-            cause = (
-                cause
-                or next(future.exception for future in futures if not future.succeeded())
-                or TimeoutError()
-            )
+            cause = cause or next(future.exception for future in futures if not future.succeeded()) or TimeoutError()
             log.warning(
-                "%d dead letters go to the file instead of the topic: %s",
-                len(left),
-                self._cluster.explain(cause),
+                "%d dead letters go to the file instead of the topic: %s", len(left), self._cluster.explain(cause)
             )
             self.close()
             self._fallback.store(left)

@@ -150,11 +150,7 @@ class PolicyTopic:
         self._delivered = newest.policy.version if newest else 0
         if newest and not self.opened:
             self.found = newest.policy
-        elif (
-            newest
-            and newest.writer != self._writer
-            and self._delivered != (self.found and self.found.version)
-        ):
+        elif newest and newest.writer != self._writer and self._delivered != (self.found and self.found.version):
             raise Fenced
 
     def _keep_publishing(self, producer: Any) -> None:
@@ -177,9 +173,7 @@ class PolicyTopic:
             headers = [(name, str(value).encode()) for name, value in (shared | {"part": part}).items()]
             key = b"policy.%d" % part if part else b"policy"
             value = document[start : start + self._part_bytes]
-            producer.send(self._topic, value, key, [*headers, ("writer", self._writer)], 0).get(
-                3 * TIMEOUT_MS / 1000
-            )
+            producer.send(self._topic, value, key, [*headers, ("writer", self._writer)], 0).get(3 * TIMEOUT_MS / 1000)
         producer.commit_transaction()
 
     def _failed(self, error: Exception) -> None:

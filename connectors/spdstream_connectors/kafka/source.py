@@ -33,16 +33,9 @@ class KafkaSource:
     kafka-python's consumer cannot be trusted once unpacking has raised.
     """
 
-    def __init__(
-        self, cluster: Cluster, topics: Sequence[str], group: str | None = None, fast: bool = True
-    ) -> None:
+    def __init__(self, cluster: Cluster, topics: Sequence[str], group: str | None = None, fast: bool = True) -> None:
         self.trouble: str | None = None
-        self._cluster, self._topics, self._group, self._fast = (
-            cluster,
-            list(dict.fromkeys(topics)),
-            group,
-            fast,
-        )
+        self._cluster, self._topics, self._group, self._fast = (cluster, list(dict.fromkeys(topics)), group, fast)
         self._queue: queue.Queue[Records] = queue.Queue(4)
         self._stop = threading.Event()
         self._fetched: dict[Stream, Position] = {}
@@ -149,9 +142,7 @@ class KafkaSource:
                 log.warning("%s was deleted and made again; reading it from its start", where)
             elif stored.offset < first:
                 missed = first - stored.offset
-                log.warning(
-                    "%s: %d records aged out before they were read; going on from the oldest", where, missed
-                )
+                log.warning("%s: %d records aged out before they were read; going on from the oldest", where, missed)
             elif stored.offset > ends[partition] and self._is_past_the_log(partition, stored.offset):
                 offset = ends[partition]
                 log.warning("%s lost records that were already learned; going on from its end", where)
@@ -183,15 +174,11 @@ class KafkaSource:
             position = consumer.position(partition, TIMEOUT_MS)
             if position is not None and position > self._fetched[Stream(*partition)].offset:
                 self._deliver(Stream(*partition), *_NOTHING, position)
-        self._ends = {
-            Stream(*key): Position(self._fetched[Stream(*key)].identity, end) for key, end in ends.items()
-        }
+        self._ends = {Stream(*key): Position(self._fetched[Stream(*key)].identity, end) for key, end in ends.items()}
         absent = [name for name, found in topics.items() if found is None]
         self._report(f"waiting for the topic {', '.join(absent)} to be created" if absent else None)
 
-    def _deliver(
-        self, stream: Stream, values: Values, offsets: np.ndarray, after: int, missed: int = 0
-    ) -> None:
+    def _deliver(self, stream: Stream, values: Values, offsets: np.ndarray, after: int, missed: int = 0) -> None:
         position = self._fetched[stream] = Position(self._fetched[stream].identity, after)
         while not self._stop.is_set():
             with suppress(queue.Full):

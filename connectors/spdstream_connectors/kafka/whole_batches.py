@@ -17,9 +17,7 @@ TESTED_VERSIONS = ("3.0.13",)
 class _WholeFetch:
     """Stands in for `Fetcher.PartitionRecords`, and yields a single `Cut` in place of its records."""
 
-    def __init__(
-        self, offset: int, partition: Any, cut: Cut, size: int, on_drain: Callable[[Any], None]
-    ) -> None:
+    def __init__(self, offset: int, partition: Any, cut: Cut, size: int, on_drain: Callable[[Any], None]) -> None:
         self.topic_partition, self.next_fetch_offset, self.leader_epoch = partition, offset, -1
         self.bytes_read, self._on_drain = size, on_drain
         self._cut: Cut | None = cut

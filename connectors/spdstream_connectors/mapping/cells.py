@@ -10,9 +10,7 @@ from spdstream.columns import to_flag, to_number
 from spdstream.labels import Label, logged_label
 from spdstream.limits import Limits, Refused, quoted
 
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
-    ("false", "f", "no", "n", "0", ""), False
-)
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0", ""), False)
 _TRUTHS = {"true": 1, "false": 0}
 # What databases and spreadsheets write for no value. "NA" and "none" are left alone: they are often real labels.
 _NOTHING = {"", "NaN", "nan", "NULL", "\\N", "<NA>", "#N/A", "#VALUE!", "#DIV/0!", "#REF!"}
@@ -55,9 +53,7 @@ class Cells:
         return to_number(value, field, default)
 
     def flag(self, value: Any, field: str) -> bool:
-        return to_flag(
-            _FLAGS.get(value.strip().casefold(), value) if isinstance(value, str) else value, field
-        )
+        return to_flag(_FLAGS.get(value.strip().casefold(), value) if isinstance(value, str) else value, field)
 
 
 class TextCells(Cells):

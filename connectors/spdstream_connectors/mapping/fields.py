@@ -5,17 +5,7 @@ from typing import Any
 
 from spdstream.recipe import Recipe
 
-SINGLE_ROLES = (
-    "action",
-    "reward",
-    "cost",
-    "done",
-    "truncated",
-    "count",
-    "reward_variance",
-    "episode",
-    "step",
-)
+SINGLE_ROLES = ("action", "reward", "cost", "done", "truncated", "count", "reward_variance", "episode", "step")
 
 
 @dataclass(frozen=True)
@@ -48,9 +38,7 @@ class Fields:
         if self.step and not self.episode:
             raise ValueError("--step needs --episode")
         if self.episode and (self.next_state or self.count or self.reward_variance):
-            raise ValueError(
-                "--episode finds each row's next state, so it excludes --next-state and weighted rows"
-            )
+            raise ValueError("--episode finds each row's next state, so it excludes --next-state and weighted rows")
         if self.reward_range and self.reward_range[0] > self.reward_range[1]:
             raise ValueError("--reward-range must be LOW,HIGH with the lower number first")
 

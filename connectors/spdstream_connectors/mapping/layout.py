@@ -30,11 +30,7 @@ def _flag(role: str) -> str:
 class _Search:
     def __init__(self, fields: Fields, paths: list[Path], not_guessed: set[Path]) -> None:
         self._paths = paths
-        named = [
-            *fields.state,
-            *fields.next_state,
-            *filter(None, (getattr(fields, role) for role in SINGLE_ROLES)),
-        ]
+        named = [*fields.state, *fields.next_state, *filter(None, (getattr(fields, role) for role in SINGLE_ROLES))]
         taken = {self.named(name) for name in named} | not_guessed
         self._free = [path for path in paths if path not in taken]
         self.scope: Path = ()
@@ -66,23 +62,15 @@ class _Search:
 
     def missing(self, role: str, name: str | None = None) -> Refused:
         names = [".".join(path) for path in self._paths]
-        nested = [
-            ".".join(path)
-            for path in self._paths
-            if len(path) > 1 and plain_name(path[-2]) == plain_name(role)
-        ]
+        nested = [".".join(path) for path in self._paths if len(path) > 1 and plain_name(path[-2]) == plain_name(role)]
         remedy = f"set {_flag(role)}" + {"next_state": " or --episode", "reward": " or --cost"}.get(role, "")
         if nested and role == "state":
             remedy += f" to its parts, such as {listed(nested)}"
         what = f"field {quoted(name)} for {role}" if name else f"field for {role}"
-        return Refused(
-            f"there is no {what}; the fields found are {listed(names)}; {remedy}", Reason.MISSING_FIELD
-        )
+        return Refused(f"there is no {what}; the fields found are {listed(names)}; {remedy}", Reason.MISSING_FIELD)
 
     def _usual_in(self, scope: Path, role: str) -> str | None:
-        return usual_field(
-            role, [path[-1] for path in self._free if path[:-1] == scope], f"set {_flag(role)}"
-        )
+        return usual_field(role, [path[-1] for path in self._free if path[:-1] == scope], f"set {_flag(role)}")
 
 
 def find_layout(fields: Fields, paths: list[Path], not_guessed: set[Path] | None = None) -> Layout:
@@ -102,11 +90,7 @@ def find_layout(fields: Fields, paths: list[Path], not_guessed: set[Path] | None
         found = search.named(name) if name else search.usual(role) if guess and name is None else None
         assign(role, [found], (name,) if name else (), needed)
 
-    action = (
-        search.named(fields.action)
-        if fields.action
-        else search.usual("action") or search.usual_anywhere("action")
-    )
+    action = search.named(fields.action) if fields.action else search.usual("action") or search.usual_anywhere("action")
     search.scope = action[:-1] if action else ()
     assign("state", list(map(search.named, fields.state)) or [search.usual("state")], fields.state, True)
     single("action", True)

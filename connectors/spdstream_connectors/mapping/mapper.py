@@ -55,15 +55,11 @@ class _Reading:
             return np.zeros(self.size, bool)
         return flag_column(column, partial(self._cells.flag, field=role), self.problems)
 
-    def numbers(
-        self, role: str, needed: np.ndarray | None = None, default: float | None = None
-    ) -> np.ndarray | None:
+    def numbers(self, role: str, needed: np.ndarray | None = None, default: float | None = None) -> np.ndarray | None:
         self._note_lacking(role, needed)
         if (column := self.column(role)) is None:
             return None
-        return number_column(
-            column, partial(self._cells.number, field=role, default=default), self.problems, needed
-        )
+        return number_column(column, partial(self._cells.number, field=role, default=default), self.problems, needed)
 
     def labels(self, role: str, needed: np.ndarray | None = None) -> Coded:
         self._note_lacking(role, needed)
@@ -76,13 +72,9 @@ class _Reading:
         ]
         if len(parts) == 1:
             return parts[0]
-        return converted(
-            _zipped(parts), partial(logged_label, field=role, limits=self._limits), self.problems, needed
-        )
+        return converted(_zipped(parts), partial(logged_label, field=role, limits=self._limits), self.problems, needed)
 
-    def _part(
-        self, path: Path, edges: tuple[float, ...] | None, role: str, needed: np.ndarray | None
-    ) -> Coded:
+    def _part(self, path: Path, edges: tuple[float, ...] | None, role: str, needed: np.ndarray | None) -> Coded:
         column = self._table.columns[path]
         field = role if len(self._roles[role]) == 1 else f"{role} field {quoted('.'.join(path))}"
         if edges is None:
@@ -98,9 +90,7 @@ class _Reading:
 def _zipped(parts: list[Coded]) -> Coded:
     codes = np.zeros(len(parts[0]), np.int64)
     for part in parts:
-        _, first, codes = np.unique(
-            codes * len(part.values) + part.codes, return_index=True, return_inverse=True
-        )
+        _, first, codes = np.unique(codes * len(part.values) + part.codes, return_index=True, return_inverse=True)
     return Coded(list(zip(*(part[first].tolist() for part in parts), strict=True)), codes)
 
 
@@ -122,9 +112,7 @@ class Mapper:
     def map(self, tables: list[Table], problems: Problems) -> Decoded:
         """The transitions of the good records, in order. One bad row refuses its whole record."""
         if self.stitcher:
-            steps = sorted(
-                (step for table in tables for step in self._steps(table, problems)), key=lambda s: s.origin
-            )
+            steps = sorted((step for table in tables for step in self._steps(table, problems)), key=lambda s: s.origin)
             batch, origin, dropped = self.stitcher.stitch(steps, problems)
             return Decoded(batch, origin, problems, Counter(unstitched=dropped))
         batch = join_batches([self._transitions(table, problems) for table in tables])
@@ -141,9 +129,7 @@ class Mapper:
     def restore(self, tree: Tree) -> None:
         for flag, value in self.fields.meaning().items():
             if tree["meaning"][flag] != value:
-                was, now = (
-                    quoted(setting) if setting else "unset" for setting in (tree["meaning"][flag], value)
-                )
+                was, now = (quoted(setting) if setting else "unset" for setting in (tree["meaning"][flag], value))
                 raise ValueError(f"the stored counts were made with --{flag} {was}, not {now}")
         if self.stitcher:
             self.stitcher.restore(tree["open"])
@@ -155,13 +141,7 @@ class Mapper:
         next_state = reading.labels("next_state", ~done)
         count, variance = reading.numbers("count", default=1), reading.numbers("reward_variance", default=0)
         batch = Batch(
-            state,
-            action,
-            next_state,
-            _rewards(reading),
-            done | self._is_terminal(next_state),
-            count,
-            variance,
+            state, action, next_state, _rewards(reading), done | self._is_terminal(next_state), count, variance
         )
         self._finish(batch, reading, table, problems)
         return batch
@@ -169,9 +149,7 @@ class Mapper:
     def _steps(self, table: Table, problems: Problems) -> list[Step]:
         reading = _Reading(table, self.fields, self.limits)
         episode, state = reading.labels("episode"), reading.labels("state")
-        numbers = (
-            reading.labels("step") if self.fields.step else Coded([None], np.zeros(reading.size, np.int64))
-        )
+        numbers = reading.labels("step") if self.fields.step else Coded([None], np.zeros(reading.size, np.int64))
         if self.fields.step:
             numbers = converted(numbers, _step_number, reading.problems)
         done, truncated = self._endings(reading, table.layout)
@@ -182,17 +160,7 @@ class Mapper:
             acts |= ~(terminal | done | truncated)
         batch = Batch(state, reading.labels("action", acts), state, _rewards(reading, acts), done)
         self._finish(batch, reading, table, problems)
-        columns = (
-            table.origin,
-            episode,
-            numbers,
-            state,
-            batch.action,
-            batch.reward,
-            acts,
-            done | terminal,
-            truncated,
-        )
+        columns = (table.origin, episode, numbers, state, batch.action, batch.reward, acts, done | terminal, truncated)
         return list(map(Step, *(column.tolist() for column in columns)))
 
     def _finish(self, batch: Batch, reading: _Reading, table: Table, problems: Problems) -> None:
@@ -202,8 +170,7 @@ class Mapper:
             reading.problems.note(
                 (batch.reward < low) | (batch.reward > high),
                 lambda row: Refused(
-                    f"reward {batch.reward[row]:g} is outside --reward-range {low:g},{high:g}",
-                    Reason.REWARD_RANGE,
+                    f"reward {batch.reward[row]:g} is outside --reward-range {low:g},{high:g}", Reason.REWARD_RANGE
                 ),
             )
         for row in sorted(reading.problems):

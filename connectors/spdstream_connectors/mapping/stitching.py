@@ -90,19 +90,14 @@ class Stitcher:
             if len(decisions) > self._most or len(arrivals) > self._most:
                 dropped += self._expire(now)
 
-        state, action, next_state, reward, done, origin = zip(*rows, strict=True) if rows else [()] * 6
-        labels = (coded(as_column(column)) for column in (state, action, next_state))
-        batch = Batch(next(labels), next(labels), next(labels), np.array(reward, float), np.array(done, bool))
-        return batch, np.array(origin, np.int64), dropped
+        return *_as_batch(rows), dropped
 
     def dump(self) -> bytes:
         waiting = [[(*key, row) for key, row in table.items()] for table in (self._decisions, self._arrivals)]
         return msgspec.json.encode([time.monotonic() - self._epoch, *waiting])
 
     def restore(self, stored: bytes) -> None:
-        shape = tuple[
-            float, list[tuple[Label, int | None, _Decision]], list[tuple[Label, int | None, _Arrival]]
-        ]
+        shape = tuple[float, list[tuple[Label, int | None, _Decision]], list[tuple[Label, int | None, _Arrival]]]
         clock, decisions, arrivals = msgspec.json.decode(stored, type=shape)
         self._epoch = time.monotonic() - clock
         self._decisions = OrderedDict(((episode, number), row) for episode, number, row in decisions)
@@ -111,11 +106,15 @@ class Stitcher:
     def _expire(self, now: float) -> int:
         """Drop the oldest of what is too old or too much. Returns how many decisions that lost."""
         before = len(self._decisions)
-        table: OrderedDict[Key, Any]
-        for table in (self._decisions, self._arrivals):
-            while table and (
-                len(table) > self._most or next(iter(table.values())).since < now - self._expiry
-            ):
+        tables: list[OrderedDict[Key, Any]] = [self._decisions, self._arrivals]
+        for table in tables:
+            while table and (len(table) > self._most or next(iter(table.values())).since < now - self._expiry):
                 table.popitem(last=False)
         self.evicted += before - len(self._decisions)
         return before - len(self._decisions)
+
+
+def _as_batch(rows: list[tuple[Any, ...]]) -> tuple[Batch, np.ndarray]:
+    *labels, reward, done, origin = ([row[place] for row in rows] for place in range(6))
+    state, action, next_state = (coded(as_column(column)) for column in labels)
+    return Batch(state, action, next_state, np.array(reward, float), np.array(done, bool)), np.array(origin, np.int64)

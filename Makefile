@@ -1,0 +1,49 @@
+PYTHON ?= python3
+KAFKA_PORT ?= 9092
+BIN := .venv/bin
+
+.PHONY: demo install test lint kafka flink quality studies speed faults soak
+
+demo: install ## a simulated shop, the learner and the dashboard; ARGS="--seconds 30" passes flags
+	@$(BIN)/spdstream demo $(ARGS)
+
+install: .venv/.installed ## the product alone, into .venv
+
+test: .venv/.test ## every test; ARGS passes flags to pytest
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+kafka: install ## a real Apache Kafka on loopback, in the foreground
+	@exec $(BIN)/python deploy/kafka/broker.py --port $(KAFKA_PORT)
+
+flink: .venv/.test ## the Flink job on a local cluster, with a failure on the way
+	$(BIN)/python -m benchmarks.flink $(ARGS)
+
+quality studies speed: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+faults soak: .venv/.test
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "spdstream needs Python 3.11 or later; set PYTHON=")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	@touch $@
+
+.venv/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check -e '.[test]'
+	@# Only its matrices are read, so the old gym that it depends on stays out.
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps icu-sepsis==2.0.1
+	@touch $@ .venv/.installed
+
+.venv/.benchmarks: .venv/.test
+	$(BIN)/pip install --quiet --disable-pip-version-check -e '.[benchmarks]'
+	@touch $@
