@@ -30,13 +30,25 @@ def lift():
     for problem in [*problems.discounted(), *problems.finite_horizon()[1::2]]:
         for per_pair in (30, 300):
             runs = [lift_run(problem, per_pair, seed) for seed in range(40 if problem.pairs > 2000 else 200)]
+            made, runs = len(runs), [run for run in runs if not run[0].problem]
             low, high, unseen, true = np.array([(e.lift_low, e.lift_high, e.unseen_share, t) for e, t in runs]).T
             everything += zip(low <= true, (low <= true) & (true <= high), unseen, strict=True)
             name = problem.name + (f", H {problem.horizon}" if problem.horizon else "")
             shares = (np.mean(low <= true), np.mean((low <= true) & (true <= high)))
             figures = (f"{true.mean():.3g}", f"{np.median(high - low) / 2:.2g}", f"{unseen.mean():.1%}")
-            rows.append([name, f"{problem.size(per_pair) // 2:,}", len(runs), *figures, *(f"{s:.1%}" for s in shares)])
-    table(["Problem", "Fresh", "Runs", "True lift", "Half-width", "Unseen", "Lower end below", "Covered"], rows)
+            rows.append(
+                [
+                    name,
+                    f"{problem.size(per_pair) // 2:,}",
+                    f"{len(runs)} of {made}",
+                    *figures,
+                    *(f"{s:.1%}" for s in shares),
+                ]
+            )
+    table(
+        ["Problem", "Fresh", "Runs with a number", "True lift", "Half-width", "Unseen", "Lower end below", "Covered"],
+        rows,
+    )
     below, covered, unseen = np.array(everything).T
     print(f"All {len(below)} runs: lower end below in {below.mean():.1%}.", end=" ")
     print(f"The {(unseen < 0.03).sum()} with under 3% unseen: covered in {covered[unseen < 0.03].mean():.1%}.")

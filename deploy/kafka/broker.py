@@ -78,6 +78,7 @@ class Broker:
             "node.id": 1,
             "listeners": f"{offered},CONTROLLER://127.0.0.1:{controller}",
             "advertised.listeners": offered,
+            "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
             "controller.listener.names": "CONTROLLER",
             "controller.quorum.bootstrap.servers": f"127.0.0.1:{controller}",
             "log.dirs": folder / "data",

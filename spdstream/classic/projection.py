@@ -38,20 +38,20 @@ def _total_at(point: np.ndarray, thresholds: np.ndarray, level: float) -> tuple[
 @inlined
 def _common_level(point: np.ndarray, thresholds: np.ndarray, total: float) -> float:
     """The total is convex in the level, so after one Newton step the rest approach from the left."""
-    level = 0.0
-    for _ in range(len(point) + 2):
+    level, steps, before = 0.0, 0, 0
+    while True:
         reached, moving = _total_at(point, thresholds, level)
-        if abs(reached - total) <= 1e-14 * total or (moving == 0 and reached > total):
-            break
+        # Counts end the search, as sums are rounded. The same count means that the last step stayed on one line.
+        if (steps == 1 and moving == before) or (steps > 1 and moving >= before) or (moving == 0 and reached >= total):
+            return level
         if moving == 0:  # every row is at its floor: go back to where the first leaves it
+            if steps:
+                return level
             level = -np.inf
             for threshold in thresholds:
                 level = max(level, threshold)
-        step = (reached - total) / max(moving, 1)
-        if level + step == level:
-            break
-        level += step
-    return level
+        level += (reached - total) / max(moving, 1)
+        steps, before = steps + 1, moving
 
 
 @inlined

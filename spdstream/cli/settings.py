@@ -34,7 +34,7 @@ def _bins(value: Any) -> Any:
     return {name.strip(): _split(edges) for name, _, edges in pairs}
 
 
-def _topic(name: str) -> str:
+def topic_name(name: str) -> str:
     if not (0 < len(name) < 250 and name.isascii() and all(c.isalnum() or c in "._-" for c in name)):
         raise ValueError("a topic's name has 1 to 249 letters, digits, dots, dashes and underscores")
     return name
@@ -49,7 +49,7 @@ def _servers(text: str) -> str:
 
 
 Names = Annotated[list[str], BeforeValidator(_names)]
-Topic = Annotated[str, AfterValidator(_topic)]
+Topic = Annotated[str, AfterValidator(topic_name)]
 Servers = Annotated[str, AfterValidator(_servers)]
 
 

@@ -17,6 +17,7 @@ from spdstream.limits import Limits, discount_setting
 from spdstream.policy import Policy
 
 LEAST_TRANSITIONS = 100
+_LEAST_REWARDS = 10
 _Z95 = NormalDist().inv_cdf(0.975)
 _THIN = 5  # samples of a pair
 _TRAP = 20  # how many times its state's share of the log a thin pair's occupancy may be
@@ -65,6 +66,9 @@ def estimate(policy: Policy, fresh: Counts) -> Estimate:
     model = Model(fresh, policy.terminal_states)
     if 2 * np.count_nonzero(model.count < 2) > seen:
         return Estimate(seen, problem="too little data: most pairs of state and action occur only once")
+    rewarded = (model.successor_reward != 0) | model.spread(model.reward_noise > 0)
+    if model.count @ model.per_pair(model.probability * rewarded) < _LEAST_REWARDS:
+        return Estimate(seen, problem=f"too little data: under {_LEAST_REWARDS} transitions have a reward other than 0")
 
     horizon, solver = policy.horizon, LinearSolver()
     gamma = discount_setting(policy.snapshot.learner.get("gamma", 1.0 if horizon else None), horizon)

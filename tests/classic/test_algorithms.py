@@ -26,6 +26,12 @@ def test_the_projection_matches_a_qp_solver(point, floor, room):
     assert project(point, floor, total) == pytest.approx(transcription.project(point, floor, total), abs=1e-8)
 
 
+def test_a_large_dual_stays_feasible():
+    dual = DiscountedSPD(700, 25, 0.999, seed=0).train(systems.garnet(700, 25), 20_000).dual
+    assert dual.min() >= 0 and dual.sum(axis=1).min() >= 700**-0.5 - 1e-9
+    assert dual.sum() == pytest.approx(700**0.5 / 0.001, rel=1e-11)
+
+
 @pytest.mark.parametrize(("n", "m"), [(1, 2), (3, 1), (4, 3)])
 @pytest.mark.parametrize(
     ("kind", "printed", "setting"),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from spdstream import Limits
 from spdstream_connectors.files import reader
+from spdstream_connectors.files import text as text_files
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.mapper import Mapper
 from tests.connectors.test_decoding import rows_in
@@ -25,6 +26,7 @@ BODY = CSV.partition("\n")[2]
 @pytest.fixture(params=[1 << 20, 37], ids=["whole", "in small chunks"])
 def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "CHUNK_BYTES", request.param)
+    monkeypatch.setattr(text_files, "OPENING_LINES", 3)
     return lambda content, **options: read_file(tmp_path / "log", content, **options)
 
 
@@ -93,7 +95,7 @@ def test_other_layouts(read, text):
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])
 def test_parquet_with_nested_fields_and_nulls(read, compress):
     frame = pd.DataFrame(
-        {"obs": [{"n": 1}, {"n": 2**60 + 1}], "action": pd.Categorical("ab"), "r": [1, 2], "done": [False, True]}
+        {"obs": [{"n": 1}, {"n": 2**60 + 1}], "action": pd.Categorical(["a", "b"]), "r": [1, 2], "done": [False, True]}
     )
     frame["next_obs"] = [{"n": 2**60 + 1}, None]
     frame.to_parquet(buffer := io.BytesIO())

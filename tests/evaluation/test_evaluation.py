@@ -44,7 +44,9 @@ def test_a_self_loop_seen_once_does_not_swamp_the_interval():
     assert 0.3 < estimate.lift_low < 0.5 < estimate.lift_high < 0.7
 
 
-@pytest.mark.parametrize("fresh", [[], [(0, 0, 1, 1)] * 20, [(k, 0, k + 1, 1) for k in range(500)]])
+@pytest.mark.parametrize(
+    "fresh", [[], [(0, 0, 1, 1)] * 20, [(k, 0, k + 1, 1) for k in range(500)], [(0, 0, 0, 0)] * 500]
+)
 def test_too_little_data_gives_no_number(fresh):
     estimate = evaluate(learned(garnet_log(500)).policy(), fresh)
     assert estimate.lift is None and "too little data" in str(estimate)

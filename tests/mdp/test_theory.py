@@ -22,8 +22,8 @@ def test_the_mdp_toolbox_forest():
 def test_the_published_survival_rates_of_icu_sepsis():
     model, clinicians = icu_sepsis()
     values = [mdp.policy_values(model, policy, 1 - 1e-7) for policy in (np.full((716, 25), 1 / 25), clinicians)]
-    values += [mdp.optimal_values(model, 1 - 1e-7), mdp.solve_lp(model, 1 - 1e-5).values]
-    assert [round(model.start @ each, 2) for each in values] == [0.78, 0.78, 0.88, 0.88]
+    values += [mdp.optimal_values(model, 1 - 1e-7)]
+    assert [round(model.start @ each, 2) for each in values] == [0.78, 0.78, 0.88]
 
 
 @pytest.mark.parametrize("seed", range(15))

@@ -14,14 +14,13 @@ import pyarrow.csv
 from spdstream.columns import Coded, Column, Problems, as_column
 from spdstream.limits import Limits, Reason, Refused
 from spdstream.recipe import Path
-from spdstream_connectors.files.text import Block
+from spdstream_connectors.files.text import OPENING_LINES, Block
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import Layout, table_layout
 from spdstream_connectors.mapping.mapper import Table
 
 _DELIMITERS = ",\t;|"
-_TITLE_LINES = 50
 _END = "\x00end of block"
 
 
@@ -51,11 +50,8 @@ class DelimitedReader:
         csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
 
     def read(self, blocks: Iterator[Block]) -> Iterator[tuple[list[Table], Problems]]:
-        data = next(blocks).data
-        while data.count(b"\n") <= _TITLE_LINES and len(data) < 1 << 20 and (more := next(blocks, None)):
-            data += more.data
         held = Block(b"", 0)
-        for block in itertools.chain([self._after_header(data)], blocks):
+        for block in itertools.chain([self._after_header(next(blocks).data)], blocks):
             block = Block(held.data + block.data, held.first_line) if held.data else block
             held = block
             if block.data.endswith(b"\n"):
@@ -69,8 +65,8 @@ class DelimitedReader:
             raise ValueError(f"line {held.first_line}: a quote is opened and never closed")
 
     def _after_header(self, data: bytes) -> Block:
-        lines = data.split(b"\n", _TITLE_LINES)
-        texts = [line.decode("utf-8", "replace") for line in lines[:_TITLE_LINES]]
+        lines = data.split(b"\n", OPENING_LINES)
+        texts = [line.decode("utf-8", "replace") for line in lines[:OPENING_LINES]]
         place, self._delimiter, names, self.layout = _find_header(texts, self._fields)
         self._header = names
         # R writes row numbers without a name for them in the header.

@@ -23,7 +23,7 @@ from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.files.delimited import DelimitedReader
 from spdstream_connectors.files.json_text import json_records
 from spdstream_connectors.files.parquet import parquet_tables
-from spdstream_connectors.files.text import text_blocks
+from spdstream_connectors.files.text import opening, text_blocks
 from spdstream_connectors.mapping.mapper import Mapper, Table
 
 CHUNK_BYTES = 4 << 20
@@ -110,7 +110,7 @@ class LogReader:
 
         rest = iter(lambda: stream.read(CHUNK_BYTES), b"")
         blocks = text_blocks(head, rest, self._encoding, lambda note: self.notes.append(f"{name} {note}"))
-        first = next(blocks)
+        first = opening(blocks)
         blocks = itertools.chain([first], blocks)
         if _JSON_START.match(first.data):
             decoder = RecordDecoder(self.mapper, quiet=True)

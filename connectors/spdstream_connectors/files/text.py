@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+OPENING_LINES = 50
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -82,3 +83,11 @@ def text_blocks(
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
         yield Block(data, line)
         line += data.count(b"\n")
+
+
+def opening(blocks: Iterator[Block]) -> Block:
+    """The first blocks as one, with enough lines to tell the format and find the header."""
+    data = next(blocks).data
+    while data.count(b"\n") <= OPENING_LINES and len(data) < 1 << 20 and (more := next(blocks, None)):
+        data += more.data
+    return Block(data, 1)

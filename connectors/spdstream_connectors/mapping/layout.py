@@ -14,6 +14,7 @@ class Layout:
 
     roles: dict[str, tuple[Path, ...]]
     lacking: dict[str, Refused]
+    unused: int  # how many fields have no role
 
     @property
     def paths(self) -> list[Path]:
@@ -111,7 +112,7 @@ def find_layout(fields: Fields, paths: list[Path], not_guessed: set[Path] | None
         single(role, guess=not fields.episode)
     for role in ("episode", "step"):
         single(role, bool(getattr(fields, role)), guess=False)
-    return Layout(roles, lacking)
+    return Layout(roles, lacking, len(set(paths).difference(*roles.values())))
 
 
 def table_layout(fields: Fields, paths: list[Path]) -> Layout:

@@ -156,7 +156,7 @@ class Mapper:
         terminal = self._is_terminal(state)
         # An episode's last observation has a state, but no decision.
         acts = ~(terminal | (reading.empty("action") & reading.empty("reward") & reading.empty("cost")))
-        if "action" in table.layout.lacking and table.layout.lacking.keys() & {"reward", "cost"}:
+        if "action" in table.layout.lacking and table.layout.unused > 1:  # or has one, under other names
             acts |= ~(terminal | done | truncated)
         batch = Batch(state, reading.labels("action", acts), state, _rewards(reading, acts), done)
         self._finish(batch, reading, table, problems)

@@ -1,0 +1,109 @@
+"""Runs the Flink job against a real broker, fails a task manager on the way, and compares with the raw topic."""
+
+import argparse
+import json
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import Server, Topic, command, largest_difference, wait_for
+from deploy.kafka.broker import Broker, jars
+from spdstream.mdp import systems
+from spdstream.mdp.logs import uniform_samples
+
+FOLDER = Path(__file__).parents[1] / "deploy" / "flink"
+GOOD = b'{"obs":{"id":1},"action":"a0","next_obs":{"id":2},"cost":1%b}'
+BAD = [
+    b"{broken",
+    b"",
+    GOOD.replace(b"a0", b"\xff") % b"",
+    GOOD % b"" + b"{}",
+    GOOD % b"e999",
+    GOOD % b',"done":"perhaps"',
+    GOOD.replace(b'"cost":1', b'"cost":NaN') % b"",
+    GOOD.replace(b'"cost":1', b'"cost":"NaN"') % b"",
+    GOOD.replace(b'"a0"', b"null") % b"",
+    GOOD.replace(b'"a0"', b'{"x":1}') % b"",
+    GOOD.replace(b'{"id":2}', b"null") % b"",
+]
+MAPPING = ("--state", "obs.id", "--cost", "cost")
+
+
+def records(size):
+    """Nested fields, a cost, endings, and labels that are integers, texts and tuples."""
+    rng = np.random.default_rng(0)
+    log, labels = uniform_samples(systems.garnet(50, 5), size, rng), ["a0", 'é"\\', 2, [3, "x"], "[4"]
+    costs, endings = rng.normal(size=size) - log["reward"], rng.random(size) < 0.02
+    for state, action, following, cost, done in zip(
+        log["state"], log["action"], log["next_state"], costs, endings, strict=True
+    ):
+        record = {"obs": {"id": int(state)}, "action": labels[action], "next_obs": {"id": int(following)}, "cost": cost}
+        yield json.dumps(record | ({"done": True, "next_obs": None} if done else {})).encode()
+
+
+class Cluster:
+    def __init__(self, script, folder):
+        (folder / "job.sql").write_text(script)
+        self.log = folder / "flink.log"
+        java = [
+            "java",
+            "-Xmx2g",
+            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+            "-cp",
+            f"{jars(FOLDER / 'pom.xml')}/*",
+        ]
+        java += [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("lang", "util")]
+        with self.log.open("w") as log:
+            arguments = [*java, FOLDER / "LocalCluster.java", folder / "job.sql", folder / "checkpoints"]
+            self.process = subprocess.Popen(
+                arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, text=True
+            )
+
+    def ask(self, line=""):
+        """The numbers of completed and restored checkpoints."""
+        print(line, file=self.process.stdin, flush=True)
+        answer = self.process.stdout.readline().split()
+        assert answer, self.log.read_text()[:6000]
+        return tuple(map(int, answer))
+
+
+def run(folder, transitions):
+    everything, third = list(records(transitions)), transitions // 3
+    with Broker(folder / "kafka") as broker:
+        raw, counts, dead = Topic(broker, 4), Topic(broker, 2), Topic(broker)
+        flags = (*raw.flags, *MAPPING, "--counts-topic", counts.name, "--dead-letter-topic", dead.name, "--window", 2)
+        raw.write([*everything[:third], *BAD, None])
+        flink = Cluster(subprocess.check_output(command("flink", *flags), text=True), folder)
+        try:
+            with Server("run", *counts.flags, "--state-dir", folder / "counts", "--publish-every", 1) as reduced:
+                wait_for(lambda: flink.ask()[0] >= 2, 180, flink.log.read_text)
+                reduced.published(1, 180)
+                raw.write(everything[third : 2 * third])
+                flink.ask("fail")  # with records in open windows and open transactions
+                raw.write(everything[2 * third :])
+                reduced.published(transitions, 600)
+                time.sleep(10)  # anything counted twice would arrive by now
+                status, policy, restores = reduced.status(), reduced.policy(), flink.ask()[1]
+        finally:
+            flink.process.kill()
+        with Server("run", *raw.flags, *MAPPING, "--state-dir", folder / "raw", "--publish-every", 1) as direct:
+            difference = largest_difference(direct.published(transitions), policy)
+            assert direct.status()["rejected"] == len(BAD)
+        assert (status["transitions"], status["rejected"]) == (transitions, 0), status
+        assert restores >= 1 and difference < 1e-7, (restores, difference)
+        assert sorted(letter.value for letter in dead.read()) == sorted(BAD)
+        print(
+            f"{transitions:,} transitions became {len(counts.read()):,} rows, through {restores} recovery. The count is "
+            f"exact, {len(BAD)} bad records were dead-lettered once each, and probabilities are within {difference:.0e} "
+            "of those from the raw topic."
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--transitions", type=int, default=600_000)
+    with tempfile.TemporaryDirectory() as scratch:
+        run(Path(scratch), parser.parse_args().transitions)
