@@ -6,18 +6,29 @@ from spdstream.compiled import inlined, kernel
 
 
 @inlined
-def penalize(count: np.ndarray, variance: np.ndarray, log_noise: float, caution: float, penalty: np.ndarray) -> float:
-    """Fill in each action's penalty, a standard error, and return the state's temperature."""
-    spread = freedom = visits = 0.0
+def penalize(
+    count: np.ndarray, q: np.ndarray, variance: np.ndarray, log_noise: float, caution: float, penalty: np.ndarray
+) -> float:
+    """Fill in each action's penalty, and return the state's temperature.
+
+    The penalty is a standard error, plus the part of a lead over the state's mean that luck would explain.
+    """
+    spread = freedom = visits = mean = contrast = 0.0
     for action in range(len(count)):
         spread += variance[action] * count[action]
         freedom += max(count[action] - 1, 0.0)
         visits += count[action]
-    noise = (spread + 2 * log_noise) / (freedom + 2)
+        mean += count[action] * (q[action] - q[0])
+    noise, mean = (spread + 2 * log_noise) / (freedom + 2), q[0] + mean / visits
+    for action in range(len(count)):
+        contrast += count[action] * (q[action] - mean) ** 2
+    doubt, real_differences = caution**2 * noise, noise / 2 + contrast / visits / 4
     for action in range(len(count)):
         samples = max(count[action], 1.0)  # faded evidence is as thin as one sample, and no thinner
         penalty[action] = caution * np.sqrt((variance[action] * samples + 2 * noise) / ((samples + 1) * samples))
-    return caution / 2 * np.sqrt(noise / max(visits, 1.0))
+        if doubt > 0 and q[action] > mean:
+            penalty[action] += (q[action] - mean) * doubt / (doubt + samples * real_differences)
+    return caution / 3 * np.sqrt(noise / max(visits, 1.0))
 
 
 @inlined
@@ -50,6 +61,7 @@ def tie_width(low: float, high: float, steps: float) -> float:
 def penalize_all(
     starts: np.ndarray,
     count: np.ndarray,
+    q: np.ndarray,
     variance: np.ndarray,
     log_noise: float,
     caution: float,
@@ -58,7 +70,7 @@ def penalize_all(
 ) -> None:
     for state in range(len(temperature)):
         own = slice(starts[state], starts[state + 1])
-        temperature[state] = penalize(count[own], variance[own], log_noise, caution, penalty[own])
+        temperature[state] = penalize(count[own], q[own], variance[own], log_noise, caution, penalty[own])
 
 
 @kernel

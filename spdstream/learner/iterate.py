@@ -25,7 +25,7 @@ class RunningIterate:
         periods["steps"] = steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
         states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
-        self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((5, 0)))
+        self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((6, 0)))
 
     @property
     def arrays(self) -> steps.Iterate:
@@ -110,7 +110,7 @@ class RunningIterate:
         charge = self._prices @ excess_costs(self._budgets, self._counts.actions.shown)
         self._arrays.settings["charge_min"] = charge.min(initial=0)
         self._arrays.settings["charge_max"] = charge.max(initial=0)
-        self._arrays = self._arrays._replace(charge=charge, scratch=np.empty((5, len(charge))))
+        self._arrays = self._arrays._replace(charge=charge, scratch=np.empty((6, len(charge))))
 
 
 def _distinct(numbers: np.ndarray, bound: int) -> np.ndarray:

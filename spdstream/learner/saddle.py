@@ -65,7 +65,7 @@ class Saddle:
         q, variance = model.pull(self.gamma * following)
         penalty, temperature = np.empty(len(q)), np.empty(model.size)
         log_noise = (variance * model.count).sum() / self._freedom
-        penalize_all(model.pair_starts, model.count, variance, log_noise, self.caution, penalty, temperature)
+        penalize_all(model.pair_starts, model.count, q, variance, log_noise, self.caution, penalty, temperature)
         policy, value = self.soften(q - penalty, temperature)
         # The paper's box: the penalty grows with the spread of v, and could otherwise feed on itself.
         floor = model.reward_range[0] * self.steps[period]

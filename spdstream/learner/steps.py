@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     states: np.ndarray  # [state, period]
     pairs: np.ndarray  # [pair, period]
     charge: np.ndarray  # by action: what the budgets' prices take off its reward
-    scratch: np.ndarray  # five rows, as long as the list of actions
+    scratch: np.ndarray  # six rows, as long as the list of actions
 
 
 @inlined
@@ -75,16 +75,17 @@ def _log_noise(iterate: Iterate, period: int) -> float:
 def _solve_block(tables: Tables, iterate: Iterate, state: int, period: int) -> None:
     totals, settings, sums = tables.totals[0], iterate.settings[0], iterate.periods[period]
     scratch = iterate.scratch
-    count, score, variance, penalty, policy = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    count, q, score, variance, penalty, policy = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5]
     size, number = 0, tables.states[state]["first_pair"]
     while number != NONE:
         pair = tables.pairs[number]
         count[size] = pair["count"] / totals["unit"]
-        score[size] = iterate.pairs[number, period]["q"] - iterate.charge[pair["action"]]
+        q[size] = iterate.pairs[number, period]["q"]
+        score[size] = q[size] - iterate.charge[pair["action"]]
         variance[size] = iterate.pairs[number, period]["variance"]
         size, number = size + 1, pair["next_pair"]
 
-    temperature = penalize(count[:size], variance, _log_noise(iterate, period), settings["caution"], penalty)
+    temperature = penalize(count[:size], q, variance, _log_noise(iterate, period), settings["caution"], penalty)
     for action in range(size):
         score[action] -= penalty[action]
     low = min(totals["reward_min"] - settings["charge_max"], 0.0)

@@ -158,7 +158,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits) -> None:
             return Response(served.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
         return Response(served.document, 200, headers, "application/json")
 
-    @app.get("/v1/states", openapi_extra=described())
+    @app.get("/v1/states", openapi_extra=described(), responses={"4XX": {}})
     def states(
         search: Annotated[str, Query(max_length=1000)] = "",
         differs: bool = False,

@@ -1,0 +1,190 @@
+"""Speed in one process, each figure beside its peer in the same run. Run it while nothing else does."""
+
+import csv
+import os
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numba
+import numpy as np
+import psutil
+
+from benchmarks import peers
+from benchmarks.harness import Server, command
+from benchmarks.report import run_parts, table
+from benchmarks.speed_kafka import kafka, latency, sizes
+from spdstream import SPD, PolicyClient
+from spdstream.classic import DiscountedSPD
+from spdstream.classic.projection import row_threshold, settle
+from spdstream.cli.simulating import as_records
+from spdstream.cli.warm_up import warm_up
+from spdstream.mdp import systems
+from spdstream.mdp.logs import uniform_samples
+
+HEADERS = ["Work", "Ours", "Peer", "Ratio", "Target"]
+
+
+def garnet_log(size, n_states=500, n_actions=10, seed=0):
+    return uniform_samples(systems.garnet(n_states, n_actions), size, np.random.default_rng(seed))
+
+
+def medians(*works, rounds=5):
+    """Seconds for each, taken in turns so that a slow spell of the machine falls on all."""
+    times = np.empty((rounds, len(works)))
+    for turn, place in np.ndindex(times.shape):
+        began = time.perf_counter()
+        works[place]()
+        times[turn, place] = time.perf_counter() - began
+    return np.median(times, axis=0)
+
+
+def rates(work, ours, peer, target):
+    return [work, f"{ours / 1e6:.3g}M/s", f"{peer / 1e6:.3g}M/s", f"{ours / peer:.3g}", target]
+
+
+def learning():
+    log = garnet_log(5_000_000)
+    rows = list(zip(*(column[:1_000_000].tolist() for column in log.values()), strict=True))
+
+    def one_by_one():
+        learner = SPD()
+        for row in rows:
+            learner.learn_one(row)
+        learner.predict_one(0)
+
+    one, many, loop, compiled = medians(
+        one_by_one,
+        lambda: SPD().learn_many(log),
+        lambda: peers.numpy_q_loop(rows, 500, 10),
+        lambda: peers.compiled_q_loop(np.zeros((500, 10)), *log.values()),
+    )
+    table(
+        HEADERS,
+        [
+            rates("`learn_one`, against a NumPy Q-learning loop", 1e6 / one, 1e6 / loop, "2"),
+            rates("`learn_many`, against the same", 5e6 / many, 1e6 / loop, "40"),
+            rates("`learn_many`, against compiled Q-learning", 5e6 / many, 5e6 / compiled, "none"),
+        ],
+    )
+
+
+def sampling():
+    learner, rng = SPD(explore=0.1), np.random.default_rng(0)
+    learner.learn_many(garnet_log(500_000))
+    policy, states = learner.policy(), rng.integers(500, size=100_000).tolist()
+    shares = [np.array(list(policy.probabilities(state).values())) for state in range(500)]
+    with tempfile.TemporaryDirectory() as folder:
+        policy.save(path := Path(folder) / "policy.json")
+        with Server("serve", path) as server, PolicyClient(server.url) as client:
+            ours, peer = medians(
+                lambda: [client.sample(state) for state in states],
+                lambda: [rng.choice(10, p=shares[s]) for s in states],
+            )
+    table(HEADERS, [rates("`PolicyClient.sample`, against `Generator.choice`", 1e5 / ours, 1e5 / peer, "5")])
+
+
+def solving():
+    learners = [SPD(gamma) for gamma in (0.999, 0.95)]
+    for learner in learners:
+        learner.learn_many(garnet_log(1_500_000))
+    high, low = medians(*(learner.policy for learner in learners), rounds=11)
+    work = "`policy()` from cold at γ 0.999, against γ 0.95"
+    table(HEADERS, [[work, f"{high * 1e3:.0f} ms", f"{low * 1e3:.0f} ms", f"{high / low:.2g}", "at most 5"]])
+
+
+def growth():
+    """Steady learning, once nearly every successor is known, in batches of one Kafka fetch."""
+
+    def prepared(n_states):
+        learner, model, rng = SPD(), systems.garnet(n_states, 10), np.random.default_rng(0)
+        for _ in range(n_states // 5000):
+            learner.learn_many(uniform_samples(model, 1_000_000, rng))
+        batches = [uniform_samples(model, 50_000, rng) for _ in range(40)]
+        return learner, lambda: [learner.learn_many(batch) for batch in batches]
+
+    (large, feed_large), (small, feed_small) = prepared(100_000), prepared(10_000)
+    with tempfile.TemporaryDirectory() as folder:
+        works = {
+            "Two million transitions": (feed_large, feed_small, "at most 3"),
+            "Checkpoint": (*(lambda each=each: each.save(Path(folder) / "learner") for each in (large, small)), "10"),
+            "Snapshot from cold": (*(lambda each=each: each.policy().to_json() for each in (large, small)), "10"),
+        }
+        rows = []
+        for work, (*both, target) in works.items():
+            big, little = medians(*both, rounds=3)
+            rows.append([work, f"{big:.3g} s", f"{little:.3g} s", f"{big / little:.3g}", target])
+    table(["Work", "100,000 states", "10,000 states", "Ratio", "Target"], rows)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def recomputing_algorithm_1(n, m, gamma, states, actions, next_states, rewards):
+    """The product's own projection, with every row's threshold found afresh at each step."""
+    floor, ceiling, total = n**-0.5, 1 / (1 - gamma), n**0.5 / (1 - gamma)
+    values, dual = np.full(n, ceiling / 2), np.full(n * m, total / (n * m))
+    thresholds, dual_sum = np.empty(n * m), np.zeros(n * m)
+    for k in range(len(states)):
+        i, j, pair, step = states[k], next_states[k], states[k] * m + actions[k], np.sqrt(n / (k + 1))
+        occupancy = dual[pair]
+        dual[pair] += step * (gamma * values[j] - values[i] + rewards[k])
+        values[i] -= step * (floor / m - occupancy)
+        values[j] -= step * gamma * occupancy
+        values[i], values[j] = min(max(values[i], 0.0), ceiling), min(max(values[j], 0.0), ceiling)
+        for first in range(0, n * m, m):
+            thresholds[first : first + m] = row_threshold(dual[first : first + m], floor)
+        settle(dual, thresholds, total, dual_sum)
+    return dual_sum.reshape(n, m) / len(states)
+
+
+def classic():
+    log, short = garnet_log(1_000_000, 50, 5), garnet_log(2000, 50, 5)
+    (learner := DiscountedSPD(50, 5, 0.9)).learn_many(short)
+    assert np.allclose(learner.average_dual, recomputing_algorithm_1(50, 5, 0.9, *short.values()))
+    ours, peer = medians(
+        lambda: DiscountedSPD(50, 5, 0.9).learn_many(log), lambda: recomputing_algorithm_1(50, 5, 0.9, *log.values())
+    )
+    table(
+        HEADERS, [rates("Algorithm 1 on Garnet 50x5, against a full projection each step", 1e6 / ours, 1e6 / peer, "2")]
+    )
+
+
+def files():
+    def fit(path):
+        """Seconds, start-up included, and peak megabytes."""
+        began = time.perf_counter()
+        process = psutil.Popen(command("fit", path, "-o", os.devnull), stdout=subprocess.DEVNULL)
+        peak = 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        assert process.returncode == 0
+        return time.perf_counter() - began, peak / 1e6
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, results = Path(folder) / "log.csv", {}
+        path.write_bytes(b"state,action,next_state,reward\n")
+        for millions in range(1, 11):
+            log = garnet_log(1_000_000, seed=millions)
+            log["reward"] += np.random.default_rng(millions).normal(size=1_000_000)
+            with path.open("ab") as file:
+                file.write(b"\n".join(as_records(log, b"%d,%d,%d,%a")) + b"\n")
+            if millions in (2, 10):
+                results[millions] = sorted(fit(path) for _ in range(3))[1]
+        with path.open(newline="") as file:
+            rows = csv.reader(file)
+            next(rows)
+            typed = ((int(s), int(a), int(j), float(r)) for s, a, j, r in rows)
+            (peer,) = medians(lambda: peers.numpy_q_loop(typed, 500, 10), rounds=1)
+    table(
+        HEADERS,
+        [rates("`fit` on 10M rows of CSV, against `csv.reader` and the loop", 1e7 / results[10][0], 1e7 / peer, "5")],
+    )
+    print(f"Peak memory: {results[2][1]:.0f} MB for 2M rows, {results[10][1]:.0f} MB for 10M.")
+
+
+if __name__ == "__main__":
+    warm_up()
+    run_parts(__doc__, [learning, sampling, solving, growth, classic, files, kafka, latency, sizes])

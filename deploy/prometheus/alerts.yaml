@@ -1,0 +1,78 @@
+# Each alert has an entry of its name in docs/runbook.md.
+groups:
+  - name: spdstream
+    rules:
+      - alert: SpdstreamDown
+        expr: up{job=~"spdstream.*"} == 0 or spdstream_healthy == 0
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: A spdstream process is down or stuck.
+      - alert: SpdstreamStalePolicy
+        expr: spdstream_unpublished_seconds > 900
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Learned data has waited over 15 minutes for a snapshot.
+      - alert: SpdstreamReplicaBehind
+        expr: spdstream_policy_version < on (job) group_left max by (job) (spdstream_policy_version offset 10m)
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: A server still has an older policy than another had ten minutes ago.
+      - alert: SpdstreamLagGrowing
+        expr: >-
+          sum without (topic, partition) (spdstream_consumer_lag) > 10000
+          and sum without (topic, partition) (deriv(spdstream_consumer_lag[10m])) > 0
+        for: 15m
+        labels: {severity: page}
+        annotations:
+          summary: The learner is falling further behind its topics.
+      - alert: SpdstreamTrouble
+        expr: spdstream_trouble{part=~"source|intake"} == 1
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Records cannot be read or taken in; /v1/status says why.
+      - alert: SpdstreamRecordsRefused
+        expr: >-
+          sum without (reason) (rate(spdstream_records_refused_total[10m]))
+          > 0.05 * rate(spdstream_transitions_total[10m])
+        for: 15m
+        labels: {severity: page}
+        annotations:
+          summary: More than one record is refused for every twenty learned.
+      - alert: SpdstreamCheckpointsFailing
+        expr: spdstream_trouble{part="checkpoint"} == 1
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Checkpoints cannot be written, so nothing new is published.
+      - alert: SpdstreamPublishesFailing
+        expr: spdstream_trouble{part="publish"} == 1
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Snapshots do not reach the policy topic or file.
+      - alert: SpdstreamRecordsMissed
+        expr: increase(spdstream_records_skipped_total{reason="missed"}[1h]) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: Records aged out before they were read.
+      - alert: SpdstreamDrift
+        expr: increase(spdstream_drift_signals_total[1h]) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: The system no longer behaves as learned.
+      - alert: SpdstreamWorseThanTheLog
+        expr: spdstream_lift_high < 0
+        for: 2h
+        labels: {severity: ticket}
+        annotations:
+          summary: On fresh data the policy is worse than the logged behaviour.
+      - alert: SpdstreamBudgetNotMet
+        expr: spdstream_budget_met == 0
+        for: 30m
+        labels: {severity: ticket}
+        annotations:
+          summary: The logged actions cannot meet a budget.

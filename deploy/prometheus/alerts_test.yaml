@@ -1,0 +1,164 @@
+# promtool test rules alerts_test.yaml
+# Each alert fires for the instance `bad`, and stays quiet for `good`, which is idle, catching up or only hiccups.
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'up{job="spdstream",instance="good"}'
+        values: '1 0 0 1x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamDown
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: A spdstream process is down or stuck.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_unpublished_seconds{job="spdstream",instance="bad"}'
+        values: '0+60x200'
+      - series: 'spdstream_unpublished_seconds{job="spdstream",instance="good"}'
+        values: '0x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamStalePolicy
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: Learned data has waited over 15 minutes for a snapshot.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_policy_version{job="spdstream",instance="bad"}'
+        values: '3x200'
+      - series: 'spdstream_policy_version{job="spdstream",instance="good"}'
+        values: '3+6x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamReplicaBehind
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: A server still has an older policy than another had ten minutes ago.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_consumer_lag{job="spdstream",instance="bad",partition="0"}'
+        values: '0+5000x200'
+      - series: 'spdstream_consumer_lag{job="spdstream",instance="good",partition="0"}'
+        values: '9000000-5000x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamLagGrowing
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: The learner is falling further behind its topics.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="source"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="source"}'
+        values: '0x174 1x4 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamTrouble
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: source}
+            exp_annotations:
+              summary: Records cannot be read or taken in; /v1/status says why.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_records_refused_total{job="spdstream",instance="bad",reason="malformed"}'
+        values: '0+100x200'
+      - series: 'spdstream_transitions_total{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_records_refused_total{job="spdstream",instance="good",reason="malformed"}'
+        values: '0+1x200'
+      - series: 'spdstream_transitions_total{job="spdstream",instance="good"}'
+        values: '0+1000x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamRecordsRefused
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: More than one record is refused for every twenty learned.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="checkpoint"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="checkpoint"}'
+        values: '0x178 1 1 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamCheckpointsFailing
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: checkpoint}
+            exp_annotations:
+              summary: Checkpoints cannot be written, so nothing new is published.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="publish"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="publish"}'
+        values: '0x178 1 1 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamPublishesFailing
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: publish}
+            exp_annotations:
+              summary: Snapshots do not reach the policy topic or file.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_records_skipped_total{job="spdstream",instance="bad",reason="missed"}'
+        values: '0x170 50x30'
+      - series: 'spdstream_records_skipped_total{job="spdstream",instance="good",reason="missed"}'
+        values: '50x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamRecordsMissed
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, reason: missed}
+            exp_annotations:
+              summary: Records aged out before they were read.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_drift_signals_total{job="spdstream",instance="bad"}'
+        values: '0x170 1x30'
+      - series: 'spdstream_drift_signals_total{job="spdstream",instance="good"}'
+        values: '1x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamDrift
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket}
+            exp_annotations:
+              summary: The system no longer behaves as learned.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_lift_high{job="spdstream",instance="bad"}'
+        values: '-1x200'
+      - series: 'spdstream_lift_high{job="spdstream",instance="good"}'
+        values: '1x170 -1x30'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamWorseThanTheLog
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket}
+            exp_annotations:
+              summary: On fresh data the policy is worse than the logged behaviour.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_budget_met{job="spdstream",instance="bad",budget="coupons"}'
+        values: '0x200'
+      - series: 'spdstream_budget_met{job="spdstream",instance="good",budget="coupons"}'
+        values: '1x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamBudgetNotMet
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, budget: coupons}
+            exp_annotations:
+              summary: The logged actions cannot meet a budget.

@@ -1,0 +1,138 @@
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import pytest
+import yaml
+
+from benchmarks.harness import environment, wait_for
+from deploy.kafka.broker import free_port
+from spdstream.cli import main, settings
+from tests.samples import garnet_rows
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yaml").read_text())["groups"][0]["rules"]
+
+
+def passes(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def tool(name):
+    return Path(sys.executable).with_name(name)
+
+
+def test_the_dockerfile_compose_file_and_manifests_are_valid():
+    passes(tool("hadolint"), DEPLOY / "Dockerfile")
+    passes(tool("check-jsonschema"), "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
+    manifests = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
+    assert passes(tool("kubernetes-validate"), "--strict", *manifests).count("Validated") == 6
+
+
+def test_the_commands_and_settings_in_them_exist():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    documents = [
+        item for path in (DEPLOY / "kubernetes").glob("*.yaml") for item in yaml.safe_load_all(path.read_text())
+    ]
+    pods = [item["spec"]["template"]["spec"] for item in documents if "template" in item.get("spec", {})]
+    commands = [
+        services["learner"]["command"],
+        services["simulator"]["command"],
+        *(p["containers"][0]["args"] for p in pods),
+    ]
+    assert {main.cli.commands[name].make_context(name, flags).info_name for name, *flags in commands} == {
+        "run",
+        "serve",
+        "simulate",
+    }
+    config = tomllib.loads(next(item for item in documents if item["kind"] == "ConfigMap")["data"]["spdstream.toml"])
+    assert config.pop("token_file") and settings.Run(**config).topic == ["transitions"]
+
+
+def test_the_alerts_pass_their_unit_tests_and_have_runbook_entries(prometheus):
+    passes("promtool", "check", "config", "prometheus.yml", cwd=DEPLOY / "prometheus")
+    passes("promtool", "test", "rules", "alerts_test.yaml", cwd=DEPLOY / "prometheus")
+    for rule in RULES:
+        assert f"alertname: {rule['alert']}\n" in (DEPLOY / "prometheus/alerts_test.yaml").read_text()
+        assert f"## {rule['alert']}\n" in (ROOT / "docs/runbook.md").read_text()
+
+
+def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, start, tmp_path):
+    (tmp_path / "settings.toml").write_text('[[budgets]]\nname = "first"\ncosts = {0 = 1}\nlimit = 0.1\n')
+    server = start("run", "--config", "settings.toml", env={"SPDSTREAM_TOKEN": "scrapes-need-none"})
+    for total in (2000, 4000):
+        server.post(garnet_rows(2000, total)), server.published(total)
+    metrics = server.http.get("/metrics").text
+    passes("promtool", "check", "metrics", input=metrics)
+    documented = (ROOT / "docs/metrics.md").read_text()
+    for name in re.findall(r"# TYPE (\S+)", metrics):
+        assert name.startswith("spdstream_")
+        assert (
+            name.startswith("spdstream_process_")
+            or name.endswith("_created")
+            or f"`{name.removeprefix('spdstream_')}`" in documented
+        )
+
+    config = (
+        (DEPLOY / "prometheus/prometheus.yml").read_text().replace("learner:8000", server.url.removeprefix("http://"))
+    )
+    config = config.replace("15s", "300ms").replace("alerts.yaml", str(DEPLOY / "prometheus/alerts.yaml"))
+    (tmp_path / "prometheus.yml").write_text(config)
+    address = f"127.0.0.1:{free_port()}"
+    process = subprocess.Popen(
+        ["prometheus", "--config.file=prometheus.yml", f"--web.listen-address={address}", "--storage.tsdb.path=series"],
+        cwd=tmp_path,
+        stderr=subprocess.DEVNULL,
+    )
+
+    def query(expression):
+        return (
+            httpx.get(f"http://{address}/api/v1/query", params={"query": expression})
+            .raise_for_status()
+            .json()["data"]["result"]
+        )
+
+    def scraped_twice():
+        with suppress(httpx.HTTPError):
+            return query("rate(spdstream_transitions_total[1m])")
+
+    try:
+        wait_for(scraped_twice)
+        assert query("spdstream_transitions_total")[0]["value"][1] == "4000"
+        panels = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
+        for target in (target for panel in panels for target in panel["targets"]):
+            assert query(target["expr"].replace("$__rate_interval", "1m").replace("$job", ".*")), target
+        for rule in RULES:
+            assert query(rule["expr"]) == [], rule
+            assert all(query(name) for name in re.findall(r"spdstream_\w+", rule["expr"])), rule
+    finally:
+        process.kill()
+        process.wait()
+
+
+@pytest.mark.timeout(600)
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    """Its dependencies are this environment's: installing them again would test only the network."""
+    passes(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    passes(
+        sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", *tmp_path.glob("*.whl"), cwd=tmp_path
+    )
+    inside = {"cwd": tmp_path, "env": environment(PYTHONPATH=str(tmp_path / "site"))}
+    where = passes(sys.executable, "-c", "import spdstream as a, spdstream_connectors as b; print(a, b)", **inside)
+    assert where.count(str(tmp_path)) == 2
+    passes(sys.executable, "-m", "spdstream.cli.warm_up", **inside)
+    compiled = set(tmp_path.rglob("*.nbc"))
+    figures = json.loads(
+        passes(tmp_path / "site/bin/spdstream", "demo", "--seconds", "20", "--port", "0", "--json", **inside)
+    )
+    assert figures["gap_closed"] > 0.9 and figures["hand_rule"] < figures["learned"] < figures["optimum"]
+    assert compiled and set(tmp_path.rglob("*.nbc")) == compiled  # the warm-up left nothing to compile
+    assert "INSERT INTO" in passes(tmp_path / "site/bin/spdstream", "flink", "--kafka", "kafka:9092", **inside)

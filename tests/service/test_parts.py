@@ -1,0 +1,78 @@
+import json
+import sqlite3
+import threading
+
+import pytest
+from fastapi.testclient import TestClient
+
+from spdstream import SPD, Limits, Policy
+from spdstream.limits import Refused
+from spdstream.service import loop
+from spdstream.service.folder import StateFolder
+from spdstream.service.intake import Intake
+from spdstream.service.protocols import DeadLetter, Stream
+from spdstream.service.served import policy_change
+from spdstream.web.app import create_app
+from spdstream_connectors.dead_letter_file import DeadLetterFile
+from spdstream_connectors.inbox import Inbox
+from tests.connectors.test_decoding import decoder
+from tests.samples import garnet_rows, learned
+
+
+def test_a_dead_or_stuck_learner_fails_the_health_check(tmp_path, monkeypatch):
+    inbox, learner = Inbox(tmp_path / "inbox"), SPD()
+    intake = Intake(learner, decoder(), DeadLetterFile(tmp_path / "dead"))
+    service = loop.Service(intake, StateFolder(tmp_path, 3), [inbox], [], loop.Options())
+    http = TestClient(create_app(service, Limits()))
+    assert http.get("/healthz").status_code == 200
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "_STUCK_SECONDS", -1000)
+        assert http.get("/healthz").status_code == 503
+    inbox.append([b"[0,0,0,1]"])
+    monkeypatch.setattr(learner, "learn_many", lambda rows: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        service.run(threading.Event())
+    assert http.get("/healthz").status_code == 503 and "spdstream_healthy 0" in http.get("/metrics").text
+
+
+def test_the_folder_keeps_two_checkpoints_and_recent_snapshots(tmp_path):
+    folder = StateFolder(tmp_path, 3)
+    for version in range(1, 6):
+        folder.write_checkpoint({"version": version})
+        folder.write_snapshot(version, b"{}")
+    assert len(list(tmp_path.glob("checkpoint-*"))) == 2 and folder.read_checkpoint()[1]["version"] == 5
+    assert [kept["version"] for kept in folder.snapshots()] == [5, 4, 3]
+
+
+def test_dead_letter_files_stay_under_their_size(tmp_path):
+    sink = DeadLetterFile(tmp_path / "dead.jsonl", 10_000)
+    for first in range(0, 500, 100):
+        sink.store([DeadLetter(Stream("t", 0), k, b"\xff\n", Refused("bad")) for k in range(first, first + 100)])
+    assert 5000 <= sum(path.stat().st_size for path in tmp_path.iterdir()) <= 10_000
+    last = json.loads((tmp_path / "dead.jsonl").read_text().splitlines()[-1])
+    assert (last["offset"], last["value_base64"]) == (499, "/wo=")
+
+
+def test_policy_change_is_the_share_of_decisions_that_differ():
+    rows = [("a", "x", "a", 1)] * 30 + [("b", "x", "b", 1)] * 5
+    assert policy_change(learned(rows).policy(), learned(rows + [("b", "y", "b", 2)] * 5).policy()) == 0.25
+
+
+def test_no_flipped_bit_in_a_checkpoint_goes_unnoticed(tmp_path):
+    learner, path = learned(garnet_rows(60)), tmp_path / "learner"
+    learner.save(path)
+    whole, expected = path.read_bytes(), learner.policy().snapshot.states
+    for place in range(0, len(whole), 23):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        try:
+            assert SPD.load(path).policy().snapshot.states == expected  # the bit was padding or a date
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+def test_formats_from_the_future_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="format 2"):
+        Policy.from_json('{"format": 2}')
+    sqlite3.connect(tmp_path / "inbox").execute("PRAGMA user_version = 2")
+    with pytest.raises(ValueError, match="newer"):
+        Inbox(tmp_path / "inbox")

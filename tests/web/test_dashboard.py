@@ -1,0 +1,61 @@
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.samples import garnet_rows, learned
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+MARKUP = "<img src=x onerror=alert(1)>"
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def page(chromium):
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium, args=QUIET) as browser:
+        page, errors = browser.new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        assert errors == []
+
+
+def test_a_learner_behind_a_token(page, start, tmp_path):
+    (tmp_path / "settings.toml").write_text(f'[[budgets]]\nname = "{MARKUP}"\ncosts = {{0 = 1}}\nlimit = 0.1\n')
+    server, asked = start("run", "--config", "settings.toml", "--max-actions", 4, env={"SPDSTREAM_TOKEN": "key"}), []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(server.url)
+    for token in ("wrong", "key"):
+        page.get_by_label("This server needs its token").fill(token)
+        page.get_by_role("button", name="Open").click()
+        expect(page.get_by_text("That token was refused")).to_be_visible(visible=token == "wrong")
+    expect(page.locator("#health")).to_have_text("Waiting for the first policy")
+    expect(page.locator("#lift")).to_have_text("Not known yet")
+
+    server.post([*garnet_rows(4000), [MARKUP, MARKUP, 0, 1], [0, "one too many", 0, 1]]), server.published(4001)
+    server.post(garnet_rows(2000, seed=1))
+    expect(page.locator("#health")).to_have_text("Yes, learning and serving")
+    expect(page.locator("#lift")).to_contain_text("Yes: lift +")
+    expect(page.locator("#lift-chart polygon.band")).to_be_visible()
+    expect(page.locator("#figures")).to_contain_text("6,001")
+    expect(page.locator("#refusals")).to_contain_text("max_actions")
+    expect(page.locator("#budgets tbody td").first).to_have_text(MARKUP)
+    page.get_by_label("Search states").fill("<IMG")
+    expect(page.locator("#policy tbody td").first).to_have_text(MARKUP)
+    assert page.locator("img").count() == 0 and all(url.startswith(server.url) for url in asked)
+    assert "onerror" not in server.http.get("/metrics").text
+
+    server.kill()
+    expect(page.locator("#health")).to_have_text("The server does not answer")
+
+
+def test_a_hundred_thousand_states_come_a_page_at_a_time(page, start, tmp_path):
+    rows = [(state, "usual", None, 0, True) for state in [*range(100_000), 777]] + [(777, "better", None, 9, True)]
+    learned(rows).policy().save(tmp_path / "policy.json")
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(start("serve", "policy.json").url)
+    expect(page.locator("#range")).to_have_text("1 to 25 of 100,000")
+    page.get_by_role("button", name="Next").click()
+    expect(page.locator("#range")).to_have_text("26 to 50 of 100,000")
+    page.get_by_label("Only where it departs from the log").check()
+    expect(page.locator("#policy tbody tr")).to_have_count(1)
+    expect(page.locator("#policy tbody tr")).to_contain_text("usual (67%)")
+    assert not any("v1/policy" in url for url in asked)
