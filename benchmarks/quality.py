@@ -75,7 +75,7 @@ def plot(results, path):
             points = [(problem.size(size), cell[method] + FLOOR) for size, cell in by_size.items() if method in cell]
             panel.loglog(*zip(*points, strict=True), label=method, markersize=4, **style)
         panel.set_title(problem.name + (f", H {problem.horizon}" if problem.horizon else ""), fontsize=11)
-        sizes = [problem.size(size) for size in PER_PAIR]
+        sizes = [problem.size(size) for size in (PER_PAIR[0], *IN_THE_TABLE)]
         panel.set_xticks(sizes, [f"{n / 1e6:.2g}M" if n >= 1e6 else f"{n / 1e3:.0f}k" for n in sizes])
         panel.minorticks_off()
         panel.grid(alpha=0.25)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any
@@ -90,7 +91,10 @@ def label_key(label: Label) -> Label:
 
 
 def _part_key(part: Part) -> Part:
-    return int(part) if isinstance(part, str) and _INTEGER.fullmatch(part) else part
+    if not isinstance(part, str):
+        return part
+    # Unicode has two spellings of an accented letter, and some systems save the other.
+    return int(part) if _INTEGER.fullmatch(part) else unicodedata.normalize("NFC", part)
 
 
 def label_order(label: Label) -> tuple[Any, ...]:

@@ -1,8 +1,10 @@
 """A policy as people read it, in the terminal and on the dashboard."""
 
+import unicodedata
 from typing import NamedTuple
 
-from spdstream.labels import Label
+from spdstream.labels import Label, label_text
+from spdstream.limits import quoted
 from spdstream.policy import Policy
 from spdstream.snapshot import Entry
 
@@ -41,3 +43,15 @@ def raw_states_warning(policy: Policy) -> str | None:
         f"{once / states:.0%} of the states were seen only once, so little can be learned. If they are "
         "measurements, group them with --bin FIELD=EDGE,EDGE,...; if they hold an id or a time, leave it out"
     )
+
+
+def lookalikes_warning(policy: Policy) -> str | None:
+    """Case can matter, so such labels stay apart. More often it is a slip of whoever typed them."""
+    groups = {"states": [*policy.states, *policy.terminal_states], "actions": policy.snapshot.fallback.actions}
+    for kind, labels in groups.items():
+        first: dict[str, Label] = {}
+        for label in labels:
+            plain = " ".join(unicodedata.normalize("NFKC", label_text(label)).casefold().split()).removesuffix(".")
+            if (other := first.setdefault(plain, label)) != label:
+                return f"the {kind} {quoted(other)} and {quoted(label)} look alike, but are counted apart"
+    return None

@@ -20,7 +20,7 @@ from spdstream.evaluation.lift import Estimate, estimate
 from spdstream.evaluation.trials import MOST_UNSEEN
 from spdstream.labels import label_key, printable
 from spdstream.policy import Policy
-from spdstream.readable import raw_states_warning, verdict
+from spdstream.readable import lookalikes_warning, raw_states_warning, verdict
 from spdstream.recipe import Recipe
 from spdstream.storage import write_archive
 
@@ -159,7 +159,7 @@ def _policy_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
 
 
 def _policy_warnings(policy: Policy, given: settings.Fit) -> list[str]:
-    warnings = list(filter(None, [raw_states_warning(policy)]))
+    warnings = list(filter(None, [raw_states_warning(policy), lookalikes_warning(policy)]))
     if not policy.converged:
         warnings.append("the solver did not converge; the snapshot's `solve` says how near it came")
     known = set(map(label_key, policy.snapshot.fallback.actions))

@@ -53,6 +53,11 @@ def test_raw_measurements_draw_a_warning_and_bins_travel_with_the_policy(cli):
     assert json.loads(cli("evaluate", "policy.json", "--json", stdin=text))["unseen_share"] == 0
 
 
+def test_labels_that_look_alike_draw_a_warning(cli):
+    cli("fit", stdin=as_csv([("low", "order", "low", 1), ("low", "Order", "low", 1)]))
+    assert "'Order' and 'order' look alike" in cli.stderr
+
+
 def test_show_keeps_labels_as_text(cli, tmp_path):
     hostile = ["=cmd()", "\x1b[2J[red]", "a;@b", -3]
     rows = [

@@ -116,10 +116,10 @@ def test_every_form_of_rows_gives_the_same_policy(form):
 
 def test_spellings_of_a_label_are_one_and_shown_as_first_seen():
     learner = SPD()
-    for state in ("3", 3, 3.0, np.int64(3), "007", 7, "1e3", (1, "2"), ["1", 2.0]):
+    for state in ("3", 3, 3.0, np.int64(3), "007", 7, "1e3", "\xe9", "e\u0301", (1, "2"), ["1", 2.0]):
         learner.learn_one((state, "a", None, 1, True))
     visits = {entry.state: entry.visits for entry in learner.policy().snapshot.states}
-    assert visits == {"3": 4, 7: 1, "007": 1, "1e3": 1, (1, "2"): 2}
+    assert visits == {"3": 4, 7: 1, "007": 1, "1e3": 1, "\xe9": 2, (1, "2"): 2}
 
 
 @pytest.mark.parametrize(

@@ -147,7 +147,7 @@ class DelimitedReader:
                 continue
             if len(row) < needed or "".join(row[self._width :]).strip():
                 problems[line] = Refused(
-                    f"the row has {len(row)} cells, and the header {self._width}", Reason.MALFORMED
+                    f"the header has {self._width} cells, and this row {len(row)}", Reason.MALFORMED
                 )
             else:
                 rows.append(row)

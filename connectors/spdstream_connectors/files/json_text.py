@@ -13,16 +13,24 @@ from spdstream_connectors.files.text import Block
 
 Cut = tuple[Values, np.ndarray]  # records, and the line that each begins on
 
+_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"0-9-]|true|false|$))')
 _FLAT_OBJECT = rb'\{(?:[^\[\]{}"]++|"(?:[^"\\\n]++|\\.)*+")*+\}'
 _TOKEN = re.compile(_FLAT_OBJECT + rb'|"(?:[^"\\\n]++|\\.)*+"?|[\[\]{}]|[^\s\[\]{},"]+')
 
 
+def is_json(opening: Block) -> bool:
+    return bool(_START.match(opening.data)) or _is_json_lines(opening)
+
+
 def json_records(blocks: Iterator[Block], limits: Limits) -> Iterator[Cut]:
     first = next(blocks)
-    lines = [line for line in first.data[:100_000].split(b"\n")[:20] if line.strip()]
-    # One broken line must not make JSON Lines pass for something else.
-    by_line = 2 * sum(map(_is_one_record, lines)) > len(lines) and lines[0].strip() not in (b"[", b"{")
-    return (_by_line if by_line else _by_bracket)(itertools.chain([first], blocks), limits)
+    return (_by_line if _is_json_lines(first) else _by_bracket)(itertools.chain([first], blocks), limits)
+
+
+def _is_json_lines(opening: Block) -> bool:
+    """By a majority, so that one broken line cannot make the file pass for something else."""
+    lines = [line for line in opening.data[:100_000].split(b"\n")[:20] if line.strip()]
+    return 2 * sum(map(_is_one_record, lines)) > len(lines) and not lines[0].rstrip().endswith((b"[", b"{", b","))
 
 
 def _is_one_record(line: bytes) -> bool:

@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import itertools
-import re
 import shutil
 import sys
 import tempfile
@@ -21,7 +20,7 @@ from spdstream.columns import Problems
 from spdstream.service.protocols import Decoded
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.files.delimited import DelimitedReader
-from spdstream_connectors.files.json_text import json_records
+from spdstream_connectors.files.json_text import is_json, json_records
 from spdstream_connectors.files.parquet import parquet_tables
 from spdstream_connectors.files.text import opening, text_blocks
 from spdstream_connectors.mapping.mapper import Mapper, Table
@@ -35,7 +34,6 @@ _NOT_READ = {
     b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
     b"Obj\x01": "an Avro container file, which is not read; convert it to Parquet",
 }
-_JSON_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"0-9-]|true|false|$))')
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ class LogReader:
         blocks = text_blocks(head, rest, self._encoding, lambda note: self.notes.append(f"{name} {note}"))
         first = opening(blocks)
         blocks = itertools.chain([first], blocks)
-        if _JSON_START.match(first.data):
+        if is_json(first):
             decoder = RecordDecoder(self.mapper, quiet=True)
             for values, lines in json_records(blocks, self.mapper.limits):
                 tables, problems, skipped = decoder.tables(values)

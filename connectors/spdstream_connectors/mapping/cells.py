@@ -20,12 +20,13 @@ _NUMBER = {
     mark: re.compile(f"{_PLAIN}|{_GROUPED}".replace("M", re.escape(mark)).replace("G", other))
     for mark, other in (".,", ",.")
 }
+_ACCOUNTANTS_MINUS = re.compile(r"^\(([0-9][^()]*)\)$|^([0-9][^-]*)-$")
 _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9][0-9]{0,30})([.,])([0-9]{1,30})")
 
 
 def _readings(text: str) -> dict[str, float]:
     """The number that `text` is under each decimal mark that fits it."""
-    text = text.replace("−", "-")
+    text = _ACCOUNTANTS_MINUS.sub(r"-\1\2", text.replace("−", "-"))
     return {
         mark: float(re.sub(rf"[^0-9eE+\-{mark}]", "", text).replace(mark, "."))
         for mark, pattern in _NUMBER.items()
@@ -75,7 +76,7 @@ class TextCells(Cells):
     def label(self, value: Any, field: str) -> Label:
         if self.is_empty(value):
             return super().label(None, field)
-        text = value.strip()
+        text = value.strip().rstrip("\0")
         decimal = _DECIMAL_LABEL.fullmatch(text)
         if decimal and decimal[1] in (".", self.mark or self._usual_mark):
             # `3.0` and `2,50` are the labels that the numbers 3 and 2.5 would be in JSON.
