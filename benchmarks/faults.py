@@ -105,8 +105,8 @@ def run(folder, transitions, kills, broker_kills, seed=0):
     assert all(earlier < later for earlier, later in pairwise(on_topic)), on_topic
     assert all(earlier[0] < later[0] or earlier == later for earlier, later in pairwise(served))
     return (
-        f"{transitions:,} transitions and {bad} bad records, through {kills} kills of the service and {broker_kills} of "
-        f"the broker: both counts exact, {len(letters) - bad} dead letters repeated, probabilities within "
+        f"{transitions:,} transitions and {bad} bad records, through {kills} kills of the service and {broker_kills} "
+        f"of the broker: both counts exact, {len(letters) - bad} dead letters repeated, probabilities within "
         f"{difference:.0e} of an undisturbed run, and {len(on_topic)} versions on the topic, none going back."
     )
 

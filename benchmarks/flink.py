@@ -96,9 +96,9 @@ def run(folder, transitions):
         assert restores >= 1 and difference < 1e-7, (restores, difference)
         assert sorted(letter.value for letter in dead.read()) == sorted(BAD)
         print(
-            f"{transitions:,} transitions became {len(counts.read()):,} rows, through {restores} recovery. The count is "
-            f"exact, {len(BAD)} bad records were dead-lettered once each, and probabilities are within {difference:.0e} "
-            "of those from the raw topic."
+            f"{transitions:,} transitions became {len(counts.read()):,} rows, through {restores} recovery. The count "
+            f"is exact, {len(BAD)} bad records were dead-lettered once each, and probabilities are within "
+            f"{difference:.0e} of those from the raw topic."
         )
 
 

@@ -61,9 +61,8 @@ def compare(cases, image):
     for method in methods[:-1]:
         ratio = np.exp(np.mean([np.log((cell[method] + FLOOR) / (cell["SPD"] + FLOOR)) for cell in cells]))
         print(f"{method}: {ratio:.2f} times SPD's regret (geometric mean)")
-    print(
-        f"Runs in which SPD is worse than the logging rule: {sum(c['worse'] for c in cells)} of {len(cells) * len(SEEDS)}"
-    )
+    worse = sum(cell["worse"] for cell in cells)
+    print(f"Runs in which SPD is worse than the logging rule: {worse} of {len(cells) * len(SEEDS)}")
     plot(results, IMAGES / image)
 
 

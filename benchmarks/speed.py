@@ -114,7 +114,7 @@ def growth():
         }
         rows = []
         for work, (*both, target) in works.items():
-            big, little = medians(*both, rounds=3)
+            big, little = medians(*both)
             rows.append([work, f"{big:.3g} s", f"{little:.3g} s", f"{big / little:.3g}", target])
     table(["Work", "100,000 states", "10,000 states", "Ratio", "Target"], rows)
 

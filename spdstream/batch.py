@@ -82,7 +82,8 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
     reward, count, variance = batch.reward, batch.count, batch.reward_variance
     problems.note(
-        np.abs(reward) > limits.max_reward, lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}")
+        (reward > limits.max_reward) | (reward < -limits.max_reward),
+        lambda row: limits.exceeded("max_reward", f"reward {reward[row]:g}"),
     )
     if count is not None:
         problems.note(

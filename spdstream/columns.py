@@ -77,10 +77,10 @@ def as_column(raw: Any) -> Column:
 def coded(column: Column) -> Coded:
     if isinstance(column, Coded):
         return column
-    if len(column) and (low := column.min()) >= -EXACT_IN_A_FLOAT and column.max() <= EXACT_IN_A_FLOAT:
+    if len(column) and (low := column.min()) >= -EXACT_IN_A_FLOAT and (high := column.max()) <= EXACT_IN_A_FLOAT:
         whole = column.astype(np.int64, copy=False)
         if column.dtype.kind != "f" or np.array_equal(whole, column):
-            span = range(int(low), int(whole.max()) + 1)
+            span = range(int(low), int(high) + 1)
             if len(span) <= 4 * len(column) + 1024:
                 return Coded(span, whole - span.start if span.start else whole)
     values, codes = np.unique(column, return_inverse=True)

@@ -37,6 +37,23 @@ def vector_kernel(function: Function) -> Function:
     return _compiled(function, fastmath={"reassoc", "nsz", "nnan"})
 
 
+@inlined
+def natural(index: int) -> int:
+    """An index that is known not to be negative, so that each use need not count from the end."""
+    return index & (2**48 - 1)
+
+
+@intrinsic
+def keep_scalar(context: Any) -> Any:
+    """Keep the loop around this call from being vectorized, which slows a short loop over records."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
 @intrinsic
 def prefetch(context: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. A hint only: no index can make it fault."""
@@ -47,7 +64,10 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         word = ir.IntType(32)
         shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
+        element = signature.args[0].dtype
+        # A record may lie across two cache lines.
+        for offset in (0, element.size - 1) if isinstance(element, numba.types.Record) else (0,):
+            builder.call(function, [builder.gep(address, [word(offset)]), word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return numba.void(array, index), generate

@@ -14,6 +14,7 @@ from spdstream.limits import Limits
 from spdstream.storage import Damaged, Tree
 
 ABSENT = np.empty(0)
+_BLOCK = 64  # rows whose tables fit the first-level cache together
 _STORED_TOTALS = ("transitions", "weight", "unit", "reward_min", "reward_max", "overflows")
 
 
@@ -107,8 +108,8 @@ class Counts:
 
     def add(self, rows: Rows, ages: bool = True) -> np.ndarray:
         """Count the rows, and return the number of each one's pair."""
-        counted = np.empty(len(rows.state), np.int32)
-        self.feed(len(counted), lambda start: layout.count_rows(self.tables, rows, start, ages, counted))
+        counted, places = np.empty(len(rows.state), np.int32), np.empty(_BLOCK, np.int32)
+        self.feed(len(counted), lambda start: layout.count_rows(self.tables, rows, start, ages, counted, places))
         return counted
 
     def feed(self, rows: int, count_from: Callable[[int], int]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.columns import Coded
-from spdstream.compiled import kernel
+from spdstream.compiled import kernel, natural
 from spdstream.counted.tables import END
 from spdstream.labels import Labels, label_key
 
@@ -16,15 +16,18 @@ _NO_ROWS = np.empty(0, bool)
 
 @kernel
 def _first_rows(codes: np.ndarray, ended: np.ndarray, first: np.ndarray) -> None:
-    for row in range(len(codes) - 1, -1, -1):
-        if not (len(ended) and ended[row]):
-            first[codes[row]] = row
+    unseen = len(first)
+    for row in range(len(codes)):
+        if first[natural(codes[row])] < 0 and not (len(ended) and ended[row]):
+            first[codes[row]], unseen = row, unseen - 1
+            if not unseen:
+                break
 
 
 @kernel
 def _translate(codes: np.ndarray, ended: np.ndarray, by_code: np.ndarray, numbers: np.ndarray) -> None:
     for row in range(len(codes)):
-        numbers[row] = END if len(ended) and ended[row] else by_code[codes[row]]
+        numbers[row] = END if len(ended) and ended[row] else by_code[natural(codes[row])]
 
 
 class Lookup:

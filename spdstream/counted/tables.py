@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.compiled import inlined, kernel, prefetch
+from spdstream.compiled import inlined, keep_scalar, kernel, natural, prefetch
 
 END = -1  # the successor of a transition that ends its episode
 NONE = -1
 ARRIVALS_OF_A_TERMINAL = 5
+CACHED_PAIRS = 20_000  # the tables of more pairs than this outgrow the cache, and prefetching pays
 
 STATE = np.dtype([("visits", "f8"), ("arrivals", "f8"), ("first_pair", "i8")])
 # `scatter` sums the reward's squared deviations from the mean of its own successor.
@@ -26,7 +27,6 @@ TOTALS = np.dtype(
 
 _LARGEST_UNIT = 2.0**200
 _FAINTEST = 1e-100
-_AHEAD = 8
 
 
 class Tables(NamedTuple):
@@ -49,6 +49,21 @@ class Rows(NamedTuple):
 
 
 @inlined
+def slots_of(tables: Tables, number: int) -> range:
+    """Where the pair's successors lie."""
+    pair = tables.pairs[natural(number)]
+    return range(natural(pair["first"]), natural(pair["first"]) + natural(pair["size"]))
+
+
+@inlined
+def prefetch_successors(tables: Tables, number: int) -> None:
+    pair = tables.pairs[natural(number)]
+    prefetch(tables.successors, pair["first"])
+    prefetch(tables.successors, pair["first"] + (pair["size"] >> 1))
+    prefetch(tables.successors, pair["first"] + pair["size"] - 1)
+
+
+@inlined
 def _home(index: np.ndarray, state: int, action: int) -> int:
     mixed = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(action) * np.uint64(0xC2B2AE3D27D4EB4F)
     return np.int64(mixed >> np.uint64(33)) & (len(index) - 1)  # type: ignore[return-value]
@@ -58,8 +73,8 @@ def _home(index: np.ndarray, state: int, action: int) -> int:
 def find_slot(tables: Tables, state: int, action: int) -> int:
     """Where in the index the pair is, or would go."""
     slot = _home(tables.lookup, state, action)
-    while tables.lookup[slot] != NONE:
-        pair = tables.pairs[tables.lookup[slot]]
+    while tables.lookup[natural(slot)] != NONE:
+        pair = tables.pairs[natural(tables.lookup[natural(slot)])]
         if pair["state"] == state and pair["action"] == action:
             break
         slot = (slot + 1) & (len(tables.lookup) - 1)
@@ -103,7 +118,7 @@ def fade(tables: Tables, factor: float) -> None:
         kept = max(factor, min(1.0, _FAINTEST / pair["count"]))
         pair["count"] *= kept
         pair["scatter"] *= kept
-        for slot in range(pair["first"], pair["first"] + pair["size"]):
+        for slot in slots_of(tables, number):
             tables.successors[slot]["count"] *= kept
         tables.states[pair["state"]]["visits"] += pair["count"]
         tables.totals[0]["weight"] += pair["count"]
@@ -127,7 +142,7 @@ def _surrender(tables: Tables, number: int, next_state: int, weight: float) -> i
     """Unbiased Space-Saving: the smallest counter takes the weight, and may change its owner."""
     totals, pair, successors = tables.totals[0], tables.pairs[number], tables.successors
     smallest = pair["first"]
-    for slot in range(pair["first"], pair["first"] + pair["size"]):
+    for slot in slots_of(tables, number):
         if successors[slot]["count"] < successors[smallest]["count"]:
             smallest = slot
     # SplitMix64 of a stored counter, so that a replay after a restart draws the same.
@@ -163,34 +178,48 @@ def has_room(tables: Tables) -> bool:
 
 
 @inlined
-def count_row(tables: Tables, rows: Rows, row: int, ages: bool) -> int:
-    """Add one row, and return its pair's number."""
+def _place_of(tables: Tables, number: int, next_state: int) -> int:
+    """Where in the pair's list the successor is, or NONE."""
+    found = NONE
+    # Reading on to the end is quicker than a branch that cannot be predicted.
+    for place, slot in enumerate(slots_of(tables, number)):
+        keep_scalar()
+        found = place if tables.successors[slot]["state"] == next_state else found
+    return found
+
+
+@kernel
+def _locate(tables: Tables, state: int, action: int, next_state: int, weight: float) -> tuple[int, int]:
+    """The pair's number and its successor's slot, each made if it is new."""
+    totals, entry = tables.totals[0], find_slot(tables, state, action)
+    if tables.lookup[entry] == NONE:
+        pair = tables.pairs[totals["pairs"]]
+        pair["state"], pair["action"] = state, action
+        pair["next_pair"] = tables.states[state]["first_pair"]
+        tables.lookup[entry] = tables.states[state]["first_pair"] = totals["pairs"]
+        totals["pairs"] += 1
+    number = natural(tables.lookup[entry])
+    pair, place = tables.pairs[number], _place_of(tables, number, next_state)
+    if place != NONE:
+        return number, pair["first"] + place
+    if pair["size"] < totals["max_successors"]:
+        return number, _add_successor(tables, number, next_state)
+    return number, _surrender(tables, number, next_state, weight)
+
+
+@inlined
+def count_row(tables: Tables, rows: Rows, row: int, ages: bool, number: int, place: int) -> int:
+    """Add one row, and return its pair's number. `number` and `place` say where it last belonged, or are NONE."""
     totals, state, next_state = tables.totals[0], rows.state[row], rows.next_state[row]
     count = rows.times[row] if len(rows.times) else 1.0
     weight = _age(tables, count) if ages and totals["half_life"] > 0 else count
 
-    place = find_slot(tables, state, rows.action[row])
-    if tables.lookup[place] == NONE:
-        pair = tables.pairs[totals["pairs"]]
-        pair["state"], pair["action"] = state, rows.action[row]
-        pair["next_pair"] = tables.states[state]["first_pair"]
-        tables.lookup[place] = tables.states[state]["first_pair"] = totals["pairs"]
-        totals["pairs"] += 1
-    number = tables.lookup[place]
-    pair = tables.pairs[number]
-
-    # Reading on to the end is quicker than a branch that cannot be predicted.
-    slot = NONE
-    for candidate in range(pair["first"], pair["first"] + pair["size"]):
-        slot = candidate if tables.successors[candidate]["state"] == next_state else slot
-    if slot == NONE:
-        if pair["size"] < totals["max_successors"]:
-            slot = _add_successor(tables, number, next_state)
-        else:
-            slot = _surrender(tables, number, next_state, weight)
+    slot = NONE if place == NONE else tables.pairs[natural(number)]["first"] + place
+    if slot == NONE or tables.successors[natural(slot)]["state"] != next_state:
+        number, slot = _locate(tables, state, rows.action[row], next_state, weight)
+    pair, successor = tables.pairs[natural(number)], tables.successors[natural(slot)]
 
     # Chan's update of a mean and a sum of squared deviations.
-    successor = tables.successors[slot]
     deviation = rows.reward[row] - successor["reward"]
     share = weight / (successor["count"] + weight)
     pair["scatter"] += deviation * deviation * successor["count"] * share
@@ -199,48 +228,61 @@ def count_row(tables: Tables, rows: Rows, row: int, ages: bool) -> int:
     successor["reward"] += deviation * share
     successor["count"] += weight
     pair["count"] += weight
-    tables.states[state]["visits"] += weight
+    tables.states[natural(state)]["visits"] += weight
     totals["weight"] += weight
     totals["reward_min"] = min(totals["reward_min"], rows.reward[row])
     totals["reward_max"] = max(totals["reward_max"], rows.reward[row])
     if ages:
         totals["transitions"] += count
         if next_state != END:
-            tables.states[next_state]["arrivals"] += count
+            tables.states[natural(next_state)]["arrivals"] += count
     return number
 
 
+@inlined
+def _survey(tables: Tables, rows: Rows, first: int, numbers: np.ndarray, places: np.ndarray) -> None:
+    """Find where the rows belong, one link at a time for all, so that their waits for memory overlap."""
+    if tables.totals[0]["pairs"] > CACHED_PAIRS:
+        for offset in range(len(places)):
+            row = natural(first + offset)
+            prefetch(tables.pairs, tables.lookup[_home(tables.lookup, rows.state[row], rows.action[row])])
+            prefetch(tables.states, rows.state[row])
+            prefetch(tables.states, rows.next_state[row])
+    for offset in range(len(places)):
+        row = natural(first + offset)
+        number = numbers[row] = tables.lookup[natural(find_slot(tables, rows.state[row], rows.action[row]))]
+        if number != NONE:
+            prefetch_successors(tables, number)
+    for offset in range(len(places)):
+        row = natural(first + offset)
+        places[offset] = NONE if numbers[row] == NONE else _place_of(tables, numbers[row], rows.next_state[row])
+
+
 @kernel
-def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.ndarray) -> int:
-    """Add rows from `start` while there is room, noting each one's pair. Returns the row it stopped at."""
-    last = len(rows.state) - 1
-    outgrew_cache = tables.totals[0]["pairs"] > 20_000
-    for row in range(start, last + 1):
-        if not has_room(tables):
-            return row
-        if outgrew_cache and row + 3 * _AHEAD <= last:
-            # A row needs its index slot, then its pair, then its successors: fetch each a stage early.
-            far, middle, near = row + 3 * _AHEAD, row + 2 * _AHEAD, row + _AHEAD
-            prefetch(tables.lookup, _home(tables.lookup, rows.state[far], rows.action[far]))
-            prefetch(tables.pairs, tables.lookup[_home(tables.lookup, rows.state[middle], rows.action[middle])])
-            prefetch(tables.states, rows.state[middle])
-            prefetch(tables.states, rows.next_state[middle])
-            number = tables.lookup[find_slot(tables, rows.state[near], rows.action[near])]
-            if number != NONE:
-                pair = tables.pairs[number]
-                prefetch(tables.successors, pair["first"])
-                prefetch(tables.successors, pair["first"] + pair["size"] // 2)
-                prefetch(tables.successors, pair["first"] + pair["size"] - 1)
-        counted[row] = count_row(tables, rows, row, ages)
-    return last + 1
+def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.ndarray, places: np.ndarray) -> int:
+    """Add rows from `start` while there is room, noting each one's pair. Returns the row it stopped at.
+
+    It works in blocks as long as `places`, which is scratch.
+    """
+    for first in range(start, len(rows.state), len(places)):
+        size = min(len(places), len(rows.state) - first)
+        _survey(tables, rows, first, counted, places[:size])
+        for offset in range(size):
+            row = natural(first + offset)
+            if not has_room(tables):
+                return row
+            counted[row] = count_row(tables, rows, row, ages, counted[row], places[offset])
+    return len(rows.state)
 
 
 @kernel
 def gather_successors(tables: Tables, order: np.ndarray, out: np.ndarray) -> None:
     """Copy the successors of the pairs in `order` into `out`, end to end."""
     used = 0
-    for number in order:
-        pair = tables.pairs[number]
-        for slot in range(pair["first"], pair["first"] + pair["size"]):
+    for place, number in enumerate(order):
+        if place + 16 < len(order):
+            prefetch(tables.pairs, order[place + 16])
+            prefetch_successors(tables, order[place + 8])
+        for slot in slots_of(tables, number):
             out[used] = tables.successors[slot]
             used += 1

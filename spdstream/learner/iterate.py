@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spdstream.compiled import kernel, natural
 from spdstream.counted.counts import Counts, grown
 from spdstream.counted.model import Model
 from spdstream.counted.tables import NONE, Rows
@@ -25,7 +26,9 @@ class RunningIterate:
         periods["steps"] = steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
         states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
-        self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((6, 0)))
+        self._arrays = steps.Iterate(
+            settings, periods, states, pairs, np.empty(0), np.empty((6, 0)), np.empty(24, np.int32)
+        )
 
     @property
     def arrays(self) -> steps.Iterate:
@@ -113,9 +116,15 @@ class RunningIterate:
         self._arrays = self._arrays._replace(charge=charge, scratch=np.empty((6, len(charge))))
 
 
+@kernel
+def _mark(numbers: np.ndarray, seen: np.ndarray) -> None:
+    for number in numbers:
+        seen[natural(number)] = True
+
+
 def _distinct(numbers: np.ndarray, bound: int) -> np.ndarray:
     if len(numbers) * 100 < bound:
         return np.unique(numbers)
     seen = np.zeros(bound, bool)
-    seen[numbers] = True
+    _mark(numbers, seen)
     return np.flatnonzero(seen).astype(np.int32)

@@ -1,6 +1,7 @@
 """The default learner."""
 
 import math
+import struct
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, Self
@@ -124,7 +125,8 @@ class SPD(base.Estimator):
         """Take one step on `(state, action, next_state, reward[, done])`."""
         # Compiled code pays in batches, so checked rows wait in a queue that every read drains first.
         try:
-            states = self._counts.states.ids
+            counts = self._counts
+            states = counts.states.ids
             if len(transition) == 4:
                 state, action, next_state, reward = transition
                 following = states[next_state]
@@ -132,15 +134,16 @@ class SPD(base.Estimator):
                 state, action, next_state, reward, done = transition
                 ended = _FLAGS[done]
                 following = END if ended else states[next_state]
-            row = (states[state], self._counts.actions.ids[action], following, reward)
+            row = (states[state], counts.actions.ids[action], following, reward)
             plain = isinstance(reward, _PLAIN_NUMBERS) and abs(reward) <= self._limits.max_reward
         except (KeyError, TypeError, ValueError):
             plain = False
         if not plain:
             self._learn_unfamiliar(transition)
             return
-        self._queue += row
-        if len(self._queue) >= _QUEUE_CELLS:
+        queue = self._queue
+        queue += row
+        if len(queue) >= _QUEUE_CELLS:
             self._drain()
 
     def learn_many(self, rows: Any) -> None:
@@ -306,7 +309,9 @@ class SPD(base.Estimator):
 
     def _drain(self) -> None:
         if self._queue:
-            state, action, next_state, reward = np.array(self._queue, np.float64).reshape(-1, 4).T
+            state, action, next_state, reward = (
+                np.frombuffer(struct.pack(f"{len(self._queue)}d", *self._queue)).reshape(-1, 4).T
+            )
             self._queue.clear()
             numbers = state.astype(np.int32), action.astype(np.int32), next_state.astype(np.int32)
             self._iterate.step_each(Rows(*numbers, reward.copy(), ABSENT, ABSENT))

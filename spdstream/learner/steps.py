@@ -4,8 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.compiled import inlined, kernel, prefetch
-from spdstream.counted.tables import ARRIVALS_OF_A_TERMINAL, END, NONE, Rows, Tables, count_row, find_slot, has_room
+from spdstream.compiled import inlined, keep_scalar, kernel, natural, prefetch
+from spdstream.counted.tables import (
+    ARRIVALS_OF_A_TERMINAL,
+    CACHED_PAIRS,
+    END,
+    NONE,
+    Rows,
+    Tables,
+    count_row,
+    find_slot,
+    has_room,
+    prefetch_successors,
+    slots_of,
+)
 from spdstream.learner.block import penalize, soften, tie_width
 
 # `weight` and `samples` remember what was last added to the period's sums, so that it can be taken out.
@@ -25,14 +37,16 @@ class Iterate(NamedTuple):
     pairs: np.ndarray  # [pair, period]
     charge: np.ndarray  # by action: what the budgets' prices take off its reward
     scratch: np.ndarray  # six rows, as long as the list of actions
+    cursors: np.ndarray  # scratch: a place in the list of pairs of each of a few states
 
 
 @inlined
 def _worth(tables: Tables, iterate: Iterate, state: int, period: int) -> float:
     if state == END or period == NONE:
         return 0.0
-    if iterate.states[state, period]["weight"] > 0:
-        return iterate.states[state, period]["value"]
+    own = iterate.states[natural(state), natural(period)]
+    if own["weight"] > 0:
+        return own["value"]
     sums = iterate.periods[period]
     if tables.states[state]["arrivals"] >= ARRIVALS_OF_A_TERMINAL or sums["weight"] <= 0:
         return 0.0
@@ -45,7 +59,7 @@ def _outcome(tables: Tables, iterate: Iterate, number: int, period: int) -> tupl
     pair, gamma = tables.pairs[number], iterate.settings[0]["gamma"]
     following = iterate.periods[period]["following"]
     origin = first = second = 0.0
-    for slot in range(pair["first"], pair["first"] + pair["size"]):
+    for slot in slots_of(tables, number):
         successor = tables.successors[slot]
         outcome = successor["reward"] + gamma * _worth(tables, iterate, successor["state"], following)
         if slot == pair["first"]:
@@ -78,11 +92,9 @@ def _solve_block(tables: Tables, iterate: Iterate, state: int, period: int) -> N
     count, q, score, variance, penalty, policy = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4], scratch[5]
     size, number = 0, tables.states[state]["first_pair"]
     while number != NONE:
-        pair = tables.pairs[number]
-        count[size] = pair["count"] / totals["unit"]
-        q[size] = iterate.pairs[number, period]["q"]
-        score[size] = q[size] - iterate.charge[pair["action"]]
-        variance[size] = iterate.pairs[number, period]["variance"]
+        pair, stored = tables.pairs[natural(number)], iterate.pairs[natural(number), period]
+        count[size], q[size], variance[size] = pair["count"] / totals["unit"], stored["q"], stored["variance"]
+        score[size] = stored["q"] - iterate.charge[natural(pair["action"])]
         size, number = size + 1, pair["next_pair"]
 
     temperature = penalize(count[:size], q, variance, _log_noise(iterate, period), settings["caution"], penalty)
@@ -99,14 +111,14 @@ def _solve_block(tables: Tables, iterate: Iterate, state: int, period: int) -> N
     own["value"], own["weight"] = value, weight
     number = tables.states[state]["first_pair"]
     for action in range(size):
-        iterate.pairs[number, period]["probability"] = policy[action]
-        number = tables.pairs[number]["next_pair"]
+        iterate.pairs[natural(number), period]["probability"] = policy[action]
+        number = tables.pairs[natural(number)]["next_pair"]
 
 
 @inlined
 def _push(tables: Tables, iterate: Iterate, number: int) -> None:
     pair, gamma = tables.pairs[number], iterate.settings[0]["gamma"]
-    slots = range(pair["first"], pair["first"] + pair["size"])
+    slots = slots_of(tables, number)
     for period in range(len(iterate.periods)):
         own, following = iterate.pairs[number, period], iterate.periods[period]["following"]
         start = tables.states[pair["state"]]["visits"] / tables.totals[0]["weight"] if period == 0 else 0.0
@@ -116,33 +128,60 @@ def _push(tables: Tables, iterate: Iterate, number: int) -> None:
             if successor["state"] != END and following != NONE:
                 share = np.float32(successor["count"] / pair["count"])
                 change = occupancy * share - own["occupancy"] * successor["pushed"]
-                iterate.states[successor["state"], following]["inflow"] += gamma * change
+                iterate.states[natural(successor["state"]), natural(following)]["inflow"] += gamma * change
         own["occupancy"] = occupancy
     for slot in slots:
+        keep_scalar()
         tables.successors[slot]["pushed"] = tables.successors[slot]["count"] / pair["count"]
 
 
 @inlined
-def _look_ahead(tables: Tables, iterate: Iterate, pairs: np.ndarray, place: int) -> None:
-    if place + 8 < len(pairs):
-        prefetch(tables.successors, tables.pairs[pairs[place + 8]]["first"])
-        pair = tables.pairs[pairs[place + 4]]
-        for slot in range(pair["first"], pair["first"] + pair["size"]):
-            prefetch(iterate.states, tables.successors[slot]["state"] * len(iterate.periods))
+def _prefetch_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, place: int, period: int) -> None:
+    """A step needs its pair, then the successors, then their values: fetch each a stage early."""
+    if place + 12 < len(pairs):
+        prefetch(tables.pairs, pairs[place + 12])
+        prefetch(iterate.pairs, pairs[place + 12] * len(iterate.periods) + period)
+        prefetch_successors(tables, pairs[place + 8])
+        state = tables.pairs[natural(pairs[place + 8])]["state"]
+        prefetch(tables.states, state)
+        prefetch(iterate.states, state * len(iterate.periods) + period)
+        for slot in slots_of(tables, pairs[place + 4]):
+            prefetch(iterate.states, tables.successors[slot]["state"] * len(iterate.periods) + period)
 
 
-@kernel
+@inlined
+def _prefetch_blocks(tables: Tables, iterate: Iterate, states: np.ndarray, period: int) -> None:
+    """Walk the states' lists of pairs side by side, so that their waits for memory overlap."""
+    cursors, walking = iterate.cursors, True
+    for place, state in enumerate(states):
+        cursors[place] = tables.states[state]["first_pair"]
+    while walking:
+        walking = False
+        for place in range(len(states)):
+            if cursors[place] != NONE:
+                prefetch(iterate.pairs, cursors[place] * len(iterate.periods) + period)
+                cursors[place], walking = tables.pairs[natural(cursors[place])]["next_pair"], True
+                prefetch(tables.pairs, cursors[place])
+
+
+@inlined
 def step_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.ndarray) -> None:
     """One step on each of `pairs`, whose states are `states`."""
-    for period in range(len(iterate.periods) - 1, -1, -1):
+    uncached, group = len(pairs) > 1 and tables.totals[0]["pairs"] > CACHED_PAIRS, len(iterate.cursors)
+    for back in range(len(iterate.periods)):
+        period = natural(len(iterate.periods) - 1 - back)
         for place in range(len(pairs)):
-            _look_ahead(tables, iterate, pairs, place)
-            _pull(tables, iterate, pairs[place], period)
-        for state in states:
-            _solve_block(tables, iterate, state, period)
+            if uncached:
+                _prefetch_pairs(tables, iterate, pairs, place, period)
+            _pull(tables, iterate, natural(pairs[place]), period)
+        for place in range(len(states)):
+            if uncached and place % group == 0:
+                _prefetch_blocks(tables, iterate, states[place : place + group], period)
+            _solve_block(tables, iterate, natural(states[place]), period)
     for place in range(len(pairs)):
-        _look_ahead(tables, iterate, pairs, place)
-        _push(tables, iterate, pairs[place])
+        if uncached:
+            _prefetch_pairs(tables, iterate, pairs, place, 0)
+        _push(tables, iterate, natural(pairs[place]))
 
 
 @kernel
@@ -151,7 +190,7 @@ def step_rows(tables: Tables, iterate: Iterate, rows: Rows, start: int, pair: np
     for row in range(start, len(rows.state)):
         if not has_room(tables):
             return row
-        pair[0] = count_row(tables, rows, row, True)
+        pair[0] = count_row(tables, rows, row, True, NONE, NONE)
         step_pairs(tables, iterate, pair, rows.state[row : row + 1])
     return len(rows.state)
 
@@ -161,7 +200,7 @@ def push_anew(tables: Tables, iterate: Iterate) -> None:
     """Work out every inflow from the occupancies as they stand."""
     for number in range(tables.totals[0]["pairs"]):
         pair = tables.pairs[number]
-        for slot in range(pair["first"], pair["first"] + pair["size"]):
+        for slot in slots_of(tables, number):
             successor = tables.successors[slot]
             successor["pushed"] = successor["count"] / pair["count"]
             for period in range(len(iterate.periods)):
