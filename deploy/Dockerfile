@@ -2,7 +2,8 @@
 FROM python:3.12-slim-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/spdstream && /opt/spdstream/bin/pip install --no-cache-dir ".[avro]"
+# The fast path reads only through the version of kafka-python that it is tested on.
+RUN python -m venv /opt/spdstream && /opt/spdstream/bin/pip install --no-cache-dir ".[avro]" kafka-python==3.0.13
 
 FROM python:3.12-slim-bookworm
 COPY --from=build /opt/spdstream /opt/spdstream

@@ -1,7 +1,8 @@
-"""The only module that touches kafka-python's internals: it makes `poll` hand over whole fetches."""
+"""The only module that touches kafka-python's internals: `poll` hands over whole fetches, read in large pieces."""
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from spdstream_connectors.kafka.batches import Cut, OldFormat, cut_batches
 log = logging.getLogger(__name__)
 
 TESTED_VERSIONS = ("3.0.13",)
+_READ_BYTES = 1 << 20
 
 
 class _WholeFetch:
@@ -50,10 +52,29 @@ def _is_tested(version: str) -> bool:
     return version in TESTED_VERSIONS
 
 
+@cache
+def _read_in_large_pieces() -> None:
+    """The client reads 4 kB at a time, and waits for the GIL after each. This holds for the whole process."""
+    from kafka.net.transport import KafkaTCPTransport
+
+    ordinary = KafkaTCPTransport._sock_recv
+
+    def receive(transport: Any) -> tuple[bytes, Any]:
+        pieces = []
+        with suppress(OSError):  # the ordinary read meets the same end, and knows what it means
+            while piece := transport._sock.recv(_READ_BYTES):
+                pieces.append(piece)
+        rest, error = ordinary(transport)
+        return b"".join([*pieces, rest] if rest else pieces), error
+
+    KafkaTCPTransport._sock_recv = receive
+
+
 def take_whole_batches(consumer: kafka.KafkaConsumer) -> None:
     """From now on, this consumer's `poll` may return `Cut`s as well as records."""
     if not _is_tested(kafka.__version__):
         return
+    _read_in_large_pieces()
     ordinary = consumer._fetcher.PartitionRecords
 
     def unpack(offset: int, partition: Any, records: Any, **options: Any) -> Any:
