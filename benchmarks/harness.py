@@ -34,6 +34,12 @@ def environment(**variables):
     return {name: value for name, value in os.environ.items() if not name.startswith("SPDSTREAM_")} | variables
 
 
+def peak_megabytes(process):
+    """The most memory that a running process has held, on Linux; 0 once it has ended."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0
+
+
 class Server:
     """`spdstream run` or `serve`, on a free port unless the arguments name one."""
 

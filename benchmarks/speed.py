@@ -5,15 +5,13 @@ import os
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numba
 import numpy as np
-import psutil
 
 from benchmarks import peers
-from benchmarks.harness import Server, command
+from benchmarks.harness import Server, command, peak_megabytes
 from benchmarks.report import run_parts, table
 from benchmarks.speed_kafka import kafka, latency, sizes
 from spdstream import SPD, PolicyClient
@@ -43,6 +41,23 @@ def medians(*works, rounds=5):
 
 def rates(work, ours, peer, target):
     return [work, f"{ours / 1e6:.3g}M/s", f"{peer / 1e6:.3g}M/s", f"{ours / peer:.3g}", target]
+
+
+def append_csv(path, log):
+    with path.open("ab") as file:
+        header = [] if file.tell() else [b"state,action,next_state,reward"]
+        file.write(b"\n".join([*header, *as_records(log, b"%d,%d,%d,%a"), b""]))
+
+
+def fit(path, *flags):
+    """Seconds for the command, start-up included, and its peak megabytes."""
+    began, peak = time.perf_counter(), 0
+    process = subprocess.Popen(command("fit", path, "-o", os.devnull, *flags), stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        peak = max(peak, peak_megabytes(process))
+        time.sleep(0.02)
+    assert process.returncode == 0
+    return time.perf_counter() - began, peak
 
 
 def learning():
@@ -98,6 +113,12 @@ def solving():
 def growth():
     """Steady learning, once nearly every successor is known, in batches of one Kafka fetch."""
 
+    def memory(n_states, folder):
+        model, rng, path = systems.garnet(n_states, 10), np.random.default_rng(0), folder / f"{n_states}.csv"
+        for _ in range(20):
+            append_csv(path, uniform_samples(model, 1_000_000, rng))
+        return fit(path, "--save-learner", folder / "learner")[1]
+
     def prepared(n_states):
         learner, model, rng = SPD(), systems.garnet(n_states, 10), np.random.default_rng(0)
         for _ in range(n_states // 5000):
@@ -116,7 +137,10 @@ def growth():
         for work, (*both, target) in works.items():
             big, little = medians(*both)
             rows.append([work, f"{big:.3g} s", f"{little:.3g} s", f"{big / little:.3g}", target])
+        big, little, least = (memory(n_states, Path(folder)) for n_states in (100_000, 10_000, 100))
+        rows.append(["Peak memory of `fit`", f"{big:.0f} MB", f"{little:.0f} MB", f"{big / little:.3g}", "under 1 GB"])
     table(["Work", "100,000 states", "10,000 states", "Ratio", "Target"], rows)
+    print(f"With 100 states, `fit` peaks at {least:.0f} MB.")
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -151,26 +175,12 @@ def classic():
 
 
 def files():
-    def fit(path):
-        """Seconds, start-up included, and peak megabytes."""
-        began = time.perf_counter()
-        process = psutil.Popen(command("fit", path, "-o", os.devnull), stdout=subprocess.DEVNULL)
-        peak = 0
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, process.memory_info().rss)
-            time.sleep(0.02)
-        assert process.returncode == 0
-        return time.perf_counter() - began, peak / 1e6
-
     with tempfile.TemporaryDirectory() as folder:
         path, results = Path(folder) / "log.csv", {}
-        path.write_bytes(b"state,action,next_state,reward\n")
         for millions in range(1, 11):
             log = garnet_log(1_000_000, seed=millions)
             log["reward"] += np.random.default_rng(millions).normal(size=1_000_000)
-            with path.open("ab") as file:
-                file.write(b"\n".join(as_records(log, b"%d,%d,%d,%a")) + b"\n")
+            append_csv(path, log)
             if millions in (2, 10):
                 results[millions] = sorted(fit(path) for _ in range(3))[1]
         with path.open(newline="") as file:

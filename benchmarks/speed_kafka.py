@@ -1,6 +1,5 @@
 """The parts of the speed benchmark that run the service against a real broker on the same machine."""
 
-import re
 import socket
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import numpy as np
 from confluent_kafka import Producer
 from kafka import TopicPartition
 
-from benchmarks.harness import Server, Topic
+from benchmarks.harness import Server, Topic, peak_megabytes
 from benchmarks.report import table
 from deploy.kafka.broker import Broker
 from spdstream.cli.simulating import as_records
@@ -139,11 +138,11 @@ def sizes():
                 server.until(lambda server=server: server.status()["transitions"] == size, 900)
                 rate = size / (time.perf_counter() - began)
                 snapshot, status = len(server.published(size).to_json()), server.status()
-                peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1])
+                peak = peak_megabytes(server.process)
             checkpoint = max((folder / name).glob("checkpoint-*")).stat().st_size
         megabytes = (f"{amount / 1e6:,.1f} MB" for amount in (snapshot, checkpoint))
         times = (f"{seconds:.2f} s" for seconds in (status["solve_seconds"], status["checkpoint"]["seconds"]))
-        rows.append([f"{n_states:,}", f"{rate / 1e6:.2f}M/s", f"{peak * 1024 / 1e6:,.0f} MB", *megabytes, *times])
+        rows.append([f"{n_states:,}", f"{rate / 1e6:.2f}M/s", f"{peak:,.0f} MB", *megabytes, *times])
     table(["States", "Records", "Peak memory", "Snapshot", "Checkpoint", "Solve", "Writing a checkpoint"], rows)
 
     rows = []

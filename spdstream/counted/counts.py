@@ -8,7 +8,7 @@ from spdstream.batch import Batch, raise_first
 from spdstream.columns import Coded, Problems
 from spdstream.counted import tables as layout
 from spdstream.counted.numbering import Lookup, take_in
-from spdstream.counted.tables import END, NONE, Rows, Tables
+from spdstream.counted.tables import END, NONE, Rows, Successors, Tables
 from spdstream.labels import Label, Labels, label_key, to_label
 from spdstream.limits import Limits
 from spdstream.storage import Damaged, Tree
@@ -56,9 +56,10 @@ class Counts:
     def pairs(self) -> np.ndarray:
         return self.tables.pairs[: self.tables.totals["pairs"][0]]
 
-    def successors(self, order: np.ndarray) -> np.ndarray:
+    def successors(self, order: np.ndarray) -> Successors:
         """The successors of the pairs in `order`, end to end."""
-        out = np.empty(self.pairs["size"][order].sum(), layout.SUCCESSOR)
+        size = self.pairs["size"][order].sum()
+        out = Successors(*(np.empty(size, layout.SUCCESSOR[place]) for place in range(len(Successors._fields))))
         layout.gather_successors(self.tables, order, out)
         return out
 
@@ -134,9 +135,9 @@ class Counts:
             Rows(
                 states[pairs["state"]][owner],
                 actions[pairs["action"]][owner],
-                states[successors["state"]],
-                successors["reward"].copy(),
-                np.maximum(successors["count"] * (self.unit / other.unit), 1e-300),
+                states[successors.state],
+                successors.reward,
+                np.maximum(successors.weight * (self.unit / other.unit), 1e-300),
                 (pairs["scatter"] / pairs["count"])[owner],
             ),
             ages=False,
@@ -155,7 +156,7 @@ class Counts:
             "totals": {name: totals[name].item() for name in _STORED_TOTALS} if len(pairs) else {},
             "state": {name: self.tables.states[name][: len(self.states)] for name in ("visits", "arrivals")},
             "pair": {name: pairs[name] for name in ("state", "action", "count", "scatter", "size")},
-            "successor": {name: successors[name] for name in ("state", "count", "reward", "pushed")},
+            "successor": dict(zip(layout.SUCCESSOR.names or (), successors, strict=True)),
         }
 
     def restore(self, tree: Tree) -> None:

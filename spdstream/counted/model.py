@@ -70,9 +70,8 @@ class Model:
 
         successors = counts.successors(self.pair_ids)
         self.successor_starts = np.concatenate([[0], np.cumsum(pairs["size"])])
-        self.target = place[successors["state"]]
-        self.probability = successors["count"] / np.repeat(pairs["count"], pairs["size"])
-        self.successor_reward = successors["reward"].copy()
+        self.probability = np.divide(successors.weight, self.spread(pairs["count"]), out=successors.weight)
+        self.target, self.successor_reward = place[successors.state], successors.reward
 
     def per_state(self, per_pair: np.ndarray) -> np.ndarray:
         return np.add.reduceat(per_pair, self.pair_starts[:-1], axis=-1)

@@ -37,6 +37,15 @@ class Tables(NamedTuple):
     lookup: np.ndarray  # open addressing from (state, action) to the pair; its length is a power of two
 
 
+class Successors(NamedTuple):
+    """The fields of `SUCCESSOR` as columns, in its order."""
+
+    weight: np.ndarray
+    reward: np.ndarray
+    state: np.ndarray
+    pushed: np.ndarray
+
+
 class Rows(NamedTuple):
     """Transitions by number. Empty `times` and `variance` stand for 1 and 0."""
 
@@ -276,7 +285,7 @@ def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.n
 
 
 @kernel
-def gather_successors(tables: Tables, order: np.ndarray, out: np.ndarray) -> None:
+def gather_successors(tables: Tables, order: np.ndarray, out: Successors) -> None:
     """Copy the successors of the pairs in `order` into `out`, end to end."""
     used = 0
     for place, number in enumerate(order):
@@ -284,5 +293,7 @@ def gather_successors(tables: Tables, order: np.ndarray, out: np.ndarray) -> Non
             prefetch(tables.pairs, order[place + 16])
             prefetch_successors(tables, order[place + 8])
         for slot in slots_of(tables, number):
-            out[used] = tables.successors[slot]
+            successor = tables.successors[slot]
+            out.state[used], out.weight[used] = successor["state"], successor["count"]
+            out.reward[used], out.pushed[used] = successor["reward"], successor["pushed"]
             used += 1

@@ -74,8 +74,10 @@ def _tidy(counts: np.ndarray) -> np.ndarray:
 
 
 def _tuples(cells: np.ndarray, starts: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    """Equal rows are one object: most states list the same actions, and many are certain of one."""
+    shared: dict[tuple[Any, ...], tuple[Any, ...]] = {}
     for first in range(0, len(starts) - 1, _SLICE):
         edges = starts[first : first + _SLICE + 1]
         part = tuple(cells[edges[0] : edges[-1]].tolist())
         for start, stop in pairwise((edges - edges[0]).tolist()):
-            yield part[start:stop]
+            yield shared.setdefault(row := part[start:stop], row)
