@@ -1,0 +1,105 @@
+-- Made by `spdstream flink`. Learn from its output with: spdstream run --kafka ... --topic transitions-counts
+SET 'pipeline.name' = 'spdstream-transitions-counts';
+SET 'execution.checkpointing.interval' = '5 s';
+SET 'execution.checkpointing.mode' = 'EXACTLY_ONCE';
+SET 'execution.checkpointing.externalized-checkpoint-retention' = 'RETAIN_ON_CANCELLATION';
+SET 'table.local-time-zone' = 'UTC';
+
+-- Read as bytes, because Flink's JSON format can only fail the job on a bad record, or drop it.
+CREATE TEMPORARY TABLE records (
+  content BYTES,
+  source_topic STRING METADATA FROM 'topic' VIRTUAL,
+  source_partition INT METADATA FROM 'partition' VIRTUAL,
+  source_offset BIGINT METADATA FROM 'offset' VIRTUAL,
+  arrived AS PROCTIME()
+) WITH (
+  'connector' = 'kafka',
+  'topic' = 'transitions',
+  'properties.bootstrap.servers' = 'kafka:9092',
+  'properties.group.id' = 'spdstream-flink-transitions-counts',
+  'properties.isolation.level' = 'read_committed',
+  'properties.auto.offset.reset' = 'earliest',
+  'scan.startup.mode' = 'group-offsets',
+  'scan.topic-partition-discovery.interval' = '30 s',
+  'format' = 'raw'
+);
+
+CREATE TEMPORARY TABLE counts (content STRING) WITH (
+  'connector' = 'kafka',
+  'topic' = 'transitions-counts',
+  'properties.bootstrap.servers' = 'kafka:9092',
+  'properties.transaction.timeout.ms' = '900000',
+  'sink.delivery-guarantee' = 'exactly-once',
+  'sink.transactional-id-prefix' = 'spdstream-flink-transitions-counts-rows',
+  'format' = 'raw'
+);
+
+CREATE TEMPORARY TABLE dead_letters (content BYTES, headers MAP<STRING, BYTES> METADATA) WITH (
+  'connector' = 'kafka',
+  'topic' = 'transitions-dead-letters',
+  'properties.bootstrap.servers' = 'kafka:9092',
+  'properties.transaction.timeout.ms' = '900000',
+  'properties.max.request.size' = '33554432',
+  'properties.compression.type' = 'lz4',
+  'sink.delivery-guarantee' = 'exactly-once',
+  'sink.transactional-id-prefix' = 'spdstream-flink-transitions-counts-dead',
+  'format' = 'raw'
+);
+
+CREATE TEMPORARY VIEW fields AS
+SELECT *,
+  JSON_QUERY(text, 'lax $["state"]' WITH UNCONDITIONAL ARRAY WRAPPER) AS from_state,
+  JSON_QUERY(text, 'lax $["action"]' WITH UNCONDITIONAL ARRAY WRAPPER) AS taken,
+  JSON_QUERY(text, 'lax $["next_state"]' WITH UNCONDITIONAL ARRAY WRAPPER) AS to_state,
+  TRY_CAST(JSON_VALUE(text, 'lax $["reward"]') AS DOUBLE) AS reward,
+  COALESCE(LOWER(JSON_QUERY(text, 'lax $["done"]' WITH UNCONDITIONAL ARRAY WRAPPER)), 'false') AS ending
+FROM (SELECT *, DECODE(content, 'UTF-8') AS text FROM records WHERE content IS NOT NULL);
+
+CREATE TEMPORARY VIEW checked AS
+SELECT *,
+  ending IN ('[true]', '[1]', '["true"]') AS done,
+  CASE
+    WHEN CHAR_LENGTH(text) > 1048576 THEN 'limit: the record is past max_record_bytes'
+    WHEN ENCODE(text, 'UTF-8') <> content THEN 'malformed: the record is not valid UTF-8'
+    -- In brackets, so that text after the object is noticed.
+    WHEN NOT REGEXP(text, '^\s*\{') OR ('[' || text || ']') IS NOT JSON THEN 'malformed: the record is not one JSON object'
+    WHEN REGEXP(text, '(?i)"(count|reward_?variance|truncated|terminated|terminal|is_?done|is_?terminal|(?-i:Done|DONE))"\s*:') THEN 'bad_value: the record has weights or endings that the job was not told of'
+    WHEN ending NOT IN ('false', '[false]', '[0]', '["false"]', '[true]', '[1]', '["true"]') THEN 'bad_value: done must be true or false'
+    WHEN from_state IS NULL OR taken IS NULL THEN 'missing_field: state or action is missing'
+    WHEN to_state IS NULL AND ending NOT IN ('[true]', '[1]', '["true"]') THEN 'missing_field: next_state is missing'
+    WHEN from_state LIKE '[{%' OR taken LIKE '[{%' OR to_state LIKE '[{%' THEN 'bad_value: a label must not be an object'
+    WHEN reward IS NULL THEN 'bad_value: reward is missing or not a number'
+    WHEN reward >= -1.00000000000000000e+15 AND reward <= 1.00000000000000000e+15 THEN 'ok'
+    ELSE 'reward_range: the reward is out of range'
+  END AS verdict
+FROM fields;
+
+CREATE TEMPORARY VIEW transitions AS
+SELECT from_state, taken, IF(done, '[null]', to_state) AS to_state, done, reward, arrived FROM checked WHERE verdict = 'ok';
+
+EXECUTE STATEMENT SET BEGIN
+
+-- Windows of processing time close even when the input falls silent, and no record is ever late for one.
+INSERT INTO counts
+SELECT '{"state":' || SUBSTRING(from_state, 2, CHAR_LENGTH(from_state) - 2)
+  || ',"action":' || SUBSTRING(taken, 2, CHAR_LENGTH(taken) - 2)
+  || ',"next_state":' || SUBSTRING(to_state, 2, CHAR_LENGTH(to_state) - 2)
+  || ',"done":' || LOWER(CAST(done AS STRING))
+  || ',"count":' || CAST(COUNT(*) AS STRING)
+  || ',"reward":' || CAST(AVG(reward) AS STRING)
+  || ',"reward_variance":' || CAST(GREATEST(VAR_POP(reward), 0E0) AS STRING) || '}'
+FROM TABLE(TUMBLE(TABLE transitions, DESCRIPTOR(arrived), INTERVAL '5' SECOND))
+GROUP BY window_start, window_end, from_state, taken, to_state, done;
+
+INSERT INTO dead_letters
+SELECT content, MAP[
+  'reason', ENCODE(SPLIT_INDEX(verdict, ': ', 0), 'UTF-8'),
+  'error', ENCODE(SPLIT_INDEX(verdict, ': ', 1), 'UTF-8'),
+  'topic', ENCODE(source_topic, 'UTF-8'),
+  'partition', ENCODE(CAST(source_partition AS STRING), 'UTF-8'),
+  'offset', ENCODE(CAST(source_offset AS STRING), 'UTF-8')
+]
+FROM checked WHERE verdict <> 'ok';
+
+END;
+
