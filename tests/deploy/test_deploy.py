@@ -34,7 +34,7 @@ def test_the_dockerfile_compose_file_and_manifests_are_valid():
     passes(tool("hadolint"), DEPLOY / "Dockerfile")
     passes(tool("check-jsonschema"), "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
     manifests = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
-    assert passes(tool("kubernetes-validate"), "--strict", *manifests).count("Validated") == 6
+    assert passes(tool("kubernetes-validate"), "--strict", *manifests).count(" passed for resource ") == 6
 
 
 def test_the_commands_and_settings_in_them_exist():
