@@ -43,7 +43,7 @@ def run(folder, usual):
             "--max-dead-letter-bytes",
             200_000,
         )
-        with Server("run", *topic.flags, *flags, "--half-life", 100_000, "--gate") as server:
+        with Server("run", *topic.flags, *flags, "--half-life", 100_000) as server:
             process, began = psutil.Process(server.process.pid), time.monotonic()
             for tenth in range(1, 11):
                 samples = []
