@@ -62,7 +62,7 @@ def run(folder, usual):
         producer.close()
     table(
         ["Transitions", "Version", "Memory, MB", "Disk, MB", "Open files"],
-        [[f"{x:,.0f}" for x in row] for row in tenths],
+        [[f"{x:,.1f}".removesuffix(".0") for x in row] for row in tenths],
     )
     print(f"{time.monotonic() - began:.0f} s")
     early, late = np.array(tenths)[[1, -1], 2:]

@@ -33,6 +33,8 @@ class Inbox:
         run = self._database.execute
         if (found := run("PRAGMA user_version").fetchone()[0]) > INBOX_FORMAT:
             raise ValueError(f"{path} has format {found}, from a newer spdstream; upgrade to read it")
+        if not found:  # so that the file shrinks after a backlog; only an empty database takes this
+            run("PRAGMA auto_vacuum = FULL")
         for setting in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {4 << 20}"):
             run(f"PRAGMA {setting}")
         if not found:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spdstream.cli import building, settings
-from spdstream.cli.allocator import keep_freed_memory
+from spdstream.cli.allocator import reuse_freed_memory
 from spdstream.service.folder import StateFolder
 from spdstream.service.intake import Intake
 from spdstream.service.loop import Options, Service
@@ -35,7 +35,7 @@ class Running(NamedTuple):
 
 
 def run_service(given: settings.Run, stop: threading.Event) -> None:
-    keep_freed_memory()
+    reuse_freed_memory(stop)
     with assembled(given, stop) as running:
         source = f"{', '.join(given.topic)} at {given.kafka}" if given.kafka else f"POST {running.url}/v1/transitions"
         log.info("learning from %s; serving at %s", source, running.url)

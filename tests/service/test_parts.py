@@ -1,6 +1,7 @@
 import json
 import sqlite3
 import threading
+from contextlib import closing
 
 import pytest
 from fastapi.testclient import TestClient
@@ -76,3 +77,11 @@ def test_formats_from_the_future_are_refused(tmp_path):
     sqlite3.connect(tmp_path / "inbox").execute("PRAGMA user_version = 2")
     with pytest.raises(ValueError, match="newer"):
         Inbox(tmp_path / "inbox")
+
+
+def test_the_inbox_gives_back_the_disk_that_a_backlog_took(tmp_path):
+    with closing(Inbox(tmp_path / "inbox.sqlite")) as inbox:
+        inbox.append([bytes(100)] * 40_000)
+        (records,) = inbox.poll()
+        inbox.checkpointed(*[{records.stream: records.after}] * 2)
+    assert (tmp_path / "inbox.sqlite").stat().st_size < 50_000
