@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.harness import Server, Topic, command, largest_difference, wait_for
 from deploy.kafka.broker import Broker, jars
@@ -62,6 +63,9 @@ class Cluster:
                 arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, text=True
             )
 
+    def core_seconds(self):
+        return sum(psutil.Process(self.process.pid).cpu_times()[:2])
+
     def ask(self, line=""):
         """The numbers of completed and restored checkpoints."""
         print(line, file=self.process.stdin, flush=True)
@@ -71,20 +75,24 @@ class Cluster:
 
 
 def run(folder, transitions):
-    everything, third = list(records(transitions)), transitions // 3
+    everything, part = list(records(transitions)), transitions // 6
     with Broker(folder / "kafka") as broker:
         raw, counts, dead = Topic(broker, 4), Topic(broker, 2), Topic(broker)
         flags = (*raw.flags, *MAPPING, "--counts-topic", counts.name, "--dead-letter-topic", dead.name, "--window", 2)
-        raw.write([*everything[:third], *BAD, None])
+        raw.write([*everything[:part], *BAD, None])
         flink = Cluster(subprocess.check_output(command("flink", *flags), text=True), folder)
         try:
             with Server("run", *counts.flags, "--state-dir", folder / "counts", "--publish-every", 1) as reduced:
                 wait_for(lambda: flink.ask()[0] >= 2, 180, flink.log.read_text)
                 reduced.published(1, 180)
-                raw.write(everything[third : 2 * third])
+                raw.write(everything[part : 2 * part])
                 flink.ask("fail")  # with records in open windows and open transactions
-                raw.write(everything[2 * third :])
+                raw.write(everything[2 * part : 3 * part])
+                reduced.published(3 * part, 600)
+                spent = flink.core_seconds()
+                raw.write(everything[3 * part :])
                 reduced.published(transitions, 600)
+                rate = (transitions - 3 * part) / (flink.core_seconds() - spent)
                 time.sleep(10)  # anything counted twice would arrive by now
                 status, policy, restores = reduced.status(), reduced.policy(), flink.ask()[1]
         finally:
@@ -98,12 +106,12 @@ def run(folder, transitions):
         print(
             f"{transitions:,} transitions became {len(counts.read()):,} rows, through {restores} recovery. The count "
             f"is exact, {len(BAD)} bad records were dead-lettered once each, and probabilities are within "
-            f"{difference:.0e} of those from the raw topic."
+            f"{difference:.0e} of those from the raw topic. Flink read {rate:,.0f} records per second of one core."
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--transitions", type=int, default=600_000)
+    parser.add_argument("--transitions", type=int, default=1_200_000)
     with tempfile.TemporaryDirectory() as scratch:
         run(Path(scratch), parser.parse_args().transitions)
