@@ -1,6 +1,6 @@
 """Limits on the mean cost of a decision, as linear constraints on the occupancy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,3 +45,12 @@ def excess_costs(budgets: list[Budget], actions: list[Label]) -> np.ndarray:
         costs = {label_key(action): cost for action, cost in budget.costs.items()}
         row[:] = [costs.get(label_key(action), 0.0) - budget.limit for action in actions]
     return excess
+
+
+def distinct_budgets(budgets: Iterable[Budget]) -> list[Budget]:
+    listed = list(budgets) if isinstance(budgets, Iterable) else [None]
+    if not all(isinstance(budget, Budget) for budget in listed):
+        raise ValueError("budgets must be a list of Budget")
+    if len({budget.name for budget in listed}) < len(listed):
+        raise ValueError("each budget needs a name of its own")
+    return listed

@@ -1,9 +1,13 @@
 """The uniform choice that is mixed into the served policy."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from spdstream.counted.model import Model
-from spdstream.labels import Label, Labels
+from spdstream.labels import Label, Labels, to_label
+from spdstream.limits import Limits, quoted
 
 
 class Exploration:
@@ -34,3 +38,15 @@ class Exploration:
         per_pair = cost[self.model.pair_action]
         explored = self.rate * cost[self.declared].mean() if len(self.declared) else self.explored_sum(per_pair)
         return (1 - self.rate) * self.model.per_state(policy * per_pair) + explored
+
+
+def declared_actions(actions: Iterable[Any], limits: Limits) -> list[Label]:
+    if isinstance(actions, str | bytes) or not isinstance(actions, Iterable):
+        raise ValueError(f"actions must be a list of labels; got {quoted(actions)}")
+    declared = Labels()
+    for action in actions:
+        if declared.add(to_label(action, "each of actions", limits)) >= limits.max_actions:
+            raise limits.exceeded("max_actions", "the number of actions")
+    if not declared:
+        raise ValueError("actions must not be empty")
+    return declared.shown

@@ -14,14 +14,14 @@ from spdstream.columns import Problems
 from spdstream.counted.counts import ABSENT, Counts
 from spdstream.counted.model import Model
 from spdstream.counted.tables import END, NONE, Rows
-from spdstream.labels import Label, Labels, label_order, logged_label, to_label
-from spdstream.learner.budgets import Budget
+from spdstream.labels import Label, label_order, logged_label, to_label
+from spdstream.learner.budgets import Budget, distinct_budgets
 from spdstream.learner.entries import fallback_choice, state_entries, uniform_choice
-from spdstream.learner.exploration import Exploration
+from spdstream.learner.exploration import Exploration, declared_actions
 from spdstream.learner.iterate import RunningIterate
 from spdstream.learner.outcome import solve
 from spdstream.learner.saddle import Saddle
-from spdstream.limits import Limits, discount_setting, number_setting, positive_setting, quoted, whole_setting
+from spdstream.limits import Limits, discount_setting, number_setting, positive_setting, whole_setting
 from spdstream.policy import Policy
 from spdstream.snapshot import SNAPSHOT_FORMAT, Snapshot, timestamp
 from spdstream.storage import FilePath, Tree, read_archive, restoring, write_archive
@@ -100,8 +100,8 @@ class SPD(base.Estimator):
         self.seed = None if seed is None else whole_setting("seed", seed, 0)
         self.limits = limits
         self._limits = limits or Limits()
-        self.actions = None if actions is None else _declared_actions(actions, self._limits)
-        self.budgets = None if budgets is None else _distinct_budgets(budgets)
+        self.actions = None if actions is None else declared_actions(actions, self._limits)
+        self.budgets = None if budgets is None else distinct_budgets(budgets)
 
         self._counts = Counts(self._limits, self.max_successors, self.half_life, self.seed or 0)
         self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
@@ -350,24 +350,3 @@ _PLAIN_NUMBERS: Any = (float, int, np.float32, np.integer)
 def _check_kind(tree: Tree) -> None:
     if tree["kind"] != "spd":
         raise ValueError("the stored learner is a classic one, not the default SPD")
-
-
-def _declared_actions(actions: Iterable[Any], limits: Limits) -> list[Label]:
-    if isinstance(actions, str | bytes) or not isinstance(actions, Iterable):
-        raise ValueError(f"actions must be a list of labels; got {quoted(actions)}")
-    declared = Labels()
-    for action in actions:
-        if declared.add(to_label(action, "each of actions", limits)) >= limits.max_actions:
-            raise limits.exceeded("max_actions", "the number of actions")
-    if not declared:
-        raise ValueError("actions must not be empty")
-    return declared.shown
-
-
-def _distinct_budgets(budgets: Iterable[Budget]) -> list[Budget]:
-    listed = list(budgets) if isinstance(budgets, Iterable) else [None]
-    if not all(isinstance(budget, Budget) for budget in listed):
-        raise ValueError("budgets must be a list of Budget")
-    if len({budget.name for budget in listed}) < len(listed):
-        raise ValueError("each budget needs a name of its own")
-    return listed
