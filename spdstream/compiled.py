@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels fill arrays that are passed to them and never allocate, so reference counting (`_nrt`) is
 # off: it costs an atomic operation per array per call. Without the GIL, requests are served meanwhile.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _compiled(function: Function, **options: Any) -> Function:
@@ -28,8 +28,8 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A kernel that is part of another's inner loop."""
-    return _compiled(function, forceinline=True)
+    """Part of a kernel's inner loop. Python calls it uncompiled, which spares compiling a way in for that."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def vector_kernel(function: Function) -> Function:

@@ -165,8 +165,7 @@ def _prefetch_blocks(tables: Tables, iterate: Iterate, states: np.ndarray, perio
 
 
 @inlined
-def step_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.ndarray) -> None:
-    """One step on each of `pairs`, whose states are `states`."""
+def _step(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.ndarray) -> None:
     uncached, group = len(pairs) > 1 and tables.totals[0]["pairs"] > CACHED_PAIRS, len(iterate.cursors)
     for back in range(len(iterate.periods)):
         period = natural(len(iterate.periods) - 1 - back)
@@ -185,13 +184,19 @@ def step_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.n
 
 
 @kernel
+def step_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.ndarray) -> None:
+    """One step on each of `pairs`, whose states are `states`."""
+    _step(tables, iterate, pairs, states)
+
+
+@kernel
 def step_rows(tables: Tables, iterate: Iterate, rows: Rows, start: int, pair: np.ndarray) -> int:
     """Count and step, row by row, while there is room. Returns the row it stopped at."""
     for row in range(start, len(rows.state)):
         if not has_room(tables):
             return row
         pair[0] = count_row(tables, rows, row, True, NONE, NONE)
-        step_pairs(tables, iterate, pair, rows.state[row : row + 1])
+        _step(tables, iterate, pair, rows.state[row : row + 1])
     return len(rows.state)
 
 
