@@ -50,7 +50,7 @@ AS_SAVED = {
     "CRCRLF": lambda text: text.replace("\n", "\r\r\n"),
     "no last line ending": lambda text: text.rstrip(),
     "empty lines": lambda text: "\n" + text.replace("\n", "\n \n\n"),
-    "gzip": lambda text: gzip.compress(text.encode()),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
     "3.0": lambda text: text.replace("3,", "3.0,"),
 }
 
@@ -143,7 +143,7 @@ def test_another_code_page_can_be_named(read):
         ("state,State,action,next_state,reward\n", "any of 'state', 'State'"),
         (CSV + '1,"a,2,3,false\n', "line 5: a quote"),
         (json.dumps(RECORDS)[:-20], "cut short"),
-        (gzip.compress(CSV.encode())[:-9], "gzip"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "gzip"),
         (b"PK\x03\x04...", "Excel"),
         (b"PAR1\x15\x00", "Parquet"),
     ],
