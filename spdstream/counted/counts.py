@@ -59,7 +59,7 @@ class Counts:
     def successors(self, order: np.ndarray) -> Successors:
         """The successors of the pairs in `order`, end to end."""
         size = self.pairs["size"][order].sum()
-        out = Successors(*(np.empty(size, layout.SUCCESSOR[place]) for place in range(len(Successors._fields))))
+        out = Successors(np.empty(size, np.int32), np.empty(size), np.empty(size), np.empty(size, np.float32))
         layout.gather_successors(self.tables, order, out)
         return out
 
@@ -149,14 +149,14 @@ class Counts:
     def dump(self) -> Tree:
         self._make_room()
         pairs, totals = self.pairs, self.tables.totals[0]
-        successors = self.successors(np.arange(len(pairs)))
+        state, count, reward, pushed = self.successors(np.arange(len(pairs)))
         return {
             "states": self.states.shown,
             "actions": self.actions.shown,
             "totals": {name: totals[name].item() for name in _STORED_TOTALS} if len(pairs) else {},
             "state": {name: self.tables.states[name][: len(self.states)] for name in ("visits", "arrivals")},
             "pair": {name: pairs[name] for name in ("state", "action", "count", "scatter", "size")},
-            "successor": dict(zip(layout.SUCCESSOR.names or (), successors, strict=True)),
+            "successor": {"state": state, "count": count, "reward": reward, "pushed": pushed},
         }
 
     def restore(self, tree: Tree) -> None:

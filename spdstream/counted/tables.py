@@ -38,11 +38,11 @@ class Tables(NamedTuple):
 
 
 class Successors(NamedTuple):
-    """The fields of `SUCCESSOR` as columns, in its order."""
+    """The fields of `SUCCESSOR` as columns. `weight` is its `count`, a name that tuples have taken."""
 
+    state: np.ndarray
     weight: np.ndarray
     reward: np.ndarray
-    state: np.ndarray
     pushed: np.ndarray
 
 

@@ -13,6 +13,7 @@ from spdstream.learner.saddle import steps_left
 from spdstream.storage import Tree
 
 _LEAST_SAMPLES_TO_PREDICT = 30
+_STATES_FETCHED_TOGETHER = 24
 
 
 class RunningIterate:
@@ -26,9 +27,8 @@ class RunningIterate:
         periods["steps"] = steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
         states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
-        self._arrays = steps.Iterate(
-            settings, periods, states, pairs, np.empty(0), np.empty((6, 0)), np.empty(24, np.int32)
-        )
+        cursors = np.empty(_STATES_FETCHED_TOGETHER, np.int32)
+        self._arrays = steps.Iterate(settings, periods, states, pairs, np.empty(0), np.empty((6, 0)), cursors)
 
     @property
     def arrays(self) -> steps.Iterate:
