@@ -1,14 +1,16 @@
 """Long work on a thread of its own, which can be called off."""
 
 import atexit
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 _LIMITING = threading.Lock()
@@ -19,16 +21,23 @@ class _CalledOff(BaseException):
     pass
 
 
+@lru_cache(1)
+def _blas(modules: int) -> Any:
+    """Finding the libraries takes longer than a small job, and only an import loads another."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def one_core() -> Iterator[None]:
     """On a busy machine, linear algebra on several threads is many times slower than on one.
 
     The limit holds for the whole process, so it is lifted only when the last piece of work ends.
     """
+    blas = _blas(len(sys.modules))
     with _LIMITING:
-        _LIMITS.append(_LIMITS[0] if _LIMITS else _on_a_brief_thread(lambda: threadpool_limits(1, "blas")))
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _on_a_brief_thread(lambda: blas.limit(limits=1)))
     try:
-        with threadpool_limits(1, "blas"):  # for MKL and OpenMP builds, whose limit is each thread's own
+        with blas.limit(limits=1):  # for MKL and OpenMP builds, whose limit is each thread's own
             yield
     finally:
         with _LIMITING:

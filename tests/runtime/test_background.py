@@ -21,9 +21,14 @@ with one_core():
     began.wait()
 release.set()
 print(job.result(), threads())
+
+import scipy.linalg  # brings a library of its own
+threadpoolctl.threadpool_limits(2, "blas")
+with one_core():
+    print(threads())
 """
 
 
 def test_every_piece_of_work_gets_one_core_and_the_last_lifts_the_limit():
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True)
-    assert printed.split() == ["1", "1", "2", "1", "2"]
+    assert printed.split() == ["1", "1", "2", "1", "2", "1"]
