@@ -2,6 +2,8 @@ PYTHON ?= python3
 KAFKA_PORT ?= 9092
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
+# The tests start hundreds of processes, and each would compile the source again if bytecode were not kept.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium
 
@@ -11,10 +13,11 @@ demo: install ## a simulated business, the learner and the dashboard; ARGS="--se
 install: .venv/.installed ## the product alone, into .venv
 
 test: .venv/.test ## every test; ARGS passes flags to pytest
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	@# Three workers fill two cores, as many tests wait for a broker.
+	$(PYTEST) -n 3 $(ARGS)
 
 quick: .venv/.test ## the tests that start no process and fit no large model
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m quick $(ARGS)
+	$(PYTEST) -q -n 2 -m quick --hypothesis-profile quick $(ARGS)
 
 docs: .venv/.test ## rewrites docs/reference, and builds the site into build/site
 	$(BIN)/python -m tools.reference

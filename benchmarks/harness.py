@@ -30,6 +30,10 @@ def command(*arguments):
     return [sys.executable, "-m", "spdstream", *map(str, arguments)]
 
 
+def launch(arguments, **options):
+    return subprocess.Popen(command(*arguments), **options)
+
+
 def environment(**variables):
     return {name: value for name, value in os.environ.items() if not name.startswith("SPDSTREAM_")} | variables
 
@@ -43,10 +47,10 @@ def peak_megabytes(process):
 class Server:
     """`spdstream run` or `serve`, on a free port unless the arguments name one."""
 
-    def __init__(self, *arguments, env=None, wait=True, **options):
+    def __init__(self, *arguments, env=None, wait=True, launch=launch, **options):
         arguments = arguments if "--port" in arguments else (*arguments, "--port", 0)
         self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
-        self.process = subprocess.Popen(command(*arguments), stderr=self._log, env=environment(**env or {}), **options)
+        self.process = launch(arguments, stderr=self._log, env=environment(**env or {}), **options)
         token = (env or {}).get("SPDSTREAM_TOKEN")
         self.http = httpx.Client(headers={"Authorization": f"Bearer {token}"} if token else {}, timeout=90)
         if wait:

@@ -1,15 +1,18 @@
 import os
 import shutil
-import subprocess
-from contextlib import ExitStack
+import sys
+from contextlib import ExitStack, closing, suppress
+from tempfile import TemporaryFile
 
 import pytest
 from hypothesis import settings
 
-from benchmarks.harness import Server, Topic, command, environment
+from benchmarks.harness import Server, Topic, environment, launch
 from deploy.kafka import broker as local_kafka
+from tests.forking import Forker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=25)
 settings.load_profile("seeded")
 
 
@@ -23,12 +26,27 @@ QUICK_FILES = (
     "/classic/",
 )
 QUICK_FILES += ("test_decoding", "test_stitching", "test_joining", "test_decider", "test_real_logs", "test_parts")
+# The first three compile different loops, and a long file that started last would leave the other workers idle.
+FIRST = ("tests/deploy/", "tests/connectors/test_kafka_batches", "tests/learner/", "tests/service/", "tests/web/")
+
+
+def is_quick(path, config):
+    return any(part in f"/{path.relative_to(config.rootpath).as_posix()}" for part in QUICK_FILES)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """Importing the other tests would take a good part of the quick run."""
+    unwanted = config.option.markexpr == "quick" and collection_path.match("test_*.py")
+    return (unwanted and not is_quick(collection_path, config)) or None
 
 
 def pytest_itemcollected(item):
-    path = f"/{item.nodeid.partition('::')[0]}"
-    if any(part in path for part in QUICK_FILES) and SLOW_FIXTURES.isdisjoint(getattr(item, "fixturenames", ())):
+    if is_quick(item.path, item.config) and SLOW_FIXTURES.isdisjoint(getattr(item, "fixturenames", ())):
         item.add_marker("quick")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [not item.nodeid.startswith(prefix) for prefix in FIRST])
 
 
 def require(present, remedy):
@@ -64,14 +82,24 @@ def topic(broker):
     return Topic(broker)
 
 
+@pytest.fixture(scope="session")
+def launcher():
+    if sys.platform == "linux":
+        with closing(Forker()) as forker:
+            yield forker.launch
+    else:  # system libraries elsewhere do not survive a fork
+        yield launch
+
+
 @pytest.fixture
-def start(tmp_path):
-    """Starts servers in the test's folder, and kills them afterwards."""
+def start(tmp_path, launcher):
+    """Starts servers in the test's folder, and kills them afterwards. A `fresh` one gets a new interpreter."""
     with ExitStack() as stack:
 
-        def started(*arguments, **options):
+        def started(*arguments, fresh=False, **options):
             quick = ("--publish-every", 0.3) if arguments[0] == "run" and "--publish-every" not in arguments else ()
-            server = stack.enter_context(Server(*arguments, *quick, cwd=tmp_path, wait=False, **options))
+            options |= {"cwd": tmp_path, "wait": False, "launch": launch if fresh else launcher}
+            server = stack.enter_context(Server(*arguments, *quick, **options))
             server.wait_until_listening()
             return server
 
@@ -79,18 +107,27 @@ def start(tmp_path):
 
 
 @pytest.fixture
-def cli(tmp_path):
+def cli(tmp_path, launcher):
     """Runs a command in the test's folder. Returns its output, or with `fails` its one line of error."""
 
     def run(*arguments, stdin="", env=None, fails=False):
-        done = subprocess.run(
-            command(*arguments), input=stdin, cwd=tmp_path, env=environment(**env or {}), capture_output=True, text=True
-        )
-        assert bool(done.returncode) == fails, done.stderr
-        assert "Traceback" not in done.stderr
-        run.stderr = done.stderr
+        reading, writing = os.pipe()
+        with TemporaryFile("w+") as printed, TemporaryFile("w+") as errors:
+            with open(reading) as given:
+                streams = {"stdin": given, "stdout": printed, "stderr": errors}
+                process = launcher(arguments, env=environment(**env or {}), cwd=tmp_path, **streams)
+            try:
+                with suppress(BrokenPipeError), open(writing, "w") as pipe:
+                    pipe.write(stdin)
+                code = process.wait()
+            finally:
+                process.kill()
+            printed.seek(0), errors.seek(0)
+            output, run.stderr = printed.read(), errors.read()
+        assert bool(code) == fails, run.stderr
+        assert "Traceback" not in run.stderr
         if fails:
-            assert len(done.stderr.splitlines()) == 1, done.stderr
-        return done.stderr if fails else done.stdout
+            assert len(run.stderr.splitlines()) == 1, run.stderr
+        return run.stderr if fails else output
 
     return run

@@ -91,7 +91,8 @@ def test_a_kill_in_mid_stream_changes_neither_the_count_nor_the_sample(broker, s
     topic.write(lines[3000:7000])
     server.kill()
     topic.write(lines[7000:])
-    servers = start("run", *flags), start("run", *flags, "--state-dir", "calm", "--policy-topic", f"{topic.name}-calm")
+    resumed = start("run", *flags, fresh=True)
+    servers = resumed, start("run", *flags, "--state-dir", "calm", "--policy-topic", f"{topic.name}-calm")
     policies = [server.published(12_000) for server in servers]
     replica = start("serve", *topic.flags)
     assert replica.published(12_000).rules and [policy.transitions for policy in policies] == [12_000] * 2

@@ -94,7 +94,7 @@ def test_limits_hold_and_a_full_inbox_pushes_back(start, state):
 
 def test_a_dead_learner_ends_the_process(start, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("from spdstream import SPD\nSPD.learn_many = lambda *_: 1 / 0\n")
-    server = start("run", env={"PYTHONPATH": str(tmp_path)})
+    server = start("run", fresh=True, env={"PYTHONPATH": str(tmp_path)})
     server.post([0, 0, 0, 1])
     assert server.process.wait(60) == 1 and "ZeroDivisionError" in server.log and "Traceback" not in server.log
 

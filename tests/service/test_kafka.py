@@ -52,7 +52,7 @@ def test_the_main_job_through_a_kill(broker, start, tmp_path):
     server.kill()
     other.write(records[30_000:])
 
-    server = start(*arguments)
+    server = start(*arguments, fresh=True)
     policy = server.published(45_000)
     server.until(lambda: server.status()["lag"] == 0)
     assert (server.status()["transitions"], server.status()["rejected"]) == (45_000, len(BAD))
