@@ -203,6 +203,8 @@ def drift():
 
 
 if __name__ == "__main__":
-    from benchmarks.studies_deciding import closed_loop, exploring  # needs Vowpal Wabbit, which the tests lack
+    # These need Vowpal Wabbit, which the tests lack.
+    from benchmarks.studies_deciding import closed_loop, exploring, exploring_development
 
-    run_parts(__doc__, [lift, gate, budgets, drift, forecast, traps, closed_loop, exploring, experiment, harm])
+    loops = [closed_loop, exploring, exploring_development]
+    run_parts(__doc__, [lift, gate, budgets, drift, forecast, traps, *loops, experiment, harm])

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from multiprocessing import get_context
 
 import numpy as np
 import vowpalwabbit
@@ -16,6 +17,7 @@ from spdstream.batches.raw import to_raw_batch
 from spdstream.deciding.allowed import Terms, explored, has_evidence, permitted
 from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions
+from spdstream.mdp.systems import inventory, river_swim
 from spdstream.transition import Offer
 
 UNITS, STEPS, REFITS = 2000, 100, (6, 12, 25, 50)
@@ -149,20 +151,32 @@ def table_loop(problem, per_pair, seed, optimistic, hand_rule):
         tables = [np.eye(model.n_actions)[rule], served(1), served(2)]
         if not optimistic:
             tables = [with_experiments(chances, 0.1) for chances in (tables[0], tables[1], tables[0])]
-        for _ in range(round(problem.size(per_pair) / (10 * tenth * rounds))):
-            for units, chances in zip(arms, tables, strict=True):
-                learner.learn_many(units.step(chances))
+        steps = range(round(problem.size(per_pair) / (10 * tenth * rounds)))
+        logs = [units.step(chances) for _ in steps for units, chances in zip(arms, tables, strict=True)]
+        learner.learn_many({name: np.concatenate([log[name] for log in logs]) for name in logs[0]})
         policy = learner.policy()
     return problem.regret(served(1))
 
 
-def exploring(seeds=range(5), sizes=(30, 300)):
+def mean_regret(problem, hand_rule, optimistic, per_pair):
+    """A small problem's run tends to succeed or fail outright, so it takes more seeds."""
+    seeds = range(40 if problem.pairs < 300 else 5)
+    return abs(np.mean([table_loop(problem, per_pair, seed, optimistic, hand_rule) for seed in seeds]))
+
+
+def exploring_development():
+    """The problems to choose the explorers' constants on."""
+    chains = [problems.Problem(f"RiverSwim {n}x2", river_swim(n), gamma) for n, gamma in ((5, 0.9), (8, 0.97))]
+    others = [problem for problem in problems.development() if not problem.name.startswith("RiverSwim")]
+    exploring([*others, *chains, problems.Problem("Inventory 25x10", inventory(24, 9, 4), 0.95)])
+
+
+def exploring(cases=None, sizes=(30, 300)):
     """At the sizes, and with the floor, of the quality benchmark."""
-    cases, rules = problems.discounted(), (mostly_best, short_sighted)
-    runs = [
-        table_loop(p, n, seed, kind, rule) for p, rule, kind, n, seed in product(cases, rules, (0, 1), sizes, seeds)
-    ]
-    regrets = np.abs(np.reshape(runs, (len(cases), len(rules), 2, len(sizes), -1)).mean(axis=-1))
+    cases, rules = cases or problems.discounted(), (mostly_best, short_sighted)
+    with get_context("spawn").Pool(2) as pool:
+        means = pool.starmap(mean_regret, product(cases, rules, (False, True), sizes), chunksize=1)
+    regrets = np.reshape(means, (len(cases), len(rules), 2, len(sizes)))
     ratios = np.exp(np.log((regrets[:, :, 1] + 0.002) / (regrets[:, :, 0] + 0.002)).mean(axis=0))
     rows = [
         [p.name, *(" / ".join(f"{regret:.3f}" for regret in cell) for cell in cells.reshape(-1, len(sizes)))]
