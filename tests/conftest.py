@@ -21,7 +21,7 @@ QUICK_FILES = (
     "/spdstream/",
     "/learner/test_spd",
     "/learner/test_iterate",
-    "/learner/test_pickles",
+    "/promises/test_pickles",
     "/mdp/",
     "/classic/",
 )
