@@ -3,9 +3,9 @@
 import numpy as np
 
 from spdstream import Limits
-from spdstream.batches.batch import to_batch
-from spdstream.counted.counts import Counts
-from spdstream.counted.model import Model
+from spdstream.data.batch import to_batch
+from spdstream.learners.tabular.counts import Counts
+from spdstream.learners.tabular.model import Model
 
 
 class CountedPeers:

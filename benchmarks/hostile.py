@@ -11,7 +11,7 @@ from benchmarks.harness import peak_megabytes
 from benchmarks.registry import StandInRegistry
 from benchmarks.report import table
 from spdstream import SPD, Limits, evaluate
-from spdstream.limits import Refused
+from spdstream.data.limits import Refused
 from spdstream.service.protocols import Unavailable, Values
 from spdstream.service.served import policy_change
 from spdstream_connectors.decoding.decoder import RecordDecoder

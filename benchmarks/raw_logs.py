@@ -3,8 +3,8 @@
 import numpy as np
 
 from spdstream import FeatureSPD
-from spdstream.batches.frame import Frame
-from spdstream.features.cuts import rule_places
+from spdstream.data.frame import Frame
+from spdstream.learners.features.cuts import rule_places
 
 
 def action_labels(world):

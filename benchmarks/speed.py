@@ -27,10 +27,10 @@ from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
 from spdstream.cli.commands.simulate import as_records
-from spdstream.learner.saddle import Saddle
+from spdstream.cli.warm_up import warm_up
+from spdstream.learners.tabular.saddle import Saddle
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
-from spdstream.runtime.warm_up import warm_up
 
 HEADERS = ["Work", "Ours", "Peer", "Ratio"]
 

@@ -13,7 +13,7 @@ from benchmarks.raw_logs import action_labels, as_columns, learned, learner_for
 from benchmarks.report import table
 from spdstream import PolicyClient
 from spdstream.deciding.decider import Decider
-from spdstream.snapshot import Rollout
+from spdstream.policy.snapshot import Rollout
 
 
 def rate(rows, work):

@@ -24,7 +24,7 @@ from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import OutcomeRecord, encode_record
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
-from spdstream.snapshot import Rollout
+from spdstream.policy.snapshot import Rollout
 
 RECORDS, PARTITIONS, UNITS, DISTINCT = 10_000_000, 4, 20_000, 100_000
 CONTEXT = SerializationContext("values", "value")

@@ -10,9 +10,9 @@ from benchmarks.studies_experiment import experiment, harm
 from benchmarks.studies_forecast import forecast
 from benchmarks.studies_traps import traps
 from spdstream import SPD, Budget, Limits, evaluate
-from spdstream.batches.batch import to_batch
-from spdstream.evaluation.drift import DriftWatch
-from spdstream.evaluation.trials import Trials
+from spdstream.data.batch import to_batch
+from spdstream.forecast.drift import DriftWatch
+from spdstream.forecast.trials import Trials
 from spdstream.mdp import MDP, policy_values, systems
 from spdstream.mdp.exact import policy_matrix
 from spdstream.mdp.logs import trajectories, uniform_samples

@@ -11,14 +11,14 @@ from benchmarks import bandit_peer, problems, raw_logs, worlds
 from benchmarks.raw_logs import geometric_mean
 from benchmarks.report import table
 from spdstream import SPD, Limits
-from spdstream.batches.batch import join_batches
-from spdstream.batches.columns import Coded
-from spdstream.batches.raw import to_raw_batch
-from spdstream.deciding.allowed import Terms, explored, has_evidence, permitted
+from spdstream.data.batch import join_batches
+from spdstream.data.columns import Coded
+from spdstream.data.raw import to_raw_batch
+from spdstream.data.transition import Offer
 from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions
 from spdstream.mdp.systems import inventory, river_swim
-from spdstream.transition import Offer
+from spdstream.policy.allowed import Terms, explored, has_evidence, permitted
 
 UNITS, STEPS, REFITS = 2000, 100, (6, 12, 25, 50)
 ARMS = np.repeat([0, 1, 2], [1600, 200, 200])  # control, learned, explorer

@@ -3,13 +3,13 @@
 import numpy as np
 
 from benchmarks.report import table
-from spdstream.batches.columns import Coded, unlabelled
-from spdstream.batches.keys import keys_of_integers, keys_of_texts
+from spdstream.data.columns import Coded, unlabelled
+from spdstream.data.keys import keys_of_integers, keys_of_texts
 from spdstream.deciding.arms import ARMS, arm_at, point_of
 from spdstream.deciding.records import Earned, Entered
-from spdstream.evaluation.experiment import Experiment
-from spdstream.service.rollout import Plan, Steering
-from spdstream.snapshot import Rollout
+from spdstream.experiment.analysis import Experiment
+from spdstream.experiment.rollout import Plan, Steering
+from spdstream.policy.snapshot import Rollout
 
 
 def entries(units, time, rollout, values=None):

@@ -7,9 +7,9 @@ import numpy as np
 from benchmarks import raw_logs, worlds
 from benchmarks.report import table
 from spdstream import SPD, Limits
-from spdstream.batches.raw import to_raw_batch
-from spdstream.evaluation.forecast import Forecaster
-from spdstream.features.log import Log
+from spdstream.data.raw import to_raw_batch
+from spdstream.forecast.from_fields import Forecaster
+from spdstream.learners.features.log import Log
 
 ROWS = 100_000
 

@@ -12,11 +12,11 @@ import pandas as pd
 from benchmarks import problems, worlds
 from benchmarks.report import table
 from spdstream import SPD, Budget, Limits, Policy, evaluate
-from spdstream.batches.batch import to_batch
 from spdstream.cli import settings
 from spdstream.cli.commands.evaluate import run_evaluate
 from spdstream.cli.commands.fit import run_fit
 from spdstream.cli.reading import Reading
+from spdstream.data.batch import to_batch
 from spdstream.mdp import systems
 from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions

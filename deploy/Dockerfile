@@ -20,7 +20,7 @@ RUN useradd --uid 10001 --no-create-home spdstream \
     && install -d -o spdstream /var/cache/spdstream /var/lib/spdstream \
     && find /opt/spdstream -path '*/site-packages/spdstream*' -name '*.py' -exec touch -d @1700000000 {} +
 USER 10001
-RUN python -m spdstream.runtime.warm_up
+RUN python -m spdstream.cli.warm_up
 WORKDIR /var/lib/spdstream
 VOLUME /var/lib/spdstream
 EXPOSE 8000

@@ -3,30 +3,34 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spdstream import moved
+
 if TYPE_CHECKING:
     from spdstream.client import PolicyClient
-    from spdstream.evaluation.fresh import evaluate
-    from spdstream.features.learner import FeatureSPD
-    from spdstream.learner.budgets import Budget
-    from spdstream.learner.spd import SPD
-    from spdstream.limits import Limits
+    from spdstream.data.limits import Limits
+    from spdstream.data.transition import Transition
+    from spdstream.forecast.holdout import evaluate
+    from spdstream.learners.budgets import Budget
+    from spdstream.learners.features.learner import FeatureSPD
+    from spdstream.learners.tabular.spd import SPD
     from spdstream.policy import Decision, Policy
-    from spdstream.transition import Transition
 
 __all__ = ["SPD", "Budget", "Decision", "FeatureSPD", "Limits", "Policy", "PolicyClient", "Transition", "evaluate"]
 
 # Loaded on first use, so that a program that only serves a policy never pays for numba.
 _HOMES = {
-    "SPD": "learner.spd",
-    "Budget": "learner.budgets",
+    "SPD": "learners.tabular.spd",
+    "Budget": "learners.budgets",
     "Decision": "policy",
-    "FeatureSPD": "features.learner",
-    "Limits": "limits",
+    "FeatureSPD": "learners.features.learner",
+    "Limits": "data.limits",
     "Policy": "policy",
     "PolicyClient": "client",
-    "Transition": "transition",
-    "evaluate": "evaluation.fresh",
+    "Transition": "data.transition",
+    "evaluate": "forecast.holdout",
 }
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,13 +11,13 @@ from typing import Any, Self
 import httpx
 import msgspec
 
+from spdstream.data.labels import Label, printable
+from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding.decider import Decided, Decider, new_id
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
-from spdstream.labels import Label, printable
-from spdstream.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.policy import Decision, Policy
-from spdstream.snapshot import Rollout
+from spdstream.policy.snapshot import Rollout
 
 log = logging.getLogger(__name__)
 

@@ -19,15 +19,21 @@ settings.load_profile("seeded")
 SLOW_FIXTURES = {"start", "cli", "java", "prometheus", "chromium"}
 QUICK_FILES = (
     "/spdstream/",
-    "/learner/test_spd",
-    "/learner/test_iterate",
+    "/tabular/test_spd",
+    "/tabular/test_iterate",
     "/promises/test_pickles",
     "/mdp/",
     "/classic/",
 )
 QUICK_FILES += ("test_decoding", "test_stitching", "test_joining", "test_decider", "test_real_logs", "test_parts")
 # The first three compile different loops, and a long file that started last would leave the other workers idle.
-FIRST = ("tests/deploy/", "tests/connectors/test_kafka_batches", "tests/learner/", "tests/service/", "tests/web/")
+FIRST = (
+    "tests/deploy/",
+    "tests/connectors/test_kafka_batches",
+    "tests/learners/tabular/",
+    "tests/service/",
+    "tests/web/",
+)
 
 
 def is_quick(path, config):

@@ -14,7 +14,7 @@ from spdstream import classic, mdp
 from spdstream.cli import settings
 from spdstream.cli.commands.run import assembled
 from spdstream.cli.main import cli
-from spdstream.evaluation.estimate import Estimate
+from spdstream.forecast.estimate import Estimate
 from spdstream.service.metrics import make_registry
 from spdstream.service.protocols import Learner
 

@@ -6,8 +6,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from spdstream.policy.snapshot import timestamp
 from spdstream.service.protocols import DeadLetter
-from spdstream.snapshot import timestamp
 
 
 def _line(letter: DeadLetter) -> bytes:

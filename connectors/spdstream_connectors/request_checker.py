@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import msgspec
 
-from spdstream.batches.batch import raise_first
-from spdstream.batches.columns import Problems
+from spdstream.data.batch import raise_first
+from spdstream.data.columns import Problems
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.inbox import Inbox

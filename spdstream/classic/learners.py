@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 from river import base
 
-from spdstream.batches.batch import Batch, raise_first, to_batch
-from spdstream.batches.columns import Coded, Problems, converted
 from spdstream.classic.iteration import PERIOD, ClassicArrays, iterate
 from spdstream.classic.oracle import sampled
-from spdstream.labels import Label, label_key, logged_label
-from spdstream.limits import Limits, Reason, Refused, discount_setting, positive_setting, quoted, whole_setting
+from spdstream.data.batch import Batch, raise_first, to_batch
+from spdstream.data.columns import Coded, Problems, converted
+from spdstream.data.labels import Label, label_key, logged_label
+from spdstream.data.limits import Limits, Reason, Refused, discount_setting, positive_setting, quoted, whole_setting
+from spdstream.learners.synchronous import Prompt
 from spdstream.policy import Policy
-from spdstream.runtime.prompt import Prompt
+from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Choice, Entry, Snapshot, timestamp
 from spdstream.runtime.storage import FilePath, Tree, read_archive, restoring, write_archive
-from spdstream.snapshot import SNAPSHOT_FORMAT, Choice, Entry, Snapshot, timestamp
 
 MAX_CELLS = 50_000_000
 _QUEUE_ROWS = 1024

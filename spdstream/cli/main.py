@@ -14,7 +14,7 @@ import click
 
 from spdstream.cli import settings
 from spdstream.cli.options import with_settings
-from spdstream.labels import printable
+from spdstream.data.labels import printable
 
 _json = click.option("--json", "as_json", is_flag=True, help="Report as JSON.")
 _dry_run = click.option("--dry-run", is_flag=True, help="Show how the first records are understood, and stop.")

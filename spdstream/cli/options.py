@@ -15,7 +15,7 @@ from pydantic import SecretStr, ValidationError
 from pydantic.fields import FieldInfo
 
 from spdstream.cli.settings import ALL_COMMANDS, BudgetSettings, Settings
-from spdstream.limits import quoted
+from spdstream.data.limits import quoted
 
 PREFIX = "SPDSTREAM_"
 _FIELDS = {name: field for model in ALL_COMMANDS for name, field in model.model_fields.items()}

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.cells import as_text
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_json, print_table, shown, warn
 from spdstream.cli.reading import Reading, log_paths
-from spdstream.labels import printable
+from spdstream.data.cells import as_text
+from spdstream.data.labels import printable
 from spdstream.service.protocols import Decoded
 from spdstream_connectors.decoding.decoder import describe_choice
 

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from spdstream.labels import Label, label_text, printable
+from spdstream.data.labels import Label, label_text, printable
 
 _QUIET_SECONDS = 10
 

@@ -5,11 +5,11 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
-from spdstream.cells import as_number, flattened
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_table
-from spdstream.labels import printable
-from spdstream.limits import Refused
+from spdstream.data.cells import as_number, flattened
+from spdstream.data.labels import printable
+from spdstream.data.limits import Refused
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields

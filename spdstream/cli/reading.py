@@ -13,13 +13,13 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeRemainingColumn
 
-from spdstream.batches.batch import Batch
-from spdstream.batches.columns import Problems
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import counted
-from spdstream.evaluation.checks import Doubt, doubts_about
-from spdstream.labels import printable
-from spdstream.limits import Reason, Refused
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Problems
+from spdstream.data.labels import printable
+from spdstream.data.limits import Reason, Refused
+from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream_connectors.decoding.decoder import describe_choice
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import LogReader, Piece

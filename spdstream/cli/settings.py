@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
-from spdstream.limits import Limits
+from spdstream.data.limits import Limits
 
 
 def _setting(default: Any, text: str, **rules: Any) -> Any:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 from pydantic import SecretStr
 
 from spdstream.cli import settings
-from spdstream.limits import Limits
-from spdstream.snapshot import Rollout
+from spdstream.data.limits import Limits
+from spdstream.policy.snapshot import Rollout
 from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 
 if TYPE_CHECKING:
+    from spdstream.experiment.rollout import Plan
     from spdstream.service.protocols import Learner
-    from spdstream.service.rollout import Plan
     from spdstream_connectors.kafka.cluster import Cluster
 
 _ONLY_FOR = {
@@ -78,7 +78,7 @@ def remembered(given: settings.Evaluate) -> dict[str, Any]:
 
 
 def plan(given: settings.DecidingSettings) -> "Plan":
-    from spdstream.service.rollout import Plan
+    from spdstream.experiment.rollout import Plan
 
     auto = given.rollout == "auto"
     rollout = Rollout(0.1 if auto else float(given.rollout), given.explorers, given.salt, auto)
@@ -102,8 +102,8 @@ def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "Learner":
                 raise ValueError(f"--{name.replace('_', '-')} needs --learner {kind}")
     if given.learner == "classic":
         return _classic(given)
-    from spdstream.labels import label_key
-    from spdstream.learner.budgets import Budget
+    from spdstream.data.labels import label_key
+    from spdstream.learners.budgets import Budget
 
     actions = [label_key(action) if isinstance(action, str) else action for action in given.actions]
     budgets = [Budget(budget.name, budget.costs, budget.limit) for budget in given.budgets]
@@ -112,7 +112,7 @@ def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "Learner":
     if given.one_step and given.gamma is None:
         shared["gamma"] = 0.0
     if given.features:
-        from spdstream.features.learner import FeatureSPD
+        from spdstream.learners.features.learner import FeatureSPD
 
         own: dict[str, Any] = {
             "categories": given.categories or None,
@@ -120,7 +120,7 @@ def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "Learner":
             "sample_size": given.sample_size,
         }
         return FeatureSPD(**shared | own)
-    from spdstream.learner.spd import SPD
+    from spdstream.learners.tabular.spd import SPD
 
     return SPD(**shared, max_successors=given.max_successors)
 

@@ -1,1 +1,1 @@
-"""Arms, allowed actions and the decision record. It is light enough for the client."""
+"""Arms, records and the recorder: only what a client loads."""

@@ -3,9 +3,9 @@
 from hashlib import sha256
 from typing import Any, Literal
 
-from spdstream.labels import label_key, label_text, logged_label
-from spdstream.limits import Limits, Refused
-from spdstream.snapshot import Rollout
+from spdstream.data.labels import label_key, label_text, logged_label
+from spdstream.data.limits import Limits, Refused
+from spdstream.policy.snapshot import Rollout
 
 Arm = Literal["control", "learned", "explorer"]
 ARMS: tuple[Arm, ...] = ("control", "learned", "explorer")

@@ -8,14 +8,14 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from spdstream.deciding.allowed import Shares, Terms, explored, has_evidence, permitted
+from spdstream.data.labels import Label, label_key
+from spdstream.data.limits import Reason, Refused
+from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, arm_at, point_of, unit_text
 from spdstream.deciding.records import DecisionRecord, encode_record
-from spdstream.labels import Label, label_key
-from spdstream.limits import Reason, Refused
 from spdstream.policy import Policy
-from spdstream.snapshot import Entry, Rollout
-from spdstream.times import to_seconds
+from spdstream.policy.allowed import Shares, Terms, explored, has_evidence, permitted
+from spdstream.policy.snapshot import Entry, Rollout
 
 _KEPT = 20_000  # prepared draws
 

@@ -5,10 +5,10 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
-from spdstream.batches.columns import Coded, Column
+from spdstream.data.columns import Coded, Column
+from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, unit_text
-from spdstream.limits import Limits, Reason, Refused, quoted
-from spdstream.times import to_seconds
 
 TAG = "spdstream"
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]

@@ -6,7 +6,7 @@ they compare problems with each other; they do not say how many samples are enou
 
 import math
 
-from spdstream.limits import positive_setting, whole_setting
+from spdstream.data.limits import positive_setting, whole_setting
 from spdstream.mdp.exact import discount
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import spsolve
 
-from spdstream.limits import discount_setting, whole_setting
+from spdstream.data.limits import discount_setting, whole_setting
 from spdstream.mdp.model import MDP
 
 

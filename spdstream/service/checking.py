@@ -1,6 +1,6 @@
 """Checks the stream as `fit` checks a file, in the background, each time that the rows surveyed have grown by half."""
 
-from spdstream.evaluation.checks import Doubt, doubts_about
+from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream.runtime.background import Job
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import Decoder

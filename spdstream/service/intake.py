@@ -9,13 +9,15 @@ from typing import Any
 
 import msgspec
 
-from spdstream.batches.batch import Batch
+from spdstream.data.batch import Batch
+from spdstream.data.labels import printable
 from spdstream.deciding.arms import ARMS
-from spdstream.evaluation.drift import DriftWatch
-from spdstream.evaluation.experiment import Experiment
-from spdstream.evaluation.trials import Trials
-from spdstream.labels import printable
+from spdstream.experiment.analysis import Experiment
+from spdstream.experiment.rollout import Plan, Steering
+from spdstream.forecast.drift import DriftWatch
+from spdstream.forecast.trials import Trials
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import Tree
 from spdstream.service.checking import Checker
 from spdstream.service.protocols import (
@@ -29,9 +31,7 @@ from spdstream.service.protocols import (
     Records,
     Stream,
 )
-from spdstream.service.rollout import Plan, Steering
 from spdstream.service.spending import Spending
-from spdstream.snapshot import timestamp
 
 log = logging.getLogger(__name__)
 

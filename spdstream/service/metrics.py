@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from spdstream.limits import Reason
+from spdstream.data.limits import Reason
 
 SKIPS = (
     "tombstone",

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from spdstream.batches.batch import Batch
-from spdstream.batches.columns import Problems
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Problems
+from spdstream.data.limits import Refused
 from spdstream.deciding.records import Earned, Entered
-from spdstream.evaluation.checks import Survey
-from spdstream.limits import Refused
+from spdstream.forecast.checks import Survey
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import replacing
 from spdstream.service.folder import StateFolder
 from spdstream.service.protocols import PolicySink
 from spdstream.service.served import Served, policy_change
-from spdstream.snapshot import timestamp
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import msgspec
 
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
-from spdstream.reports.rules import fields_that_matter
+from spdstream.policy.render.rules import fields_that_matter
 
 
 class Served:

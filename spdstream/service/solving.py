@@ -3,9 +3,9 @@
 import logging
 import time
 
-from spdstream.labels import printable
+from spdstream.data.labels import printable
 from spdstream.policy import Policy
-from spdstream.reports.table import raw_states_warning
+from spdstream.policy.render.table import raw_states_warning
 from spdstream.service.intake import Intake
 
 log = logging.getLogger(__name__)

@@ -12,14 +12,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from spdstream.batches.batch import Batch
-from spdstream.batches.columns import Coded
-from spdstream.evaluation.shares import policy_shares
-from spdstream.features.cuts import by_action
-from spdstream.features.log import Log
-from spdstream.labels import Label, Labels
-from spdstream.learner.budgets import Budget, excess_costs
-from spdstream.limits import Refused
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Coded
+from spdstream.data.labels import Label, Labels
+from spdstream.data.limits import Refused
+from spdstream.forecast.shares import policy_shares
+from spdstream.learners.budgets import Budget, excess_costs
+from spdstream.learners.features.cuts import by_action
+from spdstream.learners.features.log import Log
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 

@@ -12,10 +12,10 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from prometheus_client.exposition import choose_encoder
 
-from spdstream.deciding.allowed import Terms, without_a_policy
+from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.deciding.decider import Decider
-from spdstream.limits import Limits, Reason, Refused
 from spdstream.policy import Decision
+from spdstream.policy.allowed import Terms, without_a_policy
 from spdstream.service.metrics import make_registry
 from spdstream.service.protocols import Unavailable
 from spdstream.service.served import Served

@@ -7,7 +7,7 @@ import msgspec
 from fastapi import HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
-from spdstream.limits import Limits, Reason, Refused, quoted
+from spdstream.data.limits import Limits, Reason, Refused, quoted
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ import msgspec
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from spdstream.data.limits import Limits, Refused
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
-from spdstream.limits import Limits, Refused
 from spdstream.service.protocols import Unavailable
 from spdstream.web import bodies
 from spdstream.web.bodies import answer, described, parse, read_body

@@ -3,12 +3,12 @@
 from functools import lru_cache
 from typing import Any
 
-from spdstream.labels import Label, label_text
-from spdstream.recipe import Recipe
-from spdstream.reports.rules import conditions
-from spdstream.reports.table import verdict
+from spdstream.data.labels import Label, label_text
+from spdstream.policy.encoding import Recipe
+from spdstream.policy.render.rules import conditions
+from spdstream.policy.render.table import verdict
+from spdstream.policy.snapshot import Entry
 from spdstream.service.served import Served
-from spdstream.snapshot import Entry
 
 _ACTIONS_SHOWN = 6
 

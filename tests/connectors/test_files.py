@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spdstream import Limits
-from spdstream.limits import Refused
+from spdstream.data.limits import Refused
 from spdstream_connectors.files import reader
 from spdstream_connectors.files import text as text_files
 from spdstream_connectors.mapping.fields import Fields

@@ -11,8 +11,8 @@ from spdstream import SPD, FeatureSPD, Policy
 from spdstream.deciding.arms import arm_at, point_of, unit_text
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.recorder import Recorder
-from spdstream.snapshot import Rollout
-from tests.features.shop import offers
+from spdstream.policy.snapshot import Rollout
+from tests.learners.features.shop import offers
 
 ACTIONS = ["coupon", "none", "call", 7]
 SHARES = st.floats(0, 1)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from benchmarks.studies_experiment import always_covered, earnings, entries, subscribers, until_halted
-from spdstream.evaluation.experiment import Experiment
-from spdstream.service.rollout import Plan
-from spdstream.snapshot import Rollout
+from spdstream.experiment.analysis import Experiment
+from spdstream.experiment.rollout import Plan
+from spdstream.policy.snapshot import Rollout
 
 HALF = Rollout(0.5, 0)
 

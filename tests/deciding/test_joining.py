@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdstream import Limits
-from spdstream.batches.columns import Coded
+from spdstream.data.columns import Coded
 from spdstream.runtime.storage import read_archive, write_archive
 from spdstream.service.protocols import Stream, Values
 from spdstream_connectors.decoding.decoder import RecordDecoder

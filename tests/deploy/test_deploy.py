@@ -133,7 +133,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     inside = {"cwd": tmp_path, "env": environment(PYTHONPATH=str(tmp_path / "site"))}
     where = passes(sys.executable, "-c", "import spdstream as a, spdstream_connectors as b; print(a, b)", **inside)
     assert where.count(str(tmp_path)) == 2
-    passes(sys.executable, "-m", "spdstream.runtime.warm_up", **inside)
+    passes(sys.executable, "-m", "spdstream.cli.warm_up", **inside)
     compiled = set(tmp_path.rglob("*.nbc"))
     assert "Dashboard" in demo_until([tmp_path / "site/bin/spdstream", "demo"], 0.4, **inside)
     assert compiled and set(tmp_path.rglob("*.nbc")) == compiled  # the warm-up left nothing to compile

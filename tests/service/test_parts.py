@@ -7,7 +7,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from spdstream import SPD, Limits, Policy
-from spdstream.limits import Refused
+from spdstream.data.limits import Refused
 from spdstream.service import loop
 from spdstream.service.folder import StateFolder
 from spdstream.service.intake import Intake

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from spdstream import FeatureSPD
-from tests.features.shop import offers
+from tests.learners.features.shop import offers
 from tests.samples import garnet_rows, learned
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]

@@ -8,8 +8,8 @@ from typing import Any
 import fastavro
 import numpy as np
 
-from spdstream.limits import Reason, Refused
-from spdstream.recipe import FieldPath
+from spdstream.data.limits import Reason, Refused
+from spdstream.policy.encoding import FieldPath
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
 from spdstream_connectors.decoding.formats import Matched, Matcher, Wanted, pattern_of, scanned

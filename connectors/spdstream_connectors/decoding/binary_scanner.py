@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from spdstream.batches.columns import Coded, Column
-from spdstream.labels import EXACT_IN_A_FLOAT
+from spdstream.data.columns import Coded, Column
+from spdstream.data.labels import EXACT_IN_A_FLOAT
 from spdstream.runtime.compiled import inlined, kernel, nonnegative
 from spdstream_connectors.decoding.scanner import FAILED, Found, Pattern, character_end, same
 from spdstream_connectors.mapping.texts import Texts, coded_spans

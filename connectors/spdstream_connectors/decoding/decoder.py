@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.batches.batch import Batch
-from spdstream.batches.columns import Problems, column_of_values
-from spdstream.evaluation.checks import Survey
-from spdstream.labels import printable
-from spdstream.limits import Refused, quoted
-from spdstream.recipe import FieldPath, field_paths, value_at
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Problems, column_of_values
+from spdstream.data.labels import printable
+from spdstream.data.limits import Refused, quoted
+from spdstream.forecast.checks import Survey
+from spdstream.policy.encoding import FieldPath, field_paths, value_at
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import TOMBSTONE, Decoded, Stream, Values
 from spdstream_connectors.decoding.envelopes import Skipped, is_array_row, opened, transitions_in, with_outbox_payload

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from spdstream.limits import Reason, Refused, quoted
-from spdstream.recipe import FieldPath
-from spdstream.transition import FIELDS
+from spdstream.data.limits import Reason, Refused, quoted
+from spdstream.data.transition import FIELDS
+from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.decoding.logical import Reader, connect_reader, reader_at
 
 _TEXT_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN')

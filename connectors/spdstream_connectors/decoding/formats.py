@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from spdstream.batches.columns import Column
-from spdstream.recipe import FieldPath
+from spdstream.data.columns import Column
+from spdstream.policy.encoding import FieldPath
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.logical import Reader
 from spdstream_connectors.decoding.scanner import Found, Pattern

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from spdstream.batches.columns import Coded, Column, from_arrow
-from spdstream.limits import Reason, Refused
-from spdstream.recipe import FieldPath
+from spdstream.data.columns import Coded, Column, from_arrow
+from spdstream.data.limits import Reason, Refused
+from spdstream.data.transition import FIELDS
+from spdstream.policy.encoding import FieldPath
 from spdstream.service.protocols import Values
-from spdstream.transition import FIELDS
 from spdstream_connectors.decoding import scanner
 from spdstream_connectors.decoding.envelopes import parse_json
 from spdstream_connectors.decoding.formats import Matched, Matcher, Wanted, pattern_of, scanned

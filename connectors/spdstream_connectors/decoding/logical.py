@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.limits import quoted
+from spdstream.data.limits import quoted
 
 Reader = Callable[[Any], Any]
 

@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from spdstream.batches.columns import Coded, Column, Problems, column_of_values, converted
+from spdstream.data.columns import Coded, Column, Problems, column_of_values, converted
+from spdstream.data.limits import Refused
 from spdstream.deciding.records import TAG, DecisionRecord, OutcomeRecord, decode_record
-from spdstream.limits import Refused
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.envelopes import parse_json
 from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Wanted

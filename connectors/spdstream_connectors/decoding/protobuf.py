@@ -12,8 +12,8 @@ import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor as Field
 
-from spdstream.limits import Reason, Refused
-from spdstream.recipe import FieldPath
+from spdstream.data.limits import Reason, Refused
+from spdstream.policy.encoding import FieldPath
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
 from spdstream_connectors.decoding.formats import Matched, Matcher, Wanted, scanned

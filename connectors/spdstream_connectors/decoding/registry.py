@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import httpx
 
-from spdstream.limits import Reason, Refused, quoted
+from spdstream.data.limits import Reason, Refused, quoted
 from spdstream.service.protocols import Unavailable
 from spdstream_connectors.decoding.formats import Format
 from spdstream_connectors.decoding.json_format import Json

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdstream.batches.columns import Column, Problems, converted
-from spdstream.recipe import FieldPath
+from spdstream.data.columns import Column, Problems, converted
+from spdstream.policy.encoding import FieldPath
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.envelopes import Opened
 from spdstream_connectors.decoding.formats import Format, Matcher, Wanted

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.counted.counts import grown
+from spdstream.data.arrays import grown
 from spdstream.runtime.compiled import inlined, nonnegative
 
 ITEM = np.dtype([("time", "f8"), ("unit", "i8")])  # the unit is 0 once it has been taken

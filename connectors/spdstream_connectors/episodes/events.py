@@ -7,13 +7,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from spdstream.batches.columns import Coded, joined, unlabelled
-from spdstream.batches.frame import Frame, join_frames
-from spdstream.batches.keys import keys_within
-from spdstream.cells import MAX_FIELDS
-from spdstream.labels import Label
+from spdstream.data.cells import MAX_FIELDS
+from spdstream.data.columns import Coded, joined, unlabelled
+from spdstream.data.frame import Frame, join_frames
+from spdstream.data.keys import keys_within
+from spdstream.data.labels import Label
+from spdstream.data.transition import Offer
 from spdstream.runtime.storage import Tree
-from spdstream.transition import Offer
 
 # A sighting has a state and no action. The joiner makes a decision OPEN, and an outcome SPENT once it is credited.
 FREE, OPEN, DECISION, SIGHTING, OUTCOME, SPENT = range(6)

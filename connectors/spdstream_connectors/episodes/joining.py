@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from spdstream.batches.batch import Batch, join_batches
-from spdstream.batches.keys import keys_within
-from spdstream.counted.counts import grown
+from spdstream.data.arrays import grown
+from spdstream.data.batch import Batch, join_batches
+from spdstream.data.keys import keys_within
 from spdstream.runtime.storage import Tree
 from spdstream_connectors.episodes import join_steps
 from spdstream_connectors.episodes.agenda import empty_agenda, with_room

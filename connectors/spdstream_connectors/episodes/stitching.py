@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from spdstream.batches.batch import Batch, join_batches
-from spdstream.batches.columns import Coded, Problems, as_column, coded, converted, joined
-from spdstream.batches.frame import frame_of_records
-from spdstream.cells import Cell
-from spdstream.labels import Label, label_key
+from spdstream.data.batch import Batch, join_batches
+from spdstream.data.cells import Cell
+from spdstream.data.columns import Coded, Problems, as_column, coded, converted, joined
+from spdstream.data.frame import frame_of_records
+from spdstream.data.labels import Label, label_key
 
 Record = dict[str, Cell]
 Key = tuple[Label, int | None]

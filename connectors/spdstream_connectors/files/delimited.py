@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from spdstream.batches.columns import Coded, Column, Problems, as_column, from_arrow
-from spdstream.limits import Limits, Reason, Refused, quoted
-from spdstream.recipe import FieldPath
+from spdstream.data.columns import Coded, Column, Problems, as_column, from_arrow
+from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.files.text import OPENING_LINES, Block
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.fields import Fields

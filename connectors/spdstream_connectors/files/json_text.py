@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spdstream.limits import Limits, Refused
+from spdstream.data.limits import Limits, Refused
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.envelopes import is_array_row, parse_json
 from spdstream_connectors.files.text import Block

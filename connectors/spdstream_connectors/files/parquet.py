@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from spdstream.batches.columns import Coded, Column, as_column
-from spdstream.limits import Limits
-from spdstream.recipe import FieldPath, value_at
+from spdstream.data.columns import Coded, Column, as_column
+from spdstream.data.limits import Limits
+from spdstream.policy.encoding import FieldPath, value_at
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import table_layout

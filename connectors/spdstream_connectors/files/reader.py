@@ -12,8 +12,8 @@ from typing import IO
 
 import numpy as np
 
-from spdstream.batches.columns import Problems
-from spdstream.limits import Refused
+from spdstream.data.columns import Problems
+from spdstream.data.limits import Refused
 from spdstream.service.protocols import Decoded
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.files import workbook

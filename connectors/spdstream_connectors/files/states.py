@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from spdstream.batches.columns import Problems
-from spdstream.limits import Limits, Refused
+from spdstream.data.columns import Problems
+from spdstream.data.limits import Limits, Refused
 from spdstream.policy import Policy
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.mapping.fields import Fields

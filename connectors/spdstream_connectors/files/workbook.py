@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from python_calamine import CalamineError, CalamineWorkbook
 
-from spdstream.limits import quoted
+from spdstream.data.limits import quoted
 
 MOST_BYTES, MOST_CELLS = 512 << 20, 30_000_000
 _CELL = re.compile(rb"""\sr=["']([A-Z]{0,3})([0-9]+)["']""")

@@ -7,9 +7,9 @@ import uuid
 from collections.abc import Iterable
 from typing import Any
 
-from spdstream.batches.columns import Coded, to_flag, to_number
-from spdstream.labels import EXACT_IN_A_FLOAT, Label, label_number, logged_label
-from spdstream.limits import Limits, Refused, quoted
+from spdstream.data.columns import Coded, to_flag, to_number
+from spdstream.data.labels import EXACT_IN_A_FLOAT, Label, label_number, logged_label
+from spdstream.data.limits import Limits, Refused, quoted
 
 FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0", ""), False)
 _TRUTHS = {"true": 1, "false": 0}

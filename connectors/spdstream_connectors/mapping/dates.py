@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spdstream.limits import Refused, quoted
-from spdstream.times import to_seconds
+from spdstream.data.limits import Refused, quoted
+from spdstream.data.times import to_seconds
 
 Order = Literal["day-first", "month-first"]
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spdstream.limits import Refused, quoted
+from spdstream.data.limits import Refused, quoted
 
 MOST_CHARACTERS, MOST_DEPTH = 2000, 40
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {

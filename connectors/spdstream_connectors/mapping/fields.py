@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from spdstream.limits import quoted
+from spdstream.data.limits import quoted
 from spdstream.policy import Policy
-from spdstream.recipe import Recipe
+from spdstream.policy.encoding import Recipe
 from spdstream_connectors.mapping.dates import Order
 from spdstream_connectors.mapping.expressions import MOST_CHARACTERS, parsed
 

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from spdstream.batches.batch import Batch
-from spdstream.labels import Label, label_key
-from spdstream.limits import Limits, quoted
+from spdstream.data.batch import Batch
+from spdstream.data.labels import Label, label_key
+from spdstream.data.limits import Limits, quoted
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import Layout

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from spdstream.limits import Reason, Refused
-from spdstream.recipe import FieldPath
-from spdstream.transition import listed, plain_name
+from spdstream.data.limits import Reason, Refused
+from spdstream.data.transition import listed, plain_name
+from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.mapping.expressions import Expression, looks_worked_out, parsed
 from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 from spdstream_connectors.mapping.search import Search

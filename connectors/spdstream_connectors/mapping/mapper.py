@@ -11,10 +11,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from spdstream.batches.batch import Batch, join_batches
-from spdstream.batches.columns import Problems
+from spdstream.data.batch import Batch, join_batches
+from spdstream.data.columns import Problems
+from spdstream.data.limits import Limits, quoted
 from spdstream.deciding.records import Earned
-from spdstream.limits import Limits, quoted
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import Decoded
 from spdstream_connectors.episodes.clock import Clock

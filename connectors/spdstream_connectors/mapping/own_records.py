@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdstream.batches.batch import Batch
-from spdstream.batches.columns import (
+from spdstream.data.batch import Batch
+from spdstream.data.cells import Cell, matched_names
+from spdstream.data.columns import (
     Coded,
     Column,
     Problems,
@@ -18,16 +19,15 @@ from spdstream.batches.columns import (
     unlabelled,
     zipped,
 )
-from spdstream.batches.frame import Frame, frame_of, frame_of_records
-from spdstream.batches.keys import keys_of_integers, keys_of_texts
-from spdstream.batches.raw import checked_record
-from spdstream.cells import Cell, matched_names
+from spdstream.data.frame import Frame, frame_of, frame_of_records
+from spdstream.data.keys import keys_of_integers, keys_of_texts
+from spdstream.data.labels import Label, label_key, logged_label
+from spdstream.data.limits import Limits, Reason, Refused
+from spdstream.data.raw import checked_record
+from spdstream.data.times import to_seconds
+from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import ARMS, unit_text
 from spdstream.deciding.records import Entered
-from spdstream.labels import Label, label_key, logged_label
-from spdstream.limits import Limits, Reason, Refused
-from spdstream.times import to_seconds
-from spdstream.transition import Offer, listed
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.mapping.roles import order_of
 from spdstream_connectors.mapping.rows import RowReader

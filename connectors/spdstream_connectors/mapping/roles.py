@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.batches.columns import (
+from spdstream.data.cells import MAX_FIELDS, too_many_fields
+from spdstream.data.columns import (
     Coded,
     Column,
     Problems,
@@ -21,14 +22,13 @@ from spdstream.batches.columns import (
     unlabelled,
     zipped,
 )
-from spdstream.batches.frame import Frame, frame_of
-from spdstream.batches.keys import keys_of_integers, keys_of_texts
-from spdstream.batches.raw import spread_out
-from spdstream.cells import MAX_FIELDS, too_many_fields
+from spdstream.data.frame import Frame, frame_of
+from spdstream.data.keys import keys_of_integers, keys_of_texts
+from spdstream.data.labels import label_key, label_text, logged_label
+from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.data.raw import spread_out
 from spdstream.deciding.arms import unit_text
-from spdstream.labels import label_key, label_text, logged_label
-from spdstream.limits import Limits, Reason, Refused, quoted
-from spdstream.recipe import MISSING_BIN, FieldPath, bin_names
+from spdstream.policy.encoding import MISSING_BIN, FieldPath, bin_names
 from spdstream_connectors.mapping.cells import Cells, TextCells, may_mean_no_number, without_placeholders
 from spdstream_connectors.mapping.dates import Dates, epoch_seconds
 from spdstream_connectors.mapping.expressions import as_label_text

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdstream.batches.batch import Batch, check_numbers
-from spdstream.batches.columns import Coded, Problems, converted, unlabelled
-from spdstream.batches.frame import Frame
-from spdstream.labels import Label, label_key, label_text
-from spdstream.limits import Limits, Reason, Refused, quoted
-from spdstream.transition import plain_name
+from spdstream.data.batch import Batch, check_numbers
+from spdstream.data.columns import Coded, Problems, converted, unlabelled
+from spdstream.data.frame import Frame
+from spdstream.data.labels import Label, label_key, label_text
+from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.data.transition import plain_name
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.episodes.stitching import Steps
 from spdstream_connectors.mapping.cells import TextCells

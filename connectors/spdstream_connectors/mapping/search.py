@@ -3,9 +3,9 @@
 import re
 from collections import defaultdict
 
-from spdstream.limits import Reason, Refused, quoted
-from spdstream.recipe import FieldPath, find_path
-from spdstream.transition import listed, plain_name, usual_field
+from spdstream.data.limits import Reason, Refused, quoted
+from spdstream.data.transition import listed, plain_name, usual_field
+from spdstream.policy.encoding import FieldPath, find_path
 from spdstream_connectors.mapping.cells import DECIMAL_REMEDY
 
 

@@ -1,16 +1,16 @@
-"""Keeps a sample of a log's first rows with all their fields, for the checks of `spdstream.evaluation.checks`."""
+"""Keeps a sample of a log's first rows with all their fields, for the checks of `spdstream.forecast.checks`."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.batches.columns import Coded, Column, Problems, coded, converted
-from spdstream.batches.frame import Frame, frame_of, join_frames
-from spdstream.evaluation.checks import Survey
-from spdstream.features.sample import mixed
-from spdstream.labels import Labels
-from spdstream.limits import Limits
+from spdstream.data.arrays import mixed
+from spdstream.data.columns import Coded, Column, Problems, coded, converted
+from spdstream.data.frame import Frame, frame_of, join_frames
+from spdstream.data.labels import Labels
+from spdstream.data.limits import Limits
+from spdstream.forecast.checks import Survey
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
 

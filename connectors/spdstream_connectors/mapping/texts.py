@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from spdstream.batches.columns import Coded
-from spdstream.batches.keys import span_key, word_at
+from spdstream.data.columns import Coded
+from spdstream.data.keys import span_key, word_at
 from spdstream.runtime.compiled import inlined, kernel, nonnegative, prefetch
 
 _BACKSLASH, _SMALL_N, _ZERO, _NINE, _SMALL_A, _SMALL_Z = b"\\n09az"

@@ -12,8 +12,8 @@ import msgspec
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import safe_cell, warn
-from spdstream.labels import label_text
-from spdstream.limits import Refused
+from spdstream.data.labels import label_text
+from spdstream.data.limits import Refused
 from spdstream.policy import Policy
 from spdstream.runtime.storage import replacing
 from spdstream_connectors.files.states import StateRow, state_rows

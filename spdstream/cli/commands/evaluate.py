@@ -8,10 +8,10 @@ from pathlib import Path
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_json, progress_bar, warn
 from spdstream.cli.reading import Reading, log_paths
-from spdstream.evaluation.checks import with_doubts
-from spdstream.evaluation.estimate import lift_warnings
-from spdstream.evaluation.fingerprint import Fingerprint
-from spdstream.evaluation.fresh import Fresh
+from spdstream.forecast.checks import with_doubts
+from spdstream.forecast.estimate import lift_warnings
+from spdstream.forecast.fingerprint import Fingerprint
+from spdstream.forecast.holdout import Fresh
 from spdstream.policy import Policy
 
 

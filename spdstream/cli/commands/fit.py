@@ -11,15 +11,15 @@ from spdstream.cli.printing import counted, print_json, progress_bar, shown, war
 from spdstream.cli.profile import print_help
 from spdstream.cli.reading import Reading, holdout_splitter, log_paths, readable_twice
 from spdstream.cli.wiring import remembered
-from spdstream.evaluation.checks import verdict_on, with_doubts
-from spdstream.evaluation.estimate import lift_warnings
-from spdstream.evaluation.fingerprint import Fingerprint
-from spdstream.evaluation.fresh import Fresh
-from spdstream.labels import label_key, printable
-from spdstream.limits import Reason, Refused
+from spdstream.data.labels import label_key, printable
+from spdstream.data.limits import Reason, Refused
+from spdstream.forecast.checks import verdict_on, with_doubts
+from spdstream.forecast.estimate import lift_warnings
+from spdstream.forecast.fingerprint import Fingerprint
+from spdstream.forecast.holdout import Fresh
 from spdstream.policy import Policy
-from spdstream.reports.rules import fields_that_matter, rules
-from spdstream.reports.table import largest_shifts, lookalikes_warning, raw_states_warning, verdict
+from spdstream.policy.render.rules import fields_that_matter, rules
+from spdstream.policy.render.table import largest_shifts, lookalikes_warning, raw_states_warning, verdict
 from spdstream.runtime.storage import write_archive
 
 _THIN = 10  # samples of a pair

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.commands.flink_patterns import FLAG, LABEL, NEVER, NUMBER, field_of_plain_record, plain_record
-from spdstream.transition import usual_spellings
+from spdstream.data.transition import usual_spellings
 from spdstream_connectors.mapping.cells import FLAGS
 
 _UNSUPPORTED = {

@@ -3,9 +3,9 @@
 from spdstream.cli import settings
 from spdstream.cli.printing import print_json
 from spdstream.cli.remote import ask
-from spdstream.labels import printable
-from spdstream.limits import quoted
-from spdstream.reports.experiment import experiment_line, shares_line
+from spdstream.data.labels import printable
+from spdstream.data.limits import quoted
+from spdstream.experiment.words import experiment_line, shares_line
 
 
 def run_rollout(given: settings.Remote, share: str | None, as_json: bool) -> None:

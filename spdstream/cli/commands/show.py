@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from spdstream.cli.printing import counted, print_json, print_table, safe_cell, shown, warn
-from spdstream.labels import label_key, label_text
-from spdstream.limits import Refused, quoted
+from spdstream.data.labels import label_key, label_text
+from spdstream.data.limits import Refused, quoted
 from spdstream.policy import Policy
-from spdstream.reports.rules import Rule, conditions, fields_that_matter, rules
-from spdstream.reports.sql import case_expression
-from spdstream.reports.table import Verdict, verdict
-from spdstream.snapshot import Entry
+from spdstream.policy.render.rules import Rule, conditions, fields_that_matter, rules
+from spdstream.policy.render.sql import case_expression
+from spdstream.policy.render.table import Verdict, verdict
+from spdstream.policy.snapshot import Entry
 
 _ACTION_COLUMNS = ("state", "period", "action", "probability", "logged")
 

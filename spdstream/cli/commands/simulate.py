@@ -10,10 +10,10 @@ from contextlib import closing
 import numpy as np
 
 from spdstream.cli import settings, wiring
+from spdstream.data.transition import REQUIRED
 from spdstream.mdp import MDP, systems
 from spdstream.mdp.fleet import Fleet, reorder_rule, with_experiments
 from spdstream.mdp.logs import Log
-from spdstream.transition import REQUIRED
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from typing import Any
 from spdstream.cli import settings
 from spdstream.cli.printing import print_json, print_table, shown
 from spdstream.cli.remote import ask
-from spdstream.reports.experiment import with_interval
+from spdstream.policy.render.numbers import with_interval
 
 
 def list_snapshots(given: settings.Remote, as_json: bool) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from spdstream.data.limits import Limits
 from spdstream.deciding.decider import Decider, new_id
 from spdstream.deciding.records import outcome_record
-from spdstream.limits import Limits
+from spdstream.experiment.words import experiment_line, shares_line
 from spdstream.policy import Policy
-from spdstream.reports.experiment import experiment_line, shares_line
-from spdstream.reports.rules import rules
+from spdstream.policy.render.rules import rules
 
 _OFFERS, _PLANS = ("nothing", "mail", "discount"), ("basic", "plus", "pro")
 _BILLS, _COSTS = np.array([8.0, 18.0, 35.0]), {"mail": 0.5}

@@ -1,1 +1,0 @@
-"""Checked columns and batches: the shapes in which data moves."""

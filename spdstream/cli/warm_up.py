@@ -1,0 +1,52 @@
+"""Compiles every loop into numba's cache. A container image runs this at build time, so that it starts at once."""
+
+import numpy as np
+
+from spdstream.classic import DiscountedSPD
+from spdstream.data.keys import keys_of_texts
+from spdstream.data.limits import Limits
+from spdstream.learners.features.learner import FeatureSPD
+from spdstream.learners.tabular.spd import SPD
+from spdstream.service.protocols import Values
+from spdstream_connectors.decoding import binary_scanner as binary
+from spdstream_connectors.decoding.decoder import RecordDecoder
+from spdstream_connectors.decoding.formats import Wanted, pattern_of, scanned
+from spdstream_connectors.kafka.batches import cut_batches, with_schema_ids
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.mapper import Mapper
+
+
+def warm_up() -> None:
+    with_schema_ids(cut_batches(b"", 0, []).values)
+    batch = RecordDecoder(Mapper(Fields(), Limits())).decode(Values.of([b'["a",1,"a",0.5]'] * 100)).batch
+    _join_some()
+    learner = SPD()
+    learner.learn_many(batch)
+    learner.learn_one(("a", 1, "a", 0.5))
+    learner.prediction_errors(batch)
+    learner.refine(0)
+    learner.policy()
+    raw = FeatureSPD()
+    raw.learn_many([({"x": k}, k % 2, {"x": k}, k * (k % 2 - 0.5)) for k in range(-200, 200)])
+    raw.policy()
+    DiscountedSPD(1, 1, 0.5).learn_many([(0, 0, 0, 0.5)])
+
+
+def _join_some() -> None:
+    row = b'{"u":"u","n":%d,"t":"2026-01-01T00:00:%02dZ","state":"\\u00e9","action":1,"reward":0.5}'
+    decoder = RecordDecoder(Mapper(Fields(episode="u", time="t", id="n", outcome_wait=1), Limits()), quiet=True)
+    decoder.decode(Values.of([row % (k, k // 2) for k in range(100)]))
+    decoder.settle(), decoder.dump(), list(decoder.mapper.finish())
+    keys_of_texts(["u"])
+    nothing = (0, Values.of([]), np.zeros(0, bool))
+    scanned(binary.scan_avro, pattern_of(b"", {}, Wanted([])), *nothing)
+    scratch = (np.zeros(0, np.int64), np.zeros((0, 2), np.int64))
+    scanned(
+        binary.scan_protobuf,
+        binary.MessageTable(np.frombuffer(bytes(8), np.uint8), np.zeros(1, binary.FIELD), 0, *scratch),
+        *nothing,
+    )
+
+
+if __name__ == "__main__":
+    warm_up()

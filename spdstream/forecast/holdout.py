@@ -1,0 +1,123 @@
+"""Rows that a policy has not seen, kept in the form that its evaluation needs."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from spdstream.data.batch import Batch, raw_columns, to_batch
+from spdstream.data.columns import Problems, as_column, coded
+from spdstream.data.frame import frame_of_records
+from spdstream.data.limits import Limits
+from spdstream.data.raw import to_raw_batch
+from spdstream.forecast.estimate import Estimate
+from spdstream.forecast.from_counts import estimate
+from spdstream.forecast.from_fields import Forecaster
+from spdstream.forecast.shares import policy_shares
+from spdstream.forecast.tails import Tails
+from spdstream.learners.features.fitting import Progress
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.queue import Queue
+from spdstream.learners.features.sample import Sample, shuffled
+from spdstream.learners.tabular.counts import Counts
+from spdstream.policy import Policy
+from spdstream.policy.encoding import Recipe
+from spdstream.runtime.background import one_core
+from spdstream.runtime.storage import Tree
+
+_SAMPLE_ROWS = 100_000
+
+
+def evaluate(policy: Policy, rows: Any) -> Estimate:
+    """Estimate a policy's lift over the behaviour in `rows`, which must be new to it.
+
+    Parameters
+    ----------
+    policy
+        The policy to test.
+    rows
+        Transitions, in any form that its learner's `learn_many` takes.
+
+    Examples
+    --------
+    >>> from spdstream import SPD
+    >>> log = [("low", "order", "low", 3.0), ("low", "wait", "low", 1.0)] * 100
+    >>> learner = SPD(gamma=0)
+    >>> learner.learn_many(log[:100])
+    >>> round(evaluate(learner.policy(), log[100:]).lift, 6)
+    1.0
+    """
+    fresh = Fresh(Limits())
+    if policy.rules:
+        fresh.add(to_raw_batch(rows, Limits()), policy.snapshot.learner.get("categories"))
+    else:
+        recipe = policy.recipe
+        rows = list(rows) if isinstance(rows, Iterator) else rows
+        batch = to_batch(rows, Limits(), policy.label if recipe else None)
+        fresh.add(_with_raw_fields(batch, rows, recipe) if recipe and recipe.bins and batch is not rows else batch)
+    with one_core():
+        return fresh.evaluation(policy)(lambda share: None)
+
+
+class Fresh:
+    """Counts of the rows' labels, and a sample of their raw fields. The forecast uses the fields if it can."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._counts, self._sample = Counts(limits), Sample(_SAMPLE_ROWS)
+        self._room, self._tails = Queue(limits), Tails()
+
+    @property
+    def transitions(self) -> int:
+        return max(self._counts.transitions, self._sample.seen)
+
+    @property
+    def raw(self) -> bool:
+        return self._sample.seen >= max(self._counts.transitions, 1)
+
+    def refusals(self, batch: Batch) -> Problems:
+        return self._counts.refusals(batch) if _is_labelled(batch) else self._room.refusals(batch)
+
+    def add(self, batch: Batch, categories: list[str] | None = None) -> None:
+        if _is_labelled(batch):
+            self._counts.add(self._counts.number(batch))
+            self._tails.add(batch.reward, batch.count)
+        if len(batch) and batch.fields is not None and not self._room.refusals(batch):
+            self._room.admit(batch)
+            self._sample.add(Log.of(batch, categories or ()), batch.serial)
+
+    def evaluation(self, policy: Policy) -> Callable[[Progress], Estimate]:
+        """The work that gives the estimate on the rows so far. Another thread may do it while more are added."""
+        if not self.raw or policy.horizon:
+            result = estimate(policy, self._counts, self._tails.rows_to_see_them)
+            return lambda progress: result
+        log, transitions = self._sample.log(), self.transitions
+
+        def work(progress: Progress) -> Estimate:
+            rows = shuffled(log)
+            shares = policy_shares(policy, rows)
+            return Forecaster(rows, policy.snapshot.learner["gamma"], progress).forecasts([shares], transitions)[0]
+
+        return work
+
+    def dump(self) -> Tree:
+        return self._counts.dump() | {"sample": self._sample.dump(), "tails": self._tails.dump()}
+
+    def restore(self, tree: Tree) -> None:
+        self._counts.restore(tree)
+        if "sample" in tree:
+            self._sample.restore(tree["sample"])
+        if "tails" in tree:
+            self._tails.restore(tree["tails"])
+
+
+def _is_labelled(batch: Batch) -> bool:
+    return batch.fields is None or any(label is not None for label in batch.state.values)
+
+
+def _with_raw_fields(batch: Batch, rows: Any, recipe: Recipe) -> Batch:
+    columns = raw_columns(rows)
+    states, following = (coded(as_column(columns[role])).tolist() for role in ("state", "next_state"))
+    cells = [recipe.cells(state) for state in states]
+    next_cells = [{} if done else recipe.cells(state) for state, done in zip(following, batch.done, strict=True)]
+    if batch.count is not None or None in cells or None in next_cells:
+        return batch
+    return replace(batch, fields=frame_of_records(cells), next_fields=frame_of_records(next_cells))  # type: ignore[arg-type]

@@ -1,1 +1,0 @@
-"""The default learner. docs/method.md gives the mathematics."""

@@ -1,0 +1,86 @@
+"""Puts fields of any scale and kind on one footing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdstream.data.frame import TEXT, Frame
+
+_UNIFORM_SPREAD = 0.29
+_INDICATOR = 0.3  # the distance to another category, in ranges of a quantity
+_MOST_LEVELS = 64
+_MOST_INDICATORS = 600
+_LEAST_ROWS = 10  # for a value to get an indicator of its own
+
+
+@dataclass(frozen=True)
+class FieldScale:
+    """A field's coordinates: its place between `knots`, and an indicator for each of `levels`, which may be NaN."""
+
+    name: str
+    knots: np.ndarray
+    places: np.ndarray
+    usual: float
+    levels: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return (len(self.knots) > 0) + len(self.levels)
+
+    def fill(self, column: np.ndarray, out: np.ndarray) -> None:
+        if len(self.knots):
+            out[:, 0] = np.where(column < TEXT, np.interp(column, self.knots, self.places), self.usual)
+        if len(self.levels):
+            equal = (column[:, None] == self.levels) | (np.isnan(column)[:, None] & np.isnan(self.levels))
+            out[:, -len(self.levels) :] = _INDICATOR * equal
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Numbers go to [0, 1], half by rank and half by value, so that neither outliers nor units matter.
+
+    Common texts, and being missing, get indicators. Rare and unseen texts get none, and so are pooled.
+    """
+
+    fields: list[FieldScale]
+    mean: np.ndarray
+
+    @classmethod
+    def of(cls, states: Frame) -> "Embedding":
+        with_texts = max(int((states.cells >= TEXT).any(axis=0).sum()), 1)
+        most = int(np.clip(_MOST_INDICATORS // with_texts, 2, _MOST_LEVELS))
+        fields = [_scale(name, states.column(name), most) for name in states.names]
+        uncentred = cls([field for field in fields if field.width], np.zeros(1, np.float32))
+        return cls(uncentred.fields, uncentred(states[:20_000]).mean(axis=0))
+
+    @property
+    def owners(self) -> list[str]:
+        """The field behind each coordinate."""
+        return [field.name for field in self.fields for _ in range(field.width)]
+
+    def __call__(self, states: Frame) -> np.ndarray:
+        points, start = np.zeros((len(states), max(sum(field.width for field in self.fields), 1)), np.float32), 0
+        for field in self.fields:
+            field.fill(states.column(field.name), points[:, start : start + field.width])
+            start += field.width
+        points /= _UNIFORM_SPREAD
+        points -= self.mean
+        return points
+
+
+def _scale(name: str, column: np.ndarray, most_levels: int) -> FieldScale:
+    numeric = column < TEXT
+    levels, counts = np.unique(column[~numeric], return_counts=True)
+    common = np.argsort(-counts, kind="stable")[:most_levels]
+    common = common[(counts[common] >= _LEAST_ROWS) & (counts[common] < len(column))]
+    knots = np.unique(column[numeric])
+    places = np.linspace(0, 1, len(knots))
+    if len(knots) > 64:
+        inner = np.unique(np.quantile(column[numeric], np.linspace(0.001, 0.999, 33)))
+        knots = inner if len(inner) > 1 else knots[[0, -1]]
+        gaps = np.diff(knots)
+        gaps = np.minimum(gaps, 20 * np.median(gaps))  # or a clump of outliers would take the whole range
+        places = (np.linspace(0, 1, len(knots)) + np.append(0, gaps.cumsum()) / gaps.sum()) / 2
+    if len(knots) < 2:
+        return FieldScale(name, knots[:0], places[:0], 0.0, levels[common])
+    return FieldScale(name, knots, places, float(np.interp(column[numeric], knots, places).mean()), levels[common])

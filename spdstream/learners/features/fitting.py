@@ -1,0 +1,209 @@
+"""Fits everything to a sample: the embedding, the logged behaviour, and then the model, in rounds."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spdstream.data.labels import Label
+from spdstream.learners.features.bases import action_codes
+from spdstream.learners.features.behaviour import Behaviour
+from spdstream.learners.features.embedding import Embedding
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.model import Aims, Model
+from spdstream.learners.features.relevance import first_metrics, next_metrics
+from spdstream.learners.features.ridge import Ridge
+from spdstream.learners.features.rounds import Standing, run_round
+from spdstream.learners.features.rows import Rows, chunked, chunks, crossed
+from spdstream.learners.features.wariness import Edges
+from spdstream.runtime.allocator import release_freed_memory
+
+Progress = Callable[[float], None]  # hears the share that is done, and may raise to stop the fit
+
+LEAST_ROWS = 50
+_ROUNDS, _FULL_ROUNDS, _EARLY_ROWS = 5, 2, 25_000
+_MOST_EFFECTS = 900
+_MOST_CELLS = 50_000_000  # rows times bumps
+_LEAST_SURPRISES = 10
+_LEAST_CERTAIN = 10_000  # rows
+
+
+class Diverged(ArithmeticError):
+    """A model's values or errors are out of all proportion."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a sample of `evidence` rows taught. There is no `model` if its actions held no surprise.
+
+    The model's rewards are in units of `scale`. `typical` is the mean size of δ, in spreads. Of the rows whose action
+    was certain beforehand, the model counts only `certain_share`.
+    """
+
+    actions: tuple[Label, ...]
+    embedding: Embedding
+    behaviour: Behaviour
+    scale: float
+    aims: Aims
+    evidence: float
+    model: Model | None = None
+    typical: float = 0.0
+    certain_share: float = 1.0
+
+    def thinned(self, log: Log) -> Log:
+        """The log's rows must be in random order, and stay so."""
+        if self.certain_share == 1:
+            return log
+        certain = log.certain
+        return log[~certain | (np.diff(np.floor(np.cumsum(certain) * self.certain_share), prepend=0) > 0)]
+
+    def weighed(self, log: Log) -> Log:
+        """Like `thinned`, but every row stays and counts for less."""
+        return replace(log, weight=log.weight * np.where(log.certain, self.certain_share, 1.0))
+
+    def rows(self, log: Log) -> Rows:
+        return Rows.of(replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour)
+
+
+def fit_sample(log: Log, aims: Aims, progress: Progress, earlier: Fit | None = None) -> Fit:
+    """The log's rows must be in random order. What `earlier` learned from rows beyond the sample is carried over."""
+    behaviour = Behaviour.of(log, lambda: progress(0))
+    scale = float(log.reward.std()) or float(np.abs(log.reward).max()) or 1.0
+    fit = Fit(log.actions, Embedding.of(log.state), behaviour, scale, aims, float(log.weight.sum()))
+    if len(log) < LEAST_ROWS or not holds_surprise(log, behaviour):
+        return fit
+    fit = replace(fit, certain_share=_certain_share(log))
+    log = fit.thinned(log)
+    rows = fit.rows(log)
+    carried = earlier if earlier and earlier.model and earlier.actions == log.actions else None
+    growth = max(carried.evidence * carried.model.growth / fit.evidence, 1.0) if carried and carried.model else 1.0
+    # Some rows are kept back to check the result, and then learned by a step.
+    unseen = min(len(rows) // 50, 1000)
+    for doubt in (1.0, 100.0):
+        try:
+            model, priced = fit_model(rows[unseen:], action_codes(log.actions), aims, progress, doubt, growth)
+            typical = _checked(model, rows[unseen:][:5000], rows[:unseen], priced)
+            break
+        except (Diverged, np.linalg.LinAlgError):
+            if doubt > 1:
+                raise
+    model = model.stepped(rows[:unseen], priced, 1.0)[0] if unseen else model
+    fit = replace(fit, aims=priced, model=model, typical=typical)
+    return _carried_over(carried, fit, log[:50_000], growth) if carried and growth > 1.5 else fit
+
+
+def _certain_share(log: Log) -> float:
+    """Certain actions teach no effect. Too many of them draw the bases and the value to where the old rule goes."""
+    certain = int(np.count_nonzero(log.certain))
+    return min(max(len(log) - certain, _LEAST_CERTAIN) / max(certain, 1), 1.0)
+
+
+def holds_surprise(log: Log, behaviour: Behaviour) -> bool:
+    if len(log.actions) < 2:
+        return False
+    if log.chances is None:
+        return not behaviour.deterministic
+    chance = log.chances[np.arange(len(log)), log.action]
+    unrecorded = 0 if behaviour.deterministic else np.count_nonzero(np.isnan(chance))
+    return bool(np.count_nonzero(chance < 0.9) + unrecorded >= _LEAST_SURPRISES)
+
+
+def fit_model(
+    rows: Rows,
+    codes: np.ndarray,
+    aims: Aims,
+    progress: Progress,
+    doubt: float = 1.0,
+    growth: float = 1.0,
+    rounds: int = _ROUNDS,
+) -> tuple[Model, Aims]:
+    """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence."""
+    rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
+    parts = [early] * (rounds - _FULL_ROUNDS) + [rows] * _FULL_ROUNDS
+    metrics, model = first_metrics(early, codes), None
+    standing = Standing(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
+    for number, part in enumerate(parts):
+        progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
+        if model is not None and len(part) > len(standing.error):
+            view = model.view(part.point, part.logged)
+            standing = Standing(*model.errors(part, view, aims), view.crowding)
+        size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
+        bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
+        bases = metrics.bases(
+            part.point, bumps, min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part)), rng
+        )
+        relevant = np.flatnonzero(metrics.value.slopes > 0.5) if aims.gamma else np.zeros(0, np.int64)
+        edges = Edges.of(rows.point, relevant)
+        # A round that diverges is tried again under a heavier ridge, and then left out.
+        for heavier in (1, 30, 1000):
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    found = run_round(part, bases, codes, edges, aims, standing, doubt * heavier)
+                    _check_round(found[0], found[2], standing if model else None, part, found[1])
+            except (Diverged, np.linalg.LinAlgError):
+                if model is None and heavier == 1000:
+                    raise
+            else:
+                model, aims, standing = found
+                break
+        release_freed_memory()
+        metrics = next_metrics(model, part, codes, standing.error)
+    assert model is not None
+    return model, aims
+
+
+def check_box(value: np.ndarray, rows: Rows, aims: Aims) -> None:
+    """No value can lie outside the paper's box. Penalties may push values lower, and the log's edge a little higher."""
+    charge = np.abs(aims.charge).max()
+    low, high = (
+        (min(rows.reward.min(), 0) - charge) / (1 - aims.gamma),
+        (max(rows.reward.max(), 0) + charge) / (1 - aims.gamma),
+    )
+    margin = (high - low) / 4 + 1e-3
+    if not np.mean((value >= low - margin * (2 + aims.caution)) & (value <= high + margin)) > 0.98:
+        raise Diverged("its values left the range that the rewards allow")
+
+
+def _check_round(model: Model, standing: Standing, before: Standing | None, rows: Rows, aims: Aims) -> None:
+    check_box(model.phi.all_times(rows.point[:5000], model.w), rows, aims)
+    if not np.abs(standing.error).mean() < (2 * np.abs(before.error).mean() + 0.05 if before else np.inf):
+        raise Diverged("its errors grew")
+
+
+def _checked(model: Model, taught: Rows, unseen: Rows, aims: Aims) -> float:
+    """The mean size of δ in spreads."""
+    sizes = []
+    for rows in (taught, unseen) if len(unseen) >= 50 else (taught,):
+        view = model.view(rows.point, rows.logged)
+        sizes.append(float(np.abs(model.errors(rows, view, aims)[1] / view.spread).mean()))
+        check_box(view.value, taught, aims)
+    if not sizes[-1] <= 5 * sizes[0] + 0.5:
+        raise Diverged("it does not hold on rows that it has not seen")
+    return sizes[0]
+
+
+def _carried_over(earlier: Fit, fit: Fit, log: Log, growth: float) -> Fit:
+    """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
+    old, new, rows = earlier.model, fit.model, fit.rows(log)
+    assert old is not None and new is not None
+    before, now = old.view(earlier.embedding(log.state), rows.logged), new.view(rows.point, rows.logged)
+    units, share = earlier.scale / fit.scale, 1 - 1 / growth
+    values, effects = chunked(new.phi, rows.point), chunked(new.effects, rows.point, now.spread)
+    w = new.w + share * _nearest([(values, units * before.value - now.value)])
+    surprise, change = rows.surprise(new.codes), units * before.advantage - now.advantage
+    target = rows.taken(change) - np.einsum("na,na->n", rows.drawn, change)
+    pieces = ((crossed(surprise[part], effects[part]), target[part]) for part in chunks(len(rows)))
+    theta = new.theta + share * _nearest(pieces).reshape(new.theta.shape)
+    model = replace(new, w=w, theta=theta, growth=growth)
+    view = model.view(rows.point, rows.logged)
+    holds = np.abs(model.errors(rows, view, fit.aims)[1] / view.spread).mean() <= 1.3 * fit.typical + 1e-3
+    return replace(fit, model=model) if holds else fit
+
+
+def _nearest(pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Least squares over pieces of a matrix and its target, which holds no noise but what the bases cannot express."""
+    gram, moments, squares, size = np.zeros(1), np.zeros(1), 0.0, 0
+    for matrix, target in pieces:
+        gram, moments = gram + matrix.T @ matrix, moments + matrix.T @ target.astype(np.float32)
+        squares, size = squares + float(target @ target), size + len(target)
+    return Ridge(gram).fit(moments, 0.02 * squares / size + 1e-12)

@@ -1,0 +1,330 @@
+"""The learner for raw fields."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from msgspec.json import encode
+from river import base
+
+from spdstream.data.batch import Batch, raise_first
+from spdstream.data.columns import Problems
+from spdstream.data.frame import frame_of_records
+from spdstream.data.labels import Label, Labels, label_key, label_order
+from spdstream.data.limits import Limits, discount_setting, number_setting, positive_setting, quoted, whole_setting
+from spdstream.data.raw import checked_record, to_raw_batch
+from spdstream.learners.budgets import Budget, distinct_budgets, excess_costs
+from spdstream.learners.exploration import declared_actions, uniform_choice
+from spdstream.learners.features.distilling import Wishes
+from spdstream.learners.features.fitting import Progress
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.model import Aims, View, choose
+from spdstream.learners.features.policy_maker import PolicyMaker
+from spdstream.learners.features.queue import Queue
+from spdstream.learners.features.refitting import Refitter
+from spdstream.learners.features.rows import supported
+from spdstream.learners.features.sample import Sample
+from spdstream.learners.stored import Stored, check_kind, stored_settings
+from spdstream.policy import Policy
+from spdstream.runtime.storage import Tree
+
+NO_HORIZON = "FeatureSPD takes no horizon: log the periods left as a field, and mark the last one as done"
+_BRIEF_SECONDS = 0.1
+_SLICE = 16_384  # rows
+
+
+class FeatureSPD(Stored, base.Estimator):
+    """Learns a value and a policy from states that are raw fields, with no bins, scaling or tuning.
+
+    Numbers are quantities and texts are categories. The policy is a tree of rules. docs/features.md gives the method.
+
+    Parameters
+    ----------
+    gamma
+        The discount per step, 0.95 by default. At 0, each decision stands alone.
+    categories
+        Fields whose numbers are codes, such as a shop's number.
+    max_rules
+        The most rules in the policy. 16 fit on a page.
+    sample_size
+        How many raw transitions are kept for refits. Every transition moves the weights, kept or not.
+    caution
+        How near the policy stays to the logged behaviour where data is thin.
+    explore
+        The share of decisions drawn uniformly.
+    actions
+        The actions to explore. By default, those that the log takes under each rule.
+    budgets
+        Limits on the mean cost of a decision.
+    half_life
+        The number of transitions after which evidence counts half. By default nothing is forgotten.
+    seed
+        Seeds the sample, and the policy's draws.
+    limits
+        Bounds on the input.
+    horizon
+        Not supported: log the periods left as a field.
+
+    Examples
+    --------
+    >>> import random
+    >>> rng, learner = random.Random(0), FeatureSPD(gamma=0)
+    >>> for _ in range(1000):
+    ...     idle, action = rng.uniform(0, 60), rng.choice(["coupon", "none"])
+    ...     reward = idle - 30 if action == "coupon" else 0
+    ...     learner.learn_one(({"idle": idle}, action, None, reward, True))
+    >>> policy = learner.policy()
+    >>> policy.best({"idle": 10}), policy.best({"idle": 50})
+    ('none', 'coupon')
+    """
+
+    KIND = "features"
+    explorers = True
+    planned_budgets: list[Budget] | None = None  # if set, policies keep these limits instead of those of `budgets`
+
+    def __init__(
+        self,
+        gamma: float | None = None,
+        categories: Iterable[str] | None = None,
+        max_rules: int = 512,
+        sample_size: int = 200_000,
+        caution: float = 1.0,
+        explore: float = 0.0,
+        actions: Iterable[Any] | None = None,
+        budgets: Iterable[Budget] | None = None,
+        half_life: float | None = None,
+        seed: int | None = None,
+        limits: Limits | None = None,
+        horizon: None = None,
+    ) -> None:
+        if horizon is not None:
+            raise ValueError(NO_HORIZON)
+        self.horizon = horizon
+        if gamma == 1:
+            raise ValueError("gamma must be below 1; for episodes that always end, 0.999 comes near")
+        self.gamma = 0.95 if gamma is None else discount_setting(gamma, None)
+        self.categories = None if categories is None else _names(categories)
+        self.max_rules = whole_setting("max_rules", max_rules, 1, 10_000)
+        self.sample_size = whole_setting("sample_size", sample_size, 100, 2_000_000)
+        self.caution = number_setting("caution", caution, 0, 1e6)
+        self.explore = number_setting("explore", explore, 0, 1)
+        self.half_life = None if half_life is None else positive_setting("half_life", half_life)
+        self.seed = None if seed is None else whole_setting("seed", seed, 0)
+        self.limits = limits
+        self._limits = limits or Limits()
+        self.actions = None if actions is None else declared_actions(actions, self._limits)
+        self.budgets = None if budgets is None else distinct_budgets(budgets)
+
+        self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
+        self._refitter = Refitter(self._sample, self._aims, self.half_life)
+        self._queue = Queue(self._limits)
+        self._maker = self._policy_maker(None)
+
+    @property
+    def transitions(self) -> int:
+        """How many it has learned from."""
+        return self._sample.seen + len(self._queue)
+
+    @property
+    def n_states(self) -> int:
+        """The number of rules in the latest policy."""
+        return len(self._maker.policy.snapshot.states) if self._maker.policy else 0
+
+    @property
+    def n_pairs(self) -> int:
+        """How many pairs of state and action it holds."""
+        entries = self._maker.policy.snapshot.states if self._maker.policy else ()
+        return sum(count > 0 for entry in entries for count in entry.logged)
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the latest refit failed, until one succeeds."""
+        return self._refitter.trouble or self._maker.trouble
+
+    @property
+    def busy(self) -> bool:
+        """Whether work in the background will give a newer policy."""
+        return self._refitter.behind or self._maker.job is not None
+
+    def learn_one(self, transition: Any) -> None:
+        """Learn `(state, action, next_state, reward[, done])`, whose states are dicts of fields."""
+        if not self._queue.offer(transition):
+            self.learn_many([transition])
+        elif self._queue.full:
+            self._drain()
+
+    def learn_many(self, rows: Any) -> None:
+        """Learn an iterable of transitions, or a mapping of columns. One bad row refuses them all.
+
+        In a mapping, `state` and `next_state` are each a dataframe, a mapping of columns or a column of dicts.
+        """
+        batch = to_raw_batch(rows, self._limits)
+        raise_first(self.refusals(batch), len(batch))
+        self._drain()
+        self._learn(batch)
+
+    def refusals(self, batch: Batch) -> Problems:
+        """The rows of a checked batch that this learner has no room for."""
+        return self._queue.refusals(batch)
+
+    def prediction_errors(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For some of these rows, which are not yet learned: a number for its kind, and δ over its usual size."""
+        fit, batch = self._refitter.fit, to_raw_batch(rows, self._limits)
+        if fit is None or fit.model is None or not len(batch):
+            return np.zeros(0, np.int64), np.zeros(0)
+        some = fit.rows(Log.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
+        view = fit.model.view(some.point, some.logged)
+        return some.action, fit.model.errors(some, view, fit.aims)[1] / view.spread / (1.25 * fit.typical + 1e-3)
+
+    def predict_proba_one(self, state: Any) -> dict[Label, float]:
+        """Each action's probability under the weights as they stand, exploration included."""
+        shares = self._shares(state)
+        rate = self.explore if shares else 1.0
+        labels, explored = Labels(shares), (self.actions or list(shares)) if rate else []
+        mixed = {action: (1 - rate) * share for action, share in shares.items()}
+        for action in (labels.shown[labels.add(action)] for action in explored):
+            mixed[action] = mixed.get(action, 0.0) + rate / len(explored)
+        return {action: mixed[action] for action in sorted(mixed, key=label_order)}
+
+    def predict_one(self, state: Any) -> Label | None:
+        """The likeliest action, or None before anything is learned."""
+        shares = self.predict_proba_one(state)
+        return max(shares, key=shares.__getitem__, default=None)
+
+    def value(self, state: Any) -> float:
+        """The primal iterate v(state), penalties included; 0 while there is no evidence."""
+        view, fit = self._view(state)[0], self._refitter.fit
+        return float(view.value[0] * fit.scale) if view and fit else 0.0
+
+    def policy(self, time_limit: float | None = None, progress: Progress | None = None) -> Policy:
+        """Finish the refits that are due, and distil the result into rules.
+
+        With `time_limit`, in seconds, this gives the latest finished policy once the time is up, and the work goes on
+        in the background. `progress` hears the share of the work that is done.
+        """
+        deadline = math.inf if time_limit is None else time.monotonic() + number_setting("time_limit", time_limit, 0)
+        if time_limit is not None and not self._refitter.patient:
+            deadline = min(deadline, time.monotonic() + _BRIEF_SECONDS)
+        self._drain()
+        if time_limit is None and self._sample.seen:
+            self._refitter.settle(progress or (lambda share: None))
+        self.keep_up()
+        for _ in range(2):  # one that was under way, and then one from everything
+            if self._maker.job is None:
+                self._start_distilling(time_limit is not None)
+            while self._maker.job and time.monotonic() < deadline and not self._maker.job.finished(0.02):
+                (progress or (lambda share: None))(0.95)
+            self.keep_up()
+        return self._maker.policy or self._maker.described(
+            {"states": (), "fallback": uniform_choice(self.actions or [])}, 0
+        )
+
+    def catch_up(self, progress: Progress | None = None) -> None:
+        """Wait until every row has moved the weights. Calling this after each batch makes a run repeatable."""
+        self._drain()
+        if self._sample.full:
+            self._refitter.catch_up(progress or (lambda share: None))
+
+    def stand_in(self, survivors: Batch) -> None:
+        """Take note of rows whose episodes go on but whose next states are not known yet, for the next refit."""
+        before, self._sample.survivors = self._sample.survivors, Counter(map(label_key, survivors.action.tolist()))
+        if before != self._sample.survivors and self._refitter.patient and not self._sample.full:
+            self._refitter.fitted_at = 0
+
+    def never_wait(self) -> None:
+        """From now on, a flood of rows during a refit counts only through the sample, and time limits are brief."""
+        self._refitter.patient = False
+
+    def refine(self, seconds: float) -> bool:
+        """Its refits already use idle time."""
+        return False
+
+    def keep_up(self) -> None:
+        """Take over what the background has finished, without waiting."""
+        self._refitter.keep_up()
+        self._maker.keep_up()
+
+    def dump(self) -> Tree:
+        self._drain()
+        return {
+            "kind": self.KIND,
+            "settings": stored_settings(self),
+            "sample": self._sample.dump(),
+            "refitter": self._refitter.dump(),
+            "policy": self._maker.policy and self._maker.policy.to_json(),
+        }
+
+    def restore(self, tree: Tree) -> None:
+        """Take over a dumped sample and fit, under this learner's own settings."""
+        check_kind(tree, self.KIND)
+        stored, own = tree["settings"], stored_settings(self)
+        for name in ("half_life", "categories"):
+            if stored[name] != own[name]:
+                raise ValueError(f"the stored sample was made with {name} {stored[name]}, not {own[name]}")
+        same_aims = all(encode(stored[name]) == encode(own[name]) for name in ("gamma", "caution", "budgets"))
+        self._sample.restore(tree["sample"])
+        self._refitter.restore(tree["refitter"], same_aims)
+        self._queue = Queue(self._limits, self._sample.log() if self._sample.seen else None)
+        self._maker = self._policy_maker(Policy.from_json(tree["policy"]) if tree["policy"] else None)
+
+    def _policy_maker(self, policy: Policy | None) -> PolicyMaker:
+        names = ("gamma", "caution", "explore", "half_life", "max_rules", "categories")
+        return PolicyMaker(
+            {name: value for name in names if (value := getattr(self, name)) is not None}, self.seed, policy
+        )
+
+    def _aims(self, actions: tuple[Label, ...]) -> Aims:
+        return Aims(self.gamma, self.caution, np.zeros(len(actions)), excess_costs(self.budgets or [], list(actions)))
+
+    def _drain(self) -> None:
+        if len(self._queue):
+            self._learn(self._queue.take())
+
+    def _learn(self, batch: Batch) -> None:
+        self._queue.admit(batch)
+        start = 0
+        while start < len(batch):
+            # The batch is cut where the sample fills, so that the rows beyond it are known.
+            room = self._sample.capacity - self._sample.seen
+            part = batch[start : start + (room if room > 0 else _SLICE)]
+            rows = Log.of(part, self.categories or ())
+            self._sample.add(rows, part.serial)
+            self._refitter.add(rows)
+            start += len(part)
+
+    def _start_distilling(self, time_limited: bool) -> None:
+        # Rows that wait for a refit are not in the fit, so the policy does not claim them.
+        fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
+        budgets = self.planned_budgets or self.budgets or []
+        if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
+            wishes = Wishes(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
+            self._maker.source = source
+            self._maker.begin(fit, self._sample.log(), wishes, learned, with_change=time_limited)
+
+    def _view(self, state: Any) -> tuple[View | None, np.ndarray]:
+        record = checked_record(state, self._limits)
+        self._drain()
+        self._refitter.keep_up()
+        if self._sample.seen > 4 * self._refitter.adopted_at:  # the weights would say too little
+            self._refitter.settle(lambda share: None)
+        if (fit := self._refitter.fit) is None:
+            return None, np.zeros((1, 0))
+        frame = frame_of_records([record]).with_categories(self.categories or ())
+        logged = fit.behaviour(frame)
+        return fit.model.view(fit.embedding(frame), logged) if fit.model else None, logged
+
+    def _shares(self, state: Any) -> dict[Label, float]:
+        (view, shares), fit = self._view(state), self._refitter.fit
+        if view and fit:
+            shares = choose(view.advantage, view.error, shares, supported(shares), fit.aims)[0]
+        return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
+
+
+def _names(categories: Iterable[str]) -> list[str]:
+    names = [] if isinstance(categories, str) or not isinstance(categories, Iterable) else list(categories)
+    if isinstance(categories, str) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"categories must be a list of field names; got {quoted(categories)}")
+    return sorted(set(names))

@@ -1,0 +1,128 @@
+"""The transitions that a fit works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spdstream.data.batch import Batch
+from spdstream.data.frame import Frame, join_frames
+from spdstream.data.labels import Label, Labels, label_order, to_label
+from spdstream.runtime.storage import Tree
+
+
+@dataclass(frozen=True)
+class Log:
+    """Row i took `actions[action[i]]`, and stands for `weight[i]` independent transitions.
+
+    `chances` holds the probability that each action was drawn with, where that was recorded, and NaN elsewhere.
+    `allowed` says which actions could be taken, and `restricted` whether an action not yet known could not.
+    All three are None if no row says.
+    """
+
+    actions: tuple[Label, ...]
+    state: Frame
+    action: np.ndarray
+    next_state: Frame
+    reward: np.ndarray
+    done: np.ndarray
+    weight: np.ndarray
+    chances: np.ndarray | None = None
+    allowed: np.ndarray | None = None
+    restricted: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Log":
+        """Actions and fields are sorted, so that nothing depends on which came first."""
+        assert batch.fields is not None and batch.next_fields is not None
+        used = batch.action.used().tolist()
+        offers = (
+            {}
+            if batch.offer is None
+            else {k: offer for k in batch.offer.used().tolist() if (offer := batch.offer.values[k])}
+        )
+        offered = [action for offer in offers.values() for action in offer.actions]
+        labels = _sorted([*(batch.action.values[code] for code in used), *offered])
+        numbers = np.zeros(len(batch.action.values), np.int64)
+        numbers[used] = [labels.find(batch.action.values[code]) for code in used]
+        chances = allowed = restricted = None
+        if batch.offer is not None and offers:
+            chances = np.full((len(batch.offer.values), len(labels)), np.nan, np.float32)
+            allowed = np.ones(chances.shape, bool)
+            for code, offer in offers.items():
+                places = list(map(labels.find, offer.actions))
+                chances[code], allowed[code] = 0, not offer.complete
+                chances[code, places], allowed[code, places] = offer.probabilities, True
+            restricted = np.array([bool(offer and offer.complete) for offer in batch.offer.values])
+            chances, allowed, restricted = (column[batch.offer.codes] for column in (chances, allowed, restricted))
+        names = tuple(sorted(batch.fields.names))
+        state, following = (
+            frame.under(names).with_categories(categories) for frame in (batch.fields, batch.next_fields)
+        )
+        if batch.done.any():
+            following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
+        parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
+        return cls(tuple(labels.shown), *parts, np.ones(len(batch)), chances, allowed, restricted)
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    @property
+    def certain(self) -> np.ndarray:
+        """The rows that are on record as having had no other action to draw."""
+        return np.zeros(len(self), bool) if self.chances is None else self.chances.max(axis=1) > 1 - 1e-6
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Log":
+        names = ("state", "action", "next_state", "reward", "done", "weight", "chances", "allowed", "restricted")
+        return replace(self, **{name: part[rows] for name in names if (part := getattr(self, name)) is not None})
+
+    def under(self, actions: tuple[Label, ...]) -> "Log":
+        """The rows whose action is one of `actions`, numbered by those."""
+        if actions == self.actions:
+            return self
+        labels = Labels(actions)
+        places = np.array([labels.find(action) for action in self.actions], np.int64)
+        log, known = self[places[self.action] >= 0], places >= 0
+        chances = allowed = None
+        if log.chances is not None and log.allowed is not None and log.restricted is not None:
+            chances = np.tile(0 * log.chances[:, :1], len(actions))
+            allowed = np.tile(~log.restricted[:, None], len(actions))
+            chances[:, places[known]], allowed[:, places[known]] = log.chances[:, known], log.allowed[:, known]
+        return replace(log, actions=actions, action=places[log.action], chances=chances, allowed=allowed)
+
+    def trimmed(self) -> "Log":
+        return replace(self, state=self.state.trimmed(), next_state=self.next_state.trimmed())
+
+    def dump(self) -> Tree:
+        return vars(self) | {"state": self.state.dump(), "next_state": self.next_state.dump()}
+
+    @classmethod
+    def restored(cls, tree: Tree) -> "Log":
+        frames = {name: Frame.restored(tree[name]) for name in ("state", "next_state")}
+        parts: Tree = tree | frames | {"actions": tuple(to_label(action, "action") for action in tree["actions"])}
+        return cls(**parts)
+
+
+def join_logs(logs: Sequence[Log]) -> Log:
+    if len(logs) == 1:
+        return logs[0]
+    actions = tuple(_sorted([action for log in logs for action in log.actions]).shown)
+    logs = [log.under(actions) for log in logs]
+
+    def column(name: str, filler: float | None = None) -> Any:
+        parts = [getattr(log, name) for log in logs]
+        if (present := next((part for part in parts if part is not None), None)) is None:
+            return None
+        blank = [np.broadcast_to(np.array(filler or 0, present.dtype), (len(log), *present.shape[1:])) for log in logs]
+        return np.concatenate([absent if part is None else part for part, absent in zip(parts, blank, strict=True)])
+
+    state, following = (join_frames([getattr(log, name) for log in logs]) for name in ("state", "next_state"))
+    names = tuple(sorted(state.names))
+    plain = {name: column(name) for name in ("action", "reward", "done", "weight", "restricted")}
+    offers = {"chances": column("chances", np.nan), "allowed": column("allowed", True)}
+    return Log(actions, state=state.under(names), next_state=following.under(names), **plain, **offers)
+
+
+def _sorted(actions: list[Label]) -> Labels:
+    return Labels(sorted(Labels(actions).shown, key=label_order))

@@ -1,0 +1,85 @@
+"""What a user should know about the fields and the log behind a policy."""
+
+import re
+
+import numpy as np
+
+from spdstream.data.cells import as_number
+from spdstream.data.frame import TEXT
+from spdstream.data.limits import quoted
+from spdstream.learners.features.dependence import explained_share, grouped, predicts
+from spdstream.learners.features.fitting import LEAST_ROWS, Fit
+from spdstream.learners.features.log import Log
+
+NO_EVIDENCE = (
+    "the log holds almost no evidence, because its actions follow from the fields. The policy copies the old rule; "
+    "to learn more, let some decisions vary, as `decide` does"
+)
+_RULE_LIKE = 0.05
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
+_ID_NAME = re.compile(r"(^|[\W_])(id|uuid|guid)$|[a-z]I[dD]$|^(ID|Id)$")
+_YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
+
+
+def notes(fit: Fit, log: Log) -> tuple[str, ...]:
+    found = [] if fit.model else [NO_EVIDENCE if len(log) >= LEAST_ROWS else "the log is too short to learn from"]
+    if len(log) >= LEAST_ROWS:
+        found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
+        found += _affected_fields(log[:50_000])
+    return tuple(found)
+
+
+def _affected_fields(log: Log) -> list[str]:
+    """In a log that looks randomized, a field that differs a little by action was most likely measured after it."""
+    if log.chances is not None or not log.done.all():
+        return []
+    groups = {name: grouped(log.state.column(name)) for name in log.state.names}
+    overall = np.tile(np.bincount(log.action, minlength=len(log.actions)) / len(log), (len(log), 1))
+    differing = [name for name in groups if predicts(groups[name], log.action, overall)]
+    if any(explained_share(groups[name], log.action) > _RULE_LIKE for name in differing):
+        return []
+    return [
+        f"the action seems to affect the field {quoted(name)}; if it is known only afterwards, leave it out"
+        for name in differing
+    ]
+
+
+def _about_field(log: Log, name: str) -> str | None:
+    column = log.state.column(name)
+    if not log.done.all() and np.isnan(log.next_state.column(name)).all() and not np.isnan(column).all():
+        return f"the field {quoted(name)} is in the state but never in the next state"
+    present = column[~np.isnan(column)]
+    distinct = np.unique(present)
+    if len(distinct) < 30:
+        return None
+    numbers, texts = (
+        distinct[distinct < TEXT],
+        [log.state.texts[code] for code in distinct[distinct >= TEXT][:200].tolist()],
+    )
+    in_years = len(numbers) and any(
+        _YEARS[0] * unit < numbers[0] < numbers[-1] < min(_YEARS[1] * unit, 1.5 * numbers[0])
+        for unit in (1, 1e3, 1e6, 1e9)
+    )
+    if in_years or 2 * sum(bool(_DATE.match(text)) for text in texts) > max(len(texts), len(numbers)):
+        return f"the field {quoted(name)} looks like a timestamp, which never recurs; use an age or a weekday"
+    if (
+        len(texts) > len(numbers)
+        and all(np.isfinite(as_number(text.strip("$€£¥% ").replace(",", ""))) for text in texts)
+        and any("." in text for text in texts)
+    ):
+        return (
+            f"the field {quoted(name)} holds numbers written as texts, so it is taken as a category; log it as a number"
+        )
+    if texts and len(numbers) > 10 * len(texts):
+        return f"the field {quoted(name)} holds numbers, but also texts such as {quoted(texts[0])}, taken as categories"
+    unique = len(distinct) > 0.95 * len(present) and (len(texts) > len(numbers) or _is_a_counter(numbers))
+    if unique or _ID_NAME.search(name):
+        return f"the field {quoted(name)} looks like an id, which says nothing about a new unit; leave it out"
+    return None
+
+
+def _is_a_counter(numbers: np.ndarray) -> bool:
+    """Whole numbers that never repeat, and are spread evenly, unlike amounts."""
+    return bool(
+        (numbers % 1 == 0).all() and abs(np.median(numbers) - (numbers[0] + numbers[-1]) / 2) < 0.05 * np.ptp(numbers)
+    )

@@ -1,0 +1,60 @@
+"""Makes a fit into a policy, on a thread of its own, and keeps the last one that was made."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from spdstream.learners.features.cuts import rule_shares
+from spdstream.learners.features.distilling import Wishes, distil
+from spdstream.learners.features.fitting import Fit, Progress
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.notes import notes
+from spdstream.learners.features.sample import shuffled
+from spdstream.policy import Policy
+from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, timestamp
+from spdstream.runtime.background import Job
+
+log = logging.getLogger(__name__)
+
+
+class PolicyMaker:
+    """`about` are the learner's settings, for the snapshot. `source` names what the latest policy is made from."""
+
+    def __init__(self, about: dict[str, Any], seed: int | None, policy: Policy | None = None) -> None:
+        self._about, self._seed, self.policy = about, seed, policy
+        self.job: Job[Policy] | None = None
+        self.source: object = None
+        self.trouble: str | None = None
+
+    def begin(self, fit: Fit, rows: Log, wishes: Wishes, transitions: int, with_change: bool) -> None:
+        last, states = self.policy if with_change else None, rows.state
+
+        def work(progress: Progress) -> Policy:
+            in_order, lacking = shuffled(rows), [name for name in states.names if np.isnan(states.column(name)).any()]
+            parts = distil(fit, in_order, wishes, progress) | {"notes": notes(fit, in_order)}
+            policy = self.described(parts, transitions, features=list(states.names), with_missing=lacking)
+            return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
+
+        self.job = Job(work)
+
+    def keep_up(self) -> None:
+        if self.job is not None and self.job.finished():
+            job, self.job = self.job, None
+            try:
+                self.policy, self.trouble = job.result(), None
+            except Exception as error:
+                kept = ", so the last good policy stays in place" if self.policy else ""
+                self.trouble = f"the rules could not be made ({error}){kept}"
+                log.error("%s", self.trouble)
+
+    def described(self, parts: dict[str, Any], transitions: int, **fields: list[str]) -> Policy:
+        header: dict[str, Any] = {"format": RULES_FORMAT, "version": 0, "created_at": timestamp()}
+        return Policy(Snapshot(**header, transitions=transitions, learner=self._about | fields, **parts), self._seed)
+
+
+def _with_change(policy: Policy, last: Policy, rows: Log, seed: int | None) -> Policy:
+    """With the share of decisions that differ from the last policy's."""
+    now, before = (rule_shares(one, rows.state, rows.actions) for one in (policy, last))
+    return Policy(replace(policy.snapshot, change=round(float((now - before).clip(0).sum()) / len(rows), 4)), seed)

@@ -1,0 +1,215 @@
+"""One round of a fit: on fixed bases, alternate the value step and the policy step until they agree.
+
+With P the rows' φ and Z their surprise times ψ, the two steps solve Pᵀδ = ridge · w and Zᵀδ = ridge · θ.
+Noisy rows count for less in both.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from spdstream.learners.features.bases import Basis
+from spdstream.learners.features.model import (
+    Aims,
+    Curvature,
+    Model,
+    advantages,
+    choose,
+    repriced,
+    spread_of,
+    standard_errors,
+)
+from spdstream.learners.features.ridge import Ridge, group_scales
+from spdstream.learners.features.rows import Rows, chunked, chunks, crossed
+from spdstream.learners.features.wariness import Edges, wariness
+
+_STEPS = 10
+_DRAWS = 24
+_DAMPING = 0.1
+_LEAST_NOISE = 1e-6  # of rewards whose spread is 1
+
+
+class Standing(NamedTuple):
+    """Where the last round left each row: ρ, δ, and the occupancy over the log's density."""
+
+    regret: np.ndarray
+    error: np.ndarray
+    crowding: np.ndarray
+
+
+class ValueStep:
+    """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP')."""
+
+    def __init__(self, rows: Rows, phi: Basis, gamma: float, error: np.ndarray, doubt: float = 1.0) -> None:
+        self._rows, self._gamma, self._doubt = rows, gamma, doubt
+        self.values = chunked(phi, rows.point)
+        self.phi = phi.centred(np.append(self.values[:, :-1].mean(axis=0, dtype=float), 0).astype(np.float32))
+        self.values -= self.phi.centre
+        self._weigh(rows.weight)
+        squares = error**2
+        excess = squares / squares.mean() - 1 if squares.mean() > _LEAST_NOISE else 0 * squares
+        self.noise = self.ridge.fit(self.moments(excess), noise_variance(excess, rows.weight, rows))
+        self.spread = spread_of(self.at(self.noise))
+        self._weigh(rows.weight / self.spread)
+        parts = ((self.values[part] * self.weight[part, None]).T @ self.drop(part) for part in chunks(len(rows)))
+        self.flow = sum(parts, np.zeros(1))
+
+    def drop(self, part: slice) -> np.ndarray:
+        """Some rows of P − γP'."""
+        if not self._gamma:
+            return self.values[part]
+        discount = np.float32(self._gamma) * self._rows.goes_on[part, None]
+        return self.values[part] - discount * self.phi(self._rows.next_point[part])
+
+    def solve(self, regret: np.ndarray, error: np.ndarray, passes: int = 1) -> np.ndarray:
+        """w, as if each logged action's regret were paid back."""
+        moments, noise = self.moments(self._rows.reward + regret), noise_variance(error, self.weight, self._rows)
+        for _ in range(passes):
+            self.penalties = np.append(np.full(len(moments) - 1, self._doubt * self.ridge.penalty), 1e-6)
+            self.system = lu_factor(self.flow + np.diag(self.penalties), check_finite=False)
+            w = lu_solve(self.system, moments, check_finite=False)
+            # The next penalty is the one that suits a plain regression of r + ρ + γ v(x') on φ, its mean aside.
+            target = moments + (self.gram - self.flow) @ w
+            self.ridge.fit(target - self.gram[-1] * target[-1] / self.gram[-1, -1], noise)
+        return w
+
+    def errors(self, w: np.ndarray, regret: np.ndarray) -> np.ndarray:
+        rows = self._rows
+        later = self._gamma * rows.goes_on * self.phi.all_times(rows.next_point, w) if self._gamma else 0.0
+        return rows.reward + regret + later - self.at(w)
+
+    def at(self, weights: np.ndarray) -> np.ndarray:
+        return self.values @ weights.astype(np.float32)
+
+    def moments(self, target: np.ndarray) -> np.ndarray:
+        return (self.values.T @ (self.weight * target).astype(np.float32)).astype(float)
+
+    def regression(self, target: np.ndarray) -> np.ndarray:
+        return self.ridge.solve(self.moments(target))
+
+    def _weigh(self, weight: np.ndarray) -> None:
+        self.weight, root = weight, np.sqrt(weight)[:, None]
+        self.gram = _gram(len(weight), lambda part: self.values[part] * root[part])
+        self.ridge = Ridge(self.gram)
+
+
+class PolicyStep:
+    """Regresses the TD error on the surprise in the action, so that nothing foreseeable can pass for an effect.
+
+    The evidence in `target` chooses whether ψ is `staked`, and the prior spread `scales` of each weight.
+    """
+
+    def __init__(self, rows: Rows, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
+        self._surprise, self.weight = rows.surprise(codes), rows.weight / value.spread**2
+        target = target - value.at(value.regression(target))
+        noise, self.effects = noise_variance(target, self.weight, rows), chunked(psi, rows.point)
+        stakes = [np.ones(len(rows), np.float32), value.spread][: 1 + int(np.ptp(value.spread) > 0.05)]
+        grams = [self._gram(stake) for stake in stakes]
+        ridges = [Ridge(gram) for gram in grams]
+        for stake, ridge in zip(stakes, ridges, strict=True):
+            ridge.fit(self.moments(target * stake), noise)
+        kind = int(np.argmax([ridge.evidence for ridge in ridges]))
+        self.staked, self.gram = bool(kind), grams[kind]
+        self.effects *= stakes[kind][:, None]
+
+        width, parts = codes.shape[1], psi.parts
+        groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
+        self.scales = group_scales(self.gram, self.moments(target), noise, ridges[kind].penalty, groupings)
+        self.ridge = Ridge(self.gram * self.scales * self.scales[:, None])
+        couplings = (self.instruments(part).T @ value.drop(part) for part in chunks(len(rows)))
+        self.coupling = sum(couplings, np.zeros(1))
+
+    def instruments(self, part: slice) -> np.ndarray:
+        """Some rows of Z, weighted."""
+        return crossed(self._surprise[part] * self.weight[part, None], self.effects[part])
+
+    def moments(self, target: np.ndarray) -> np.ndarray:
+        weighted = self._surprise * (self.weight * target).astype(np.float32)[:, None]
+        return (weighted.T @ self.effects).ravel().astype(float)
+
+    def fit(self, reward: np.ndarray, w: np.ndarray, noise: float) -> np.ndarray:
+        moments = self.scales * (self.moments(reward) - self.coupling @ w)
+        return (self.scales * self.ridge.fit(moments, noise)).reshape(self._surprise.shape[1], -1)
+
+    def solve(self, moments: np.ndarray) -> np.ndarray:
+        """(gram + ridge)⁻¹ times each column."""
+        return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
+
+    def _gram(self, stake: np.ndarray) -> np.ndarray:
+        weighted = self._surprise * (stake * np.sqrt(self.weight))[:, None]
+        return _gram(len(stake), lambda part: crossed(weighted[part], self.effects[part]))
+
+
+def run_round(
+    rows: Rows, bases: tuple[Basis, Basis], codes: np.ndarray, edges: Edges, aims: Aims, last: Standing, doubt: float
+) -> tuple[Model, Aims, Standing]:
+    """`doubt` multiplies the value's penalty."""
+    (phi, psi), (regret, error, crowding) = bases, last
+    value = ValueStep(rows, phi, aims.gamma, error, doubt)
+    error = value.errors(value.solve(regret, error, passes=3), regret)
+    policy_step = PolicyStep(rows, psi, codes, value, error - regret)
+    gain, occupancy = value.at(value.regression(regret)), value.regression(crowding)
+    thinness, pace, last_change = edges.thinness(rows.point), 0.35, np.inf
+    for step in range(_STEPS):
+        # 1. The value, then the advantages and their errors.
+        w = value.solve(regret, error)
+        theta = policy_step.fit(rows.reward + gain, w, noise_variance(error, policy_step.weight, rows))
+        if step in (0, _STEPS // 2):
+            draws = _posterior_draws(value, policy_step, error, rows, codes.shape[1])
+            plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.logged)
+        advantage, wary = (
+            advantages(policy_step.effects, codes, theta, rows.logged),
+            plain * wariness(crowding, thinness),
+        )
+        # 2. The policy, and where it goes.
+        aims = repriced(advantage, wary, rows, crowding, aims)
+        policy, best = choose(advantage, wary, rows.logged, rows.supported, aims)
+        occupancy += 0.25 * (
+            _occupancy(value, policy_step, policy @ codes - codes[rows.action], crowding, rows, aims.gamma) - occupancy
+        )
+        crowding = value.at(occupancy)
+        # 3. Move towards the new regrets, more slowly if the last move raised their residual.
+        move = best - rows.taken(advantage) - regret
+        change = float(np.abs(move).mean())
+        pace, last_change = pace / 2 if change > 1.2 * last_change else pace, change
+        regret, gain = regret + pace * move, gain + pace * (best - gain)
+        if step == 0:
+            error = value.errors(w, regret)
+    w, unset = value.solve(regret, error), np.zeros(0)
+    # Where few rows lie, the sample's flow may even have the wrong sign, so later steps are damped.
+    flow = Curvature(value.flow + _DAMPING * value.gram, value.penalties, unset)
+    gram = Curvature(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
+    model = Model(value.phi, psi, codes, w, theta, draws, value.noise, occupancy, edges, policy_step.staked, flow, gram)
+    return model, aims, Standing(regret, value.errors(w, regret), crowding)
+
+
+def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, rows: Rows, width: int) -> np.ndarray:
+    """Errors of θ, the value's own error included."""
+    rng = np.random.default_rng(1)
+    of_value = value.ridge.moment_draws(noise_variance(error, value.weight, rows), _DRAWS, rng)
+    own = policy.ridge.moment_draws(noise_variance(error, policy.weight, rows), _DRAWS, rng) / policy.scales[:, None]
+    draws = policy.solve(own + policy.coupling @ lu_solve(value.system, of_value, check_finite=False))
+    return np.ascontiguousarray(draws.reshape(width, -1, _DRAWS).transpose(1, 0, 2), np.float32)
+
+
+def _occupancy(
+    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Rows, gamma: float
+) -> np.ndarray:
+    """One step on the adjoint of the two steps' equations. `turn` is π's mean code less the logged action's."""
+    turned = (turn * (value.weight * crowding.clip(0))[:, None]).T @ policy.effects
+    pushed = policy.coupling.T @ policy.solve(turned.reshape(-1, 1))[:, 0]
+    starts = value.moments(np.ones(len(rows))) * (1 - gamma * rows.goes_on.mean())
+    occupancy = lu_solve(value.system, starts - pushed, trans=1, check_finite=False)
+    return occupancy / np.average(value.at(occupancy).clip(1e-9), weights=rows.weight)
+
+
+def noise_variance(error: np.ndarray, weight: np.ndarray, rows: Rows) -> float:
+    """Of weighted moments, per unit of their gram."""
+    return max(float((weight * rows.weight) @ error**2 / rows.weight.sum()), _LEAST_NOISE)
+
+
+def _gram(rows: int, matrix: Callable[[slice], np.ndarray]) -> np.ndarray:
+    parts = (matrix(part) for part in chunks(rows))
+    return sum((part.T @ part for part in parts), np.zeros(1))

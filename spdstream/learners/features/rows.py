@@ -1,0 +1,88 @@
+"""Transitions as numbers, ready for any bases."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from spdstream.learners.features.behaviour import Behaviour
+from spdstream.learners.features.embedding import Embedding
+from spdstream.learners.features.log import Log
+
+CHUNK = 2048  # rows whose bumps fit in the cache
+_SUPPORT = 0.003
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`logged` is b(a|x), and `drawn` the probabilities that the action was drawn with, as far as they are known."""
+
+    point: np.ndarray
+    action: np.ndarray
+    next_point: np.ndarray
+    reward: np.ndarray
+    goes_on: np.ndarray
+    weight: np.ndarray
+    logged: np.ndarray
+    drawn: np.ndarray
+    supported: np.ndarray
+    barred: np.ndarray
+
+    @classmethod
+    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour) -> "Rows":
+        logged = behaviour(log.state)
+        if log.allowed is not None:
+            logged = np.where(log.allowed, logged + 1e-9, 0).astype(np.float32)
+            logged /= logged.sum(axis=1, keepdims=True)
+        drawn = logged if log.chances is None else np.where(np.isnan(log.chances), logged, log.chances)
+        return cls(
+            embedding(log.state),
+            log.action,
+            embedding(log.next_state),
+            log.reward,
+            ~log.done,
+            log.weight.astype(np.float32),
+            logged,
+            drawn.astype(np.float32, copy=False),
+            supported(logged),
+            np.zeros(logged.shape, bool) if log.allowed is None else ~log.allowed,
+        )
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Rows":
+        return Rows(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def surprise(self, codes: np.ndarray) -> np.ndarray:
+        """code(a) − E code: what nobody could have foreseen about the action."""
+        return codes[self.action] - self.drawn @ codes
+
+    def taken(self, by_action: np.ndarray) -> np.ndarray:
+        return by_action[np.arange(len(self)), self.action]
+
+
+def supported(logged: np.ndarray) -> np.ndarray:
+    """The actions that the log takes often enough, at these fields, for them to be chosen."""
+    return logged >= min(_SUPPORT, 10 * _SUPPORT / logged.shape[1])
+
+
+def chunks(rows: int) -> Iterator[slice]:
+    return (slice(start, start + CHUNK) for start in range(0, max(rows, 1), CHUNK))
+
+
+def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """`function(*arrays)`, without holding its intermediate results for all rows at once."""
+    result = None
+    for part in chunks(len(arrays[0])):
+        piece = function(*(array[part] for array in arrays))
+        if result is None:
+            result = np.empty((len(arrays[0]), *piece.shape[1:]), piece.dtype)
+        result[part] = piece
+    assert result is not None
+    return result
+
+
+def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """Each row's outer product, flattened."""
+    return (contrast[:, :, None] * functions[:, None, :]).reshape(len(contrast), -1)

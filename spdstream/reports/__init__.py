@@ -1,1 +1,0 @@
-"""A policy as people read it: as a table, as rules and as SQL."""
