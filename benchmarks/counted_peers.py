@@ -5,7 +5,7 @@ import numpy as np
 from spdstream import Limits
 from spdstream.data.batch import to_batch
 from spdstream.learners.tabular.counts import Counts
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 
 
 class CountedPeers:
@@ -14,7 +14,7 @@ class CountedPeers:
     def __init__(self, problem, log):
         counts = Counts(Limits(), problem.model.n_states + 1)
         counts.add(counts.number(to_batch(log, Limits())))
-        self.problem, self.model, self.gamma = problem, Model(counts), problem.gamma or 1.0
+        self.problem, self.model, self.gamma = problem, EmpiricalModel(counts), problem.gamma or 1.0
 
     def thresholded(self, least):
         """Count-and-solve among the pairs seen that often, or a state's commonest. With 1 it is the plain optimum."""

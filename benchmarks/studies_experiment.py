@@ -6,7 +6,7 @@ from benchmarks.report import table
 from spdstream.data.columns import Coded, unlabelled
 from spdstream.data.keys import keys_of_integers, keys_of_texts
 from spdstream.deciding.arms import ARMS, arm_at, point_of
-from spdstream.deciding.records import Earned, Entered
+from spdstream.deciding.records import Exposures, Outcomes
 from spdstream.experiment.analysis import Experiment
 from spdstream.experiment.rollout import Plan, Steering
 from spdstream.policy.snapshot import Rollout
@@ -17,7 +17,7 @@ def entries(units, time, rollout, values=None):
     arms = np.array([ARMS.index(arm_at(point_of(rollout.salt, text), rollout)) for text in texts])
     shares = Coded([(rollout.learned, rollout.explorers)], np.zeros(size, int))
     values = np.full(size, np.nan) if values is None else values
-    return Entered(
+    return Exposures(
         np.array(texts, object),
         keys_of_texts(texts),
         np.full(size, float(time)),
@@ -29,7 +29,7 @@ def entries(units, time, rollout, values=None):
 
 
 def earnings(units, time, rewards):
-    return Earned(keys_of_integers(units), np.full(len(units), float(time)), rewards)
+    return Outcomes(keys_of_integers(units), np.full(len(units), float(time)), rewards)
 
 
 def subscribers(seed, lift, looks=100, plan=None, changes=None, arrivals=30):

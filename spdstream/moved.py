@@ -27,7 +27,7 @@ _HOMES = {
     "snapshot": "policy.snapshot",
     "transition": "data.transition",
 }
-_CLASSES: dict[str, str] = {}
+_CLASSES = {"Recipe": "StateEncoder"}
 
 
 class _Forwarder(MetaPathFinder, Loader):

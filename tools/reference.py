@@ -20,7 +20,14 @@ from spdstream.service.protocols import Learner
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 # What a learner offers only to the service.
-INTERNAL = {*vars(Learner), "exceeded"} - {"transitions", "n_states", "n_pairs", "learn_many", "policy", "refine"}
+INTERNAL = {*vars(Learner), "exceeded", "stand_in", "keep_up"} - {
+    "transitions",
+    "n_states",
+    "n_pairs",
+    "learn_many",
+    "policy",
+    "refine",
+}
 
 
 def page(title, introduction, parts):

@@ -12,7 +12,7 @@ from spdstream.data.batch import Batch, raise_first, to_batch
 from spdstream.data.columns import Coded, Problems, converted
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, discount_setting, positive_setting, quoted, whole_setting
-from spdstream.learners.synchronous import Prompt
+from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Choice, Entry, Snapshot, timestamp
 from spdstream.runtime.storage import FilePath, Tree, read_archive, restoring, write_archive
@@ -22,7 +22,7 @@ _QUEUE_ROWS = 1024
 _STORED = ("values", "dual", "thresholds", "dual_sum", "seen")
 
 
-class _Classic(Prompt, base.Estimator):
+class _Classic(SynchronousLearner, base.Estimator):
     def __init__(
         self, n_states: int, n_actions: int, horizon: int | None, reward_max: float, reweight: bool, seed: int | None
     ) -> None:

@@ -14,7 +14,7 @@ TAG = "spdstream"
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 
-class Entered(NamedTuple):
+class Exposures(NamedTuple):
     """For the experiment, in columns: units were decided for. `arm` is a place in ARMS, and `value` may be NaN."""
 
     units: Column  # their ids, as they were given
@@ -25,11 +25,11 @@ class Entered(NamedTuple):
     value: np.ndarray
     action: Coded
 
-    def only(self, rows: np.ndarray) -> "Entered":
-        return Entered._make(column[rows] for column in self)
+    def only(self, rows: np.ndarray) -> "Exposures":
+        return Exposures._make(column[rows] for column in self)
 
 
-class Earned(NamedTuple):
+class Outcomes(NamedTuple):
     keys: np.ndarray
     time: np.ndarray
     reward: np.ndarray

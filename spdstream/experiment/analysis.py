@@ -15,7 +15,7 @@ import numpy as np
 
 from spdstream.data.arrays import grown
 from spdstream.deciding.arms import ARMS, arm_at, point_of, unit_text
-from spdstream.deciding.records import Earned, Entered
+from spdstream.deciding.records import Exposures, Outcomes
 from spdstream.policy.snapshot import Rollout, timestamp
 from spdstream.runtime.storage import Tree
 
@@ -68,7 +68,7 @@ class Experiment:
     def begun(self) -> bool:
         return bool(self._numbers) or self.result["ended_at"] is not None
 
-    def observe(self, entered: Sequence[Entered], earned: Earned | None) -> None:
+    def observe(self, entered: Sequence[Exposures], earned: Outcomes | None) -> None:
         if self.result["ended_at"] is None:
             for part in entered:
                 if len(part.keys):
@@ -101,7 +101,7 @@ class Experiment:
         result = self.result | {
             "units": sizes,
             "moved": len(enrolled) - len(units),
-            "wrong_sizes": self._wrong_sizes(enrolled),
+            "wrong_sizes": self._sample_ratio_mismatch(enrolled),
         }
         for arm, name in ((1, "lift"), (2, "explorers_lift")):
             found = _difference(units, units["total"], arm)
@@ -143,7 +143,7 @@ class Experiment:
         times[numbers >= 0] = self._units["entered"][numbers[numbers >= 0]]
         return numbers, times
 
-    def _enter(self, entered: Entered) -> None:
+    def _enter(self, entered: Exposures) -> None:
         """A unit enters with its earliest decision."""
         self._clock, rollout = max(self._clock, float(entered.time.max())), self._rollout
         rows = np.flatnonzero(entered.time < self._entered_at(entered.keys)[1])
@@ -174,9 +174,9 @@ class Experiment:
             )
             held += [(key, *outcome) for outcome in self._held.pop(key, ())]
         if held:
-            self._earn(Earned._make(map(np.array, zip(*held, strict=True))))
+            self._earn(Outcomes._make(map(np.array, zip(*held, strict=True))))
 
-    def _earn(self, earned: Earned) -> None:
+    def _earn(self, earned: Outcomes) -> None:
         numbers, entered = self._entered_at(earned.keys)
         early = earned.time < entered
         for key, time, reward in zip(*(column[early][-_HELD_UNITS:].tolist() for column in earned), strict=True):
@@ -200,7 +200,7 @@ class Experiment:
         ratio = max(variance / tuning, 0.5)
         return found.error * math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / _RISK**2))
 
-    def _wrong_sizes(self, units: np.ndarray) -> bool:
+    def _sample_ratio_mismatch(self, units: np.ndarray) -> bool:
         shares = np.array([key[:2] for key in self._strata]).reshape(-1, 2)[units["stratum"]]
         placed = shares[:, 0] >= 0
         for arm, chance in ((1, np.minimum(shares[placed, 0], 1 - shares[placed, 1])), (2, shares[placed, 1])):

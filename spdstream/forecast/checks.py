@@ -14,7 +14,7 @@ from spdstream.forecast.estimate import MOST_UNSEEN, Estimate
 from spdstream.learners.features.behaviour import TAUGHT_SHARE, Behaviour
 from spdstream.learners.features.dependence import grouped, predicts
 from spdstream.learners.features.log import Log
-from spdstream.policy.encoding import Recipe, bin_names
+from spdstream.policy.encoding import StateEncoder, bin_names
 
 _LEAST_ROWS = 200
 _LEAST_ENDINGS = 20
@@ -45,7 +45,7 @@ class Survey:
     outside: Frame
     last: np.ndarray
     early: np.ndarray
-    recipe: Recipe | None = None
+    recipe: StateEncoder | None = None
 
 
 def doubts_about(survey: Survey) -> list[Doubt]:

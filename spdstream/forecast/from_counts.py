@@ -10,7 +10,7 @@ from spdstream.forecast.estimate import FEW_LARGE_REWARDS, LEAST_REWARDS, LEAST_
 from spdstream.learners.tabular.chain import Chain, next_values
 from spdstream.learners.tabular.counts import Counts
 from spdstream.learners.tabular.linear import LinearSolver
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.policy import Policy
 
 _THIN = 5  # samples of a pair
@@ -22,7 +22,7 @@ def estimate(policy: Policy, fresh: Counts, rare: float) -> Estimate:
     seen = fresh.transitions
     if seen < LEAST_TRANSITIONS:
         return Estimate(seen, problem=f"too little data: {seen} fresh transitions, and it takes {LEAST_TRANSITIONS}")
-    model = Model(fresh, policy.terminal_states)
+    model = EmpiricalModel(fresh, policy.terminal_states)
     if 2 * np.count_nonzero(model.count < 2) > seen:
         return Estimate(seen, problem="too little data: most pairs of state and action occur only once")
     rewarded = (model.successor_reward != 0) | model.spread(model.reward_noise > 0)
@@ -57,7 +57,7 @@ def estimate(policy: Policy, fresh: Counts, rare: float) -> Estimate:
     return Estimate(seen, value, logged_value, lift, lift - Z95 * error, lift + Z95 * error, error, unseen_share)
 
 
-def _shares(policy: Policy, model: Model) -> np.ndarray:
+def _shares(policy: Policy, model: EmpiricalModel) -> np.ndarray:
     """The policy's probability of each pair of the model, by period."""
     actions, places = Labels(model.actions), {}
     shares = np.zeros((policy.horizon or 1, len(model.count)))
@@ -100,7 +100,7 @@ def _sampling_variance(
     return float((count * (shrunk + advantage**2 + reward_weight**2 * _unmet_variance(model, rare))).sum())
 
 
-def _unmet_variance(model: Model, rare: float) -> np.ndarray:
+def _unmet_variance(model: EmpiricalModel, rare: float) -> np.ndarray:
     """By pair: the reward's variance in its state and in the log, as far as its own few rows cannot rule that out."""
     own = model.pull(np.zeros(model.size))[1]
     overall = own @ model.count / model.count.sum()
@@ -108,6 +108,6 @@ def _unmet_variance(model: Model, rare: float) -> np.ndarray:
     return np.maximum(of_state[model.pair_state] - own, 0) * rare / (model.count + rare)
 
 
-def _state_noise(model: Model, variance: np.ndarray) -> np.ndarray:
+def _state_noise(model: EmpiricalModel, variance: np.ndarray) -> np.ndarray:
     spread, freedom = model.per_state(variance * model.count), model.per_state(model.count - 1)
     return (spread + 2 * spread.sum() / max(freedom.sum(), 1)) / (freedom + 2)

@@ -21,9 +21,9 @@ from spdstream.forecast.tails import Tails
 from spdstream.learners.features.bases import action_codes
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
-from spdstream.learners.features.fitting import Diverged, Fit, Progress, fit_model, holds_surprise
+from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, holds_surprise
 from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Aims
+from spdstream.learners.features.model import Objective
 from spdstream.learners.features.relevance import next_metrics
 from spdstream.learners.features.rounds import PolicyStep, ValueStep
 from spdstream.learners.features.rows import chunks, crossed
@@ -82,9 +82,11 @@ class Forecaster:
         self.behaviour = Behaviour.of(log, lambda: self._progress(0))
         if not holds_surprise(log, self.behaviour):
             return "no evidence: the actions in this log follow from its fields, so it cannot show what others would do"
-        aims = Aims(self._gamma, 1.0, np.zeros(len(log.actions)), np.zeros((0, len(log.actions))))
+        aims = Objective(self._gamma, 1.0, np.zeros(len(log.actions)), np.zeros((0, len(log.actions))))
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
-        self._rows = rows = Fit(log.actions, Embedding.of(log.state), self.behaviour, self._scale, aims, 0).rows(log)
+        self._rows = rows = FittedModel(
+            log.actions, Embedding.of(log.state), self.behaviour, self._scale, aims, 0
+        ).rows(log)
         try:  # a short fit shows which fields matter, and which rows are noisy
             model = fit_model(rows[:20_000], self._codes, aims, lambda share: self._progress(0.4 * share), rounds=3)[0]
         except (Diverged, np.linalg.LinAlgError):

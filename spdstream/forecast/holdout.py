@@ -20,7 +20,7 @@ from spdstream.learners.features.queue import Queue
 from spdstream.learners.features.sample import Sample, shuffled
 from spdstream.learners.tabular.counts import Counts
 from spdstream.policy import Policy
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 from spdstream.runtime.background import one_core
 from spdstream.runtime.storage import Tree
 
@@ -46,19 +46,19 @@ def evaluate(policy: Policy, rows: Any) -> Estimate:
     >>> round(evaluate(learner.policy(), log[100:]).lift, 6)
     1.0
     """
-    fresh = Fresh(Limits())
+    holdout = Holdout(Limits())
     if policy.rules:
-        fresh.add(to_raw_batch(rows, Limits()), policy.snapshot.learner.get("categories"))
+        holdout.add(to_raw_batch(rows, Limits()), policy.snapshot.learner.get("categories"))
     else:
         recipe = policy.recipe
         rows = list(rows) if isinstance(rows, Iterator) else rows
         batch = to_batch(rows, Limits(), policy.label if recipe else None)
-        fresh.add(_with_raw_fields(batch, rows, recipe) if recipe and recipe.bins and batch is not rows else batch)
+        holdout.add(_with_raw_fields(batch, rows, recipe) if recipe and recipe.bins and batch is not rows else batch)
     with one_core():
-        return fresh.evaluation(policy)(lambda share: None)
+        return holdout.evaluation(policy)(lambda share: None)
 
 
-class Fresh:
+class Holdout:
     """Counts of the rows' labels, and a sample of their raw fields. The forecast uses the fields if it can."""
 
     def __init__(self, limits: Limits) -> None:
@@ -113,7 +113,7 @@ def _is_labelled(batch: Batch) -> bool:
     return batch.fields is None or any(label is not None for label in batch.state.values)
 
 
-def _with_raw_fields(batch: Batch, rows: Any, recipe: Recipe) -> Batch:
+def _with_raw_fields(batch: Batch, rows: Any, recipe: StateEncoder) -> Batch:
     columns = raw_columns(rows)
     states, following = (coded(as_column(columns[role])).tolist() for role in ("state", "next_state"))
     cells = [recipe.cells(state) for state in states]

@@ -9,13 +9,13 @@ from spdstream.data.transition import listed
 from spdstream.learners.features.cuts import by_action, rule_shares
 from spdstream.learners.features.log import Log
 from spdstream.policy import Policy
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 
 
 def policy_shares(policy: Policy, log: Log) -> np.ndarray:
     """The policy's probability of each of the log's actions, by row."""
     if policy.rules is None:
-        recipe = policy.recipe or Recipe(())
+        recipe = policy.recipe or StateEncoder(())
         if set(recipe.fields) != set(log.state.names):
             raise Refused(f"the policy reads {listed(recipe.fields)}, and these rows have {listed(log.state.names)}")
         first, states = _table_states(recipe, log.state)
@@ -28,7 +28,7 @@ def policy_shares(policy: Policy, log: Log) -> np.ndarray:
     return rule_shares(policy, frame, log.actions)
 
 
-def _table_states(recipe: Recipe, states: Frame) -> tuple[np.ndarray, np.ndarray]:
+def _table_states(recipe: StateEncoder, states: Frame) -> tuple[np.ndarray, np.ndarray]:
     """One row in each of the table's states, and each row's number among those."""
     columns = [
         np.searchsorted(edges, numbers, "right") + np.isnan(numbers)

@@ -8,7 +8,7 @@ from typing import Any
 from spdstream.data.batch import Batch
 from spdstream.data.limits import Limits
 from spdstream.forecast.estimate import MOST_UNSEEN, Estimate
-from spdstream.forecast.holdout import Fresh
+from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.background import Job
@@ -26,7 +26,7 @@ class Trials:
     """
 
     def __init__(self) -> None:
-        self._fresh = Fresh(_NO_LIMITS)
+        self._holdout = Holdout(_NO_LIMITS)
         self._looking: Job[Estimate] | None = None
         self._next_look = self._length = 0
         self._about: dict[str, Any] = {}
@@ -37,7 +37,7 @@ class Trials:
 
     @property
     def due(self) -> bool:
-        return self.candidate is not None and self._fresh.transitions >= self._next_look
+        return self.candidate is not None and self._holdout.transitions >= self._next_look
 
     @property
     def latest(self) -> dict[str, Any]:
@@ -45,14 +45,14 @@ class Trials:
         found = next((look for look in reversed(self.history) if look["problem"] is None), None)
         if not found and self.history and not self.history[-1]["problem"].startswith("too little"):
             return self.history[-1]
-        seen = self._fresh.transitions
+        seen = self._holdout.transitions
         needed = f"{seen:,} of {self._next_look:,} fresh transitions" if self.candidate else "no policy to test yet"
         return found or asdict(Estimate(seen, problem=f"too little data: {needed}"))
 
     def offer(self, policy: Policy) -> None:
         """Begin a trial of `policy`, which has seen everything so far, unless one is under way."""
         if self.candidate is None and policy.transitions:
-            self.candidate, self._fresh = policy, Fresh(_NO_LIMITS)
+            self.candidate, self._holdout = policy, Holdout(_NO_LIMITS)
             self._length = min(max(policy.transitions // 2, _SHORTEST), _LONGEST)
             self._next_look, self._about = self._length // 4, {"since": timestamp(), "version": None}
 
@@ -73,8 +73,8 @@ class Trials:
 
     def observe(self, batch: Batch) -> None:
         # A replay can outrun the looks, and what a full trial would add is not worth its cost.
-        if self.candidate is not None and self._fresh.transitions < self._length:
-            self._fresh.add(batch, self.candidate.snapshot.learner.get("categories"))
+        if self.candidate is not None and self._holdout.transitions < self._length:
+            self._holdout.add(batch, self.candidate.snapshot.learner.get("categories"))
 
     def look(self, unsafe: str | None = None) -> Estimate | None:
         """None while a forecast from raw fields, which takes seconds, goes on in the background.
@@ -82,14 +82,14 @@ class Trials:
         While the log is `unsafe`, for the reason given, nothing is proven.
         """
         assert self.candidate is not None
-        self._looking = self._looking or Job(self._fresh.evaluation(self.candidate))
-        if not self._looking.finished(0 if self._fresh.raw else None):
+        self._looking = self._looking or Job(self._holdout.evaluation(self.candidate))
+        if not self._looking.finished(0 if self._holdout.raw else None):
             return None
         job, self._looking, proved = self._looking, None, False
         try:
             result = replace(job.result(), unsafe=unsafe)
         except (ArithmeticError, ValueError) as error:
-            result = Estimate(self._fresh.transitions, problem=f"no forecast: {error}")
+            result = Estimate(self._holdout.transitions, problem=f"no forecast: {error}")
         if result.lift is not None and result.standard_error is not None and result.unseen_share is not None:
             # Look k may be wrong with chance risk / (k (k + 1)), and these add up to the risk.
             self.looks += 1
@@ -103,7 +103,7 @@ class Trials:
             | {"at": timestamp(), "trained_on": self.candidate.transitions, "proved": proved}
         )
         if result.transitions >= self._length:
-            self.candidate, self._fresh = None, Fresh(_NO_LIMITS)
+            self.candidate, self._holdout = None, Holdout(_NO_LIMITS)
         self._next_look = min(2 * max(self._next_look, result.transitions), self._length)
         return result
 
@@ -115,7 +115,7 @@ class Trials:
         return {
             "candidate": self.candidate and self.candidate.to_json(),
             "proven": self.proven and self.proven.to_json(),
-            "fresh": self._fresh.dump(),
+            "fresh": self._holdout.dump(),
             "next_look": self._next_look,
             "length": self._length,
             "looks": self.looks,
@@ -125,7 +125,7 @@ class Trials:
 
     def restore(self, tree: Tree) -> None:
         self.candidate, self.proven = (tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven"))
-        self._fresh.restore(tree["fresh"])
+        self._holdout.restore(tree["fresh"])
         self._next_look, self._length, self.looks = tree["next_look"], tree["length"], tree["looks"]
         self._about = tree.get("about", {})
         self.history.extend(tree["history"])

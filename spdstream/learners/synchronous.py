@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 
-class Prompt:
+class SynchronousLearner:
     trouble: str | None = None
     busy = False
     explorers = False  # whether a policy should also say what explorers try
@@ -15,15 +15,22 @@ class Prompt:
     budgets: Any = None
     planned_budgets: Any = None  # if set, policies keep these limits instead of those of `budgets`
 
-    def stand_in(self, survivors: Any) -> None:
+    def set_censored(self, survivors: Any) -> None:
         """Take note of rows whose episodes go on, but whose next states are not known yet.
 
         An episode that ends is counted at once and these are not, which would overstate how often episodes end.
         """
         self.survivors = survivors
 
-    def keep_up(self) -> None:
+    def poll(self) -> None:
         """Take over what the background has finished."""
+
+    # The names under which these were released.
+    def stand_in(self, survivors: Any) -> None:
+        self.set_censored(survivors)
+
+    def keep_up(self) -> None:
+        self.poll()
 
     def refine(self, seconds: float) -> bool:
         """Use idle time. Returns whether more would help."""

@@ -57,8 +57,8 @@ def inventory(capacity: int = 40, largest_order: int = 15, mean_demand: float = 
         [math.exp(k * math.log(mean_demand) - mean_demand - math.lgamma(k + 1)) for k in range(capacity + 1)]
     )
     for stock, order in np.ndindex(transitions.shape[:2]):
-        shelf = min(stock + order, capacity)
-        sold = np.arange(shelf + 1)
-        transitions[stock, order, shelf - sold] = [*demand[:shelf], max(1 - demand[:shelf].sum(), 0)]
-        rewards[stock, order, shelf - sold] = 8 * sold - 3 * order - 12 * (order > 0) - 0.3 * (shelf - sold)
+        pool = min(stock + order, capacity)
+        sold = np.arange(pool + 1)
+        transitions[stock, order, pool - sold] = [*demand[:pool], max(1 - demand[:pool].sum(), 0)]
+        rewards[stock, order, pool - sold] = 8 * sold - 3 * order - 12 * (order > 0) - 0.3 * (pool - sold)
     return MDP(transitions, rewards)

@@ -58,10 +58,10 @@ def bin_names(edges: tuple[float, ...]) -> list[str]:
     return [f"{'(' if low == '-inf' else '['}{low}, {high})" for low, high in pairwise(texts)]
 
 
-class Recipe(msgspec.Struct, frozen=True):
+class StateEncoder(msgspec.Struct, frozen=True):
     """A state is the value of one field, or the tuple of several. Those in `bins` are binned first.
 
-    >>> Recipe(("stock", "shop.region"), {"stock": (10, 20)}).label({"stock": 12, "shop": {"region": "north"}})
+    >>> StateEncoder(("stock", "shop.region"), {"stock": (10, 20)}).label({"stock": 12, "shop": {"region": "north"}})
     ('[10, 20)', 'north')
     """
 

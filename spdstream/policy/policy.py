@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Refused, whole_setting
 from spdstream.policy.allowed import Terms, has_evidence, permitted, without_a_policy
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 from spdstream.policy.rules import Rules
 from spdstream.policy.snapshot import RULES_FORMAT, BudgetUse, Choice, Entry, Snapshot, decode_snapshot
 from spdstream.runtime.storage import FilePath, replacing
@@ -56,7 +56,7 @@ class Policy:
 
     def __init__(self, snapshot: Snapshot, seed: int | None = None) -> None:
         self._snapshot = snapshot
-        self._recipe = None if snapshot.recipe is None else msgspec.convert(snapshot.recipe, Recipe)
+        self._recipe = None if snapshot.recipe is None else msgspec.convert(snapshot.recipe, StateEncoder)
         self._rules = Rules(snapshot) if snapshot.format == RULES_FORMAT else None
         # The shared generator is reseeded in a forked child, so that web workers do not draw alike.
         self._random = None if seed is None else random.Random(seed)
@@ -76,7 +76,7 @@ class Policy:
         return self._rules
 
     @property
-    def recipe(self) -> Recipe | None:
+    def recipe(self) -> StateEncoder | None:
         """How a table builds a state from raw fields, or None if it takes plain labels."""
         return self._recipe
 

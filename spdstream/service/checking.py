@@ -28,7 +28,7 @@ class Checker:
     def unsafe(self) -> str | None:
         return next((doubt.text for doubt in self.doubts if doubt.unsafe), None)
 
-    def keep_up(self) -> None:
+    def poll(self) -> None:
         if self._job is None and self._decoder.surveyed > 1.5 * self._begun_at:
             self._begun_at, survey = self._decoder.surveyed, self._decoder.survey()
             self._job = Job(lambda progress: doubts_about(survey)) if survey else None

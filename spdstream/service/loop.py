@@ -90,7 +90,7 @@ class Service:
                 self._heartbeat = time.monotonic()
                 knows_version = self._publisher.knows_last_version()
                 worked = self._consume()
-                self._intake.learner.keep_up()
+                self._intake.learner.poll()
                 self._run_commands()
                 self._intake.report_refusals()
                 # The first policy does not wait for the clock once there is nothing left to read.

@@ -11,7 +11,7 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.data.limits import Refused
-from spdstream.deciding.records import Earned, Entered
+from spdstream.deciding.records import Exposures, Outcomes
 from spdstream.forecast.checks import Survey
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
@@ -117,8 +117,8 @@ class Decoded:
     problems: Problems
     skipped: Counter[str] = field(default_factory=Counter)
     joined: Batch | None = None
-    entered: Sequence[Entered] = ()
-    earned: Earned | None = None
+    entered: Sequence[Exposures] = ()
+    earned: Outcomes | None = None
 
     def number(self, records: Records) -> None:
         """Give rows with raw fields a serial number that does not depend on how streams were interleaved."""
@@ -215,9 +215,9 @@ class Learner(Protocol):
     def busy(self) -> bool:
         """Whether work in the background will give a newer policy."""
 
-    def stand_in(self, survivors: Batch) -> None: ...
+    def set_censored(self, survivors: Batch) -> None: ...
 
-    def keep_up(self) -> None: ...
+    def poll(self) -> None: ...
 
     def refine(self, seconds: float) -> bool:
         """Use idle time. Returns whether more would help."""

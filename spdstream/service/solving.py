@@ -46,7 +46,7 @@ class Solver:
 
     def solve(self) -> Policy:
         intake, trials, began = self._intake, self._intake.trials, time.monotonic()
-        intake.learner.stand_in(intake.decoder.survivors())
+        intake.learner.set_censored(intake.decoder.survivors())
         intake.spending.correct(intake.served)
         intake.learner.planned_budgets = intake.spending.planned
         policy = intake.spending.under_own_limits(intake.learner.policy(self._seconds))
@@ -56,7 +56,7 @@ class Solver:
         self._solves_left = 0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
         self._wants_steps = self._seconds == 0 or not policy.converged
         self.solved, self.took = policy.transitions, time.monotonic() - began
-        intake.checker.keep_up()
+        intake.checker.poll()
         self._warn([raw_states_warning(policy), *policy.snapshot.notes, *intake.warnings])
         estimate = trials.look(intake.checker.unsafe) if trials.due and not intake.checker.busy else None
         if estimate:

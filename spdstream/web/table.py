@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 from spdstream.data.labels import Label, label_text
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 from spdstream.policy.render.rules import conditions
 from spdstream.policy.render.table import verdict
 from spdstream.policy.snapshot import Entry
@@ -23,7 +23,7 @@ def _index(served: Served) -> list[tuple[str, bool, Entry, str]]:
     return [(text.casefold(), verdict(entry).differs, entry, text) for entry, text in by_visits]
 
 
-def _named(state: Label, recipe: Recipe | None) -> str:
+def _named(state: Label, recipe: StateEncoder | None) -> str:
     if recipe is None:
         return label_text(state)
     parts = state if len(recipe.fields) > 1 and isinstance(state, tuple) else (state,)

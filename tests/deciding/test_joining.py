@@ -132,7 +132,7 @@ def test_the_compiled_join_agrees_with_the_plain_one_through_restarts(seed, most
     for place, row in enumerate(events.rows.tolist()):
         plain.add(dict(zip(EVENT.names, row, strict=True)) | {"state": place}), plain.settle(until[place])
     for part in np.array_split(places, rng.integers(1, 20)):
-        joiner.add(*joiner.shelf.put(events[part]), until[part])
+        joiner.add(*joiner.pool.put(events[part]), until[part])
         batch, lost = joiner.take()
         dropped += lost
         if batch:

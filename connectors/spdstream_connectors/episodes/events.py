@@ -1,4 +1,4 @@
-"""Decisions and outcomes in columns, and the shelf that keeps their labels while they wait to be joined."""
+"""Decisions and outcomes in columns, and the pool that keeps their labels while they wait to be joined."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from spdstream.runtime.storage import Tree
 FREE, OPEN, DECISION, SIGHTING, OUTCOME, SPENT = range(6)
 LABELS = ("state", "action", "offer")
 # `named` is the key of a decision's name, on it and on the outcomes that name it. `cut` means that what follows is
-# another episode, and `raw` that the state has raw fields. The labels are numbers on a shelf, and the four links are
+# another episode, and `raw` that the state has raw fields. The labels are numbers in a pool, and the four links are
 # the joiner's.
 EVENT = np.dtype(
     [("unit", "i8"), ("named", "i8"), ("time", "f8"), ("reward", "f8")]
@@ -87,7 +87,7 @@ def in_order(parts: Sequence[Events]) -> Events:
     return events[np.argsort(events.order, kind="stable")]
 
 
-class Shelf:
+class LabelPool:
     """Numbers labels, and gives each raw field a column, so that a waiting event is only numbers."""
 
     def __init__(self) -> None:
@@ -129,7 +129,7 @@ class Shelf:
         return Frame(self.names, cells, self._texts).trimmed()
 
     def dump(self, rows: np.ndarray, cells: np.ndarray) -> Tree:
-        """These events, with only what they need of the shelf."""
+        """These events, with only what they need of the pool."""
         labels, frame = [self.labels(name, rows) for name in LABELS], self.frame(cells)
         for name, column in zip(LABELS, labels, strict=True):
             rows[name] = column.codes

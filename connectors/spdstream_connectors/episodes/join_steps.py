@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdstream.runtime.compiled import inlined, kernel, nonnegative, prefetch
-from spdstream_connectors.episodes.agenda import HEADS, Agenda, pop, push
 from spdstream_connectors.episodes.events import DECISION, FREE, OPEN, OUTCOME, SIGHTING, SPENT
 from spdstream_connectors.episodes.stitching import LEAST_PATIENCE, PATIENT_GAPS
+from spdstream_connectors.episodes.timer_queue import HEADS, TimerQueue, pop, push
 
 # For a unit: the ends of its held list, the last one put in, and its open decision.
 # For a decision's name: the `first` outcome that waits for it, and the decision itself as `open`.
@@ -28,7 +28,7 @@ class Join(NamedTuple):
     totals: np.ndarray
     events: np.ndarray
     entries: np.ndarray  # open addressing; its length is a power of two
-    agenda: Agenda
+    timers: TimerQueue
     free: np.ndarray  # a stack of slots
     finished: np.ndarray  # pairs of slots: a decision, and its unit's next or 0
 
@@ -117,7 +117,7 @@ def _hold(join: Join, slot: int) -> None:
         slot,
     )
     join.totals[0]["held"] += 1
-    push(join.agenda, event["time"], event["unit"])
+    push(join.timers, event["time"], event["unit"])
 
 
 @inlined
@@ -178,7 +178,7 @@ def _take_first(join: Join, unit: Any) -> None:
 @inlined
 def _prefetch_run(join: Join, item: int) -> None:
     """An item needs its unit's entry, and then the unit's events: fetch each a stage early."""
-    items, last, mask = join.agenda.items, len(join.agenda.items) - 1, len(join.entries) - 1
+    items, last, mask = join.timers.items, len(join.timers.items) - 1, len(join.entries) - 1
     prefetch(join.entries, items[min(item + 6, last)]["unit"] & mask)
     soon = join.entries[nonnegative(items[min(item + 3, last)]["unit"] & mask)]
     prefetch(join.events, soon["first"])
@@ -188,12 +188,12 @@ def _prefetch_run(join: Join, item: int) -> None:
 @kernel
 def settle(join: Join, until: float) -> None:
     """Take every event up to this time, and the oldest of the rest if there are too many."""
-    totals, events, agenda = join.totals[0], join.events, join.agenda
-    while agenda.sizes[HEADS] and (agenda.heads[0]["time"] <= until or totals["held"] > 4 * totals["most"]):
-        time, item = agenda.heads[0]["time"], nonnegative(agenda.heads[0]["item"])
-        unit = _find(join, agenda.items[item]["unit"])
+    totals, events, timers = join.totals[0], join.events, join.timers
+    while timers.sizes[HEADS] and (timers.heads[0]["time"] <= until or totals["held"] > 4 * totals["most"]):
+        time, item = timers.heads[0]["time"], nonnegative(timers.heads[0]["item"])
+        unit = _find(join, timers.items[item]["unit"])
         _prefetch_run(join, item)
-        pop(agenda)
+        pop(timers)
         while unit["first"] and events[unit["first"]]["time"] <= time:
             _take_first(join, unit)
         if not totals["lingers"] and unit["open"] and events[unit["open"]]["done"]:

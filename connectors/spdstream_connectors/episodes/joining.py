@@ -9,8 +9,8 @@ from spdstream.data.batch import Batch, join_batches
 from spdstream.data.keys import keys_within
 from spdstream.runtime.storage import Tree
 from spdstream_connectors.episodes import join_steps
-from spdstream_connectors.episodes.agenda import empty_agenda, with_room
-from spdstream_connectors.episodes.events import EVENT, Shelf, chosen
+from spdstream_connectors.episodes.events import EVENT, LabelPool, chosen
+from spdstream_connectors.episodes.timer_queue import empty_timer_queue, with_room
 
 _AT_ONCE = 1 << 16
 _SPARE_LABELS = 200_000
@@ -34,7 +34,7 @@ class Joiner:
     def waiting(self) -> Batch:
         """The decisions whose units have not been seen since, each with its own state as the next."""
         rows = chosen(self._join.events, self._slots(self._totals["open"]))
-        state, action = self.shelf.labels("state", rows), self.shelf.labels("action", rows)
+        state, action = self.pool.labels("state", rows), self.pool.labels("action", rows)
         return Batch(state, action, state, rows["reward"].copy(), np.zeros(len(rows), bool))
 
     @property
@@ -42,11 +42,11 @@ class Joiner:
         return int(self._totals["open"] + self._totals["held"])
 
     def add(self, rows: np.ndarray, cells: np.ndarray, until: np.ndarray) -> None:
-        """Events as the shelf gave them. After each, nothing up to its `until` is expected."""
+        """Events as the pool gave them. After each, nothing up to its `until` is expected."""
         for first in range(0, len(rows), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
             slots = self._room_for(len(rows[part]))
-            self._cells[slots] = _widened(cells[part], len(self.shelf.names))
+            self._cells[slots] = _widened(cells[part], len(self.pool.names))
             join_steps.add(self._join, rows[part], slots, until[part])
             self._collect()
 
@@ -66,33 +66,33 @@ class Joiner:
         """What was finished since the last call, and what was dropped, by reason."""
         finished, self._finished = join_batches(self._finished) if self._finished else None, []
         dropped = Counter({reason: int(self._totals[reason]) for reason in join_steps.DROPPED})
-        dropped["over_limit"], self.shelf.overflowed = self.shelf.overflowed, 0
+        dropped["over_limit"], self.pool.overflowed = self.pool.overflowed, 0
         for reason in join_steps.DROPPED:
             self._totals[reason] = 0
-        # A whole log's events wait on disk too, so its shelf must stay as it is.
-        if not self._settings["lingers"] and len(self.shelf) > self._tidy_at:
+        # A whole log's events wait on disk too, so its pool must stay as it is.
+        if not self._settings["lingers"] and len(self.pool) > self._tidy_at:
             self.restore(self.dump())
         return finished, +dropped
 
     def dump(self) -> Tree:
         slots = self._slots(self.open)
-        stored = self.shelf.dump(chosen(self._join.events, slots), _widened(self._cells[slots], len(self.shelf.names)))
+        stored = self.pool.dump(chosen(self._join.events, slots), _widened(self._cells[slots], len(self.pool.names)))
         return stored | {"longest_gap": float(self._totals["longest_gap"])}
 
     def restore(self, tree: Tree) -> None:
         self._begin()
         self._totals["longest_gap"] = tree["longest_gap"]
-        rows, cells = self.shelf.restore(tree)
+        rows, cells = self.pool.restore(tree)
         self.add(rows, cells, np.full(len(rows), -np.inf))
-        self._tidy_at += 2 * len(self.shelf) + len(rows)
+        self._tidy_at += 2 * len(self.pool) + len(rows)
 
     def _begin(self) -> None:
         totals = np.zeros(1, join_steps.TOTALS)
         for name, value in self._settings.items():
             totals[name] = value
         events, entries, free = (np.zeros(1, dtype) for dtype in (EVENT, join_steps.ENTRY, np.int64))
-        self._join = join_steps.Join(totals, events, entries, empty_agenda(), free, np.zeros((1, 2), np.int64))
-        self._totals, self._cells, self.shelf, self._tidy_at = totals[0], np.empty((1, 0)), Shelf(), _SPARE_LABELS
+        self._join = join_steps.Join(totals, events, entries, empty_timer_queue(), free, np.zeros((1, 2), np.int64))
+        self._totals, self._cells, self.pool, self._tidy_at = totals[0], np.empty((1, 0)), LabelPool(), _SPARE_LABELS
 
     def _room_for(self, size: int) -> np.ndarray:
         """Free slots for that many events."""
@@ -106,13 +106,13 @@ class Joiner:
             )
             join.free[totals["free"] : totals["free"] + wanted - had] = np.arange(had, wanted)
             totals["free"] += wanted - had
-        join = join._replace(agenda=with_room(join.agenda, size))
+        join = join._replace(timers=with_room(join.timers, size))
         if totals["entries"] + 2 * size > 0.7 * len(join.entries):
             old, totals["entries"] = join.entries, 0
             live = int(np.count_nonzero(old["first"] | old["open"]))
             join = join._replace(entries=np.zeros(2 << (live + 2 * size).bit_length(), join_steps.ENTRY))
             join_steps.enter_again(join, old)
-        self._join, self._cells = join, _widened(grown(self._cells, len(join.events)), len(self.shelf.names))
+        self._join, self._cells = join, _widened(grown(self._cells, len(join.events)), len(self.pool.names))
         totals["free"] -= size
         return join.free[totals["free"] : totals["free"] + size].copy()
 
@@ -127,20 +127,20 @@ class Joiner:
         slots, following = self._join.finished[: self._totals["finished"]].T
         if not len(slots):
             return
-        self._totals["finished"], shelf, done = 0, self.shelf, following == 0
+        self._totals["finished"], pool, done = 0, self.pool, following == 0
         following = following + slots * done
         rows, next_rows = chosen(self._join.events, slots), chosen(self._join.events, following)
         raw = rows["raw"].all() and next_rows["raw"].all()
         self._finished.append(
             Batch(
-                shelf.labels("state", rows),
-                shelf.labels("action", rows),
-                shelf.labels("state", next_rows),
+                pool.labels("state", rows),
+                pool.labels("action", rows),
+                pool.labels("state", next_rows),
                 rows["reward"].copy(),
                 done,
-                fields=shelf.frame(self._cells[slots]) if raw else None,
-                next_fields=shelf.frame(self._cells[following]) if raw else None,
-                offer=shelf.labels("offer", rows),
+                fields=pool.frame(self._cells[slots]) if raw else None,
+                next_fields=pool.frame(self._cells[following]) if raw else None,
+                offer=pool.labels("offer", rows),
                 serial=keys_within(rows["time"].copy().view(np.int64), rows["unit"]).view(np.uint64) >> np.uint64(11),
                 time=rows["time"].copy(),
             )
@@ -148,6 +148,6 @@ class Joiner:
 
 
 def _widened(cells: np.ndarray, width: int) -> np.ndarray:
-    """With missing values in the fields that the shelf has met since."""
+    """With missing values in the fields that the pool has met since."""
     lacking = width - cells.shape[1]
     return np.pad(cells, ((0, 0), (0, lacking)), constant_values=np.nan) if lacking else cells

@@ -11,7 +11,7 @@ _ROWS = 50_000
 
 
 class Ordering:
-    """Events are as a shelf gives them: rows, and cells that may grow wider from one call to the next."""
+    """Events are as a pool gives them: rows, and cells that may grow wider from one call to the next."""
 
     def __init__(self) -> None:
         self._database = sqlite3.connect("")  # a temporary file, which SQLite deletes

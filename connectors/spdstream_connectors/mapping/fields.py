@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from spdstream.data.limits import quoted
 from spdstream.policy import Policy
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 from spdstream_connectors.mapping.dates import Order
 from spdstream_connectors.mapping.expressions import MOST_CHARACTERS, parsed
 
@@ -66,7 +66,7 @@ class Fields:
             inputs = tuple(tested or rules.inputs)
             categories = tuple(name for name in policy.snapshot.learner.get("categories", ()) if name in inputs)
             return cls(features=inputs, categories=categories, rows_are="states")
-        recipe = policy.recipe or Recipe(())
+        recipe = policy.recipe or StateEncoder(())
         return cls(recipe.fields, bins=recipe.bins, step="period" if policy.horizon else None, rows_are="states")
 
     def for_outcomes(self) -> "Fields":
@@ -103,8 +103,8 @@ class Fields:
                 parsed(text)
 
     @property
-    def recipe(self) -> Recipe | None:
-        return Recipe(self.state, self.bins) if self.state else None
+    def recipe(self) -> StateEncoder | None:
+        return StateEncoder(self.state, self.bins) if self.state else None
 
     @property
     def joins(self) -> bool:

@@ -14,15 +14,15 @@ import numpy as np
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
 from spdstream.data.limits import Limits, quoted
-from spdstream.deciding.records import Earned
+from spdstream.deciding.records import Outcomes
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import Decoded
-from spdstream_connectors.episodes.clock import Clock
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, Events, in_order
 from spdstream_connectors.episodes.joining import Joiner
 from spdstream_connectors.episodes.ordering import Ordering
 from spdstream_connectors.episodes.repeats import Repeats
 from spdstream_connectors.episodes.stitching import Stitcher, stacked
+from spdstream_connectors.episodes.watermark import Watermark
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.own_records import OwnTable, entries, own_events
 from spdstream_connectors.mapping.roles import Table
@@ -38,7 +38,7 @@ class Mapper:
         self.rows, self.outcome_rows = RowReader(fields, limits), RowReader(fields.for_outcomes(), limits)
         bounds = (fields.max_open_episodes, fields.episode_expiry, fields.ends_at_last_row)
         self.stitcher = Stitcher(*bounds) if fields.episode and not fields.joins else None
-        self.joiner, self.clock = Joiner(*bounds, fields.one_step, lingers=whole_log), Clock()
+        self.joiner, self.clock = Joiner(*bounds, fields.one_step, lingers=whole_log), Watermark()
         self.surveyor = Surveyor(self.rows, limits)
         self._repeats, self._whole_log = Repeats(), whole_log
         self._rows_end_themselves = False
@@ -163,14 +163,14 @@ class Mapper:
             decoded.entered, origin = entries(own, events.origin)
             earns |= np.isin(events.origin, origin, kind="table")
         earns &= rows["reward"] != 0
-        decoded.earned = Earned(rows["unit"][earns], rows["time"][earns], rows["reward"][earns])
+        decoded.earned = Outcomes(rows["unit"][earns], rows["time"][earns], rows["reward"][earns])
         if self._whole_log:
             self._ordering = self._ordering or Ordering()
-            self._ordering.add(*self.joiner.shelf.put(events))
+            self._ordering.add(*self.joiner.pool.put(events))
             return
         now = self.clock.ticks(rows["time"])
         until = now - wait if wait or self.clock.held_back else np.maximum(now, rows["time"])
-        self.joiner.add(*self.joiner.shelf.put(events), until)
+        self.joiner.add(*self.joiner.pool.put(events), until)
         self._take_joined(decoded)
 
     def _take_joined(self, decoded: Decoded) -> Decoded:

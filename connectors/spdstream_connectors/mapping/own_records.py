@@ -27,7 +27,7 @@ from spdstream.data.raw import checked_record
 from spdstream.data.times import to_seconds
 from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import ARMS, unit_text
-from spdstream.deciding.records import Entered
+from spdstream.deciding.records import Exposures
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.mapping.roles import order_of
 from spdstream_connectors.mapping.rows import RowReader
@@ -53,7 +53,7 @@ def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Probl
     return events
 
 
-def entries(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[Entered], np.ndarray]:
+def entries(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[Exposures], np.ndarray]:
     """The decisions among the records `kept` that name an arm, and their records."""
     parts, origins = [], []
     for table, events in own:
@@ -62,7 +62,7 @@ def entries(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[
             arm = np.array(list(map(_ARM_NUMBERS.__getitem__, arms.values)))[arms.codes]
             about = (arm, coded(columns["shares"]), _floats(columns["value"]), events.labels[1])
             rows = (arm >= 0) & np.isin(table.origin, kept, kind="table")
-            parts.append(Entered(columns["unit"], events.rows["unit"], events.rows["time"], *about).only(rows))
+            parts.append(Exposures(columns["unit"], events.rows["unit"], events.rows["time"], *about).only(rows))
             origins.append(table.origin[rows])
     return parts, np.concatenate(origins)
 

@@ -11,7 +11,7 @@ from spdstream.cli.reading import Reading, log_paths
 from spdstream.forecast.checks import with_doubts
 from spdstream.forecast.estimate import lift_warnings
 from spdstream.forecast.fingerprint import Fingerprint
-from spdstream.forecast.holdout import Fresh
+from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
 
 
@@ -20,24 +20,24 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
     given, paths = _as_learned(given, policy), log_paths(logs)
     mapping = {name: value for name, value in policy.snapshot.mapping.items() if name not in given.model_fields_set}
     try:
-        reading, fresh, fingerprint = _read(settings.Evaluate(**dict(given) | mapping), policy, paths)
+        reading, holdout, fingerprint = _read(settings.Evaluate(**dict(given) | mapping), policy, paths)
     except ValueError as error:
         # This log may name its fields otherwise than the one that the policy was fitted on.
         if not mapping or not all(map(os.path.isfile, paths)):
             raise
         try:
-            reading, fresh, fingerprint = _read(given, policy, paths)
+            reading, holdout, fingerprint = _read(given, policy, paths)
         except ValueError:
             raise error from None
         warn(f"the flags that the policy was fitted with do not fit this log, and were left out: {error}")
     doubts = reading.doubts()
     with progress_bar("Forecasting") as progress:
         policy = _reading_as(policy, given)
-        lift = with_doubts(fresh.evaluation(policy)(progress), doubts)
+        lift = with_doubts(holdout.evaluation(policy)(progress), doubts)
     warnings = reading.reader.notes + [doubt.text for doubt in doubts] + lift_warnings(lift)
     if seen := fingerprint.holds(policy.snapshot.fingerprint):
         warnings.append("this log holds rows that the policy was fitted on, so the lift is flattered")
-    elif not policy.snapshot.fingerprint and fresh.transitions == policy.transitions:
+    elif not policy.snapshot.fingerprint and holdout.transitions == policy.transitions:
         warnings.append("this log is as long as the policy's own; if it is the same, the lift is flattered")
     for text in warnings:
         warn(text)
@@ -52,13 +52,13 @@ def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:
     return policy.amended(recipe={"fields": given.state, "bins": given.bin}) if given.bin else policy
 
 
-def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[Reading, Fresh, Fingerprint]:
-    reading, fresh = Reading(given, paths, gamma=policy.snapshot.learner.get("gamma")), Fresh(wiring.limits(given))
+def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[Reading, Holdout, Fingerprint]:
+    reading, holdout = Reading(given, paths, gamma=policy.snapshot.learner.get("gamma")), Holdout(wiring.limits(given))
     fingerprint = Fingerprint()
-    for batch in reading.batches(fresh.refusals):
-        fresh.add(batch, given.categories)
+    for batch in reading.batches(holdout.refusals):
+        holdout.add(batch, given.categories)
         fingerprint.add(batch)
-    return reading, fresh, fingerprint
+    return reading, holdout, fingerprint
 
 
 def _as_learned(given: settings.Evaluate, policy: Policy) -> settings.Evaluate:

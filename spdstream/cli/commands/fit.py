@@ -16,7 +16,7 @@ from spdstream.data.limits import Reason, Refused
 from spdstream.forecast.checks import verdict_on, with_doubts
 from spdstream.forecast.estimate import lift_warnings
 from spdstream.forecast.fingerprint import Fingerprint
-from spdstream.forecast.holdout import Fresh
+from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
 from spdstream.policy.render.rules import fields_that_matter, rules
 from spdstream.policy.render.table import largest_shifts, lookalikes_warning, raw_states_warning, verdict
@@ -36,7 +36,7 @@ def run_fit(
 ) -> None:
     names, limits = log_paths(logs), wiring.limits(given)
     _check_outputs([*names, *given.outcomes], [path for path in (output, save_learner) if path and path != "-"])
-    learner, fresh = wiring.learner(given, limits), Fresh(limits)
+    learner, fresh = wiring.learner(given, limits), Holdout(limits)
     fingerprint = Fingerprint()
     with (
         readable_twice(names) if holdout else nullcontext(names) as paths,
@@ -52,7 +52,7 @@ def run_fit(
             fingerprint.add(batch)
             learner.catch_up()
 
-    learner.stand_in(reading.mapper.survivors())
+    learner.set_censored(reading.mapper.survivors())
     with progress_bar("Fitting") as progress:
         policy = learner.policy(progress=progress).amended(
             recipe=reading.mapper.recipe, mapping=remembered(given), fingerprint=fingerprint.marks()

@@ -12,10 +12,10 @@ from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, Labels, label_order
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.features.cuts import Cut, cuts_of, rule_places
-from spdstream.learners.features.fitting import Fit, Progress, check_box
+from spdstream.learners.features.fitting import FittedModel, Progress, check_box
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.relevance import effect_gradients
-from spdstream.learners.features.rows import Rows, chunks
+from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.tree import Node, TreeSearch
 from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Split
 
@@ -25,7 +25,7 @@ _OPTIMISM = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
-class Wishes:
+class TreeSettings:
     """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for."""
 
     max_rules: int
@@ -47,7 +47,7 @@ class _Opinion:
     shaken: np.ndarray
 
 
-def distil(fit: Fit, log: Log, wishes: Wishes, progress: Progress) -> dict[str, Any]:
+def distil(fit: FittedModel, log: Log, wishes: TreeSettings, progress: Progress) -> dict[str, Any]:
     """The log's rows must be in random order."""
     log = log.under(fit.actions)
     whole, log = log, fit.thinned(log)[:_MOST_ROWS]
@@ -112,7 +112,7 @@ def distil(fit: Fit, log: Log, wishes: Wishes, progress: Progress) -> dict[str, 
     }
 
 
-def _opinion(fit: Fit, rows: Rows) -> _Opinion:
+def _opinion(fit: FittedModel, rows: Design) -> _Opinion:
     if fit.model is None:
         blank = np.zeros(rows.logged.shape)
         followed = np.eye(len(fit.actions))[rows.action] if fit.behaviour.deterministic else 0
@@ -153,7 +153,7 @@ def _in_doubt(
     return gain < 2 * caution * np.sqrt((errors**2).mean(axis=1))
 
 
-def _relevant(fit: Fit, rows: Rows) -> list[str]:
+def _relevant(fit: FittedModel, rows: Design) -> list[str]:
     """Scores depend on a field only through the advantages or the logged behaviour."""
     shares = dict(fit.behaviour.reliance)
     if fit.model is not None:
@@ -185,7 +185,7 @@ def _splits(root: Node, cuts: list[Cut]) -> tuple[Split, ...]:
 class _Menu:
     """The logged actions and the declared ones, and the uniform choice that is mixed in."""
 
-    def __init__(self, logged: tuple[Label, ...], wishes: Wishes) -> None:
+    def __init__(self, logged: tuple[Label, ...], wishes: TreeSettings) -> None:
         self._rate, declared = wishes.explore, wishes.actions if wishes.explore else None
         labels = Labels(sorted(Labels([*logged, *(declared or ())]).shown, key=label_order))
         self.actions, self._places = tuple(labels.shown), list(map(labels.find, logged))
@@ -202,7 +202,7 @@ class _Menu:
 
 
 def _within_budgets(
-    scores: np.ndarray, visits: np.ndarray, open_to: np.ndarray, menu: _Menu, wishes: Wishes, scale: float
+    scores: np.ndarray, visits: np.ndarray, open_to: np.ndarray, menu: _Menu, wishes: TreeSettings, scale: float
 ) -> tuple[np.ndarray, tuple[BudgetUse, ...]]:
     """Each rule's best action, or under budgets the best mixture, by a linear program."""
     if not wishes.budgets:

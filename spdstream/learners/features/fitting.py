@@ -10,11 +10,11 @@ from spdstream.learners.features.bases import action_codes
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Aims, Model
+from spdstream.learners.features.model import LinearModel, Objective
 from spdstream.learners.features.relevance import first_metrics, next_metrics
 from spdstream.learners.features.ridge import Ridge
-from spdstream.learners.features.rounds import Standing, run_round
-from spdstream.learners.features.rows import Rows, chunked, chunks, crossed
+from spdstream.learners.features.rounds import WarmStart, run_round
+from spdstream.learners.features.rows import Design, chunked, chunks, crossed
 from spdstream.learners.features.wariness import Edges
 from spdstream.runtime.allocator import release_freed_memory
 
@@ -33,7 +33,7 @@ class Diverged(ArithmeticError):
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedModel:
     """What a sample of `evidence` rows taught. There is no `model` if its actions held no surprise.
 
     The model's rewards are in units of `scale`. `typical` is the mean size of δ, in spreads. Of the rows whose action
@@ -44,9 +44,9 @@ class Fit:
     embedding: Embedding
     behaviour: Behaviour
     scale: float
-    aims: Aims
+    aims: Objective
     evidence: float
-    model: Model | None = None
+    model: LinearModel | None = None
     typical: float = 0.0
     certain_share: float = 1.0
 
@@ -61,15 +61,15 @@ class Fit:
         """Like `thinned`, but every row stays and counts for less."""
         return replace(log, weight=log.weight * np.where(log.certain, self.certain_share, 1.0))
 
-    def rows(self, log: Log) -> Rows:
-        return Rows.of(replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour)
+    def rows(self, log: Log) -> Design:
+        return Design.of(replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour)
 
 
-def fit_sample(log: Log, aims: Aims, progress: Progress, earlier: Fit | None = None) -> Fit:
+def fit_sample(log: Log, aims: Objective, progress: Progress, earlier: FittedModel | None = None) -> FittedModel:
     """The log's rows must be in random order. What `earlier` learned from rows beyond the sample is carried over."""
     behaviour = Behaviour.of(log, lambda: progress(0))
     scale = float(log.reward.std()) or float(np.abs(log.reward).max()) or 1.0
-    fit = Fit(log.actions, Embedding.of(log.state), behaviour, scale, aims, float(log.weight.sum()))
+    fit = FittedModel(log.actions, Embedding.of(log.state), behaviour, scale, aims, float(log.weight.sum()))
     if len(log) < LEAST_ROWS or not holds_surprise(log, behaviour):
         return fit
     fit = replace(fit, certain_share=_certain_share(log))
@@ -109,24 +109,24 @@ def holds_surprise(log: Log, behaviour: Behaviour) -> bool:
 
 
 def fit_model(
-    rows: Rows,
+    rows: Design,
     codes: np.ndarray,
-    aims: Aims,
+    aims: Objective,
     progress: Progress,
     doubt: float = 1.0,
     growth: float = 1.0,
     rounds: int = _ROUNDS,
-) -> tuple[Model, Aims]:
+) -> tuple[LinearModel, Objective]:
     """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence."""
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
     parts = [early] * (rounds - _FULL_ROUNDS) + [rows] * _FULL_ROUNDS
     metrics, model = first_metrics(early, codes), None
-    standing = Standing(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
+    standing = WarmStart(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
         if model is not None and len(part) > len(standing.error):
             view = model.view(part.point, part.logged)
-            standing = Standing(*model.errors(part, view, aims), view.crowding)
+            standing = WarmStart(*model.errors(part, view, aims), view.crowding)
         size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
         bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
         bases = metrics.bases(
@@ -152,7 +152,7 @@ def fit_model(
     return model, aims
 
 
-def check_box(value: np.ndarray, rows: Rows, aims: Aims) -> None:
+def check_box(value: np.ndarray, rows: Design, aims: Objective) -> None:
     """No value can lie outside the paper's box. Penalties may push values lower, and the log's edge a little higher."""
     charge = np.abs(aims.charge).max()
     low, high = (
@@ -164,13 +164,15 @@ def check_box(value: np.ndarray, rows: Rows, aims: Aims) -> None:
         raise Diverged("its values left the range that the rewards allow")
 
 
-def _check_round(model: Model, standing: Standing, before: Standing | None, rows: Rows, aims: Aims) -> None:
+def _check_round(
+    model: LinearModel, standing: WarmStart, before: WarmStart | None, rows: Design, aims: Objective
+) -> None:
     check_box(model.phi.all_times(rows.point[:5000], model.w), rows, aims)
     if not np.abs(standing.error).mean() < (2 * np.abs(before.error).mean() + 0.05 if before else np.inf):
         raise Diverged("its errors grew")
 
 
-def _checked(model: Model, taught: Rows, unseen: Rows, aims: Aims) -> float:
+def _checked(model: LinearModel, taught: Design, unseen: Design, aims: Objective) -> float:
     """The mean size of δ in spreads."""
     sizes = []
     for rows in (taught, unseen) if len(unseen) >= 50 else (taught,):
@@ -182,7 +184,7 @@ def _checked(model: Model, taught: Rows, unseen: Rows, aims: Aims) -> float:
     return sizes[0]
 
 
-def _carried_over(earlier: Fit, fit: Fit, log: Log, growth: float) -> Fit:
+def _carried_over(earlier: FittedModel, fit: FittedModel, log: Log, growth: float) -> FittedModel:
     """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
     old, new, rows = earlier.model, fit.model, fit.rows(log)
     assert old is not None and new is not None

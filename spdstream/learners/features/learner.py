@@ -18,10 +18,10 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, posi
 from spdstream.data.raw import checked_record, to_raw_batch
 from spdstream.learners.budgets import Budget, distinct_budgets, excess_costs
 from spdstream.learners.exploration import declared_actions, uniform_choice
-from spdstream.learners.features.distilling import Wishes
+from spdstream.learners.features.distilling import TreeSettings
 from spdstream.learners.features.fitting import Progress
 from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Aims, View, choose
+from spdstream.learners.features.model import Objective, View, choose
 from spdstream.learners.features.policy_maker import PolicyMaker
 from spdstream.learners.features.queue import Queue
 from spdstream.learners.features.refitting import Refitter
@@ -211,13 +211,13 @@ class FeatureSPD(Stored, base.Estimator):
         self._drain()
         if time_limit is None and self._sample.seen:
             self._refitter.settle(progress or (lambda share: None))
-        self.keep_up()
+        self.poll()
         for _ in range(2):  # one that was under way, and then one from everything
             if self._maker.job is None:
                 self._start_distilling(time_limit is not None)
             while self._maker.job and time.monotonic() < deadline and not self._maker.job.finished(0.02):
                 (progress or (lambda share: None))(0.95)
-            self.keep_up()
+            self.poll()
         return self._maker.policy or self._maker.described(
             {"states": (), "fallback": uniform_choice(self.actions or [])}, 0
         )
@@ -228,7 +228,7 @@ class FeatureSPD(Stored, base.Estimator):
         if self._sample.full:
             self._refitter.catch_up(progress or (lambda share: None))
 
-    def stand_in(self, survivors: Batch) -> None:
+    def set_censored(self, survivors: Batch) -> None:
         """Take note of rows whose episodes go on but whose next states are not known yet, for the next refit."""
         before, self._sample.survivors = self._sample.survivors, Counter(map(label_key, survivors.action.tolist()))
         if before != self._sample.survivors and self._refitter.patient and not self._sample.full:
@@ -242,10 +242,12 @@ class FeatureSPD(Stored, base.Estimator):
         """Its refits already use idle time."""
         return False
 
-    def keep_up(self) -> None:
+    def poll(self) -> None:
         """Take over what the background has finished, without waiting."""
-        self._refitter.keep_up()
-        self._maker.keep_up()
+        self._refitter.poll()
+        self._maker.poll()
+
+    stand_in, keep_up = set_censored, poll  # as they were released
 
     def dump(self) -> Tree:
         self._drain()
@@ -276,8 +278,10 @@ class FeatureSPD(Stored, base.Estimator):
             {name: value for name in names if (value := getattr(self, name)) is not None}, self.seed, policy
         )
 
-    def _aims(self, actions: tuple[Label, ...]) -> Aims:
-        return Aims(self.gamma, self.caution, np.zeros(len(actions)), excess_costs(self.budgets or [], list(actions)))
+    def _aims(self, actions: tuple[Label, ...]) -> Objective:
+        return Objective(
+            self.gamma, self.caution, np.zeros(len(actions)), excess_costs(self.budgets or [], list(actions))
+        )
 
     def _drain(self) -> None:
         if len(self._queue):
@@ -300,14 +304,14 @@ class FeatureSPD(Stored, base.Estimator):
         fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
         budgets = self.planned_budgets or self.budgets or []
         if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
-            wishes = Wishes(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
+            wishes = TreeSettings(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
             self._maker.source = source
             self._maker.begin(fit, self._sample.log(), wishes, learned, with_change=time_limited)
 
     def _view(self, state: Any) -> tuple[View | None, np.ndarray]:
         record = checked_record(state, self._limits)
         self._drain()
-        self._refitter.keep_up()
+        self._refitter.poll()
         if self._sample.seen > 4 * self._refitter.adopted_at:  # the weights would say too little
             self._refitter.settle(lambda share: None)
         if (fit := self._refitter.fit) is None:

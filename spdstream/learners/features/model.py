@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.learners.features.bases import Basis
-from spdstream.learners.features.rows import Rows, chunks
+from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.wariness import Edges, wariness
 
 _ERROR_DECAY = 0.35  # slower than a square root, because the bases' bias does not shrink
 
 
-class Aims(NamedTuple):
+class Objective(NamedTuple):
     """`charge` is what the budgets' prices take off each action's reward. `excess` is cost less limit, by budget."""
 
     gamma: float
@@ -39,7 +39,7 @@ class View(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Curvature:
+class Preconditioner:
     """The sample's matrix of moments and its ridge. `step` is (g · moments + ridge)⁻¹, for g near `growth`."""
 
     moments: np.ndarray
@@ -47,7 +47,7 @@ class Curvature:
     step: np.ndarray
     growth: float = 0.0
 
-    def at(self, growth: float) -> "Curvature":
+    def at(self, growth: float) -> "Preconditioner":
         if 0.8 * growth <= self.growth <= 1.25 * growth:
             return self
         return replace(self, step=np.linalg.inv(growth * self.moments + np.diag(self.ridge)), growth=growth)
@@ -57,7 +57,7 @@ class Curvature:
 
 
 @dataclass(frozen=True)
-class Model:
+class LinearModel:
     """`draws` are errors of θ from the posterior. `noise` and `occupancy` are weights on φ: for δ's variance over
     its mean, and for the dual variable λ over the log's density.
 
@@ -75,21 +75,21 @@ class Model:
     occupancy: np.ndarray
     edges: Edges
     staked: bool
-    flow: Curvature
-    gram: Curvature
+    flow: Preconditioner
+    gram: Preconditioner
     growth: float = 1.0
 
     def view(self, point: np.ndarray, logged: np.ndarray) -> View:
         views = [self._view(point[part], logged[part])[0] for part in chunks(len(point))]
         return View(*map(np.concatenate, zip(*views, strict=True)))
 
-    def errors(self, rows: Rows, view: View, aims: Aims) -> tuple[np.ndarray, np.ndarray]:
+    def errors(self, rows: Design, view: View, aims: Objective) -> tuple[np.ndarray, np.ndarray]:
         """ρ and δ."""
         regret = choose(view.advantage, view.error, rows.logged, rows.supported, aims)[1] - rows.taken(view.advantage)
         later = aims.gamma * rows.goes_on * self.phi.all_times(rows.next_point, self.w) if aims.gamma else 0.0
         return regret, rows.reward + regret + later - view.value
 
-    def stepped(self, rows: Rows, aims: Aims, growth: float) -> tuple["Model", np.ndarray]:
+    def stepped(self, rows: Design, aims: Objective, growth: float) -> tuple["Model", np.ndarray]:
         """The model after one step on a few rows, and their errors δ in spreads.
 
         w += (g · flow + ridge)⁻¹ Pᵀδ and θ += (g · gram + ridge)⁻¹ Zᵀδ, with P the rows' φ and Z their
@@ -163,7 +163,7 @@ def standard_errors(effects: np.ndarray, codes: np.ndarray, draws: np.ndarray, l
 
 
 def choose(
-    advantage: np.ndarray, error: np.ndarray, logged: np.ndarray, supported: np.ndarray, aims: Aims
+    advantage: np.ndarray, error: np.ndarray, logged: np.ndarray, supported: np.ndarray, aims: Objective
 ) -> tuple[np.ndarray, np.ndarray]:
     """π, and its mean score."""
     score = advantage - np.float32(aims.caution) * error - aims.charge.astype(np.float32)
@@ -174,7 +174,9 @@ def choose(
     return policy, np.einsum("na,na->n", policy, score)
 
 
-def repriced(advantage: np.ndarray, error: np.ndarray, rows: Rows, crowding: np.ndarray, aims: Aims) -> Aims:
+def repriced(
+    advantage: np.ndarray, error: np.ndarray, rows: Design, crowding: np.ndarray, aims: Objective
+) -> Objective:
     """The least prices at which the policy keeps each budget, in the states that it visits."""
     if not len(aims.excess):
         return aims

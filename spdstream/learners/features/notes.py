@@ -8,7 +8,7 @@ from spdstream.data.cells import as_number
 from spdstream.data.frame import TEXT
 from spdstream.data.limits import quoted
 from spdstream.learners.features.dependence import explained_share, grouped, predicts
-from spdstream.learners.features.fitting import LEAST_ROWS, Fit
+from spdstream.learners.features.fitting import LEAST_ROWS, FittedModel
 from spdstream.learners.features.log import Log
 
 NO_EVIDENCE = (
@@ -21,7 +21,7 @@ _ID_NAME = re.compile(r"(^|[\W_])(id|uuid|guid)$|[a-z]I[dD]$|^(ID|Id)$")
 _YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
 
 
-def notes(fit: Fit, log: Log) -> tuple[str, ...]:
+def notes(fit: FittedModel, log: Log) -> tuple[str, ...]:
     found = [] if fit.model else [NO_EVIDENCE if len(log) >= LEAST_ROWS else "the log is too short to learn from"]
     if len(log) >= LEAST_ROWS:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))

@@ -7,8 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from spdstream.learners.features.cuts import rule_shares
-from spdstream.learners.features.distilling import Wishes, distil
-from spdstream.learners.features.fitting import Fit, Progress
+from spdstream.learners.features.distilling import TreeSettings, distil
+from spdstream.learners.features.fitting import FittedModel, Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.notes import notes
 from spdstream.learners.features.sample import shuffled
@@ -28,7 +28,7 @@ class PolicyMaker:
         self.source: object = None
         self.trouble: str | None = None
 
-    def begin(self, fit: Fit, rows: Log, wishes: Wishes, transitions: int, with_change: bool) -> None:
+    def begin(self, fit: FittedModel, rows: Log, wishes: TreeSettings, transitions: int, with_change: bool) -> None:
         last, states = self.policy if with_change else None, rows.state
 
         def work(progress: Progress) -> Policy:
@@ -39,7 +39,7 @@ class PolicyMaker:
 
         self.job = Job(work)
 
-    def keep_up(self) -> None:
+    def poll(self) -> None:
         if self.job is not None and self.job.finished():
             job, self.job = self.job, None
             try:

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from spdstream.data.labels import Label, label_key
-from spdstream.learners.features.fitting import Fit, Progress, fit_sample
+from spdstream.learners.features.fitting import FittedModel, Progress, fit_sample
 from spdstream.learners.features.log import Log, join_logs
-from spdstream.learners.features.model import Aims
+from spdstream.learners.features.model import Objective
 from spdstream.learners.features.rows import CHUNK
 from spdstream.learners.features.sample import Sample, shuffled
 from spdstream.runtime.background import Job
@@ -31,13 +31,13 @@ class Refitter:
     the sample. `fitted_at` is the number of rows that had been seen when the latest refit began.
     """
 
-    def __init__(self, sample: Sample, aims: Callable[[tuple[Label, ...]], Aims], half_life: float | None) -> None:
+    def __init__(self, sample: Sample, aims: Callable[[tuple[Label, ...]], Objective], half_life: float | None) -> None:
         self._sample, self._aims, self._half_life = sample, aims, half_life or math.inf
-        self.fit: Fit | None = None
+        self.fit: FittedModel | None = None
         self.patient = True
         self.trouble: str | None = None
         self.fitted_at = self.adopted_at = self.adoptions = 0
-        self.job: Job[Fit] | None = None
+        self.job: Job[FittedModel] | None = None
         self._backlog: deque[Log] = deque()
         self._backlog_cells = 0
         self._strangers = 0  # rows with an action or a field that the fit does not know
@@ -71,7 +71,7 @@ class Refitter:
             self._begin()
         self.catch_up(progress)
 
-    def keep_up(self) -> None:
+    def poll(self) -> None:
         """Take over a finished refit, and work off some of the backlog, without waiting."""
         self._advance(8 * CHUNK)
 
@@ -94,7 +94,7 @@ class Refitter:
             self.job.call_off()
         self.job, self._backlog_cells = None, 0
         self._backlog.clear()
-        self.fit = restored(Fit, tree["fit"]) if same_aims else None
+        self.fit = restored(FittedModel, tree["fit"]) if same_aims else None
         self.fitted_at = self.adopted_at = tree["fitted_at"] if self.fit else 0
         if self.fit:
             self._known = {*map(label_key, self.fit.actions), *((name,) for name in self._sample.log().state.names)}
@@ -135,7 +135,7 @@ class Refitter:
         while self.job is None and self._backlog and most_rows > 0:
             most_rows -= self._step(self._next_rows())
 
-    def _adopt(self, job: Job[Fit]) -> None:
+    def _adopt(self, job: Job[FittedModel]) -> None:
         self.job = None
         try:
             self.fit, self.trouble, self.adopted_at = job.result(), None, self.fitted_at

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.learners.features.bases import Basis, Metric
-from spdstream.learners.features.model import Model
-from spdstream.learners.features.rows import Rows
+from spdstream.learners.features.model import LinearModel
+from spdstream.learners.features.rows import Design
 
 _FEW_COORDINATES = 24
 
@@ -24,13 +24,13 @@ class Metrics(NamedTuple):
         return phi, Basis.of(points, self.effect, max(functions - slopes, 4), slopes, reach, rng)
 
 
-def first_metrics(rows: Rows, codes: np.ndarray) -> Metrics:
+def first_metrics(rows: Design, codes: np.ndarray) -> Metrics:
     if rows.point.shape[1] <= _FEW_COORDINATES:
         return Metrics(Metric.even(rows.point.shape[1]), Metric.even(rows.point.shape[1]))
     return next_metrics(None, rows, codes, rows.reward - rows.reward.mean())
 
 
-def next_metrics(model: Model | None, rows: Rows, codes: np.ndarray, error: np.ndarray) -> Metrics:
+def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, error: np.ndarray) -> Metrics:
     """From the model's gradients, and from the trends that its errors still show."""
     rows, error = rows[:50_000], error[:50_000]
     value = np.diag(_unexplained(rows.point, np.ones((len(rows), 1), np.float32), error))
@@ -42,7 +42,7 @@ def next_metrics(model: Model | None, rows: Rows, codes: np.ndarray, error: np.n
     return Metrics(of_value, Metric((own.matrix + of_value.matrix) / 2, own.slopes))
 
 
-def effect_gradients(model: Model, points: np.ndarray) -> np.ndarray:
+def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
     """The mean of g gᵀ over the gradients g of the advantages."""
     return sum((_outer(model.psi.gradients(points[:3000], theta)) for theta in model.theta), np.zeros(1))
 

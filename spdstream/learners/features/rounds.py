@@ -12,9 +12,9 @@ from scipy.linalg import lu_factor, lu_solve
 
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.model import (
-    Aims,
-    Curvature,
-    Model,
+    LinearModel,
+    Objective,
+    Preconditioner,
     advantages,
     choose,
     repriced,
@@ -22,7 +22,7 @@ from spdstream.learners.features.model import (
     standard_errors,
 )
 from spdstream.learners.features.ridge import Ridge, group_scales
-from spdstream.learners.features.rows import Rows, chunked, chunks, crossed
+from spdstream.learners.features.rows import Design, chunked, chunks, crossed
 from spdstream.learners.features.wariness import Edges, wariness
 
 _STEPS = 10
@@ -31,7 +31,7 @@ _DAMPING = 0.1
 _LEAST_NOISE = 1e-6  # of rewards whose spread is 1
 
 
-class Standing(NamedTuple):
+class WarmStart(NamedTuple):
     """Where the last round left each row: ρ, δ, and the occupancy over the log's density."""
 
     regret: np.ndarray
@@ -42,7 +42,7 @@ class Standing(NamedTuple):
 class ValueStep:
     """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP')."""
 
-    def __init__(self, rows: Rows, phi: Basis, gamma: float, error: np.ndarray, doubt: float = 1.0) -> None:
+    def __init__(self, rows: Design, phi: Basis, gamma: float, error: np.ndarray, doubt: float = 1.0) -> None:
         self._rows, self._gamma, self._doubt = rows, gamma, doubt
         self.values = chunked(phi, rows.point)
         self.phi = phi.centred(np.append(self.values[:, :-1].mean(axis=0, dtype=float), 0).astype(np.float32))
@@ -101,7 +101,7 @@ class PolicyStep:
     The evidence in `target` chooses whether ψ is `staked`, and the prior spread `scales` of each weight.
     """
 
-    def __init__(self, rows: Rows, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
+    def __init__(self, rows: Design, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
         self._surprise, self.weight = rows.surprise(codes), rows.weight / value.spread**2
         target = target - value.at(value.regression(target))
         noise, self.effects = noise_variance(target, self.weight, rows), chunked(psi, rows.point)
@@ -143,8 +143,14 @@ class PolicyStep:
 
 
 def run_round(
-    rows: Rows, bases: tuple[Basis, Basis], codes: np.ndarray, edges: Edges, aims: Aims, last: Standing, doubt: float
-) -> tuple[Model, Aims, Standing]:
+    rows: Design,
+    bases: tuple[Basis, Basis],
+    codes: np.ndarray,
+    edges: Edges,
+    aims: Objective,
+    last: WarmStart,
+    doubt: float,
+) -> tuple[LinearModel, Objective, WarmStart]:
     """`doubt` multiplies the value's penalty."""
     (phi, psi), (regret, error, crowding) = bases, last
     value = ValueStep(rows, phi, aims.gamma, error, doubt)
@@ -179,13 +185,15 @@ def run_round(
             error = value.errors(w, regret)
     w, unset = value.solve(regret, error), np.zeros(0)
     # Where few rows lie, the sample's flow may even have the wrong sign, so later steps are damped.
-    flow = Curvature(value.flow + _DAMPING * value.gram, value.penalties, unset)
-    gram = Curvature(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
-    model = Model(value.phi, psi, codes, w, theta, draws, value.noise, occupancy, edges, policy_step.staked, flow, gram)
-    return model, aims, Standing(regret, value.errors(w, regret), crowding)
+    flow = Preconditioner(value.flow + _DAMPING * value.gram, value.penalties, unset)
+    gram = Preconditioner(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
+    model = LinearModel(
+        value.phi, psi, codes, w, theta, draws, value.noise, occupancy, edges, policy_step.staked, flow, gram
+    )
+    return model, aims, WarmStart(regret, value.errors(w, regret), crowding)
 
 
-def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, rows: Rows, width: int) -> np.ndarray:
+def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, rows: Design, width: int) -> np.ndarray:
     """Errors of θ, the value's own error included."""
     rng = np.random.default_rng(1)
     of_value = value.ridge.moment_draws(noise_variance(error, value.weight, rows), _DRAWS, rng)
@@ -195,7 +203,7 @@ def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, ro
 
 
 def _occupancy(
-    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Rows, gamma: float
+    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Design, gamma: float
 ) -> np.ndarray:
     """One step on the adjoint of the two steps' equations. `turn` is π's mean code less the logged action's."""
     turned = (turn * (value.weight * crowding.clip(0))[:, None]).T @ policy.effects
@@ -205,7 +213,7 @@ def _occupancy(
     return occupancy / np.average(value.at(occupancy).clip(1e-9), weights=rows.weight)
 
 
-def noise_variance(error: np.ndarray, weight: np.ndarray, rows: Rows) -> float:
+def noise_variance(error: np.ndarray, weight: np.ndarray, rows: Design) -> float:
     """Of weighted moments, per unit of their gram."""
     return max(float((weight * rows.weight) @ error**2 / rows.weight.sum()), _LEAST_NOISE)
 

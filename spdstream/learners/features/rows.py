@@ -14,7 +14,7 @@ _SUPPORT = 0.003
 
 
 @dataclass(frozen=True)
-class Rows:
+class Design:
     """`logged` is b(a|x), and `drawn` the probabilities that the action was drawn with, as far as they are known."""
 
     point: np.ndarray
@@ -29,7 +29,7 @@ class Rows:
     barred: np.ndarray
 
     @classmethod
-    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour) -> "Rows":
+    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour) -> "Design":
         logged = behaviour(log.state)
         if log.allowed is not None:
             logged = np.where(log.allowed, logged + 1e-9, 0).astype(np.float32)
@@ -51,8 +51,8 @@ class Rows:
     def __len__(self) -> int:
         return len(self.reward)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Rows":
-        return Rows(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: np.ndarray | slice) -> "Design":
+        return Design(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def surprise(self, codes: np.ndarray) -> np.ndarray:
         """code(a) − E code: what nobody could have foreseen about the action."""

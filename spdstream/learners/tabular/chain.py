@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from spdstream.learners.tabular.linear import LinearSolver
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.runtime.compiled import kernel
 
 
@@ -30,7 +30,7 @@ def _fill_rows(
         row_starts[state + 1] = used
 
 
-def step_matrix(model: Model, weight: np.ndarray) -> sparse.csr_array:
+def step_matrix(model: EmpiricalModel, weight: np.ndarray) -> sparse.csr_array:
     """Σ_a weight(i, a) P(j | i, a). One more row takes the stand-in for unknown states to the start."""
     size = model.size
     room = int(np.diff(model.successor_starts)[weight > 0].sum()) + size
@@ -47,7 +47,7 @@ class Chain:
     """Arrays have one row per period: `horizon` rows, or a single one without a horizon."""
 
     def __init__(
-        self, model: Model, gamma: float, horizon: int | None, policy: np.ndarray, solver: LinearSolver
+        self, model: EmpiricalModel, gamma: float, horizon: int | None, policy: np.ndarray, solver: LinearSolver
     ) -> None:
         self.model, self.gamma, self.horizon, self.policy, self._solver = (model, gamma, horizon, policy, solver)
         self._matrix = None if horizon else self._step(0)

@@ -11,7 +11,7 @@ from spdstream.data.labels import Label, Labels, label_key, to_label
 from spdstream.data.limits import Limits
 from spdstream.learners.tabular import tables as layout
 from spdstream.learners.tabular.numbering import Lookup, take_in
-from spdstream.learners.tabular.tables import END, NONE, Rows, Successors, Tables
+from spdstream.learners.tabular.tables import END, NONE, NumberedRows, Successors, Tables
 from spdstream.runtime.storage import Damaged, Tree
 
 ABSENT = np.empty(0)
@@ -79,7 +79,7 @@ class Counts:
                 new_actions |= actions
         return problems
 
-    def number(self, batch: Batch) -> Rows:
+    def number(self, batch: Batch) -> NumberedRows:
         """The batch by number, with its new labels taken in. Raises, and takes in none, past a limit."""
         state, action, next_state = lookups = self._look_up(batch)
         if any(len(lookup.new) for lookup in lookups):
@@ -88,7 +88,7 @@ class Counts:
             take_in(self.actions, [action])
         return _rows(batch, *lookups)
 
-    def find(self, batch: Batch) -> Rows:
+    def find(self, batch: Batch) -> NumberedRows:
         """The batch by number, with a number below END for each label not seen before."""
         return _rows(batch, *self._look_up(batch))
 
@@ -99,7 +99,7 @@ class Counts:
             Lookup(batch.next_state, self.states, batch.done),
         )
 
-    def add(self, rows: Rows, ages: bool = True) -> np.ndarray:
+    def add(self, rows: NumberedRows, ages: bool = True) -> np.ndarray:
         """Count the rows, and return the number of each one's pair."""
         counted, places = np.empty(len(rows.state), np.int32), np.empty(_BLOCK, np.int32)
         self.feed(len(counted), lambda start: layout.count_rows(self.tables, rows, start, ages, counted, places))
@@ -124,7 +124,7 @@ class Counts:
         owner = np.repeat(np.arange(len(pairs)), pairs["size"])
         arrivals = other.tables.states["arrivals"][: len(other.states)].copy()
         touched = self.add(
-            Rows(
+            NumberedRows(
                 states[pairs["state"]][owner],
                 actions[pairs["action"]][owner],
                 states[successors.state],
@@ -201,10 +201,10 @@ def _index_size(pairs: int) -> int:
     return max(2 << pairs.bit_length(), min(16 << pairs.bit_length(), 1 << 17))
 
 
-def _rows(batch: Batch, *lookups: Lookup) -> Rows:
+def _rows(batch: Batch, *lookups: Lookup) -> NumberedRows:
     state, action, next_state = (lookup.numbers() for lookup in lookups)
     count, variance = (ABSENT if column is None else column for column in (batch.count, batch.reward_variance))
-    return Rows(state, action, next_state, batch.reward, count, variance)
+    return NumberedRows(state, action, next_state, batch.reward, count, variance)
 
 
 def _unknown(values: list[Label], labels: Labels) -> set[Label]:

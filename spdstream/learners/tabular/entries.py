@@ -9,10 +9,10 @@ import numpy as np
 from spdstream.data.labels import Label, label_key, label_order
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.tabular.exploration import Exploration
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.learners.tabular.optimism import optimistic_policy
 from spdstream.learners.tabular.saddle import Saddle
-from spdstream.learners.tabular.solving import Outcome
+from spdstream.learners.tabular.solving import SolvedPolicy
 from spdstream.policy.snapshot import Choice, Entry
 
 _DIGITS = 12  # beyond these, probabilities differ only by the order in which counts were summed
@@ -23,7 +23,7 @@ _SLICE = 256  # states converted at a time, so that no single call holds the GIL
 def snapshot_parts(
     saddle: Saddle,
     exploration: Exploration,
-    outcome: Outcome,
+    outcome: SolvedPolicy,
     budgets: list[Budget],
     declared: list[Label],
     explorers: bool,
@@ -122,7 +122,7 @@ def _offered(exploration: Exploration, periods: int) -> np.ndarray:
     ]
 
 
-def _short(scores: np.ndarray, model: Model) -> np.ndarray:
+def _short(scores: np.ndarray, model: EmpiricalModel) -> np.ndarray:
     """Each score less its state's best, to three digits: they only rank the actions."""
     gaps = scores - np.maximum.reduceat(scores, model.pair_starts[:-1])[model.pair_state]
     gaps[gaps > -1e-9 * np.abs(scores).max()] = 0

@@ -3,13 +3,13 @@
 import numpy as np
 
 from spdstream.data.labels import Label, Labels
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 
 
 class Exploration:
     """With probability `rate`, a uniform choice: of the declared actions, or else of a state's logged ones."""
 
-    def __init__(self, model: Model, rate: float, declared: list[Label] | None) -> None:
+    def __init__(self, model: EmpiricalModel, rate: float, declared: list[Label] | None) -> None:
         self.model, self.rate = model, rate
         known = Labels(model.actions)
         self.declared = np.array([known.add(action) for action in declared or ()] if rate else [], np.int64)

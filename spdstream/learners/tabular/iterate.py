@@ -8,10 +8,10 @@ from spdstream.data.arrays import grown
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.tabular import steps
 from spdstream.learners.tabular.counts import Counts
-from spdstream.learners.tabular.model import Model
-from spdstream.learners.tabular.saddle import Standing, steps_left
-from spdstream.learners.tabular.solving import Outcome
-from spdstream.learners.tabular.tables import NONE, Rows
+from spdstream.learners.tabular.model import EmpiricalModel
+from spdstream.learners.tabular.saddle import StartingPoint, steps_left
+from spdstream.learners.tabular.solving import SolvedPolicy
+from spdstream.learners.tabular.tables import NONE, NumberedRows
 from spdstream.runtime.compiled import kernel, nonnegative
 from spdstream.runtime.storage import Tree
 
@@ -52,7 +52,7 @@ class RunningIterate:
             self._charge_actions()
         return self._arrays
 
-    def step_each(self, rows: Rows) -> None:
+    def step_each(self, rows: NumberedRows) -> None:
         """Count the rows, with a step after each."""
         pair = np.empty(1, np.int32)
         self._counts.feed(
@@ -79,9 +79,9 @@ class RunningIterate:
                 return True
         return False
 
-    def standing(self, model: Model) -> Standing:
+    def standing(self, model: EmpiricalModel) -> StartingPoint:
         pairs, states = self.arrays.pairs[model.pair_ids].T, self.arrays.states[model.state_ids].T
-        return Standing(
+        return StartingPoint(
             *(np.ascontiguousarray(pairs[name]) for name in ("q", "variance", "probability", "occupancy")),
             states["value"].copy(),
             self._prices,
@@ -94,13 +94,13 @@ class RunningIterate:
         caution = self._arrays.settings["caution"] = self._caution * ((1 + oldest_weight) / 2) ** 0.5
         return caution
 
-    def standard_errors(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def standard_errors(self, rows: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
         pairs, errors = np.full(len(rows.state), NONE, np.int32), np.empty(len(rows.state))
         if len(self._counts.pairs):
             steps.standard_errors(self._counts.tables, self.arrays, rows, _LEAST_SAMPLES_TO_PREDICT, pairs, errors)
         return pairs[pairs != NONE], errors[pairs != NONE]
 
-    def adopt(self, model: Model, outcome: Outcome) -> None:
+    def adopt(self, model: EmpiricalModel, outcome: SolvedPolicy) -> None:
         """Move to where the solver ended."""
         states, pairs, periods = self.arrays.states, self.arrays.pairs, self.arrays.periods
         sweeps, values = outcome.solution.sweeps, outcome.solution.values

@@ -33,7 +33,7 @@ def _pull_all(
         variance[pair] = max(second - first * first, 0.0)
 
 
-class Model:
+class EmpiricalModel:
     """The counted model.
 
     The `size` states that the log acted in come first. Successor `size` stands for every state that was

@@ -4,14 +4,16 @@ import numpy as np
 from scipy import sparse
 
 from spdstream.learners.tabular.chain import next_values
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 
 _SWEEPS = 100
 _FORESIGHT = 0.95  # the most that a later sample counts, for each step to it
 _VISITS_TO_TRY = 10  # for each action: one still untried long after that is likely barred there
 
 
-def optimistic_policy(model: Model, gamma: float, horizon: int | None, values: np.ndarray, actions: int) -> np.ndarray:
+def optimistic_policy(
+    model: EmpiricalModel, gamma: float, horizon: int | None, values: np.ndarray, actions: int
+) -> np.ndarray:
     """By period and pair. `values` are the cautious policy's, and `actions` is how many a state might have.
 
     This solves the counted model with another reward: what one more sample of each pair promises to teach.
@@ -38,7 +40,9 @@ def optimistic_policy(model: Model, gamma: float, horizon: int | None, values: n
     return policy
 
 
-def _promises(model: Model, value: np.ndarray, later: np.ndarray, actions: int) -> tuple[np.ndarray, np.ndarray]:
+def _promises(
+    model: EmpiricalModel, value: np.ndarray, later: np.ndarray, actions: int
+) -> tuple[np.ndarray, np.ndarray]:
     """What a sample is worth: of each pair, and of each state's untried actions, which is 0 where it has none.
 
     A pair with N samples, an error e and a gap g to the state's value promises (e / N) / (1 + g²/e²)^1.5.

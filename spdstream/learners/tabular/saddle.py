@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from spdstream.learners.tabular.block import penalize_all, soften_all, tie_width
 from spdstream.learners.tabular.chain import next_values, step_matrix
 from spdstream.learners.tabular.linear import LinearSolver
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 
 _JUMPS = 80
 _IMPLICIT_STEPS = 600
@@ -34,7 +34,7 @@ class Sweep(NamedTuple):
 Sweeper = Callable[[np.ndarray, int], Sweep]
 
 
-class Standing(NamedTuple):
+class StartingPoint(NamedTuple):
     """The iterate of the online steps, in the model's order, with one row per period."""
 
     q: np.ndarray
@@ -73,7 +73,7 @@ class Saddle:
     where b is the log's frequencies. A sweep works out the right side for all states at once.
     """
 
-    def __init__(self, model: Model, gamma: float, horizon: int | None, caution: float) -> None:
+    def __init__(self, model: EmpiricalModel, gamma: float, horizon: int | None, caution: float) -> None:
         self.model, self.gamma, self.horizon, self.caution = model, gamma, horizon, caution
         self.steps = steps_left(gamma, horizon)
         self.tie = tie_width(*model.reward_range, float(self.steps[0]))
@@ -82,7 +82,7 @@ class Saddle:
     def sweep(self, following: np.ndarray, period: int) -> Sweep:
         return self._solved(*self.model.pull(self.gamma * following), period)
 
-    def as_it_stands(self, standing: Standing, period: int) -> Sweep:
+    def as_it_stands(self, standing: StartingPoint, period: int) -> Sweep:
         sweep = self._solved(standing.q[period], standing.variance[period], period)
         return sweep._replace(policy=standing.policy[period], value=standing.values[period])
 
@@ -121,7 +121,7 @@ class Saddle:
         box = (floor, ceiling) if sweeper is None else (-np.inf, np.inf)
         return self._iterate(lambda following: (sweeper or self.sweep)(following, 0), value, solver, box)
 
-    def solve_periods(self, solver: LinearSolver, standing: Standing, settled: int) -> FixedPoint:
+    def solve_periods(self, solver: LinearSolver, standing: StartingPoint, settled: int) -> FixedPoint:
         """Backwards from the last period not yet `settled`. Those that there is no time for stay as they stand."""
         values, sweeps, first = standing.values.copy(), [], settled
         for period in reversed(range(len(values))):

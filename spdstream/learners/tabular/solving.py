@@ -10,7 +10,7 @@ from spdstream.learners.budgets import Budget
 from spdstream.learners.tabular.chain import Chain, next_values, step_matrix
 from spdstream.learners.tabular.exploration import Exploration
 from spdstream.learners.tabular.linear import LinearSolver
-from spdstream.learners.tabular.saddle import FixedPoint, Saddle, Standing
+from spdstream.learners.tabular.saddle import FixedPoint, Saddle, StartingPoint
 from spdstream.policy.snapshot import BudgetUse, Solve
 
 _SEARCH_SHARE = 0.7  # of a time limit; the rest goes to the result's values and occupancy
@@ -19,7 +19,7 @@ _STEPS_SLACK = 1e4  # the steps stop at a residual that many times the solve's
 
 
 @dataclass
-class Outcome:
+class SolvedPolicy:
     """Arrays have one row per period. `policy` is before exploration; `values` and `visits` are after."""
 
     solution: FixedPoint
@@ -32,7 +32,7 @@ class Outcome:
     report: Solve
 
 
-def as_it_stands(saddle: Saddle, standing: Standing) -> Outcome:
+def as_it_stands(saddle: Saddle, standing: StartingPoint) -> SolvedPolicy:
     """The iterate itself, with how far it is from the saddle point."""
     model, horizon, values = saddle.model, saddle.horizon, standing.values
     periods, visits = range(len(values)), model.per_state(standing.occupancy)
@@ -46,12 +46,17 @@ def as_it_stands(saddle: Saddle, standing: Standing) -> Outcome:
     settled = saddle.is_settled(error / _STEPS_SLACK, values)
     report = Solve(settled, error, float(np.abs(inflow - visits).sum()), abs(float((visits * errors).sum())))
     solution = FixedPoint([saddle.as_it_stands(standing, period) for period in periods], values, error, settled)
-    return Outcome(solution, values, standing.policy, values, visits, standing.prices, (), report)
+    return SolvedPolicy(solution, values, standing.policy, values, visits, standing.prices, (), report)
 
 
 def solve(
-    saddle: Saddle, exploration: Exploration, budgets: list[Budget], standing: Standing, settled: int, seconds: float
-) -> Outcome:
+    saddle: Saddle,
+    exploration: Exploration,
+    budgets: list[Budget],
+    standing: StartingPoint,
+    settled: int,
+    seconds: float,
+) -> SolvedPolicy:
     """From the iterate, whose periods from `settled` on need no solving."""
     model, began = saddle.model, time.monotonic()
     solver = LinearSolver(began + _SEARCH_SHARE * seconds)
@@ -76,7 +81,7 @@ def solve(
     visits, flow_residual = served.occupancy()
     converged = converged and (bool(saddle.horizon) or not solver.out_of_time)
     report = Solve(converged, solution.residual, flow_residual, _duality_gap(solution, visits))
-    return Outcome(solution, free.values, policy, values, visits, prices, uses, report)
+    return SolvedPolicy(solution, free.values, policy, values, visits, prices, uses, report)
 
 
 def _duality_gap(solution: FixedPoint, visits: np.ndarray) -> float:

@@ -15,16 +15,16 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, posi
 from spdstream.learners.budgets import Budget, distinct_budgets
 from spdstream.learners.exploration import declared_actions, uniform_choice
 from spdstream.learners.stored import Stored, check_kind, stored_settings
-from spdstream.learners.synchronous import Prompt
+from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.learners.tabular import room
 from spdstream.learners.tabular.counts import ABSENT, Counts
 from spdstream.learners.tabular.entries import snapshot_parts
 from spdstream.learners.tabular.exploration import Exploration
 from spdstream.learners.tabular.iterate import RunningIterate
-from spdstream.learners.tabular.model import Model
+from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import as_it_stands, solve
-from spdstream.learners.tabular.tables import END, NONE, Rows
+from spdstream.learners.tabular.tables import END, NONE, NumberedRows
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Snapshot, timestamp
 from spdstream.runtime.storage import Tree
@@ -35,7 +35,7 @@ _QUEUE_CELLS = 4 * 4096
 _COUNT_SETTINGS = ("half_life", "max_successors")
 
 
-class SPD(Prompt, Stored, base.Estimator):
+class SPD(SynchronousLearner, Stored, base.Estimator):
     """Learns a value and a randomized policy from transitions, by stochastic primal-dual steps.
 
     Each transition is counted, and then moves its state's value (the primal variable v) and its pair's
@@ -272,7 +272,7 @@ class SPD(Prompt, Stored, base.Estimator):
             self._iterate.step_once(np.arange(len(self._counts.pairs), dtype=np.int32))
 
     def _solved(self, seconds: float) -> dict[str, Any]:
-        model, budgets = Model(self._counts), self.planned_budgets or self.budgets or []
+        model, budgets = EmpiricalModel(self._counts), self.planned_budgets or self.budgets or []
         if self.survivors:
             model.add_survivors(*self._counts.find(self.survivors)[:2])
         exploration, standing = Exploration(model, self.explore, self.actions), self._iterate.standing(model)
@@ -325,7 +325,7 @@ class SPD(Prompt, Stored, base.Estimator):
             )
             self._queue.clear()
             numbers = state.astype(np.int32), action.astype(np.int32), next_state.astype(np.int32)
-            self._iterate.step_each(Rows(*numbers, reward.copy(), ABSENT, ABSENT))
+            self._iterate.step_each(NumberedRows(*numbers, reward.copy(), ABSENT, ABSENT))
             self._open_the_queue()
 
     def _find(self, state: Any, period: int) -> int:

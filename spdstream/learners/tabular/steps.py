@@ -10,7 +10,7 @@ from spdstream.learners.tabular.tables import (
     CACHED_PAIRS,
     END,
     NONE,
-    Rows,
+    NumberedRows,
     Tables,
     count_row,
     find_slot,
@@ -193,7 +193,7 @@ def step_pairs(tables: Tables, iterate: Iterate, pairs: np.ndarray, states: np.n
 
 
 @kernel
-def step_rows(tables: Tables, iterate: Iterate, rows: Rows, start: int, pair: np.ndarray) -> int:
+def step_rows(tables: Tables, iterate: Iterate, rows: NumberedRows, start: int, pair: np.ndarray) -> int:
     """Count and step, row by row, while there is room. Returns the row it stopped at."""
     for row in range(start, len(rows.state)):
         if not has_room(tables):
@@ -240,7 +240,7 @@ def push_anew(tables: Tables, iterate: Iterate) -> None:
 
 @kernel
 def standard_errors(
-    tables: Tables, iterate: Iterate, rows: Rows, least_samples: float, pairs: np.ndarray, errors: np.ndarray
+    tables: Tables, iterate: Iterate, rows: NumberedRows, least_samples: float, pairs: np.ndarray, errors: np.ndarray
 ) -> None:
     """How far each row lies from its pair's prediction, in deviations. Thin pairs get the number NONE."""
     gamma, following = iterate.settings[0]["gamma"], iterate.periods[0]["following"]

@@ -46,7 +46,7 @@ class Successors(NamedTuple):
     pushed: np.ndarray
 
 
-class Rows(NamedTuple):
+class NumberedRows(NamedTuple):
     """Transitions by number. Empty `times` and `variance` stand for 1 and 0."""
 
     state: np.ndarray
@@ -217,7 +217,7 @@ def _locate(tables: Tables, state: int, action: int, next_state: int, weight: fl
 
 
 @inlined
-def count_row(tables: Tables, rows: Rows, row: int, ages: bool, number: int, place: int) -> int:
+def count_row(tables: Tables, rows: NumberedRows, row: int, ages: bool, number: int, place: int) -> int:
     """Add one row, and return its pair's number. `number` and `place` say where it last belonged, or are NONE."""
     totals, state, next_state = tables.totals[0], rows.state[row], rows.next_state[row]
     count = rows.times[row] if len(rows.times) else 1.0
@@ -249,7 +249,7 @@ def count_row(tables: Tables, rows: Rows, row: int, ages: bool, number: int, pla
 
 
 @inlined
-def _survey(tables: Tables, rows: Rows, first: int, numbers: np.ndarray, places: np.ndarray) -> None:
+def _survey(tables: Tables, rows: NumberedRows, first: int, numbers: np.ndarray, places: np.ndarray) -> None:
     """Find where the rows belong, one link at a time for all, so that their waits for memory overlap."""
     if tables.totals[0]["pairs"] > CACHED_PAIRS:
         for offset in range(len(places)):
@@ -268,7 +268,9 @@ def _survey(tables: Tables, rows: Rows, first: int, numbers: np.ndarray, places:
 
 
 @kernel
-def count_rows(tables: Tables, rows: Rows, start: int, ages: bool, counted: np.ndarray, places: np.ndarray) -> int:
+def count_rows(
+    tables: Tables, rows: NumberedRows, start: int, ages: bool, counted: np.ndarray, places: np.ndarray
+) -> int:
     """Add rows from `start` while there is room, noting each one's pair. Returns the row it stopped at.
 
     It works in blocks as long as `places`, which is scratch.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from spdstream.data.cells import as_text
 from spdstream.data.labels import Label, label_key, label_number, label_text
 from spdstream.data.limits import quoted
-from spdstream.policy.encoding import Recipe, bin_names
+from spdstream.policy.encoding import StateEncoder, bin_names
 from spdstream.policy.policy import Policy
 from spdstream.policy.snapshot import Choice, Entry, Split
 
@@ -30,7 +30,7 @@ def case_expression(policy: Policy) -> str:
             if snapshot.splits
             else f"CASE WHEN 1 = 1 THEN {answers[0]} END"
         )
-    recipe = policy.recipe or Recipe(("state",))
+    recipe = policy.recipe or StateEncoder(("state",))
     usual = answer(snapshot.fallback)
     lines = [
         f"  WHEN {_is_state(recipe, entry)} THEN {answer(entry)}" for entry in snapshot.states if answer(entry) != usual
@@ -71,7 +71,7 @@ def _test(split: Split) -> str:
     return f"({test} OR {column} IS NULL{empty})" if split.missing else test
 
 
-def _is_state(recipe: Recipe, entry: Entry) -> str:
+def _is_state(recipe: StateEncoder, entry: Entry) -> str:
     whole = len(recipe.fields) == 1
     if whole and isinstance(entry.state, tuple):
         raise ValueError("SQL needs a column for each part of the state: fit with --state a,b rather than on tuples")

@@ -10,7 +10,7 @@ import pytest
 from spdstream import SPD, FeatureSPD, Policy
 from spdstream.data.frame import frame_of_records
 from spdstream.learners.features.cuts import rule_places
-from spdstream.policy.encoding import Recipe
+from spdstream.policy.encoding import StateEncoder
 from spdstream.policy.render.rules import conditions
 from spdstream.policy.render.sql import case_expression
 from spdstream.policy.snapshot import Choice, Entry, Snapshot, Split
@@ -62,7 +62,7 @@ def test_a_tree_deeper_than_sqlite_nests():
 
 
 def test_a_table_with_bins_and_periods():
-    rng, recipe, learner = np.random.default_rng(0), Recipe((AGE, TOWN, "code"), {AGE: (0, 30.5)}), SPD(horizon=2)
+    rng, recipe, learner = np.random.default_rng(0), StateEncoder((AGE, TOWN, "code"), {AGE: (0, 30.5)}), SPD(horizon=2)
     rows = [row for row in people(500, 3) if None not in row.values()]
     learner.learn_many([(recipe.label(row), ACTIONS[rng.integers(3)], None, rng.normal(), True) for row in rows[:150]])
     policy = learner.policy().amended(recipe=msgspec.to_builtins(recipe))

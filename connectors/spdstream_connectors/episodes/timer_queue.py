@@ -15,52 +15,52 @@ HEAD = np.dtype([("time", "f8"), ("item", "i8")])
 ITEMS, HEADS = range(2)
 
 
-class Agenda(NamedTuple):
+class TimerQueue(NamedTuple):
     sizes: np.ndarray  # how many items and heads there are
     items: np.ndarray
     heads: np.ndarray
 
 
-def empty_agenda() -> Agenda:
-    return Agenda(np.zeros(2, np.int64), np.zeros(1, ITEM), np.zeros(1, HEAD))
+def empty_timer_queue() -> TimerQueue:
+    return TimerQueue(np.zeros(2, np.int64), np.zeros(1, ITEM), np.zeros(1, HEAD))
 
 
-def with_room(agenda: Agenda, more: int) -> Agenda:
+def with_room(timers: TimerQueue, more: int) -> TimerQueue:
     """If need be, without the items that were taken, and with the rest as one run."""
-    if agenda.sizes[ITEMS] + more < len(agenda.items):
-        return agenda
-    items = agenda.items[: agenda.sizes[ITEMS]]
+    if timers.sizes[ITEMS] + more < len(timers.items):
+        return timers
+    items = timers.items[: timers.sizes[ITEMS]]
     left = np.flatnonzero(items["unit"])
     items, room = items.take(left[np.argsort(items["time"][left], kind="stable")]), 3 * (len(left) + more)
     sizes, items, heads = np.array([len(items), min(len(items), 1)]), grown(items, room), np.zeros(room, HEAD)
     heads["time"][0] = items["time"][0]
-    return Agenda(sizes, items, heads)
+    return TimerQueue(sizes, items, heads)
 
 
 @inlined
-def push(agenda: Agenda, time: float, unit: int) -> None:
-    item, heads = nonnegative(agenda.sizes[ITEMS]), agenda.heads
-    agenda.items[item]["time"], agenda.items[item]["unit"], agenda.sizes[ITEMS] = time, unit, item + 1
-    if item and agenda.items[item - 1]["unit"] and agenda.items[item - 1]["time"] <= time:
+def push(timers: TimerQueue, time: float, unit: int) -> None:
+    item, heads = nonnegative(timers.sizes[ITEMS]), timers.heads
+    timers.items[item]["time"], timers.items[item]["unit"], timers.sizes[ITEMS] = time, unit, item + 1
+    if item and timers.items[item - 1]["unit"] and timers.items[item - 1]["time"] <= time:
         return  # the one before will hand on to it
-    place, agenda.sizes[HEADS] = nonnegative(agenda.sizes[HEADS]), agenda.sizes[HEADS] + 1
+    place, timers.sizes[HEADS] = nonnegative(timers.sizes[HEADS]), timers.sizes[HEADS] + 1
     while place and time < heads[nonnegative((place - 1) >> 1)]["time"]:
         heads[place], place = heads[nonnegative((place - 1) >> 1)], nonnegative((place - 1) >> 1)
     heads[place]["time"], heads[place]["item"] = time, item
 
 
 @inlined
-def pop(agenda: Agenda) -> None:
+def pop(timers: TimerQueue) -> None:
     """Take the earliest item, which is that of `heads[0]`."""
-    items, heads = agenda.items, agenda.heads
+    items, heads = timers.items, timers.heads
     item, time = nonnegative(heads[0]["item"]) + 1, heads[0]["time"]
     items[item - 1]["unit"] = 0
-    if item < agenda.sizes[ITEMS] and items[item]["time"] >= time:
+    if item < timers.sizes[ITEMS] and items[item]["time"] >= time:
         time = items[item]["time"]
     else:
-        agenda.sizes[HEADS] -= 1
-        time, item = heads[agenda.sizes[HEADS]]["time"], heads[agenda.sizes[HEADS]]["item"]
-    place, size = nonnegative(0), agenda.sizes[HEADS]
+        timers.sizes[HEADS] -= 1
+        time, item = heads[timers.sizes[HEADS]]["time"], heads[timers.sizes[HEADS]]["item"]
+    place, size = nonnegative(0), timers.sizes[HEADS]
     while 2 * place + 1 < size:
         child = nonnegative(2 * place + 1)
         child += heads[nonnegative(min(child + 1, size - 1))]["time"] < heads[child]["time"]

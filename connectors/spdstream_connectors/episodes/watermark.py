@@ -10,7 +10,7 @@ from spdstream.runtime.storage import Tree
 _WITNESSES = 16  # two of this many records in a row must have reached a time
 
 
-class Clock:
+class Watermark:
     """One wild date moves nothing, because a stream's time takes two records. The clock is the latest time of any
     stream, held back by those with records still unread, so that on a replay no stream runs ahead of another.
     """
