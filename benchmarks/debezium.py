@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from pathlib import Path
 
-from benchmarks.harness import Server, Topic, wait_for
 from deploy.kafka.broker import Broker, free_port, jars
+from testbed.harness import Server, Topic, wait_for
 
 FOLDER = Path(__file__).parents[1] / "deploy" / "debezium"
 ROWS = 1000  # before Debezium starts, and as many again afterwards

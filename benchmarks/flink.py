@@ -11,10 +11,10 @@ import numpy as np
 import psutil
 from confluent_kafka import Producer
 
-from benchmarks.harness import Server, Topic, command, largest_difference, wait_for
 from deploy.kafka.broker import Broker, jars
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
+from testbed.harness import Server, Topic, command, largest_difference, wait_for
 
 FOLDER = Path(__file__).parents[1] / "deploy" / "flink"
 GOOD = b'{"obs":{"id":1},"action":"a0","next_obs":{"id":2},"cost":1%b}'

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.harness import Server, Topic
 from benchmarks.report import table
 from deploy.kafka.broker import Broker
 from spdstream.cli.commands.simulate import as_records
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
+from testbed.harness import Server, Topic
 
 ROUND = 10_000
 

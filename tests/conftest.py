@@ -7,8 +7,8 @@ from tempfile import TemporaryFile
 import pytest
 from hypothesis import settings
 
-from benchmarks.harness import Server, Topic, environment, launch
 from deploy.kafka import broker as local_kafka
+from testbed.harness import Server, Topic, environment, launch
 from tests.forking import Forker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)

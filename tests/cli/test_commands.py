@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from benchmarks.harness import largest_difference
 from spdstream import Policy, evaluate
+from testbed.harness import largest_difference
 from tests.samples import garnet_rows, learned
 
 

@@ -13,12 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.record import MemoryRecords, MemoryRecordsBuilder
 
-from benchmarks.harness import Topic, wait_for
 from spdstream.service.protocols import TOMBSTONE, Position, Stream
 from spdstream_connectors.kafka import whole_batches
 from spdstream_connectors.kafka.batches import CorruptBatch, Fetched, OldFormat, cut_batches
 from spdstream_connectors.kafka.cluster import describe
 from spdstream_connectors.kafka.source import KafkaSource
+from testbed.harness import Topic, wait_for
 
 
 def listed(values, offsets):

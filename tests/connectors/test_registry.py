@@ -17,10 +17,10 @@ from google.type.money_pb2 import Money
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.harness import Topic
-from benchmarks.registry import StandInRegistry, protobuf_class
 from spdstream.service.protocols import Unavailable, Values
 from spdstream_connectors.decoding.registry import Registry
+from testbed.harness import Topic
+from testbed.registry import StandInRegistry, protobuf_class
 from tests.connectors.decoding import PLAIN, ROW, decode, decoder, scanned_share
 
 LEVEL = {"type": "enum", "name": "Level", "symbols": ["low", "full"]}

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.studies_experiment import always_covered, earnings, entries, subscribers, until_halted
 from spdstream.experiment.analysis import Experiment
 from spdstream.experiment.rollout import Plan
 from spdstream.policy.snapshot import Rollout
+from testbed.subscribers import always_covered, earnings, entries, subscribers, until_halted
 
 HALF = Rollout(0.5, 0)
 

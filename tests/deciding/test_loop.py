@@ -4,9 +4,9 @@ import time
 import numpy as np
 import pytest
 
-from benchmarks.harness import Topic, wait_for
 from deploy.kafka.broker import free_port
 from spdstream import PolicyClient
+from testbed.harness import Topic, wait_for
 
 DAY = 86_400
 

@@ -10,9 +10,9 @@ import httpx
 import pytest
 import yaml
 
-from benchmarks.harness import demo_until, environment, wait_for
 from deploy.kafka.broker import free_port
 from spdstream.cli import main, settings
+from testbed.harness import demo_until, environment, wait_for
 from tests.samples import garnet_rows
 
 ROOT = Path(__file__).parents[2]

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.harness import environment
 from deploy.kafka.broker import free_port
 from spdstream import Policy
 from spdstream.cli import main, settings
+from testbed.harness import environment
 from tools import reference
 
 ROOT = Path(__file__).parents[2]

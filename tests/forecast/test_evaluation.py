@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from benchmarks import problems, studies
 from spdstream import SPD, evaluate
 from spdstream.forecast.drift import DriftWatch
 from spdstream.mdp import systems
+from testbed import runs
+from testbed.systems import problems
 from tests.samples import garnet_log, learned
 
 
@@ -24,8 +25,8 @@ def test_one_decision_gives_the_textbook_interval():
 @pytest.mark.parametrize("setting", [{"gamma": 0.9}, {"horizon": 5}])
 def test_the_interval_covers_the_true_lift_and_is_not_vacuous(setting):
     problem = problems.Problem("", systems.garnet(15, 3, seed=7), **setting)
-    runs = [studies.lift_run(problem, 100, seed) for seed in range(150)]
-    assert 0.9 <= np.mean([estimate.lift_low <= true <= estimate.lift_high for estimate, true in runs]) < 1
+    results = [runs.lift_run(problem, 100, seed) for seed in range(150)]
+    assert 0.9 <= np.mean([estimate.lift_low <= true <= estimate.lift_high for estimate, true in results]) < 1
 
 
 def test_decisions_that_the_fresh_data_lacks_count_as_logged_ones():
@@ -53,18 +54,18 @@ def test_too_little_data_gives_no_number(fresh):
 
 
 def test_the_gate_opens_for_a_real_gain_and_seldom_otherwise():
-    assert all(studies.gate_run(systems.garnet(10, 3, seed=seed), seed)[0] for seed in range(5))
-    runs = [studies.gate_run(studies.indifferent(10, 3, seed), seed, cycles=30) for seed in range(60)]
-    assert sum(opened is not None for opened, _ in runs) <= 3 and max(looks for _, looks in runs) >= 10
+    assert all(runs.gate_run(systems.garnet(10, 3, seed=seed), seed)[0] for seed in range(5))
+    results = [runs.gate_run(runs.indifferent(10, 3, seed), seed, cycles=30) for seed in range(60)]
+    assert sum(opened is not None for opened, _ in results) <= 3 and max(looks for _, looks in results) >= 10
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_change_is_signalled_and_forgotten(seed):
-    regret, signal = studies.change_run(seed, uniform=True)
+    regret, signal = runs.change_run(seed, uniform=True)
     assert regret < 0.05 and signal < 5000
 
 
 def test_a_stationary_stream_raises_no_signal():
     problem, rng, learner = problems.Problem("", systems.inventory(), 0.97), np.random.default_rng(0), SPD(0.97)
     log = problem.log(problem.logging_rule(rng), 400_000, rng)
-    assert studies.stream(learner, DriftWatch(learner.prediction_errors), log) == []
+    assert runs.stream(learner, DriftWatch(learner.prediction_errors), log) == []

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import studies_traps as study
-from benchmarks.harness import wait_for
 from spdstream import Policy, evaluate
+from testbed import traps as study
+from testbed.harness import wait_for
 
 
 def coupons(size, seed):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks.problems import icu_sepsis
 from spdstream import mdp
 from spdstream.mdp import systems
+from testbed.systems.problems import icu_sepsis
 
 
 def random_model(seed, n=6, m=3, sigma=2.0):

@@ -7,9 +7,9 @@ import tempfile
 from prometheus_client.parser import text_string_to_metric_families
 
 import spdstream
-from benchmarks.harness import Server
 from spdstream import classic, mdp
 from spdstream.cli.main import cli
+from testbed.harness import Server
 
 
 def flags():

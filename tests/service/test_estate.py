@@ -6,9 +6,9 @@ import pytest
 from kafka import TopicPartition
 from kafka.errors import KafkaError
 
-from benchmarks import faults
-from benchmarks.harness import Topic, wait_for
 from deploy.kafka.broker import cluster_of
+from testbed import faults
+from testbed.harness import Topic, wait_for
 from tests.samples import garnet_records
 
 

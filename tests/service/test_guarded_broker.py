@@ -13,8 +13,8 @@ import pytest
 from kafka import TopicPartition
 from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 
-from benchmarks.harness import Topic
 from deploy.kafka.broker import Broker, free_port
+from testbed.harness import Topic
 from tests.samples import garnet_records
 
 BYTES_A_SECOND = 10**7 // 8

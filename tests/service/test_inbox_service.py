@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.harness import command, largest_difference, wait_for
 from spdstream import SPD, FeatureSPD, Policy, PolicyClient
 from spdstream.classic import FiniteHorizonSPD
 from spdstream.mdp import systems
+from testbed.harness import command, largest_difference, wait_for
 from tests.samples import garnet_log, garnet_rows, learned, rows_of
 
 

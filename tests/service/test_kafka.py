@@ -8,10 +8,10 @@ import time
 import pytest
 from kafka import TopicPartition
 
-from benchmarks.harness import Topic, command, demo_until, largest_difference, wait_for
 from spdstream import Policy, PolicyClient, mdp
 from spdstream.cli.commands.simulate import as_records
 from spdstream.mdp import systems
+from testbed.harness import Topic, command, demo_until, largest_difference, wait_for
 from tests.samples import GARNET, garnet_log, garnet_records, learned
 
 BAD = [

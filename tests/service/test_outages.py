@@ -6,8 +6,8 @@ import pytest
 import trustme
 from cryptography.hazmat.primitives import serialization
 
-from benchmarks.harness import Topic
 from deploy.kafka.broker import Broker, free_port
+from testbed.harness import Topic
 from tests.samples import garnet_records
 
 PASSWORD = "open-sesame-41"

@@ -9,11 +9,11 @@ import psutil
 import pytest
 from kafka.errors import KafkaError
 
-from benchmarks.harness import wait_for
 from deploy.kafka.broker import free_port
 from spdstream.service.protocols import Stream
 from spdstream_connectors.kafka import cluster
 from spdstream_connectors.kafka.source import KafkaSource
+from testbed.harness import wait_for
 from tests.samples import garnet_records
 
 

@@ -8,10 +8,10 @@ import httpx
 import pytest
 from fastapi.testclient import TestClient
 
-from benchmarks.harness import Server, wait_for
 from spdstream import Limits, PolicyClient
 from spdstream.service.replica import Replica
 from spdstream.web.app import Controls, create_app
+from testbed.harness import Server, wait_for
 from tests.samples import learned
 
 ROW = {"state": "low", "action": "order", "next_state": "low", "reward": 1}

@@ -89,7 +89,7 @@ class LinearModel:
         later = aims.gamma * rows.goes_on * self.phi.all_times(rows.next_point, self.w) if aims.gamma else 0.0
         return regret, rows.reward + regret + later - view.value
 
-    def stepped(self, rows: Design, aims: Objective, growth: float) -> tuple["Model", np.ndarray]:
+    def stepped(self, rows: Design, aims: Objective, growth: float) -> tuple["LinearModel", np.ndarray]:
         """The model after one step on a few rows, and their errors δ in spreads.
 
         w += (g · flow + ridge)⁻¹ Pᵀδ and θ += (g · gram + ridge)⁻¹ Zᵀδ, with P the rows' φ and Z their

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Topic
 from spdstream import FeatureSPD, Policy, PolicyClient
+from testbed.harness import Topic
 from tests.learners.features.shop import machine_transitions, machines, offers, records, repairs_in_time, share_of_gain
 
 MACHINES = ("--features", "wear,site", "--episode", "unit", "--gamma", 0.9)

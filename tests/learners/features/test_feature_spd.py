@@ -6,10 +6,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from benchmarks import raw_logs, worlds
 from spdstream import SPD, Budget, FeatureSPD, Policy, evaluate
 from spdstream.learners.features import refitting
 from spdstream.learners.features.fitting import Diverged
+from testbed.systems import raw_logs, worlds
 from tests.learners.features.shop import effect, machine_transitions, offers, records, repairs_in_time, share_of_gain
 
 

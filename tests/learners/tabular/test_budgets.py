@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.studies import budget_run, constrained_optimum, true_spending
 from spdstream import SPD, Budget
 from spdstream.mdp import systems
+from testbed.runs import budget_run, constrained_optimum, true_spending
 from tests.samples import counted_model, garnet_log, learned
 
 OFFERS = [("visit", "coupon", "visit", 5.0), ("visit", "none", "visit", 2.0)] * 50

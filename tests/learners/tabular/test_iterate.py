@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.harness import largest_difference
 from spdstream import SPD, Limits, evaluate
 from spdstream.learners.tabular import saddle
 from spdstream.service.served import policy_change
+from testbed.harness import largest_difference
 from tests.samples import garnet_log, garnet_rows, learned
 
 

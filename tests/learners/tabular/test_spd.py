@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from river import checks
 
-from benchmarks import peers, problems
-from benchmarks.harness import largest_difference
 from spdstream import SPD, Limits, Policy, Transition
 from spdstream.mdp import optimal_values, solve_lp, systems
+from testbed import baselines
+from testbed.harness import largest_difference
+from testbed.systems import problems
 from tests.samples import counted_model, garnet_log, garnet_rows, learned, rows_of
 
 ROWS = st.lists(
@@ -210,9 +211,13 @@ def test_caution_beats_both_peers_on_a_thin_log():
     for seed in range(4):
         rng = np.random.default_rng(seed)
         log = problem.log(problem.logging_rule(rng), problem.size(30), rng)
-        tuned = min(problem.regret(peers.q_learning(problem, log, k)) for k in range(len(peers.STEP_SIZES)))
+        tuned = min(problem.regret(baselines.q_learning(problem, log, k)) for k in range(len(baselines.STEP_SIZES)))
         regrets.append(
-            [problem.regret(peers.spd(problem, log)), tuned, problem.regret(peers.count_and_solve(problem, log))]
+            [
+                problem.regret(baselines.spd(problem, log)),
+                tuned,
+                problem.regret(baselines.count_and_solve(problem, log)),
+            ]
         )
     ours, *theirs = np.mean(regrets, axis=0)
     assert 1.3 * ours < min(theirs)

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import bandit_peer, further_worlds, worlds
-from benchmarks.raw_logs import as_columns, gap_left, geometric_mean, learned, with_settings
+from benchmarks.peers import bandit
 from benchmarks.report import table
+from testbed.systems import further_worlds, worlds
+from testbed.systems.raw_logs import as_columns, gap_left, geometric_mean, learned, with_settings
 
 SEEDS, SIZES = range(3), (10_000, 100_000)
 SETTINGS = ("dqn", "cql0.1", "cql0.01")
-CACHE = Path(__file__).parents[1] / ".cache"
+CACHE = Path(__file__).parents[2] / ".cache"
 
 
 def d3rlpy_runs(keys):
@@ -26,7 +27,7 @@ def d3rlpy_runs(keys):
 
     if missing := [key for key in keys if key not in kept()]:
         with path.open("a") as file:
-            command = [CACHE / "d3rlpy/bin/python", "-m", "benchmarks.d3rlpy_peer", *missing]
+            command = [CACHE / "d3rlpy/bin/python", "-m", "benchmarks.peers.deep", *missing]
             subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, check=True)
     return kept()
 
@@ -105,9 +106,7 @@ def one_step():
     for world in (make().one_step() for make in worlds.published() if make is not worlds.hill_car):
         for size in (3_000, 30_000):
             logs = [world.log(size, seed) for seed in SEEDS]
-            peer = np.mean(
-                [[world.gap_left(t) for t in bandit_peer.offline_tables(world, log)] for log in logs], axis=0
-            )
+            peer = np.mean([[world.gap_left(t) for t in bandit.offline_tables(world, log)] for log in logs], axis=0)
             cells.append((peer.min(), np.mean([gap_left(world, learned(world, log).policy()) for log in logs])))
         rows.append(
             [

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from benchmarks.world import World, counts, sigmoid, walk
+from testbed.systems.world import World, counts, sigmoid, walk
 
 
 def collections():

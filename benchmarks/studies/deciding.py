@@ -7,8 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 import vowpalwabbit
 
-from benchmarks import bandit_peer, problems, raw_logs, worlds
-from benchmarks.raw_logs import geometric_mean
+from benchmarks.peers import bandit
 from benchmarks.report import table
 from spdstream import SPD, Limits
 from spdstream.data.batch import join_batches
@@ -19,6 +18,8 @@ from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions
 from spdstream.mdp.systems import inventory, river_swim
 from spdstream.policy.allowed import Terms, explored, has_evidence, permitted
+from testbed.systems import problems, raw_logs, worlds
+from testbed.systems.raw_logs import geometric_mean
 
 UNITS, STEPS, REFITS = 2000, 100, (6, 12, 25, 50)
 ARMS = np.repeat([0, 1, 2], [1600, 200, 200])  # control, learned, explorer
@@ -86,7 +87,7 @@ def peer_loop(world, seed):
     """Both other arms follow its ε-greedy policy. It learns from their rows, as a bandit needs probabilities."""
     peer = vowpalwabbit.Workspace("--cb_explore_adf --epsilon 0.2 -q sa --quiet")
     log = world.log(2000, seed, world.hand_rule)
-    text, scale, arms = bandit_peer.formatter(world, log[0]), log[3].std() or 1, [f"|a a{k}" for k in range(world.m)]
+    text, scale, arms = bandit.formatter(world, log[0]), log[3].std() or 1, [f"|a a{k}" for k in range(world.m)]
 
     def choose(step, fields, defaults):
         chances = np.eye(world.m)[defaults]

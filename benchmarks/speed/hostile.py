@@ -7,8 +7,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
-from benchmarks.harness import peak_megabytes
-from benchmarks.registry import StandInRegistry
 from benchmarks.report import table
 from spdstream import SPD, Limits, evaluate
 from spdstream.data.limits import Refused
@@ -19,6 +17,8 @@ from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.mapper import Mapper
 from spdstream_connectors.request_checker import RequestChecker
+from testbed.harness import peak_megabytes
+from testbed.registry import StandInRegistry
 
 MOST_BYTES = 2 << 30
 

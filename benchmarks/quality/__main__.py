@@ -6,16 +6,18 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import peers, problems, quality_features
-from benchmarks.counted_peers import TUNED, CountedPeers
-from benchmarks.harness import largest_difference
+from benchmarks.peers.counted import TUNED, CountedPeers
+from benchmarks.quality import features
 from benchmarks.report import run_parts, table
 from spdstream import SPD
+from testbed import baselines
+from testbed.harness import largest_difference
+from testbed.systems import problems
 
 SEEDS = range(5)
 PER_PAIR, IN_THE_TABLE = (10, 30, 100, 300), (30, 300)
 FLOOR = 0.002  # added to both sides of a ratio, so that two solved problems tie
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
+IMAGES = Path(__file__).parents[2] / "docs" / "images"
 STYLES = {
     "Logging rule": {"color": "#888", "linestyle": ":"},
     "Classic": {"color": "#a86fc9", "marker": "x", "linestyle": "--"},
@@ -41,13 +43,17 @@ def measure(problem, per_pair):
     """Mean regrets by method. The classic algorithm is slow on large problems, and gets the first seed only."""
     runs, by_setting, once = [], {name: [] for name in ("Q-learning", *TUNED)}, {}
     for rule, log in logs_of(problem, per_pair):
-        runs.append([problem.regret(p) for p in (rule, peers.count_and_solve(problem, log), peers.spd(problem, log))])
-        counted, steps = CountedPeers(problem, log), range(len(peers.STEP_SIZES))
-        by_setting["Q-learning"].append([problem.regret(peers.q_learning(problem, log, k)) for k in steps])
+        runs.append(
+            [problem.regret(p) for p in (rule, baselines.count_and_solve(problem, log), baselines.spd(problem, log))]
+        )
+        counted, steps = CountedPeers(problem, log), range(len(baselines.STEP_SIZES))
+        by_setting["Q-learning"].append([problem.regret(baselines.q_learning(problem, log, k)) for k in steps])
         for name, (method, settings) in TUNED.items():
             by_setting[name].append([problem.regret(method(counted, setting)) for setting in settings])
         if not once and per_pair in IN_THE_TABLE:
-            once["Classic"] = min(problem.regret(peers.classic(problem, log, reweight)) for reweight in (False, True))
+            once["Classic"] = min(
+                problem.regret(baselines.classic(problem, log, reweight)) for reweight in (False, True)
+            )
     tuned = {name: np.mean(regrets, axis=0).min() for name, regrets in by_setting.items()}
     means = dict(zip(("Logging rule", "Count-and-solve", "SPD"), np.mean(runs, axis=0), strict=True))
     return means | tuned | once | {"Best peer": min(tuned.values()), "worse": sum(run[2] > run[0] for run in runs)}
@@ -121,7 +127,7 @@ def development():
     best = [measure(*case)["Best peer"] for case in cases]
 
     def regret(case, caution):
-        return np.mean([case[0].regret(peers.spd(case[0], log, caution=caution)) for _, log in logs_of(*case)])
+        return np.mean([case[0].regret(baselines.spd(case[0], log, caution=caution)) for _, log in logs_of(*case)])
 
     ratios = [geometric_ratio(zip(best, (regret(case, c) for case in cases), strict=True)) for c in cautions]
     table(["`caution`", *map(str, cautions)], [["The best peer's regret over SPD's", *(f"{r:.2f}" for r in ratios)]])
@@ -134,7 +140,10 @@ def along_a_stream(problem, log, sizes):
         for row in itertools.islice(rows, size - done):
             learner.learn_one(row)
         head, done = {name: column[:size] for name, column in log.items()}, size
-        others = [peers.spd(problem, head), *(peers.q_learning(problem, head, k) for k in range(len(peers.STEP_SIZES)))]
+        others = [
+            baselines.spd(problem, head),
+            *(baselines.q_learning(problem, head, k) for k in range(len(baselines.STEP_SIZES))),
+        ]
         yield list(map(problem.regret, [learner.policy(time_limit=0), *others]))
 
 
@@ -176,4 +185,4 @@ def tiny(runs=3000):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [discounted, horizons, online, development, tiny, *quality_features.PARTS])
+    run_parts(__doc__, [discounted, horizons, online, development, tiny, *features.PARTS])

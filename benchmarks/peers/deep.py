@@ -13,7 +13,7 @@ import d3rlpy
 import numpy as np
 import torch
 
-from benchmarks import worlds
+from testbed.systems import worlds
 
 STEPS = 12_000
 SETTINGS = {

@@ -1,4 +1,4 @@
-"""Runs the real command as a process, and feeds real topics. The tests use this too."""
+"""Runs the real command as a process, and feeds real topics."""
 
 import os
 import re

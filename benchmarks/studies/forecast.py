@@ -4,12 +4,12 @@ import sys
 
 import numpy as np
 
-from benchmarks import raw_logs, worlds
 from benchmarks.report import table
 from spdstream import SPD, Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.features.log import Log
+from testbed.systems import raw_logs, worlds
 
 ROWS = 100_000
 

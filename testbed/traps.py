@@ -1,4 +1,4 @@
-"""Logs that tempt a wrong number, each on several systems, through the commands. This is a part of `make studies`."""
+"""Logs that tempt a wrong number, through the commands. Each function says whether the answer was right."""
 
 import contextlib
 import io
@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import problems, worlds
-from benchmarks.report import table
 from spdstream import SPD, Budget, Limits, Policy, evaluate
 from spdstream.cli import settings
 from spdstream.cli.commands.evaluate import run_evaluate
@@ -25,6 +23,7 @@ from spdstream.service.spending import Spending
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.mapper import Mapper
+from testbed.systems import problems
 
 MONTH = 30 * 86_400
 
@@ -198,27 +197,3 @@ def budget_cases():
 
 def budget(case, seed):
     return abs(real_spending(case, seed)) <= 0.03
-
-
-def traps(runs=20):
-    read = {worlds.retention: "engagement", worlds.maintenance: "vibration", worlds.fishery: "fish"}
-    raw = {world.name: (world, field) for make, field in read.items() if (world := make())}
-    rare = {"20 actions": (1, 20, 0.003), "10 states and 5 actions": (10, 5, 0.01)}
-    studies = [
-        ("A bin hides the rule", "It is named", coarse_bin, raw, runs),
-        ("The rule read a field outside the state", "It is named", field_left_out, raw, runs),
-        ("Rare rewards", "Covered, or no number", rare_rewards, rare, 10 * runs),
-        ("Three months of customers", "The value within 3%", survivors, BUSINESSES, runs),
-        ("Monthly rows on a stream", "None is lost", monthly_rows, BUSINESSES, runs),
-        ("`--done` was forgotten", "The rates and the field are named", forgotten_ending, BUSINESSES, runs),
-        ("`evaluate` on the training file", "It is noticed", training_file, BUSINESSES, runs),
-        ("Epoch seconds as `--step`", "An error names `--time`", epoch_steps, BUSINESSES, runs),
-        ("A budget in closed loop", "Spending within 3%", budget, budget_cases(), runs),
-        ("A clean log of raw fields", "No warning", clean_fields, raw, runs),
-        ("A clean log of episodes", "No warning", clean_episodes, BUSINESSES, runs),
-    ]
-    rows = (
-        [trap, right, ", ".join(f"{sum(run(case, seed) for seed in range(n))} of {n}" for case in cases.values())]
-        for trap, right, run, cases, n in studies
-    )
-    table(["Trap", "Right", "Runs, by system"], rows)

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from scipy.stats import binom
 
-from benchmarks.world import World, counts, sigmoid, walk
+from testbed.systems.world import World, counts, sigmoid, walk
 
 
 def retention():

@@ -1,31 +1,17 @@
 """Seeded studies on known models: the lift's interval, the gate, budgets and drift."""
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
-from benchmarks import peers, problems
 from benchmarks.report import run_parts, table
-from benchmarks.studies_experiment import experiment, harm
-from benchmarks.studies_forecast import forecast
-from benchmarks.studies_traps import traps
-from spdstream import SPD, Budget, Limits, evaluate
-from spdstream.data.batch import to_batch
+from benchmarks.studies.experiment import experiment, harm
+from benchmarks.studies.forecast import forecast
+from benchmarks.studies.traps import traps
+from spdstream import SPD
 from spdstream.forecast.drift import DriftWatch
-from spdstream.forecast.trials import Trials
-from spdstream.mdp import MDP, policy_values, systems
-from spdstream.mdp.exact import policy_matrix
-from spdstream.mdp.logs import trajectories, uniform_samples
-
-
-def lift_run(problem, per_pair, seed):
-    """The estimate on fresh data half as long as the training log, and the true lift from the same states."""
-    rng, model = np.random.default_rng(seed), problem.model
-    rule, size = problem.logging_rule(rng), problem.size(per_pair)
-    policy = peers.spd(problem, problem.log(rule, size, rng))
-    fresh = problem.log(rule, size // 2, rng)
-    gain = np.subtract(*(policy_values(model, p, problem.gamma, problem.horizon) for p in (policy, rule)))
-    return evaluate(policy, fresh), float((gain[0] if problem.horizon else gain)[fresh["state"]].mean())
+from spdstream.mdp import systems
+from spdstream.mdp.logs import uniform_samples
+from testbed.runs import budget_run, change_run, gate_run, indifferent, lift_run, stream
+from testbed.systems import problems
 
 
 def lift():
@@ -57,30 +43,6 @@ def lift():
     print(f"The {(unseen < 0.03).sum()} with under 3% unseen: covered in {covered[unseen < 0.03].mean():.1%}.")
 
 
-def gate_run(model, seed, cycles=60, size=1000):
-    """After how many transitions the gate opened, if it did, and how often it looked."""
-    rng, learner, trials = np.random.default_rng(seed), SPD(gamma=0.9), Trials()
-    rule = rng.dirichlet(np.full(model.n_actions, 2), model.n_states)
-    log = to_batch(trajectories(model, rule, cycles * size, rng), Limits())
-    for start in range(0, len(log), size):
-        learner.learn_many(log[start : start + size])
-        trials.observe(log[start : start + size])
-        if trials.due:
-            trials.look()
-        if trials.proven:
-            return learner.transitions, trials.looks
-        if trials.candidate is None:
-            trials.offer(learner.policy())
-    return None, trials.looks
-
-
-def indifferent(n_states, n_actions, seed):
-    """A Garnet model in which every action is the same."""
-    one = systems.garnet(n_states, 1, seed=seed)
-    transitions = one.transitions[np.repeat(np.arange(n_states), n_actions)]
-    return MDP(transitions, np.repeat(one.rewards, n_actions, axis=1), bernoulli=True)
-
-
 def gate():
     rows = []
     cases = {
@@ -96,37 +58,6 @@ def gate():
             [name, len(runs), f"{np.mean([looks for _, looks in runs]):.0f}", f"{len(opened) / len(runs):.1%}", after]
         )
     table(["Model", "Runs", "Looks a run", "Opened", "After transitions (median)"], rows)
-
-
-def constrained_optimum(model, gamma, start, costs, limits):
-    """The constrained LP, solved by HiGHS. `costs` is by budget and action."""
-    leaving = sparse.kron(sparse.eye_array(model.n_states), np.ones((model.n_actions, 1)))
-    excess = np.tile(costs - limits[:, None], model.n_states)
-    flow = (leaving - gamma * model.transitions).T
-    result = linprog(-model.rewards.ravel(), excess, np.zeros(len(limits)), flow, start)
-    assert result.status == 0, result.message
-    return -result.fun
-
-
-def true_spending(model, gamma, start, policy, costs):
-    shares = model.table(policy)[0]
-    visits = np.linalg.solve(np.eye(model.n_states) - gamma * policy_matrix(model, shares).toarray().T, start)
-    return costs @ (visits @ shares) / visits.sum()
-
-
-def budget_run(model, gamma, costs, limits, seed):
-    """The worst overspending and the value lost, both as shares, from 300 transitions of each pair."""
-    rng, start = np.random.default_rng(seed), np.full(model.n_states, 1 / model.n_states)
-    states, actions = np.divmod(np.repeat(np.arange(model.rewards.size), 300), model.n_actions)
-    following, rewards = model.sample(states, actions, rng)
-    budgets = [
-        Budget(str(k), dict(enumerate(row)), limit) for k, (row, limit) in enumerate(zip(costs, limits, strict=True))
-    ]
-    learner = SPD(gamma, budgets=budgets)
-    learner.learn_many({"state": states, "action": actions, "next_state": following, "reward": rewards})
-    policy, best = learner.policy(), constrained_optimum(model, gamma, start, costs, limits)
-    over = true_spending(model, gamma, start, policy, costs) / limits - 1
-    return over.max(), 1 - start @ policy_values(model, policy, gamma) / best
 
 
 def budgets():
@@ -148,29 +79,6 @@ def budgets():
             over, lost = np.array([budget_run(model, gamma, costs[:size], limits[:size], seed) for seed in range(20)]).T
             rows.append([name, size, *(f"{share.mean():.2%} / {share.max():.2%}" for share in (over, lost))])
     table(["Problem", "Budgets", "Over the limit, mean / worst of 20", "Value lost, mean / worst of 20"], rows)
-
-
-def stream(learner, watch, log, size=1000):
-    """Learn the log in batches. Returns how many transitions in each drift signal came."""
-    batch, signals = to_batch(log, Limits()), []
-    for start in range(0, len(batch), size):
-        if watch.observe(batch[start : start + size]):
-            signals.append(start + size)
-        learner.learn_many(batch[start : start + size])
-    return signals
-
-
-def change_run(seed, uniform):
-    """Regret ten half-lives after the rewards are redrawn, and when the first signal came."""
-    rng, learner = np.random.default_rng(seed), SPD(0.9, half_life=20_000)
-    watch = DriftWatch(learner.prediction_errors)
-    before, after = (
-        problems.Problem("", systems.garnet(50, 5, seed=seed, reward_seed=k), 0.9) for k in (None, 1000 + seed)
-    )
-    rule = np.full((50, 5), 0.2) if uniform else before.logging_rule(rng)
-    stream(learner, watch, before.log(rule, 200_000, rng))
-    signals = stream(learner, watch, after.log(rule, 200_000, rng))
-    return after.regret(learner.policy()), min(signals, default=np.inf)
 
 
 def drift():
@@ -204,7 +112,7 @@ def drift():
 
 if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
-    from benchmarks.studies_deciding import closed_loop, exploring, exploring_development
+    from benchmarks.studies.deciding import closed_loop, exploring, exploring_development
 
     loops = [closed_loop, exploring, exploring_development]
     run_parts(__doc__, [lift, gate, budgets, drift, forecast, traps, *loops, experiment, harm])

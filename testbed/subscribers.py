@@ -1,8 +1,7 @@
-"""The experiment and its off switch, on simulated subscribers. These are parts of `make studies`."""
+"""Simulated subscribers, in an experiment."""
 
 import numpy as np
 
-from benchmarks.report import table
 from spdstream.data.columns import Coded, unlabelled
 from spdstream.data.keys import keys_of_integers, keys_of_texts
 from spdstream.deciding.arms import ARMS, arm_at, point_of
@@ -66,17 +65,6 @@ def always_covered(seed, lift, **options):
     )
 
 
-def experiment(runs=400):
-    rows = []
-    for name, lift, changes in (
-        ("No difference", 0, None),
-        ("Bills a third higher, shares changing", 1 / 3, {30: 0.4, 60: 0.7}),
-    ):
-        missed = sum(not always_covered(seed, lift, changes=changes) for seed in range(runs))
-        rows.append([name, runs, f"{missed / runs:.1%}"])
-    table(["Truth", "Runs", "Missed it at any of 100 looks"], rows)
-
-
 def until_halted(seed, lift=-0.6):
     """The look at which --max-loss 1 stops a harmful policy, or None, and what it had cost for each learned unit."""
     cost = 0.0
@@ -87,10 +75,3 @@ def until_halted(seed, lift=-0.6):
         if rollout.halted:
             return look, -cost / result["units"]["learned"], result["units"]["learned"]
     return None
-
-
-def harm(runs=200):
-    halted = [found for seed in range(runs) if (found := until_halted(seed))]
-    looks, cost, units = np.median(halted, axis=0)
-    print(f"Switched off in {len(halted)} of {runs} runs.")
-    print(f"The median took {looks:.0f} steps, and cost {cost:.1f} for each of {units:.0f} learned units.")

@@ -16,13 +16,11 @@ from unittest import mock
 import numba
 import numpy as np
 
-from benchmarks import peers
-from benchmarks.harness import Server, command, peak_megabytes
-from benchmarks.hostile import hostile
 from benchmarks.report import run_parts, table
-from benchmarks.speed_features import deciding, raw_fields, raw_memory
-from benchmarks.speed_kafka import kafka, latency, sizes
-from benchmarks.speed_records import joining, records
+from benchmarks.speed.features import deciding, raw_fields, raw_memory
+from benchmarks.speed.hostile import hostile
+from benchmarks.speed.kafka import kafka, latency, sizes
+from benchmarks.speed.records import joining, records
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
@@ -31,6 +29,8 @@ from spdstream.cli.warm_up import warm_up
 from spdstream.learners.tabular.saddle import Saddle
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
+from testbed import baselines
+from testbed.harness import Server, command, peak_megabytes
 
 HEADERS = ["Work", "Ours", "Peer", "Ratio"]
 
@@ -86,11 +86,11 @@ def learning():
 
     one, plain, small, large, loop, compiled = medians(
         one_by_one,
-        lambda: peers.plain_q_loop(rows, 10),
+        lambda: baselines.plain_q_loop(rows, 10),
         in_batches(1000),
         in_batches(50_000),
-        lambda: peers.numpy_q_loop(rows, 500, 10),
-        lambda: peers.compiled_q_loop(np.zeros((500, 10)), *log.values()),
+        lambda: baselines.numpy_q_loop(rows, 500, 10),
+        lambda: baselines.compiled_q_loop(np.zeros((500, 10)), *log.values()),
     )
     table(
         HEADERS,
@@ -239,7 +239,7 @@ def files():
             rows = csv.reader(file)
             next(rows)
             typed = ((int(s), int(a), int(j), float(r)) for s, a, j, r in rows)
-            (peer,) = medians(lambda: peers.numpy_q_loop(typed, 500, 10), rounds=1)
+            (peer,) = medians(lambda: baselines.numpy_q_loop(typed, 500, 10), rounds=1)
     table(
         HEADERS,
         [rates("`fit` on 10M rows of CSV, against `csv.reader` and the loop", 1e7 / results[10][0], 1e7 / peer)],

@@ -16,15 +16,15 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer, AvroSerialize
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer, ProtobufSerializer
 from confluent_kafka.serialization import SerializationContext
 
-from benchmarks.harness import Topic
-from benchmarks.registry import StandInRegistry, protobuf_class
 from benchmarks.report import table
-from benchmarks.speed_kafka import learning_from, scratch_broker
+from benchmarks.speed.kafka import learning_from, scratch_broker
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import OutcomeRecord, encode_record
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
 from spdstream.policy.snapshot import Rollout
+from testbed.harness import Topic
+from testbed.registry import StandInRegistry, protobuf_class
 
 RECORDS, PARTITIONS, UNITS, DISTINCT = 10_000_000, 4, 20_000, 100_000
 CONTEXT = SerializationContext("values", "value")
@@ -226,7 +226,7 @@ def joining():
         peer = [
             sys.executable,
             "-m",
-            "benchmarks.quix_peer",
+            "benchmarks.peers.quix",
             "join",
             broker.address,
             topic.name,

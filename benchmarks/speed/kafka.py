@@ -12,13 +12,13 @@ import httpx
 import numpy as np
 from confluent_kafka import Producer
 
-from benchmarks.harness import Server, Topic, peak_megabytes
 from benchmarks.report import table
 from deploy.kafka.broker import Broker
 from spdstream.cli.commands.simulate import as_records
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
 from spdstream_connectors.kafka.policy_topic import read_newest
+from testbed.harness import Server, Topic, peak_megabytes
 
 RECORDS = 5_000_000
 
@@ -62,7 +62,7 @@ def kafka():
         peer = [
             sys.executable,
             "-m",
-            "benchmarks.quix_peer",
+            "benchmarks.peers.quix",
             "learn",
             broker.address,
             topic.name,

@@ -7,13 +7,14 @@ import time
 import psutil
 import vowpalwabbit
 
-from benchmarks import bandit_peer, worlds
-from benchmarks.harness import Server
-from benchmarks.raw_logs import action_labels, as_columns, learned, learner_for
+from benchmarks.peers import bandit
 from benchmarks.report import table
 from spdstream import PolicyClient
 from spdstream.deciding.decider import Decider
 from spdstream.policy.snapshot import Rollout
+from testbed.harness import Server
+from testbed.systems import worlds
+from testbed.systems.raw_logs import action_labels, as_columns, learned, learner_for
 
 
 def rate(rows, work):
@@ -33,7 +34,7 @@ def raw_fields():
         singles = list(
             zip(records[0], columns["action"].tolist(), records[1], reward.tolist(), done.tolist(), strict=True)
         )
-        peer, text = vowpalwabbit.Workspace(f"--cb {world.m} --quiet"), bandit_peer.formatter(world, fields)
+        peer, text = vowpalwabbit.Workspace(f"--cb {world.m} --quiet"), bandit.formatter(world, fields)
         examples = [f"{a + 1}:{-r:.4f}:0.5 {line}" for a, r, line in zip(action, reward, text(fields), strict=True)]
         line = "{0}:{1:.4f}:0.5 |s " + " ".join(f"{name}:{{2[{name}]:.4f}}" for name in world.columns)
         labelled = list(zip((action + 1).tolist(), (-reward).tolist(), records[0], strict=True))

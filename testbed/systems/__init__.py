@@ -1,0 +1,1 @@
+"""Simulated systems whose best policies are known."""
