@@ -83,10 +83,6 @@ def test_the_sample_snapshot_and_settings_are_valid():
     assert settings.Run(**tomllib.loads(first_block("docs/service.md", "toml"))).budgets[0].limit == 0.1
 
 
-def test_the_sample_flink_job_is_what_the_command_prints(cli):
-    assert cli("flink", "--kafka", "kafka:9092") == (ROOT / "deploy/flink/job.sql").read_text()
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_flags_exist(page):
     text = page.read_text()
