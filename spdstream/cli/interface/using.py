@@ -1,0 +1,74 @@
+"""The commands that put a policy or a job to use elsewhere."""
+
+from pathlib import Path
+
+import click
+
+from spdstream.cli import settings
+from spdstream.cli.interface.group import cli, json_flag, until_signalled
+from spdstream.cli.options import with_settings
+
+
+@cli.command()
+@click.argument("policy", type=Path)
+@click.option("--state", help="Show every action of one state: its label, or its fields as JSON.")
+@click.option("--period", type=click.IntRange(0), help="Under a horizon, show only this period.")
+@click.option("--differs", is_flag=True, help="Show only states where the policy departs from the log.")
+@click.option("--csv", "as_csv", is_flag=True, help="Write CSV that is safe to open in a spreadsheet.")
+@click.option("--sql", "as_sql", is_flag=True, help="Write the likeliest action as a SQL CASE expression.")
+@json_flag
+def show(
+    policy: Path, state: str | None, period: int | None, differs: bool, as_csv: bool, as_sql: bool, as_json: bool
+) -> None:
+    """Print a policy as a table or as rules."""
+    from spdstream.cli.commands.show import run_show
+
+    run_show(policy, state, period, differs, "sql" if as_sql else "json" if as_json else "csv" if as_csv else "table")
+
+
+@cli.command()
+@click.argument("policy", type=Path)
+@click.argument("file")
+@click.option("-o", "--output", default="-", metavar="PATH", help="Where the rows go; by default standard output.")
+@click.option("--best", is_flag=True, help="Take the likeliest action, rather than draw one.")
+@click.option("--seed", type=click.IntRange(0), help="Makes the draws repeatable.")
+@with_settings(settings.Act, hidden=["max_request_bytes", "max_states", "max_actions", "max_reward", "skip_bad_rows"])
+def act(given: settings.Act, policy: Path, file: str, output: str, best: bool, seed: int | None) -> None:
+    """Add an action and its probability to each row of a file."""
+    from spdstream.cli.commands.act import run_act
+
+    run_act(given, policy, file, output, best, seed)
+
+
+@cli.command()
+@click.option(
+    "--system", type=click.Choice(["shop", "garnet", "riverswim", "forest"]), default="shop", show_default=True
+)
+@click.option(
+    "-n", "--transitions", type=click.IntRange(0), default=100_000, show_default=True, help="How many; 0 never stops."
+)
+@click.option("--rate", type=click.FloatRange(0, min_open=True), help="Transitions a second. By default, flat out.")
+@click.option("--seed", type=click.IntRange(0), help="Makes the log repeatable.")
+@click.option("--csv", "as_csv", is_flag=True, help="Write CSV to standard output, not JSON Lines.")
+@with_settings(settings.Simulate, hidden=["policy_topic", "dead_letter_topic"])
+def simulate(
+    given: settings.Simulate, system: str, transitions: int, rate: float | None, seed: int | None, as_csv: bool
+) -> None:
+    """Write a simulated system's log to a topic or stdout."""
+    stop = until_signalled()
+    from spdstream.cli.commands.simulate import run_simulation
+
+    run_simulation(given, system, transitions, rate, seed, as_csv, stop)
+
+
+@cli.command()
+@click.option("--counts-topic", help="Where weighted rows go; by default the first topic's name with -counts.")
+@click.option(
+    "--window", type=click.IntRange(1, 600), default=5, show_default=True, help="Seconds per window and checkpoint."
+)
+@with_settings(settings.Flink, hidden=["policy_topic", "max_states", "max_actions", "max_request_bytes"])
+def flink(given: settings.Flink, counts_topic: str | None, window: int) -> None:
+    """Print a Flink SQL job that reduces topics to weighted rows."""
+    from spdstream.cli.commands.flink import job_script
+
+    click.echo(job_script(given, counts_topic, window))

@@ -1,0 +1,90 @@
+"""The service, its server and its experiment."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, SecretStr
+
+from spdstream.cli.settings.base import LimitSettings, Settings, seconds, setting
+from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
+from spdstream.cli.settings.kafka import KafkaSettings, Topic, TopicSettings
+from spdstream.cli.settings.learner import LearnerSettings
+
+
+def _share(value: Any) -> Any:
+    if value != "auto" and not (re.fullmatch(r"[0-9]*\.?[0-9]+(e-[0-9]+)?", str(value)) and 0 <= float(value) <= 1):
+        raise ValueError("must be a share from 0 to 1, or auto")
+    return value
+
+
+class DecidingSettings(OutcomeSettings):
+    rollout: Annotated[float | Literal["auto"], BeforeValidator(_share)] = setting(
+        0.1, "The share of units that get the learned policy; auto widens it as the gain is proven."
+    )
+    explorers: float = setting(0.1, "The share of units that try what may be better.", ge=0, le=1)
+    max_loss: float | None = setting(
+        None, "Give every unit its default once a loss of more than this a unit is proven.", ge=0
+    )
+    salt: str = setting("spdstream", "Another salt deals the units into arms anew.", max_length=256)
+    unit_name: str = setting("unit", "What the dashboard calls a unit, such as customer.", min_length=1, max_length=40)
+    outcome_wait: Annotated[float, BeforeValidator(seconds)] = setting(
+        60.0, "How long a finished step waits for late outcomes, in seconds or as 2d, on the records' own clock.", ge=0
+    )
+    outcome_topic: Topic | None = setting(None, "A topic of outcomes, under their own field names.")
+
+
+class TokenSettings(Settings):
+    token: SecretStr | None = setting(None, "the bearer token")
+
+
+class ServerSettings(TokenSettings):
+    host: str = setting("127.0.0.1", "The address to listen on.")
+    port: int = setting(8000, "The port; 0 takes a free one.", ge=0, le=65535)
+
+
+class ServiceSettings(Settings):
+    state_dir: Path = setting(Path("spdstream-state"), "The folder for checkpoints, snapshots and the inbox.")
+    publish_every: float = setting(10.0, "Seconds between checkpoints and snapshots.", gt=0)
+    solve_seconds: float = setting(
+        5.0, "The time limit for solving a snapshot; 0 publishes the online steps as they stand.", ge=0
+    )
+    policy_file: Path | None = setting(
+        None, "Where the served snapshot is kept; by default policy.json in the state folder."
+    )
+    keep_snapshots: int = setting(100, "How many snapshots are kept for pinning.", ge=1)
+    gate: bool = setting(False, "Serve the logged behaviour, or the last proven policy, until a newer one is proven.")
+    from_learner: Path | None = setting(None, "Start from `fit --save-learner`, if the state folder is empty.")
+    group: str | None = setting(None, "The consumer group that lag tools see; by default spdstream-POLICY_TOPIC.")
+    schema_registry: str | None = setting(None, "The Schema Registry's address.")
+    schema_registry_username: str | None = setting(None, "Its user.")
+    schema_registry_password: SecretStr | None = setting(None, "its password")
+    max_inbox_bytes: int = setting(256 << 20, "Past this, POST /v1/transitions pushes back.", ge=1)
+    max_dead_letter_bytes: int = setting(64 << 20, "The size of the dead-letter files.", ge=1)
+    fast_reads: bool = setting(True, "Take whole record batches from kafka-python.")
+
+
+# Pydantic lists the last base's fields first.
+class Run(
+    LimitSettings,
+    FieldSettings,
+    LearnerSettings,
+    DecidingSettings,
+    ServiceSettings,
+    ServerSettings,
+    TopicSettings,
+    KafkaSettings,
+):
+    pass
+
+
+class Serve(LimitSettings, ServerSettings, TopicSettings, KafkaSettings):
+    policy_file: Path | None = setting(None, "A snapshot to serve, and to read again whenever it changes.")
+
+
+class Demo(ServerSettings, KafkaSettings):
+    pass
+
+
+class Remote(TokenSettings):
+    url: str = setting("http://127.0.0.1:8000", "The learner's address.")

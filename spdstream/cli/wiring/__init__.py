@@ -1,0 +1,9 @@
+"""Turns settings into the objects that they describe."""
+
+from spdstream.cli.wiring.basics import limits, secret, token
+from spdstream.cli.wiring.experiment import plan
+from spdstream.cli.wiring.kafka import cluster, policy_topic
+from spdstream.cli.wiring.learners import learner
+from spdstream.cli.wiring.mapping import fields, remembered
+
+__all__ = ["cluster", "fields", "learner", "limits", "plan", "policy_topic", "remembered", "secret", "token"]
