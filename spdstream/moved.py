@@ -37,7 +37,7 @@ class _Forwarder(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         home = import_module(f"spdstream.{_HOMES[module.__name__.partition('.')[2]]}")
-        vars(module)["__getattr__"] = lambda name: getattr(home, _CLASSES.get(name, name))
+        vars(module)["__getattr__"] = lambda name: getattr(home, _CLASSES.get(name) or name)
 
 
 def install() -> None:

@@ -20,9 +20,7 @@ from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions
 from spdstream.service.protocols import Values
 from spdstream.service.spending import Spending
-from spdstream_connectors.decoding.decoder import RecordDecoder
-from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
+from testbed.decoding import Decoding
 from testbed.systems import problems
 
 MONTH = 30 * 86_400
@@ -132,10 +130,9 @@ def survivors(case, seed):
 def monthly_rows(case, seed):
     """On a stream, with no expiry set, only each survivor's last row may be left waiting."""
     rows = Business(*case, seed).log(2000, 6)
-    fields = Fields(("mood",), done="gone", episode="customer", time="at", outcome_wait=0)
-    decoder = RecordDecoder(Mapper(fields, Limits()), quiet=True)
+    decoder = Decoding(state=("mood",), done="gone", episode="customer", time="at", outcome_wait=0)
     decoded = decoder.decode(Values.of(rows.to_json(orient="records", lines=True).encode().splitlines()))
-    return not decoded.skipped["unstitched"] and len(decoded.joined) + decoder.open_episodes >= len(rows)
+    return not decoded.skipped["unstitched"] and len(decoded.batch) + decoder.joiner.open >= len(rows)
 
 
 def forgotten_ending(case, seed):

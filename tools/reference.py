@@ -15,12 +15,12 @@ from spdstream.cli import settings
 from spdstream.cli.commands.run import assembled
 from spdstream.cli.main import cli
 from spdstream.forecast.estimate import Estimate
+from spdstream.learners.protocol import Learner, LiveLearner
 from spdstream.service.metrics import make_registry
-from spdstream.service.protocols import Learner
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 # What a learner offers only to the service.
-INTERNAL = {*vars(Learner), "exceeded", "stand_in", "keep_up"} - {
+INTERNAL = {*vars(Learner), *vars(LiveLearner), "exceeded", "stand_in", "keep_up"} - {
     "transitions",
     "n_states",
     "n_pairs",

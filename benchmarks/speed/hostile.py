@@ -12,33 +12,28 @@ from spdstream import SPD, Limits, evaluate
 from spdstream.data.limits import Refused
 from spdstream.service.protocols import Unavailable, Values
 from spdstream.service.served import policy_change
-from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
 from spdstream_connectors.request_checker import RequestChecker
+from testbed.decoding import Decoding
 from testbed.harness import peak_megabytes
 from testbed.registry import StandInRegistry
 
 MOST_BYTES = 2 << 30
 
 
-def decoder(registry=None):
-    return RecordDecoder(Mapper(Fields(), Limits()), registry, quiet=True)
-
-
 def nested_fields(scale):
     record = json.dumps({f"k{k}": {"x": k} for k in range(4000 * scale)}).encode()
-    return lambda: decoder().decode(Values.of([record]))
+    return lambda: Decoding().decode(Values.of([record]))
 
 
 def bad_request(scale):
     body = b"[%b]" % b",".join([b"{}"] * 500_000 * scale)
-    return lambda: RequestChecker(None, decoder()).accept(body)
+    return lambda: RequestChecker(None, Fields(), Limits()).accept(body)
 
 
 def unknown_ids(scale):
-    using = decoder(Registry(StandInRegistry().url))
+    using = Decoding(Registry(StandInRegistry().url))
     records = Values.of([b"\0" + k.to_bytes(4) for k in range(200 * scale)])
 
     def work():
@@ -77,7 +72,7 @@ def one_busy_unit(scale):
     outcome = b'{"spdstream":"outcome","unit":1,"time":%d,"reward":1,"decision_id":"%d"}'
     decision = b'{"spdstream":"decision","unit":1,"time":%d,"state":1,"action":1,"decision_id":"%d"}'
     records = Values.of([shape % (k, k) for shape in (outcome, decision) for k in range(20_000 * scale)])
-    return lambda: decoder().decode(records, unread=None)
+    return lambda: Decoding().decode(records, unread=None)
 
 
 def _cost(make, scale):

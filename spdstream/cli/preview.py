@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
-import numpy as np
-
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_json, print_table, shown, warn
 from spdstream.cli.reading import Reading, log_paths
 from spdstream.data.cells import as_text
 from spdstream.data.labels import printable
-from spdstream.service.protocols import Decoded
+from spdstream.service.protocols import Joined
 from spdstream_connectors.decoding.decoder import describe_choice
 
 _SHOWN = 10
@@ -27,12 +25,10 @@ class _Preview:
     def full(self) -> bool:
         return len(self.records) >= _SHOWN
 
-    def add(self, decoded: Decoded, place: Callable[[int], str]) -> None:
-        if decoded.joined is not None and not len(decoded.batch):
-            decoded = Decoded(decoded.joined, np.zeros(len(decoded.joined), np.int64), decoded.problems)
-        batch = decoded.batch[:_SHOWN]
+    def add(self, joined: Joined, place: Callable[[int], str]) -> None:
+        batch = joined.batch[:_SHOWN]
         found: list[tuple[int, dict[str, Any]]] = [
-            (record, {"error": str(problem), "reason": problem.reason}) for record, problem in decoded.problems.items()
+            (record, {"error": str(problem), "reason": problem.reason}) for record, problem in joined.problems.items()
         ]
         states, next_states = batch.state.tolist(), batch.next_state.tolist()
         if batch.fields is not None and batch.next_fields is not None:
@@ -41,7 +37,7 @@ class _Preview:
         for row, (state, action, next_state, reward, done) in enumerate(zip(*columns, strict=True)):
             fields = {"state": state, "action": action, "next_state": None if done else next_state, "reward": reward}
             weight = {} if batch.count is None else {"count": int(batch.count[row])}
-            found.append((int(decoded.origin[row]), fields | {"done": done} | weight))
+            found.append((max(int(joined.origin[row]), 0), fields | {"done": done} | weight))
         found.sort(key=lambda item: item[0])
         self.records += [{"at": place(record)} | fields for record, fields in found[: _SHOWN - len(self.records)]]
 
@@ -80,7 +76,7 @@ def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> No
     paths, preview = log_paths(logs), _Preview()
     reader = (reading := Reading(given, paths)).reader
     for piece in reading.pieces():
-        preview.add(piece.decoded, piece.place)
+        preview.add(piece.joined, piece.place)
         if preview.full:
             break
     for note in reader.notes:
@@ -89,11 +85,11 @@ def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> No
 
 
 def preview_topics(given: settings.Run, as_json: bool) -> None:
-    from spdstream.cli.commands.run import decoder
+    from spdstream.cli.commands.run import stages_of
     from spdstream.service.protocols import Position, Stream, Unavailable
     from spdstream_connectors.kafka.source import KafkaSource
 
-    preview, records, deadline = _Preview(), decoder(given, quiet=True), time.monotonic() + _WAIT_SECONDS
+    preview, stages, deadline = _Preview(), stages_of(given, quiet=True), time.monotonic() + _WAIT_SECONDS
     positions: dict[Stream, Position] = {}
     with closing(KafkaSource(wiring.cluster(given), given.topic, fast=given.fast_reads)) as source:
         source.start(positions)
@@ -105,11 +101,12 @@ def preview_topics(given: settings.Run, as_json: bool) -> None:
                     f"{run.stream.topic}[{run.stream.partition}] offset {offset}" for offset in run.offsets.tolist()
                 ]
                 try:
-                    preview.add(records.decode(run.values, run.stream), places.__getitem__)
+                    parsed = stages.decoder.decode(run.values, run.stream)
+                    preview.add(stages.transitions(parsed, run.stream), places.__getitem__)
                 except Unavailable as error:
                     raise ValueError(str(error)) from None
                 positions[run.stream] = run.after
             time.sleep(0.02)
         if source.trouble and not preview.records:
             raise ValueError(source.trouble)
-    preview.report(records.chosen, as_json)
+    preview.report(stages.decoder.chosen, as_json)

@@ -13,7 +13,6 @@ from spdstream.data.limits import Refused
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
 
 _ROWS, _VALUES, _COLUMNS = 2000, 4, 60
 _NAMES = {
@@ -35,10 +34,10 @@ class _Column:
 
 def print_help(given: settings.Fit, path: str) -> None:
     """Says nothing if the file cannot even be read as rows."""
-    reader = LogReader(Mapper(Fields(rows_are="anything"), wiring.limits(given)), given.encoding, given.decimal)
+    reader = LogReader(Fields(rows_are="anything"), wiring.limits(given), wiring.file_options(given))
     cells: dict[str, list[Any]] = {}
     try:
-        rows = [row for table in next(reader.chunks(path)).tables for row in table.whole or ()]
+        rows = [row for table in next(reader.chunks(path)).parsed.tables for row in table.whole or ()]
         for names, values in rows[:_ROWS]:
             for name, value in flattened(dict(zip(names, values, strict=True))).items():
                 cells.setdefault(name, []).append(value)

@@ -7,7 +7,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rich.console import Console
@@ -20,11 +20,12 @@ from spdstream.data.columns import Problems
 from spdstream.data.labels import printable
 from spdstream.data.limits import Reason, Refused
 from spdstream.forecast.checks import Doubt, doubts_about
+from spdstream.service.protocols import NO_RECORD, Joined
 from spdstream_connectors.decoding.decoder import describe_choice
 from spdstream_connectors.files.opening import parts_of
-from spdstream_connectors.files.reader import LogReader, Piece
+from spdstream_connectors.files.reader import Chunk, LogReader
 from spdstream_connectors.mapping.fields import SINGLE_ROLES
-from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.stages import Stages
 
 _EXAMPLES = 5
 _WHY = {
@@ -57,6 +58,13 @@ def readable_twice(paths: Sequence[str]) -> Iterator[list[str]]:
         yield copies
 
 
+class Piece(NamedTuple):
+    """Transitions, and a function that says where in which file a record of theirs is."""
+
+    joined: Joined
+    place: Callable[[int], str]
+
+
 class Reading:
     """One pass over some logs."""
 
@@ -69,8 +77,9 @@ class Reading:
     ) -> None:
         self._paths, self._names, self._skips = paths, names or paths, given.skip_bad_rows
         self._outcomes = [part for name in given.outcomes for part in parts_of(name)]
-        self.mapper = Mapper(wiring.fields(given, gamma), wiring.limits(given), whole_log=True)
-        self.reader = LogReader(self.mapper, given.encoding, given.decimal)
+        self.fields, limits = wiring.fields(given, gamma), wiring.limits(given)
+        self.reader = LogReader(self.fields, limits, wiring.file_options(given))
+        self.stages = Stages(self.fields, limits, whole_log=True)
         self.transitions = 0
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -94,18 +103,28 @@ class Reading:
         self._check_the_whole()
 
     def pieces(self, advance: Callable[[int], None] = lambda size: None) -> Iterator[Piece]:
-        with readable_twice(self._paths) if self.mapper.fields.time else nullcontext(self._paths) as paths:
-            if self.mapper.fields.time:
-                self.reader.settle_dates(list(paths))
-                # Two exports of one business spell their dates alike, unless the outcomes show otherwise.
-                self.reader.settle_dates([path for path in self._outcomes if os.path.isfile(path)], outcomes=True)
-                dates = (self.mapper.rows.dates, self.mapper.outcome_rows.dates)
-                dates[0].order, dates[1].order = dates[0].order or dates[1].order, dates[1].order or dates[0].order
+        """Episodes may run on from one file into the next."""
+        for chunk in self._chunks(advance):
+            yield Piece(self.stages.transitions(chunk.parsed), chunk.place)
+        for joined in self.stages.joiner.finish():
+            yield Piece(joined, lambda record: "a transition")
+
+    def _chunks(self, advance: Callable[[int], None]) -> Iterator[Chunk]:
+        with readable_twice(self._paths) if self.fields.time else nullcontext(self._paths) as paths:
+            if self.fields.time:
+                self._settle_dates(list(paths))
             for path, name in zip(paths, self._names, strict=True):
-                yield from self.reader.read(path, advance, name)
+                yield from self.reader.chunks(path, advance, name)
         for path in self._outcomes:
-            yield from self.reader.read(path, outcomes=True)
-        yield from self.reader.finish()
+            yield from self.reader.chunks(path, outcomes=True)
+
+    def _settle_dates(self, paths: list[str]) -> None:
+        decisions, outcomes = self.stages.mapper.rows, self.stages.mapper.outcome_rows
+        self.reader.settle_dates(paths, decisions)
+        self.reader.settle_dates([path for path in self._outcomes if os.path.isfile(path)], outcomes)
+        # Two exports of one business spell their dates alike, unless the outcomes show otherwise.
+        decisions.dates.order = decisions.dates.order or outcomes.dates.order
+        outcomes.dates.order = outcomes.dates.order or decisions.dates.order
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -126,12 +145,12 @@ class Reading:
         for reason, size in self.skipped.items():
             why = _WHY.get(reason, reason.replace("_", " "))
             lines.append(f"  Left out {counted(size, 'row')}: {why}.")
-        return list(map(printable, lines + [f"  {remark}" for remark in self.reader.hints.remarks]))
+        return list(map(printable, lines + [f"  {remark}" for remark in self.stages.inspector.hints.remarks]))
 
     def doubts(self) -> list[Doubt]:
         """What may make a policy from these rows wrong, or its forecast."""
-        stitcher, survey = self.mapper.stitcher, self.mapper.surveyor.survey()
-        texts = [*self.reader.hints.warnings, *filter(None, [self._left_out_reward()])]
+        stitcher, survey = self.stages.joiner.stitcher, self.stages.inspector.survey()
+        texts = [*self.stages.inspector.hints.warnings, *filter(None, [self._left_out_reward()])]
         if stitcher and stitcher.evicted:
             texts.append(
                 f"{stitcher.evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes"
@@ -139,7 +158,7 @@ class Reading:
         return [*map(Doubt, texts), *(doubts_about(survey) if survey else ())]
 
     def _left_out_reward(self) -> str | None:
-        left = np.abs((self.mapper.stitcher or self.mapper.joiner).waiting.reward).tolist()
+        left = np.abs(self.stages.joiner.waiting.reward).tolist()
         share = sum(left) / (sum(left) + self._rewards or 1)
         if share < 0.25 or sum(left) * self.transitions < 3 * self._rewards * len(left):
             return None
@@ -149,10 +168,12 @@ class Reading:
         )
 
     def _good_rows(self, piece: Piece, refusals: Callable[[Batch], Problems]) -> Batch:
-        decoded = piece.decoded
-        batch = decoded.without(refusals(decoded.batch))
-        for record in sorted(decoded.problems):
-            problem = decoded.problems[record]
+        joined = piece.joined
+        if (joined.origin == NO_RECORD).any():  # a row that cannot be learned is an error here, wherever it came from
+            joined.origin = np.arange(len(joined.origin))
+        batch = joined.without(refusals(joined.batch))
+        for record in sorted(joined.problems):
+            problem = joined.problems[record]
             message = f"{piece.place(record)}: {problem}"
             if not self._skips:
                 hint = "; if states are measurements, use --features or --bin" if "max_states" in message else ""
@@ -160,13 +181,13 @@ class Reading:
                 raise Refused(f"{message}{hint} (--skip-bad-rows goes on past such rows)", problem.reason)
             self.refused[problem.reason.value] += 1
             self.examples += [message][: _EXAMPLES - len(self.examples)]
-        self.skipped += decoded.skipped
+        self.skipped += joined.skipped
         return batch
 
     def _check_the_whole(self) -> None:
-        stitcher, fields = self.mapper.stitcher, self.mapper.fields
-        self.skipped += Counter(unstitched=self.mapper.open)
-        if refuted := self.reader.hints.refuted():
+        stitcher, fields = self.stages.joiner.stitcher, self.fields
+        self.skipped += Counter(unstitched=self.stages.joiner.open)
+        if refuted := self.stages.inspector.hints.refuted():
             raise Refused(refuted, Reason.MISSING_FIELD)
         # Every episode loses its last row. Many more than that means that its steps have gaps.
         gaps = stitcher.gaps if stitcher and fields.step else 0
@@ -188,7 +209,7 @@ class Reading:
                     ]
                 )
             )
-        for feature in self.mapper.fields.features:
+        for feature in self.fields.features:
             if not any(f"{found}.".startswith(f"{feature}.") for found in self._features):
                 raise ValueError(f"no record has the field {feature!r} that --features names")
         for role, names in self.reader.operands.items():

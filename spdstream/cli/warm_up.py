@@ -9,16 +9,16 @@ from spdstream.learners.features.learner import FeatureSPD
 from spdstream.learners.tabular.spd import SPD
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
-from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.decoding.formats import Wanted, pattern_of, scanned
 from spdstream_connectors.kafka.batches import cut_batches, with_schema_ids
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.stages import Stages
 
 
 def warm_up() -> None:
     with_schema_ids(cut_batches(b"", 0, []).values)
-    batch = RecordDecoder(Mapper(Fields(), Limits())).decode(Values.of([b'["a",1,"a",0.5]'] * 100)).batch
+    stages = Stages(Fields(), Limits())
+    batch = stages.transitions(stages.decoder.decode(Values.of([b'["a",1,"a",0.5]'] * 100))).batch
     _join_some()
     learner = SPD()
     learner.learn_many(batch)
@@ -34,9 +34,9 @@ def warm_up() -> None:
 
 def _join_some() -> None:
     row = b'{"u":"u","n":%d,"t":"2026-01-01T00:00:%02dZ","state":"\\u00e9","action":1,"reward":0.5}'
-    decoder = RecordDecoder(Mapper(Fields(episode="u", time="t", id="n", outcome_wait=1), Limits()), quiet=True)
-    decoder.decode(Values.of([row % (k, k // 2) for k in range(100)]))
-    decoder.settle(), decoder.dump(), list(decoder.mapper.finish())
+    stages = Stages(Fields(episode="u", time="t", id="n", outcome_wait=1), Limits(), quiet=True)
+    stages.transitions(stages.decoder.decode(Values.of([row % (k, k // 2) for k in range(100)])))
+    stages.joiner.settle(), stages.joiner.dump(), list(stages.joiner.finish())
     keys_of_texts(["u"])
     nothing = (0, Values.of([]), np.zeros(0, bool))
     scanned(binary.scan_avro, pattern_of(b"", {}, Wanted([])), *nothing)

@@ -3,7 +3,7 @@
 from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream.runtime.background import Job
 from spdstream.runtime.storage import Tree
-from spdstream.service.protocols import Decoder
+from spdstream.service.protocols import Inspector
 
 _CONCLUSIVE_ROWS = 30_000
 
@@ -14,8 +14,8 @@ class Checker:
     `answers` are the flags by which a user answers doubts. When they change, the doubts are dropped.
     """
 
-    def __init__(self, decoder: Decoder, answers: str = "") -> None:
-        self._decoder, self._answers = decoder, answers
+    def __init__(self, inspector: Inspector, answers: str = "") -> None:
+        self._inspector, self._answers = inspector, answers
         self._job: Job[list[Doubt]] | None = None
         self._begun_at = self._raised_at = 0
         self.doubts: list[Doubt] = []
@@ -28,9 +28,13 @@ class Checker:
     def unsafe(self) -> str | None:
         return next((doubt.text for doubt in self.doubts if doubt.unsafe), None)
 
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._inspector.warnings, *(doubt.text for doubt in self.doubts)]
+
     def poll(self) -> None:
-        if self._job is None and self._decoder.surveyed > 1.5 * self._begun_at:
-            self._begun_at, survey = self._decoder.surveyed, self._decoder.survey()
+        if self._job is None and self._inspector.surveyed > 1.5 * self._begun_at:
+            self._begun_at, survey = self._inspector.surveyed, self._inspector.survey()
             self._job = Job(lambda progress: doubts_about(survey)) if survey else None
         if self._job is not None and self._job.finished(0.05):
             job, self._job = self._job, None

@@ -1,18 +1,18 @@
-"""Hands the sources' records to the intake. A stream whose records must wait is paused, and the others go on."""
+"""Hands the sources' records to the pipeline. A stream whose records must wait is paused, and the others go on."""
 
 import time
 from collections import deque
 from collections.abc import Sequence
 
-from spdstream.service.intake import Intake
+from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import Records, Source, Stream, Unavailable
 
 _RETRY_SECONDS = 1.0
 
 
 class Feed:
-    def __init__(self, intake: Intake, sources: Sequence[Source]) -> None:
-        self._intake, self._sources = intake, sources
+    def __init__(self, pipeline: Pipeline, sources: Sequence[Source]) -> None:
+        self._pipeline, self._sources = pipeline, sources
         self._ready: deque[Records] = deque()
         self._waiting: dict[Stream, list[Records]] = {}
         self._causes: dict[Stream, str] = {}
@@ -29,7 +29,7 @@ class Feed:
 
     def unread(self) -> list[Stream] | None:
         """The streams that have more records, or None while that is unknown."""
-        lags = [source.lag(self._intake.positions) for source in self._sources]
+        lags = [source.lag(self._pipeline.positions) for source in self._sources]
         return None if None in lags else [stream for lag in lags for stream, size in (lag or {}).items() if size]
 
     def take_one_run(self) -> bool:
@@ -45,7 +45,7 @@ class Feed:
             return False
         run = self._ready.popleft()
         try:
-            self._intake.take(run, self.unread())
+            self._pipeline.take(run, self.unread())
             self._causes.pop(run.stream, None)
         except (Unavailable, OSError) as error:
             self._waiting[run.stream], self._causes[run.stream] = [run], str(error)

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree, restoring
+from spdstream.service import checkpoint
+from spdstream.service.checking import Checker
 from spdstream.service.feed import Feed
 from spdstream.service.folder import StateFolder
-from spdstream.service.intake import Intake
+from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import PolicySink, Source, Unavailable
 from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
@@ -35,6 +35,7 @@ class Options:
     solve_seconds: float = 5.0
     gate: bool = False
     policy_file: Path | None = None
+    answers: str = ""  # the flags by which a user answers the checks' doubts
 
 
 class Service:
@@ -44,27 +45,29 @@ class Service:
 
     def __init__(
         self,
-        intake: Intake,
+        pipeline: Pipeline,
         folder: StateFolder,
         sources: Sequence[Source],
         sinks: Sequence[PolicySink],
         options: Options,
     ) -> None:
-        self._intake, self._folder, self._sources, self._options = intake, folder, sources, options
-        checkpoint = folder.read_checkpoint()
-        self._publisher = Publisher(folder, options.policy_file or folder.path / "policy.json", sinks, bool(checkpoint))
-        if checkpoint:
-            self._restore(*checkpoint)
-        self._checkpointed, intake.served = intake.positions, self.served.policy if self.served else None
-        self._adopts_shares = not checkpoint
+        self._pipeline, self._folder, self._sources, self._options = pipeline, folder, sources, options
+        self._training, self._experimenting = pipeline.training, pipeline.experimenting
+        self._checker = Checker(pipeline.stages.inspector, options.answers)
+        stored = folder.read_checkpoint()
+        self._publisher = Publisher(folder, options.policy_file or folder.path / "policy.json", sinks, bool(stored))
+        if stored:
+            self._restore(*stored)
+        self._checkpointed, self._training.served = pipeline.positions, self.served.policy if self.served else None
+        self._adopts_shares = not stored
         self._checkpoint: dict[str, Any] = {"timestamp": None, "seconds": None, "failures": 0}
-        self._checkpoints_owed = int(bool(checkpoint))  # a kill may have come before the inbox was freed
-        self._solver = Solver(intake, options.solve_seconds, options.gate)
+        self._checkpoints_owed = int(bool(stored))  # a kill may have come before the inbox was freed
+        self._solver = Solver(pipeline, self._checker, options.solve_seconds, options.gate)
         self._unsolved_since: float | None = None
-        self._feed = Feed(intake, sources)
+        self._feed = Feed(pipeline, sources)
         self._commands: queue.SimpleQueue[tuple[Callable[[], None], Future[None]]] = queue.SimpleQueue()
         self._trouble: dict[str, str | None] = {}
-        self._progress = intake.status()
+        self._progress = self._tallies()
         self._heartbeat: float | None = time.monotonic()
 
     @property
@@ -73,7 +76,7 @@ class Service:
 
     @property
     def decider(self) -> Decider:
-        return served.decider if (served := self.served) else Decider(None, self._intake.steering.rollout)
+        return served.decider if (served := self.served) else Decider(None, self._experimenting.steering.rollout)
 
     @property
     def healthy(self) -> bool:
@@ -83,16 +86,16 @@ class Service:
     def run(self, stop: threading.Event) -> None:
         try:
             for source in self._sources:
-                source.start(self._intake.positions)
+                source.start(self._pipeline.positions)
             due = time.monotonic() + self._options.publish_every
             first = True
             while not stop.is_set():
                 self._heartbeat = time.monotonic()
                 knows_version = self._publisher.knows_last_version()
                 worked = self._consume()
-                self._intake.learner.poll()
+                self._training.learner.poll()
                 self._run_commands()
-                self._intake.report_refusals()
+                self._pipeline.rejections.report()
                 # The first policy does not wait for the clock once there is nothing left to read.
                 early = first and knows_version and self._has_news and self._feed.caught_up
                 if early or time.monotonic() >= due:
@@ -107,14 +110,14 @@ class Service:
             self._heartbeat = None
 
     def status(self) -> dict[str, Any]:
-        publisher, positions, since = self._publisher, self._intake.positions, self._unsolved_since
+        publisher, positions, since = self._publisher, self._pipeline.positions, self._unsolved_since
         progress = self._progress
         lags = [source.lag(positions) for source in self._sources]
         by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
         held = {stream: found for source in self._sources for stream, found in source.held().items()}
         by_stream |= {stream: by_stream.get(stream, 0) + found.offsets for stream, found in held.items()}
         trouble = self._trouble | {
-            "learner": self._intake.learner.trouble,
+            "learner": self._training.learner.trouble,
             "source": next(filter(None, (source.trouble for source in self._sources)), None),
             "publish": next(filter(None, (publisher.trouble, *(sink.trouble for sink in publisher.sinks))), None),
         }
@@ -136,7 +139,7 @@ class Service:
         }
 
     def snapshots(self) -> list[dict[str, Any]]:
-        return [kept | {"lift": self._intake.trials.of_version(kept["version"])} for kept in self._folder.snapshots()]
+        return [kept | {"lift": self._training.trials.of_version(kept["version"])} for kept in self._folder.snapshots()]
 
     def pin(self, version: int | None) -> Future[None]:
         """Serve a kept snapshot again, under a new version, until the pin is released with None."""
@@ -159,20 +162,29 @@ class Service:
         def command() -> None:
             if not self._publisher.knows_last_version():
                 raise Unavailable("the policy topic has not been read yet")
-            intake = self._intake
-            intake.steering.set(share)
-            intake.experiment.follow(intake.steering.rollout)
-            intake.deciding, self._progress = True, intake.status()
+            self._experimenting.set_share(share)
+            self._progress = self._tallies()
             if not self._commit(self.served.policy if self.served else self._solve()):
                 raise Unavailable("the state folder cannot be written")
-            self._progress = intake.status()
+            self._progress = self._tallies()
             log.info("the rollout is now %s", "automatic" if share is None else f"{share:.0%} of units")
 
         return self._queued(command)
 
     @property
     def _has_news(self) -> bool:
-        return self._intake.learner.transitions > 0 or (self._intake.deciding and self.served is None)
+        return self._training.learner.transitions > 0 or (self._experimenting.active and self.served is None)
+
+    def _tallies(self) -> dict[str, Any]:
+        """The part of the status that only the learner's thread may work out."""
+        return {
+            **self._training.status(),
+            **self._pipeline.rejections.status(),
+            **self._experimenting.status(),
+            "open_episodes": self._pipeline.stages.joiner.open,
+            "warnings": self._checker.warnings,
+            "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe},
+        }
 
     def _queued(self, command: Callable[[], None]) -> Future[None]:
         future: Future[None] = Future()
@@ -182,28 +194,26 @@ class Service:
     def _restore(self, path: Path, tree: Tree) -> None:
         with restoring(path):
             try:
-                self._intake.restore(tree)
+                checkpoint.restore(tree, self._pipeline, self._checker)
             except ValueError as error:
                 raise ValueError(f"{path}: {error}; go back to that setting, or use a new --state-dir") from None
             self._publisher.version = max(self._publisher.version, tree["version"])
-            if _aims(tree["learner"]) != _aims(self._intake.learner.dump()):
-                self._intake.trials.forget_policies()
-        log.info("restored %s transitions from %s", f"{self._intake.learner.transitions:,}", path)
+        log.info("restored %s transitions from %s", f"{self._training.learner.transitions:,}", path)
 
     def _consume(self) -> bool:
-        intake, before = self._intake, self._intake.learner.transitions
-        positions, worked = intake.positions, self._feed.take_one_run()
+        pipeline, before = self._pipeline, self._training.learner.transitions
+        positions, worked = pipeline.positions, self._feed.take_one_run()
         self._note("intake", self._feed.trouble)
-        settled = not worked and intake.decoder.open_episodes and self._feed.caught_up and intake.settle()
-        if settled or intake.positions is not positions:
+        settled = not worked and pipeline.stages.joiner.open and self._feed.caught_up and pipeline.settle()
+        if settled or pipeline.positions is not positions:
             self._note_progress(before)
         return worked
 
     def _note_progress(self, before: int) -> None:
-        self._progress = self._intake.status()
+        self._progress = self._tallies()
         # The second checkpoint makes the previous one current too, which frees the inbox.
         self._checkpoints_owed = 2
-        if self._unsolved_since is None and self._intake.learner.transitions > before:
+        if self._unsolved_since is None and self._training.learner.transitions > before:
             self._unsolved_since = time.monotonic()
 
     def _run_commands(self) -> None:
@@ -217,7 +227,7 @@ class Service:
 
     def _cycle(self) -> None:
         self._steer()
-        transitions, served = self._intake.learner.transitions, self.served
+        transitions, served = self._training.learner.transitions, self.served
         # After a replay has begun, a policy from part of the data must not replace one from all of it.
         behind = served is not None and transitions < served.policy.transitions and not self._feed.caught_up
         policy = None
@@ -228,10 +238,10 @@ class Service:
             wanted = self._publisher.pinned is None and self._publisher.differs(self._with_shares(policy)) and not stale
             if not (wanted and policy.snapshot.fallback.actions):
                 policy = None
-        if policy is None and self._intake.deciding and self._publisher.knows_last_version():
+        if policy is None and self._experimenting.active and self._publisher.knows_last_version():
             # New shares go out even with nothing new learned, and on the first day with no policy at all.
             current = self.served.policy if self.served else self._solve()
-            policy = current if current.snapshot.rollout != self._intake.steering.rollout else None
+            policy = current if current.snapshot.rollout != self._experimenting.steering.rollout else None
         if (policy or self._checkpoints_owed) and not self._commit(policy):
             self._solver.solved = None
         if self._solver.solved == transitions:
@@ -239,37 +249,37 @@ class Service:
         self._publisher.deliver()
 
     def _steer(self) -> None:
-        intake, served = self._intake, self.served
+        experimenting, served = self._experimenting, self.served
         if adopted := self._adopts_shares and served and served.policy.snapshot.rollout:
             # The state folder was lost, and an off switch must not be lost with it.
-            intake.steering.rollout, intake.deciding = adopted, True
+            experimenting.steering.rollout, experimenting.active = adopted, True
         self._adopts_shares &= served is None and not self._publisher.knows_last_version()
         if self._checkpoints_owed or adopted:
-            intake.steer()
-        intake.learner.explorers = intake.deciding and intake.steering.plan.rollout.explorers > 0
-        self._note("episodes", intake.losses)
-        self._progress = intake.status()
+            experimenting.steer()
+        self._training.learner.explorers = experimenting.active and experimenting.steering.plan.rollout.explorers > 0
+        self._note("episodes", self._pipeline.rejections.losses(self._training.learner.transitions))
+        self._progress = self._tallies()
 
     def _with_shares(self, policy: Policy) -> Policy:
-        rollout = self._intake.steering.rollout if self._intake.deciding else None
+        rollout = self._experimenting.steering.rollout if self._experimenting.active else None
         return policy if policy.snapshot.rollout == rollout else policy.amended(rollout=rollout)
 
     def _solve(self) -> Policy:
         """The policy to serve."""
         policy = self._solver.solve()
         self._checkpoints_owed = max(self._checkpoints_owed, self._solver.looked)
-        self._progress = self._intake.status()
+        self._progress = self._tallies()
         return policy
 
     def _commit(self, policy: Policy | None) -> bool:
         """A crash after step 1 repeats dead letters, and after 2 skips a version. None loses a record."""
-        publisher, positions, began = self._publisher, self._intake.positions, time.monotonic()
+        publisher, positions, began = self._publisher, self._pipeline.positions, time.monotonic()
         try:
             # 1. Dead letters, before the offsets that pass them.
-            self._intake.store_dead_letters()
+            self._pipeline.rejections.store_dead_letters()
             # 2. Counts, offsets and the version, in one atomic file.
             version = publisher.reserve_version() if policy else publisher.version
-            self._folder.write_checkpoint(self._intake.dump() | {"version": version})
+            self._folder.write_checkpoint(checkpoint.dump(self._pipeline, self._checker) | {"version": version})
         except OSError as error:
             self._checkpoint = self._checkpoint | {"failures": self._checkpoint["failures"] + 1}
             self._note("checkpoint", f"the checkpoint could not be written: {error}")
@@ -287,8 +297,8 @@ class Service:
                 publisher.publish(self._with_shares(policy), version)
             except OSError:
                 return False
-            self._intake.served = policy
-            self._intake.trials.published(policy, version)
+            self._training.served = policy
+            self._training.trials.published(policy, version)
             log.info("published version %d, from %s transitions", version, f"{policy.transitions:,}")
         return True
 
@@ -296,9 +306,3 @@ class Service:
         if trouble != self._trouble.get(part):
             log.log(logging.ERROR if trouble else logging.INFO, "%s", trouble or f"{part} works again")
             self._trouble = self._trouble | {part: trouble}
-
-
-def _aims(learner: Tree) -> bytes:
-    """The settings that a proof of a policy depends on."""
-    settings = learner["settings"]
-    return msgspec.json.encode([settings.get(name) for name in ("gamma", "horizon", "budgets", "explore", "actions")])

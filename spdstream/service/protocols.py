@@ -1,4 +1,4 @@
-"""What the loop needs from sources, decoders, learners and sinks. Connectors implement these."""
+"""What the loop needs from sources, stages and sinks. Connectors implement these."""
 
 import zlib
 from collections import Counter
@@ -11,12 +11,12 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.data.limits import Refused
-from spdstream.deciding.records import Exposures, Outcomes
 from spdstream.forecast.checks import Survey
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 
 TOMBSTONE = -1
+NO_RECORD = -1
 
 
 class Unavailable(Exception):
@@ -106,33 +106,40 @@ class Records:
 
 
 @dataclass
-class Decoded:
-    """Row `k` of `batch` came from record `origin[k]`. `problems` is by record.
+class Joined:
+    """Finished transitions. Row `k` of `batch` came from record `origin[k]`, or from NO_RECORD if time finished it.
 
-    `joined` are the transitions that the records' clock has finished, and the last two are for the experiment.
+    `problems` is by record.
     """
 
     batch: Batch
     origin: np.ndarray
     problems: Problems
     skipped: Counter[str] = field(default_factory=Counter)
-    joined: Batch | None = None
-    entered: Sequence[Exposures] = ()
-    earned: Outcomes | None = None
 
     def number(self, records: Records) -> None:
         """Give rows with raw fields a serial number that does not depend on how streams were interleaved."""
-        if self.batch.fields is not None and self.batch.serial is None:
-            stream = np.uint64(zlib.crc32(repr(tuple(records.stream)).encode()) << 32)
-            within = np.arange(len(self.origin)) - np.searchsorted(self.origin, self.origin)
-            serial = (records.offsets[self.origin] + (within << 40)).astype(np.uint64) ^ stream
-            self.batch = replace(self.batch, serial=serial)
+        if self.batch.fields is None or not (rows := self.origin != NO_RECORD).any():
+            return
+        origin = self.origin[rows]
+        stream = np.uint64(zlib.crc32(repr(tuple(records.stream)).encode()) << 32)
+        within_record = np.arange(len(origin)) - np.searchsorted(origin, origin)
+        serial = np.zeros(len(rows), np.uint64) if self.batch.serial is None else self.batch.serial.copy()
+        serial[rows] = (records.offsets[origin] + (within_record << 40)).astype(np.uint64) ^ stream
+        self.batch = replace(self.batch, serial=serial)
 
     def without(self, refusals: Problems) -> Batch:
         """The batch less every record with a row in `refusals`. Those records join `problems`."""
+        if not refusals:
+            return self.batch
         for row, problem in refusals.items():
-            self.problems.setdefault(int(self.origin[row]), problem)
-        return self.batch[~np.isin(self.origin, list(self.problems))] if refusals else self.batch
+            if self.origin[row] == NO_RECORD:
+                self.skipped["over_limit"] += 1
+            else:
+                self.problems.setdefault(int(self.origin[row]), problem)
+        kept = ~np.isin(self.origin, list(self.problems))
+        kept[list(refusals)] = False
+        return self.batch[kept]
 
 
 class DeadLetter(NamedTuple):
@@ -167,76 +174,63 @@ class Source(Protocol):
 
 
 class Decoder(Protocol):
+    def decode(self, values: Values, stream: Stream) -> Any:
+        """The records as tables of their own fields, which only the mapper and the inspector read."""
+
+
+class Mapper(Protocol):
     @property
     def recipe(self) -> dict[str, Any] | None: ...
 
-    @property
-    def open_episodes(self) -> int: ...
+    def map(self, parsed: Any) -> Any:
+        """Checked rows, by role. They hold the `exposures` and `outcomes` that the experiment counts."""
 
+    def dump(self) -> Tree: ...
+
+    def restore(self, tree: Tree) -> None: ...
+
+
+class Joiner(Protocol):
+    @property
+    def open(self) -> int: ...
+
+    def join(self, mapped: Any, stream: Stream, unread: Collection[Stream] | None) -> Joined: ...
+
+    def settle(self) -> Joined:
+        """What has been finished, now that no stream has anything unread."""
+
+    def censored(self) -> Batch: ...
+
+    def dump(self) -> Tree: ...
+
+    def restore(self, tree: Tree) -> None: ...
+
+
+class Inspector(Protocol):
     @property
     def warnings(self) -> list[str]: ...
-
-    def decode(self, values: Values, stream: Stream, unread: Collection[Stream] | None) -> Decoded: ...
 
     @property
     def surveyed(self) -> int:
         """How many rows the survey was drawn from."""
 
+    def observe(self, parsed: Any, batch: Batch) -> None: ...
+
     def survey(self) -> Survey | None: ...
 
-    def survivors(self) -> Batch: ...
 
-    def settle(self) -> Decoded:
-        """What has been finished, now that no stream has anything unread."""
-
-    def dump(self) -> Tree: ...
-
-    def restore(self, tree: Tree) -> None: ...
-
-
-class Learner(Protocol):
-    explorers: bool
-    budgets: Any
-    planned_budgets: Any
+class Stages(Protocol):
+    @property
+    def decoder(self) -> Decoder: ...
 
     @property
-    def transitions(self) -> int: ...
+    def mapper(self) -> Mapper: ...
 
     @property
-    def n_states(self) -> int: ...
+    def joiner(self) -> Joiner: ...
 
     @property
-    def n_pairs(self) -> int: ...
-
-    @property
-    def trouble(self) -> str | None: ...
-
-    @property
-    def busy(self) -> bool:
-        """Whether work in the background will give a newer policy."""
-
-    def set_censored(self, survivors: Batch) -> None: ...
-
-    def poll(self) -> None: ...
-
-    def refine(self, seconds: float) -> bool:
-        """Use idle time. Returns whether more would help."""
-
-    def catch_up(self, progress: Callable[[float], None] | None = None) -> None: ...
-
-    def never_wait(self) -> None: ...
-
-    def prediction_errors(self, rows: Any) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def refusals(self, batch: Batch) -> Problems: ...
-
-    def learn_many(self, rows: Any) -> None: ...
-
-    def policy(self, time_limit: float | None = None, progress: Callable[[float], None] | None = None) -> Policy: ...
-
-    def dump(self) -> Tree: ...
-
-    def restore(self, tree: Tree) -> None: ...
+    def inspector(self) -> Inspector: ...
 
 
 class PolicySink(Protocol):

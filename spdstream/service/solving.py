@@ -6,7 +6,8 @@ import time
 from spdstream.data.labels import printable
 from spdstream.policy import Policy
 from spdstream.policy.render.table import raw_states_warning
-from spdstream.service.intake import Intake
+from spdstream.service.checking import Checker
+from spdstream.service.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +21,9 @@ _RESTS_ON = {
 class Solver:
     """`solved` is how many transitions the last solve had, or None if another is owed whatever arrives."""
 
-    def __init__(self, intake: Intake, seconds: float, gate: bool) -> None:
-        self._intake, self._seconds, self._gate = intake, seconds, gate
+    def __init__(self, pipeline: Pipeline, checker: Checker, seconds: float, gate: bool) -> None:
+        self._stages, self._training, self._experimenting = pipeline.stages, pipeline.training, pipeline.experimenting
+        self._checker, self._seconds, self._gate = checker, seconds, gate
         self._solves_left = 0
         self._wants_steps = seconds == 0
         self._warned: set[str] = set()
@@ -32,50 +34,50 @@ class Solver:
 
     @property
     def unfinished(self) -> bool:
-        return self._intake.learner.transitions != self.solved or bool(self._solves_left) or self.in_background
+        return self._training.learner.transitions != self.solved or bool(self._solves_left) or self.in_background
 
     @property
     def gate_rests_on(self) -> str | None:
-        return _RESTS_ON[self._intake.experiment.begun] if self._gate else None
+        return _RESTS_ON[self._experimenting.begun] if self._gate else None
 
     def refine(self, seconds: float) -> bool:
         """Idle time goes to further steps, unless the last solve needed none. Returns whether any were taken."""
-        if refined := self._wants_steps and self._intake.learner.refine(seconds):
+        if refined := self._wants_steps and self._training.learner.refine(seconds):
             self._solves_left = max(self._solves_left, 1)
         return refined
 
     def solve(self) -> Policy:
-        intake, trials, began = self._intake, self._intake.trials, time.monotonic()
-        intake.learner.set_censored(intake.decoder.survivors())
-        intake.spending.correct(intake.served)
-        intake.learner.planned_budgets = intake.spending.planned
-        policy = intake.spending.under_own_limits(intake.learner.policy(self._seconds))
-        if intake.decoder.recipe:
-            policy = policy.amended(recipe=intake.decoder.recipe)
+        training, trials, began = self._training, self._training.trials, time.monotonic()
+        training.learner.set_censored(self._stages.joiner.censored())
+        training.spending.correct(training.served)
+        training.learner.planned_budgets = training.spending.planned
+        policy = training.spending.under_own_limits(training.learner.policy(self._seconds))
+        if self._stages.mapper.recipe:
+            policy = policy.amended(recipe=self._stages.mapper.recipe)
         fresh = policy.transitions != self.solved
         self._solves_left = 0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
         self._wants_steps = self._seconds == 0 or not policy.converged
         self.solved, self.took = policy.transitions, time.monotonic() - began
-        intake.checker.poll()
-        self._warn([raw_states_warning(policy), *policy.snapshot.notes, *intake.warnings])
-        estimate = trials.look(intake.checker.unsafe) if trials.due and not intake.checker.busy else None
+        self._checker.poll()
+        self._warn([raw_states_warning(policy), *policy.snapshot.notes, *self._checker.warnings])
+        estimate = trials.look(self._checker.unsafe) if trials.due and not self._checker.busy else None
         if estimate:
             log.info("%s", estimate)
         trials.offer(policy)
-        self.looked, self.in_background = bool(estimate), intake.learner.busy or trials.due or intake.checker.busy
+        self.looked, self.in_background = bool(estimate), training.learner.busy or trials.due or self._checker.busy
         return self._through_the_gate(policy) if self._gate else policy
 
     def _through_the_gate(self, policy: Policy) -> Policy:
-        intake = self._intake
-        if intake.checker.unsafe:
-            intake.trials.proven = None
-        proven = intake.trials.proven
-        if intake.experiment.begun:  # a measurement outranks a forecast
-            proven = policy if (intake.experiment.result["lift_low"] or 0) > 0 else None
+        training = self._training
+        if self._checker.unsafe:
+            training.trials.proven = None
+        proven = training.trials.proven
+        if self._experimenting.begun:  # a measurement outranks a forecast
+            proven = policy if (self._experimenting.experiment.result["lift_low"] or 0) > 0 else None
         if proven is None:
             return policy.logged().amended(gate="logged")
         self._warn(
-            [None if intake.experiment.begun else f"the gate is open, and its proof rests on {self.gate_rests_on}"]
+            [None if self._experimenting.begun else f"the gate is open, and its proof rests on {self.gate_rests_on}"]
         )
         return proven.amended(gate="proven")
 

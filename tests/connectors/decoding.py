@@ -1,17 +1,14 @@
 import json
 
-from spdstream import Limits
 from spdstream.service.protocols import Values
-from spdstream_connectors.decoding.decoder import RecordDecoder
-from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
+from testbed.decoding import Decoding
 
 PLAIN = {"state": "low", "action": 2, "next_state": "full", "reward": -3.5}
 ROW = ("low", 2, "full", -3.5)
 
 
 def decoder(registry=None, scans=True, **fields):
-    return RecordDecoder(Mapper(Fields(**fields), Limits()), registry, scans)
+    return Decoding(registry, scans, **fields)
 
 
 def rows_in(batch):
@@ -27,5 +24,5 @@ def decode(records, using=None, **fields):
 
 def scanned_share(records, using):
     """Of the rows, by the compiled path."""
-    tables = using.tables(Values.of(records))[0]
+    tables = using.decoder.decode(Values.of(records)).tables
     return sum(len(table.origin) for table in tables if table.place is None) / len(records)

@@ -12,7 +12,7 @@ from spdstream.data.limits import Refused
 from spdstream_connectors.files import reader
 from spdstream_connectors.files import text as text_files
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
+from testbed.decoding import Decoding
 from tests.connectors.decoding import rows_in
 
 CSV = "state,action,next_state,reward,done\n3,café,4,-1.5,false\n4,wait,007,1200.25,false\n007,wait,,2,true\n"
@@ -34,9 +34,11 @@ def read(request, tmp_path, monkeypatch):
 def read_file(path, content, encoding=None, decimal=None, **fields):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     rows, problems = [], {}
-    for piece in reader.LogReader(Mapper(Fields(**fields), Limits()), encoding, decimal).read(str(path)):
-        rows += rows_in(piece.decoded.batch)
-        problems |= {int(piece.place(k).split()[-1]): str(error) for k, error in piece.decoded.problems.items()}
+    stages, options = Decoding(**fields), reader.FileOptions(encoding, decimal)
+    for chunk in reader.LogReader(Fields(**fields), Limits(), options).chunks(str(path)):
+        joined = stages.transitions(chunk.parsed)
+        rows += rows_in(joined.batch)
+        problems |= {int(chunk.place(k).split()[-1]): str(error) for k, error in joined.problems.items()}
     return rows, problems
 
 

@@ -26,7 +26,7 @@ def test_numbered_rows_join_in_any_order_and_never_across_a_gap(present, cut):
     expected = [
         (10 * e + t, "a", None if t == 6 else 10 * e + t + 1, t) for e, t in present if t == 6 or (e, t + 1) in present
     ]
-    assert Counter(rows) == Counter(expected) and second.open_episodes == len(present) - len(expected)
+    assert Counter(rows) == Counter(expected) and second.joiner.open == len(present) - len(expected)
 
 
 def test_unnumbered_episodes_interleave_and_one_that_stops_is_not_terminal():

@@ -5,16 +5,13 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdstream import Limits
 from spdstream.data.columns import Coded
 from spdstream.runtime.storage import read_archive, write_archive
 from spdstream.service.protocols import Stream, Values
-from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.episodes import repeats
 from spdstream_connectors.episodes.events import DECISION, EVENT, OUTCOME, SIGHTING, Events
-from spdstream_connectors.episodes.joining import Joiner
-from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.episodes.joining import TimeJoin
+from testbed.decoding import Decoding
 from tests.deciding.plain_joiner import PlainJoiner
 
 MAIN, BILLS = Stream("main", 0), Stream("bills", 0)
@@ -42,12 +39,12 @@ def tick(time):
 class Join:
     def __init__(self, **fields):
         self.fields, self.rows, self.skipped = {"outcome_wait": 10} | fields, [], {}
-        self.decoder = RecordDecoder(Mapper(Fields(**self.fields), Limits()), outcome_topic="bills")
+        self.decoder = Decoding(outcome_topic="bills", **self.fields)
 
     def __call__(self, records, stream=MAIN, unread=()):
         decoded = self.decoder.decode(Values.of([json.dumps(record).encode() for record in records]), stream, unread)
         assert not decoded.problems
-        for batch in filter(None, [decoded.batch, decoded.joined]):
+        for batch in filter(None, [decoded.batch]):
             ends = [None if done else state for state, done in zip(batch.next_state.tolist(), batch.done, strict=True)]
             self.rows += zip(batch.state.tolist(), ends, batch.reward.tolist(), strict=True)
         self.skipped = {name: self.skipped.get(name, 0) + decoded.skipped[name] for name in ("late", "repeated")}
@@ -106,7 +103,8 @@ def test_with_one_step_a_decision_ends_after_the_wait():
 
 def test_recorded_probabilities_are_checked():
     bad = [decision("a", 0, actions=["go", "stay"], probabilities=shares) for shares in ([0, 1], [0.5], [0.5, 0.9])]
-    assert len(Join().decoder.check(Values.of([json.dumps(record).encode() for record in bad]))) == 3
+    stages = Decoding()
+    assert len(stages.mapper.check(stages.decoder.decode(Values.of([json.dumps(r).encode() for r in bad])))) == 3
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 1000]), st.sampled_from([None, 9]), *[st.booleans()] * 3)
@@ -128,7 +126,7 @@ def test_the_compiled_join_agrees_with_the_plain_one_through_restarts(seed, most
     columns |= {"done": rng.random(size) < 0.1, "cut": rng.random(size) < 0.1}
     columns["time"] = columns["time"] + columns["unit"] / 16  # units that tie may be taken in any order
     events, until = Events.of(places, places, 0 * places, (Coded(range(size), places),), **columns), places / 3 - 1
-    plain, joiner, finished, dropped = PlainJoiner(*rules), Joiner(*rules), [], Counter()
+    plain, joiner, finished, dropped = PlainJoiner(*rules), TimeJoin(*rules), [], Counter()
     for place, row in enumerate(events.rows.tolist()):
         plain.add(dict(zip(EVENT.names, row, strict=True)) | {"state": place}), plain.settle(until[place])
     for part in np.array_split(places, rng.integers(1, 20)):
@@ -139,7 +137,7 @@ def test_the_compiled_join_agrees_with_the_plain_one_through_restarts(seed, most
             ends = np.where(batch.done, None, batch.next_state.tolist())
             finished += zip(batch.state.tolist(), ends, batch.reward.tolist(), strict=True)
         if rng.random() < 0.5:
-            stored, joiner = joiner.dump(), Joiner(*rules)
+            stored, joiner = joiner.dump(), TimeJoin(*rules)
             joiner.restore(stored)
     assert (finished, dropped) == (plain.finished, plain.dropped) and len(finished) > 5
     assert joiner.waiting.state.tolist() == [event["state"] for event in plain.open.values()]
@@ -169,10 +167,11 @@ def test_own_records_are_read_alike_in_compiled_code_and_one_by_one(raw, changes
         records[place][list(records[place])[field % len(records[place])]] = value
 
     def read(scans):
-        decoder = RecordDecoder(Mapper(Fields(features=("x", "y") * raw, outcome_wait=1), Limits()), scans=scans)
-        decoded = decoder.decode(Values.of([json.dumps(record).encode() for record in records]))
-        entered = sorted(row for part in decoded.entered for row in zip(part.time, part.keys, part.arm, strict=True))
-        batch = decoded.joined
+        stages = Decoding(scans=scans, features=("x", "y") * raw, outcome_wait=1)
+        mapped = stages.mapper.map(stages.decoder.decode(Values.of([json.dumps(r).encode() for r in records])))
+        entered = sorted(row for part in mapped.exposures for row in zip(part.time, part.keys, part.arm, strict=True))
+        decoded = stages.joiner.join(mapped)
+        batch = decoded.batch
         states = batch.fields.records() if raw else batch.state.tolist()
         return decoded.problems.keys(), decoded.skipped, entered, states, batch.reward.tolist(), batch.offer.tolist()
 

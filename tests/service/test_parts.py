@@ -8,11 +8,15 @@ from fastapi.testclient import TestClient
 
 from spdstream import SPD, Limits, Policy
 from spdstream.data.limits import Refused
+from spdstream.experiment.rollout import Plan
 from spdstream.service import loop
+from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
-from spdstream.service.intake import Intake
+from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetter, Stream
+from spdstream.service.rejections import Rejections
 from spdstream.service.served import policy_change
+from spdstream.service.training import Training
 from spdstream.web.app import create_app
 from spdstream_connectors.dead_letter_file import DeadLetterFile
 from spdstream_connectors.inbox import Inbox
@@ -22,8 +26,10 @@ from tests.samples import garnet_rows, learned
 
 def test_a_dead_or_stuck_learner_fails_the_health_check(tmp_path, monkeypatch):
     inbox, learner = Inbox(tmp_path / "inbox"), SPD()
-    intake = Intake(learner, decoder(), DeadLetterFile(tmp_path / "dead"))
-    service = loop.Service(intake, StateFolder(tmp_path, 3), [inbox], [], loop.Options())
+    pipeline = Pipeline(
+        decoder(), Training(learner), Experimenting(Plan()), Rejections(DeadLetterFile(tmp_path / "dead"))
+    )
+    service = loop.Service(pipeline, StateFolder(tmp_path, 3), [inbox], [], loop.Options())
     http = TestClient(create_app(service, Limits()))
     assert http.get("/healthz").status_code == 200
     with monkeypatch.context() as patch:

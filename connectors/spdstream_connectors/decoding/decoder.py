@@ -2,20 +2,17 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems, column_of_values
 from spdstream.data.labels import printable
-from spdstream.data.limits import Refused, quoted
-from spdstream.forecast.checks import Survey
+from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.policy.encoding import FieldPath, field_paths, value_at
-from spdstream.runtime.storage import Tree
-from spdstream.service.protocols import TOMBSTONE, Decoded, Stream, Values
+from spdstream.service.protocols import TOMBSTONE, Stream, Values
 from spdstream_connectors.decoding.envelopes import Skipped, is_array_row, opened, transitions_in, with_outbox_payload
 from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Format
 from spdstream_connectors.decoding.json_format import Json
@@ -24,10 +21,8 @@ from spdstream_connectors.decoding.registry import Registry, framing_of
 from spdstream_connectors.decoding.templates import Columns, Reading, Template
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.hints import ROWS, Hints
 from spdstream_connectors.mapping.layout import Layout, find_layout
-from spdstream_connectors.mapping.mapper import Mapper
-from spdstream_connectors.mapping.own_records import OwnTable
+from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import Table
 
 log = logging.getLogger(__name__)
@@ -40,25 +35,26 @@ _JSON = Json()
 
 
 class RecordDecoder:
-    """Records of `outcome_topic` are outcomes under their own field names. `fields` is for the decoder of those."""
+    """Records of `outcome_topic` are outcomes, under their own field names."""
 
     def __init__(
         self,
-        mapper: Mapper,
+        fields: Fields,
+        limits: Limits,
         registry: Registry | None = None,
         scans: bool = True,
         quiet: bool = False,
-        fields: Fields | None = None,
         outcome_topic: str | None = None,
+        are_outcomes: bool = False,
     ) -> None:
-        self.mapper, self._registry, self._quiet = mapper, registry, quiet
-        self._fields = fields or mapper.fields
+        self._limits, self._registry, self._quiet = limits, registry, quiet
+        self._features, self._are_outcomes = fields.features, are_outcomes
+        self._fields = fields.for_outcomes() if are_outcomes else fields
         self._scans = scans and not self._fields.keeps_rows
-        self._outcome_topic, self._hints = outcome_topic, Hints(mapper.fields, mapper.limits)
-        self._of_outcomes = (
-            RecordDecoder(mapper, registry, scans, quiet, mapper.outcome_rows.fields) if outcome_topic else self
-        )
-        self._cells = Cells(mapper.limits)
+        self._by_topic: dict[str, RecordDecoder] = {}
+        if outcome_topic:
+            self._by_topic[outcome_topic] = RecordDecoder(fields, limits, registry, scans, quiet, are_outcomes=True)
+        self._cells = Cells(limits)
         self._templates: list[tuple[Template, Reading]] = []
         self._kept_paths = 0
         self._layouts: dict[tuple[Any, ...], Layout] = {}
@@ -66,65 +62,19 @@ class RecordDecoder:
         self._not_guessed: set[FieldPath] = set()
         self.chosen: list[dict[str, str]] = []
 
-    @property
-    def recipe(self) -> dict[str, Any] | None:
-        return self.mapper.recipe
-
-    @property
-    def open_episodes(self) -> int:
-        return self.mapper.open
-
-    @property
-    def warnings(self) -> list[str]:
-        refuted = self._hints.refuted() if self._hints.rows >= ROWS else None
-        return [*self._hints.warnings, *filter(None, [refuted])]
-
-    def decode(self, values: Values, stream: Stream | None = None, unread: Collection[Stream] | None = ()) -> Decoded:
-        """`unread` are the streams that have more records, or None if that is not known."""
-        outcomes = stream is not None and stream.topic == self._outcome_topic
-        tables, problems, skipped, own = (self._of_outcomes if outcomes else self).tables(values)
-        self.mapper.clock.read_from(_name(stream), None if unread is None else list(map(_name, unread)))
-        decoded = self.mapper.map(tables, problems, own, outcomes)
-        decoded.skipped += skipped
-        if not outcomes:
-            self._hints.observe(tables, decoded.batch)
-        return decoded
-
-    @property
-    def surveyed(self) -> int:
-        return self.mapper.surveyor.seen
-
-    def survey(self) -> Survey | None:
-        return self.mapper.surveyor.survey()
-
-    def survivors(self) -> Batch:
-        return self.mapper.survivors()
-
-    def settle(self) -> Decoded:
-        return self.mapper.settle()
-
-    def check(self, values: Values) -> Problems:
-        """The records that `decode` would refuse. Open episodes are left alone."""
-        tables, problems, _, own = self.tables(values)
-        self.mapper.check(tables, problems, own)
-        return problems
-
-    def dump(self) -> Tree:
-        return self.mapper.dump()
-
-    def restore(self, tree: Tree) -> None:
-        self.mapper.restore(tree)
-
-    def tables(self, values: Values) -> tuple[list[Table], Problems, Counter[str], list[OwnTable]]:
-        limits, problems = self.mapper.limits, Problems()
+    def decode(self, values: Values, stream: Stream | None = None) -> Parsed:
+        if stream and stream.topic in self._by_topic:
+            return self._by_topic[stream.topic].decode(values)
+        limits, problems = self._limits, Problems()
         too_long, tombstones = values.lengths > limits.max_record_bytes, values.lengths == TOMBSTONE
         problems.note(too_long, lambda record: limits.exceeded("max_record_bytes", f"{values.lengths[record]} bytes"))
         skipped = Counter(tombstone=int(np.count_nonzero(tombstones)))
         pending = ~(too_long | tombstones)
         tables: list[Table] = []
         useful = [known for known in self._templates if self._scan(*known, values, pending, tables, skipped)]
-        features = self.mapper.fields.features
-        own = [] if self._fields.keeps_rows else take_own_records(values, pending, problems, features, self._scans)
+        own = (
+            [] if self._fields.keeps_rows else take_own_records(values, pending, problems, self._features, self._scans)
+        )
         if self._registry:
             self._registry.fetch(_framings(values, np.flatnonzero(pending)))
         failed = 0
@@ -136,7 +86,8 @@ class RecordDecoder:
             useful += [new] if new and matched > 1 else []
             failed += matched < WORTH_A_SCAN // 4
         self._templates = useful or self._templates
-        return tables + self._parsed(values, np.flatnonzero(pending), problems, skipped), problems, skipped, own
+        tables += self._parsed(values, np.flatnonzero(pending), problems, skipped)
+        return Parsed(tables, problems, skipped, own, self._are_outcomes)
 
     def _parsed(self, values: Values, records: np.ndarray, problems: Problems, skipped: Counter[str]) -> list[Table]:
         groups: dict[Layout, list[tuple[int, int, dict[str, Any]]]] = {}
@@ -223,10 +174,6 @@ class RecordDecoder:
                 if not self._quiet:
                     log.info("reading %s", printable(describe_choice(names)))
         return layout
-
-
-def _name(stream: Stream | None) -> str:
-    return f"{stream.topic}[{stream.partition}]" if stream else ""
 
 
 def _framings(values: Values, records: np.ndarray) -> list[bytes]:

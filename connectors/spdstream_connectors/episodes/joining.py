@@ -16,7 +16,7 @@ _AT_ONCE = 1 << 16
 _SPARE_LABELS = 200_000
 
 
-class Joiner:
+class TimeJoin:
     """Events are held until it is told that nothing earlier is expected, and are then taken in order.
 
     A decision stays open until its unit's next one or an ending. It waits as `stitching.patience` says. With

@@ -1,20 +1,18 @@
-"""Opens a log, tells its format from its bytes, and yields its transitions in bounded batches."""
+"""Opens a log, tells its format from its bytes, and yields its rows as tables of bounded size."""
 
 import codecs
 import itertools
 import sys
 import zipfile
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import IO
 
 import numpy as np
 
 from spdstream.data.columns import Problems
-from spdstream.data.limits import Refused
-from spdstream.service.protocols import Decoded
+from spdstream.data.limits import Limits, Refused
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.files import workbook
 from spdstream_connectors.files.delimited import DelimitedReader
@@ -23,10 +21,9 @@ from spdstream_connectors.files.opening import DAMAGE, Counted, members, on_disk
 from spdstream_connectors.files.parquet import parquet_tables
 from spdstream_connectors.files.text import opening, text_blocks
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.hints import Hints
-from spdstream_connectors.mapping.mapper import Mapper
-from spdstream_connectors.mapping.own_records import OwnTable
+from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import RoleReader, Table
+from spdstream_connectors.mapping.rows import RowReader
 
 CHUNK_BYTES = 4 << 20
 _NOT_READ = {
@@ -36,16 +33,28 @@ _NOT_READ = {
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """Part of a file, as tables. Its record `k` is at `unit` number `places[k]` of the file `name`."""
+class FileOptions:
+    """What a file's own bytes may leave open."""
 
-    tables: list[Table]
-    problems: Problems
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            if self.encoding is not None:
+                codecs.lookup(self.encoding), "".encode(self.encoding)
+        except LookupError:
+            raise ValueError(f"--encoding {self.encoding!r} is not a known text encoding") from None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Part of a file. Its record `k` is at `unit` number `places[k]` of the file `name`."""
+
+    parsed: Parsed
     name: str
     unit: str
     places: np.ndarray | None = None
-    skipped: Counter[str] = field(default_factory=Counter)
-    own: list[OwnTable] = field(default_factory=list)
 
     @property
     def is_json(self) -> bool:
@@ -55,54 +64,21 @@ class Chunk:
         return f"{self.name}, {self.unit} {record if self.places is None else self.places[record]}"
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Transitions, and a function that says where in which file a record of theirs is."""
-
-    decoded: Decoded
-    place: Callable[[int], str]
-
-
 class LogReader:
-    """Episodes may run on from one file into the next. `chosen`, `notes` and `hints` say how they were read."""
+    """`chosen` and `notes` say how the files were read."""
 
-    def __init__(self, mapper: Mapper, encoding: str | None = None, decimal: str | None = None) -> None:
-        try:
-            if encoding is not None:
-                codecs.lookup(encoding), "".encode(encoding)
-        except LookupError:
-            raise ValueError(f"--encoding {encoding!r} is not a known text encoding") from None
-        self.mapper, self._encoding, self._decimal = mapper, encoding, decimal
+    def __init__(self, fields: Fields, limits: Limits, options: FileOptions) -> None:
+        self._fields, self._limits, self._options = fields, limits, options
         self.chosen: list[dict[str, str]] = []
         self.notes: list[str] = []
         self.operands: dict[str, dict[str, bool]] = {}  # whether any record had each field of each role's formula
-        self.hints = Hints(mapper.fields, mapper.limits)
 
-    def read(
-        self,
-        path: str,
-        advance: Callable[[int], None] = lambda size: None,
-        name: str | None = None,
-        outcomes: bool = False,
-    ) -> Iterator[Piece]:
-        """`-` is standard input. `advance` hears how many bytes were read."""
-        for chunk in self.chunks(path, advance, name, outcomes):
-            decoded = self.mapper.map(chunk.tables, chunk.problems, chunk.own, outcomes)
-            if not outcomes:
-                self.hints.observe(chunk.tables, decoded.batch)
-            yield Piece(replace(decoded, skipped=decoded.skipped + chunk.skipped), chunk.place)
-
-    def finish(self) -> Iterator[Piece]:
-        """The transitions that had to wait until every file was read."""
-        return (Piece(decoded, lambda record: "a transition") for decoded in self.mapper.finish())
-
-    def settle_dates(self, paths: list[str], outcomes: bool = False) -> None:
+    def settle_dates(self, paths: list[str], rows: RowReader) -> None:
         """Look ahead for a date that shows whether days or months come first, if the first ones leave it open."""
-        rows = self.mapper.outcome_rows if outcomes else self.mapper.rows
-        scout = LogReader(self.mapper, self._encoding, self._decimal)
+        scout, outcomes = LogReader(self._fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
         for chunk in (chunk for path in paths for chunk in scout.chunks(path, outcomes=outcomes)):
-            for table in chunk.tables:
-                RoleReader(table, rows.fields, self.mapper.limits).times(rows.dates)
+            for table in chunk.parsed.tables:
+                RoleReader(table, rows.fields, self._limits).times(rows.dates)
             if rows.dates.order or not rows.dates.doubt:
                 return
 
@@ -113,14 +89,15 @@ class LogReader:
         name: str | None = None,
         outcomes: bool = False,
     ) -> Iterator[Chunk]:
+        """`-` is standard input. `advance` hears how many bytes were read."""
         name = "standard input" if (name or path) == "-" else name or path
-        fields = self.mapper.outcome_rows.fields if outcomes else self.mapper.fields
+        fields = self._fields.for_outcomes() if outcomes else self._fields
         with ExitStack() as stack:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
             try:
                 for chunk in self._chunks(name, file, fields, advance, stack):
-                    self._note_choices(chunk.tables)
-                    yield chunk
+                    self._note_choices(chunk.parsed.tables)
+                    yield replace(chunk, parsed=replace(chunk.parsed, are_outcomes=outcomes))
             except ValueError as error:
                 text = f"{name}{',' if str(error).startswith('line ') else ':'} {error}"
                 text += "".join(f"; {note}" for note in self.notes if "looks like" in note)
@@ -140,15 +117,20 @@ class LogReader:
             if (is_zip or is_parquet) and (packing or not advance or not file.seekable()):
                 file = on_disk(head, stream, stack)
             if is_parquet:
-                for table in parquet_tables(file, fields, self.mapper.limits, partition_of(name)):
-                    yield Chunk([table], Problems(), name, "row")
+                for table in parquet_tables(file, fields, self._limits, partition_of(name)):
+                    yield Chunk(Parsed([table], Problems()), name, "row")
             elif not is_zip:
                 yield from self._text(
-                    name, head, iter(lambda: stream.read(CHUNK_BYTES), b""), fields, self._encoding, self._decimal
+                    name,
+                    head,
+                    iter(lambda: stream.read(CHUNK_BYTES), b""),
+                    fields,
+                    self._options.encoding,
+                    self._options.decimal,
                 )
             elif workbook.is_workbook(archive := stack.enter_context(zipfile.ZipFile(file))):
                 parts = workbook.as_csv(archive, file, lambda note: self.notes.append(f"{name} {note}"))
-                yield from self._text(name, next(parts), parts, fields, "utf-8", self._decimal or ".")
+                yield from self._text(name, next(parts), parts, fields, "utf-8", self._options.decimal or ".")
             elif not advance:
                 raise ValueError("it holds another archive; unpack it first")
             else:
@@ -166,13 +148,12 @@ class LogReader:
         first = opening(blocks)
         blocks = itertools.chain([first], blocks)
         if is_json(first):
-            decoder = RecordDecoder(self.mapper, quiet=True, fields=fields)
-            for values, lines in json_records(blocks, self.mapper.limits):
-                tables, problems, skipped, own = decoder.tables(values)
-                yield Chunk(tables, problems, name, "line", lines, skipped, own)
+            decoder = RecordDecoder(self._fields, self._limits, quiet=True, are_outcomes=fields.rows_are == "outcomes")
+            for values, lines in json_records(blocks, self._limits):
+                yield Chunk(decoder.decode(values), name, "line", lines)
         else:
-            for tables, problems in DelimitedReader(fields, self.mapper.limits, decimal).read(blocks):
-                yield Chunk(tables, problems, name, "line")
+            for tables, problems in DelimitedReader(fields, self._limits, decimal).read(blocks):
+                yield Chunk(Parsed(tables, problems), name, "line")
 
     def _note_choices(self, tables: list[Table]) -> None:
         for table in tables:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from spdstream.data.columns import Problems
 from spdstream.data.limits import Limits, Refused
 from spdstream.policy import Policy
-from spdstream_connectors.files.reader import LogReader
+from spdstream_connectors.files.reader import FileOptions, LogReader
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
 from spdstream_connectors.mapping.roles import RoleReader, Table
 
 
@@ -22,15 +21,16 @@ class StateRow(NamedTuple):
 
 
 def state_rows(
-    path: str, policy: Policy, limits: Limits, encoding: str | None, decimal: str | None, warn: Callable[[str], None]
+    path: str, policy: Policy, limits: Limits, options: FileOptions, warn: Callable[[str], None]
 ) -> Iterator[StateRow]:
     fields = Fields.for_states(policy)
-    reader = LogReader(Mapper(fields, limits), encoding, decimal)
+    reader = LogReader(fields, limits, options)
     seen: set[str] = set()
     for chunk in reader.chunks(path):
-        rows = [row for table in chunk.tables for row in _rows(table, fields, limits, chunk.problems, policy.horizon)]
-        for record in sorted(chunk.problems):
-            raise Refused(f"{chunk.place(record)}: {chunk.problems[record]}")
+        problems = chunk.parsed.problems
+        rows = [row for table in chunk.parsed.tables for row in _rows(table, fields, limits, problems, policy.horizon)]
+        for record in sorted(problems):
+            raise Refused(f"{chunk.place(record)}: {problems[record]}")
         for record, state, period, (names, cells) in sorted(rows, key=lambda row: row[0]):
             seen.update(state if policy.rules else ())
             yield StateRow(chunk.place(record), state, period, names, cells, chunk.is_json)

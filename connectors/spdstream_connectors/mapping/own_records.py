@@ -27,7 +27,7 @@ from spdstream.data.raw import checked_record
 from spdstream.data.times import to_seconds
 from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import ARMS, unit_text
-from spdstream.deciding.records import Exposures
+from spdstream.deciding.records import Exposures, Outcomes
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.mapping.roles import order_of
 from spdstream_connectors.mapping.rows import RowReader
@@ -53,7 +53,18 @@ def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Probl
     return events
 
 
-def entries(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[Exposures], np.ndarray]:
+def experiment_events(tables: list[OwnTable], own: list[Events], kept: Events) -> tuple[list[Exposures], Outcomes]:
+    """`own` are the tables' events, and `kept` all that are good and new. What an action cost is an outcome too."""
+    rows, exposures = kept.rows, list[Exposures]()
+    earns = rows["kind"] == OUTCOME
+    if any(table.decides for table in tables):
+        exposures, origin = _exposures(list(zip(tables, own, strict=True)), kept.origin)
+        earns |= np.isin(kept.origin, origin, kind="table")
+    earns &= rows["reward"] != 0
+    return exposures, Outcomes(rows["unit"][earns], rows["time"][earns], rows["reward"][earns])
+
+
+def _exposures(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[Exposures], np.ndarray]:
     """The decisions among the records `kept` that name an arm, and their records."""
     parts, origins = [], []
     for table, events in own:

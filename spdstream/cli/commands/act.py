@@ -24,7 +24,7 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
     if best and policy.snapshot.budgets:
         warn("the likeliest actions need not keep the policy's budgets; leave --best out to keep them")
     policy = Policy((policy.rounded() if best else policy).snapshot, seed)
-    rows = state_rows(file, policy, wiring.limits(given), given.encoding, given.decimal, warn)
+    rows = state_rows(file, policy, wiring.limits(given), wiring.file_options(given), warn)
     with nullcontext(sys.stdout.buffer) if output == "-" else replacing(output) as out:
         _write(_decided(policy, rows), out, as_json=output.endswith((".jsonl", ".ndjson")))
 

@@ -52,17 +52,15 @@ def run_fit(
             fingerprint.add(batch)
             learner.catch_up()
 
-    learner.set_censored(reading.mapper.survivors())
+    learner.set_censored(reading.stages.joiner.censored())
     with progress_bar("Fitting") as progress:
         policy = learner.policy(progress=progress).amended(
-            recipe=reading.mapper.recipe, mapping=remembered(given), fingerprint=fingerprint.marks()
+            recipe=reading.stages.mapper.recipe, mapping=remembered(given), fingerprint=fingerprint.marks()
         )
     if learner.trouble and not policy.transitions:
         raise ValueError(learner.trouble)
     if save_learner:
-        write_archive(
-            save_learner, {"learner": learner.dump(), "decoder": {"meaning": reading.mapper.fields.meaning()}}
-        )
+        write_archive(save_learner, {"learner": learner.dump(), "decoder": {"meaning": reading.fields.meaning()}})
     doubts = reading.doubts()
     with progress_bar("Forecasting") as progress:
         lift = with_doubts(fresh.evaluation(policy)(progress), doubts) if holdout else None

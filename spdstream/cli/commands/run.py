@@ -9,22 +9,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
+from spdstream.learners.protocol import Learner
 from spdstream.runtime.allocator import reuse_freed_memory
 from spdstream.runtime.storage import read_archive, restoring
+from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
-from spdstream.service.intake import Intake
 from spdstream.service.loop import Options, Service
-from spdstream.service.protocols import DeadLetterSink, Fenced, Learner, PolicySink, Source
+from spdstream.service.pipeline import Pipeline
+from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
+from spdstream.service.rejections import Rejections
+from spdstream.service.training import Training
 from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
 from spdstream.web.server import Listener
 from spdstream_connectors.dead_letter_file import DeadLetterFile
-from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.inbox import Inbox
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.mapper import Mapper
 from spdstream_connectors.request_checker import RequestChecker
+from spdstream_connectors.stages import Stages
 
 log = logging.getLogger(__name__)
 
@@ -49,14 +52,13 @@ def run_service(given: settings.Run, stop: threading.Event) -> None:
     log.info("stopped")
 
 
-def decoder(given: settings.Run, quiet: bool = False) -> RecordDecoder:
+def stages_of(given: settings.Run, quiet: bool = False) -> Stages:
     registry = None
     if given.schema_registry:
         password = wiring.secret(given.schema_registry_password)
         registry = Registry(given.schema_registry, given.schema_registry_username, password)
-    return RecordDecoder(
-        Mapper(wiring.fields(given), wiring.limits(given)), registry, quiet=quiet, outcome_topic=given.outcome_topic
-    )
+    decoding = {"registry": registry, "quiet": quiet, "outcome_topic": given.outcome_topic}
+    return Stages(wiring.fields(given), wiring.limits(given), False, **decoding)
 
 
 @contextmanager
@@ -64,7 +66,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
     """The service, with its server answering. The caller runs its loop."""
     _check_topics(given)
     limits, fields, token = wiring.limits(given), wiring.fields(given), wiring.token(given)
-    learner, records = wiring.learner(given, limits), decoder(given)
+    learner, stages = wiring.learner(given, limits), stages_of(given)
     with ExitStack() as stack:
         folder = stack.enter_context(closing(StateFolder(given.state_dir, given.keep_snapshots)))
         listener = stack.enter_context(closing(Listener(given.host, given.port)))
@@ -89,14 +91,13 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
             if given.dead_letter_topic:
                 letters = stack.enter_context(closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters)))
 
-        options = Options(given.publish_every, given.solve_seconds, given.gate, given.policy_file)
         if given.from_learner and not folder.has_checkpoint:
             _start_from(given.from_learner, learner, fields)
         answers = given.model_dump_json(include={"effects", "done", "truncated", "ends_at_last_row"})
-        service = Service(
-            Intake(learner, records, letters, wiring.plan(given), answers), folder, sources, sinks, options
-        )
-        requests = RequestChecker(inbox, RecordDecoder(Mapper(fields, limits), quiet=True))
+        options = Options(given.publish_every, given.solve_seconds, given.gate, given.policy_file, answers)
+        pipeline = Pipeline(stages, Training(learner), Experimenting(wiring.plan(given)), Rejections(letters))
+        service = Service(pipeline, folder, sources, sinks, options)
+        requests = RequestChecker(inbox, fields, limits)
         controls = Controls(requests.accept, service.snapshots, service.pin, not given.kafka, service.roll_out)
         recording = Recording(inbox.append, requests.check, local=True)
         stack.callback(recording.recorder.close)

@@ -1,11 +1,5 @@
 """Every setting, once. Each is a flag, a SPDSTREAM_* variable and a key of the config file."""
 
-import re
-from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
-
 from spdstream.cli.settings.base import LimitSettings, Settings
 from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
 from spdstream.cli.settings.files import FileSettings
@@ -13,7 +7,6 @@ from spdstream.cli.settings.kafka import KafkaSettings, TopicSettings, topic_nam
 from spdstream.cli.settings.learner import BudgetSettings, LearnerSettings
 from spdstream.cli.settings.logs import Evaluate, Fit
 from spdstream.cli.settings.service import DecidingSettings, Demo, Remote, Run, Serve, TokenSettings
-from spdstream.data.limits import Limits
 
 __all__ = [
     "ALL_COMMANDS", "Act", "BudgetSettings", "DecidingSettings", "Demo", "Evaluate", "FieldSettings", "FileSettings",

@@ -2,8 +2,20 @@
 
 from spdstream.cli.wiring.basics import limits, secret, token
 from spdstream.cli.wiring.experiment import plan
+from spdstream.cli.wiring.files import file_options
 from spdstream.cli.wiring.kafka import cluster, policy_topic
 from spdstream.cli.wiring.learners import learner
 from spdstream.cli.wiring.mapping import fields, remembered
 
-__all__ = ["cluster", "fields", "learner", "limits", "plan", "policy_topic", "remembered", "secret", "token"]
+__all__ = [
+    "cluster",
+    "fields",
+    "file_options",
+    "learner",
+    "limits",
+    "plan",
+    "policy_topic",
+    "remembered",
+    "secret",
+    "token",
+]

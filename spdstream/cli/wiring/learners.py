@@ -6,7 +6,7 @@ from spdstream.cli import settings
 from spdstream.data.limits import Limits
 
 if TYPE_CHECKING:
-    from spdstream.service.protocols import Learner
+    from spdstream.learners.protocol import LiveLearner
 
 
 _ONLY_FOR = {
@@ -18,7 +18,7 @@ _ONLY_FOR = {
 _SHARED = ("gamma", "horizon", "caution", "explore", "half_life", "seed")
 
 
-def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "Learner":
+def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "LiveLearner":
     for name in ("max_successors", "learner") if given.features else ("max_rules", "sample_size"):
         if getattr(given, name) != settings.LearnerSettings.model_fields[name].default:
             raise ValueError(
@@ -53,7 +53,7 @@ def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "Learner":
     return SPD(**shared, max_successors=given.max_successors)
 
 
-def _classic(given: settings.LearnerSettings) -> "Learner":
+def _classic(given: settings.LearnerSettings) -> "LiveLearner":
     from spdstream.classic import DiscountedSPD, FiniteHorizonSPD
 
     if given.n_states is None or given.n_actions is None:

@@ -1,0 +1,31 @@
+"""Builds the stages that turn records into transitions."""
+
+from collections.abc import Collection
+from typing import Any
+
+from spdstream.data.limits import Limits
+from spdstream.service.protocols import Joined, Stream
+from spdstream_connectors.decoding.decoder import RecordDecoder
+from spdstream_connectors.episodes.joiner import Joiner
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.inspector import Inspector
+from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.mapping.parsed import Parsed
+
+
+class Stages:
+    """`decoding` are options of the decoder."""
+
+    def __init__(self, fields: Fields, limits: Limits, whole_log: bool = False, **decoding: Any) -> None:
+        self.decoder = RecordDecoder(fields, limits, **decoding)
+        self.mapper = Mapper(fields, limits)
+        self.joiner = Joiner(fields, whole_log)
+        self.inspector = Inspector(self.mapper.rows, limits)
+
+    def transitions(
+        self, parsed: Parsed, stream: Stream | None = None, unread: Collection[Stream] | None = ()
+    ) -> Joined:
+        """For a reader that wants nothing else of the records."""
+        joined = self.joiner.join(self.mapper.map(parsed), stream, unread)
+        self.inspector.observe(parsed, joined.batch)
+        return joined

@@ -1,0 +1,111 @@
+"""Keeps account of the records that are not learned, and sets the refused ones aside."""
+
+import logging
+import math
+import time
+from collections import Counter, deque
+from typing import Any
+
+from spdstream.data.columns import Problems
+from spdstream.data.labels import printable
+from spdstream.policy.snapshot import timestamp
+from spdstream.runtime.storage import Tree
+from spdstream.service.protocols import DeadLetter, DeadLetterSink, Original, Records
+
+log = logging.getLogger(__name__)
+
+_WAITING_BYTES = 8 << 20
+_MOST_LOST = 0.1
+_WARN_EVERY = 30.0
+
+
+class Rejections:
+    def __init__(self, dead_letters: DeadLetterSink) -> None:
+        self._dead_letters = dead_letters
+        self.refused: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
+        self.recent: deque[dict[str, Any]] = deque(maxlen=20)
+        self._waiting: list[DeadLetter] = []
+        self._waiting_bytes = 0
+        self._unreported: Counter[str] = Counter()
+        self._records_since_warning = 0
+        self._warned = -math.inf
+
+    def refuse(self, records: Records, problems: Problems) -> None:
+        """Call for every run, with those of its records that are bad."""
+        for record in sorted(problems):
+            value, key, headers = records.original(record) if records.original else Original(records.values[record])
+            self._hold(DeadLetter(records.stream, int(records.offsets[record]), value, problems[record], key, headers))
+        self.skipped += Counter(missed=records.missed, truncated=records.truncated)
+        self._records_since_warning += len(records.values)
+
+    def make_room(self) -> None:
+        if self._waiting_bytes > _WAITING_BYTES:
+            self.store_dead_letters()
+
+    def losses(self, learned: int) -> str | None:
+        lost = sum(self.skipped[reason] for reason in ("unstitched", "late"))
+        if lost < 100 or lost <= _MOST_LOST * (lost + learned):
+            return None
+        late = self.skipped["late"] > self.skipped["unstitched"]
+        why = (
+            "came too late; raise --outcome-wait"
+            if late
+            else "met no next row; raise --episode-expiry or --max-open-episodes"
+        )
+        return f"{lost / (lost + learned):.0%} of the rows were lost: they {why}"
+
+    def store_dead_letters(self) -> None:
+        """They wait for the checkpoint, so that a crash seldom repeats them."""
+        if self._waiting:
+            self._dead_letters.store(self._waiting)
+            self._waiting, self._waiting_bytes = [], 0
+
+    def report(self) -> None:
+        if not self._unreported or time.monotonic() < self._warned + _WARN_EVERY:
+            return
+        refused, records = self._unreported.total(), self._records_since_warning
+        reason = self._unreported.most_common(1)[0][0]
+        example = next((item for item in reversed(self.recent) if item["reason"] == reason), self.recent[-1])
+        most = 2 * refused > records
+        log.log(
+            logging.ERROR if most else logging.WARNING,
+            "%s%d of the last %d records were refused, mostly as %s. For example %s[%d] offset %d: %s",
+            "MOST RECORDS ARE REFUSED: " if most else "",
+            *(refused, records, reason),
+            *(example[name] for name in ("topic", "partition", "offset", "error")),
+        )
+        self._unreported.clear()
+        self._warned, self._records_since_warning = time.monotonic(), 0
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "rejected": self.refused.total(),
+            "rejected_by_reason": dict(self.refused),
+            "recent_rejections": list(self.recent),
+            "skipped": dict(self.skipped),
+        }
+
+    def dump(self) -> Tree:
+        return {
+            "refused": list(self.refused.items()),
+            "skipped": list(self.skipped.items()),
+            "recent": list(self.recent),
+        }
+
+    def restore(self, tree: Tree) -> None:
+        self.refused, self.skipped = Counter(dict(tree["refused"])), Counter(dict(tree["skipped"]))
+        self.recent.extend(tree["recent"])
+
+    def _hold(self, letter: DeadLetter) -> None:
+        reason = letter.problem.reason.value
+        self.refused[reason] += 1
+        self._unreported[reason] += 1
+        self._waiting.append(letter)
+        self._waiting_bytes += (
+            len(letter.value) + len(letter.key or b"") + sum(len(v or b"") for _, v in letter.headers) + 500
+        )
+        self.recent.append(
+            letter.stream._asdict()
+            | {"offset": letter.offset, "reason": reason, "error": printable(str(letter.problem)), "at": timestamp()}
+        )
