@@ -5,7 +5,7 @@ import os
 import threading
 import time as clock
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import httpx
@@ -140,14 +140,22 @@ class PolicyClient:
         return decided
 
     def outcome(
-        self, unit: Any, reward: float, done: bool = False, time: Any = None, id: Any = None, decision_id: Any = None
+        self,
+        unit: Any,
+        reward: float,
+        done: bool = False,
+        time: Any = None,
+        id: Any = None,
+        decision_id: Any = None,
+        metrics: Mapping[str, float] | None = None,
     ) -> None:
         """Record a reward for the decision that it names, or else the unit's latest. `done` ends the unit's episode.
 
-        Outcomes add up, and one with the same `id` counts once.
+        Outcomes add up, and one with the same `id` counts once. `metrics` are further numbers, such as
+        `{"unsubscribed": 1}`, which are compared between the arms as the reward is.
         """
         moment, name = clock.time() if time is None else time, new_id() if id is None else id
-        self._recorder.add(outcome_record(unit, reward, done, moment, name, decision_id, _LIMITS))
+        self._recorder.add(outcome_record(unit, reward, done, moment, name, decision_id, _LIMITS, metrics))
 
     def flush(self, timeout: float = 30.0) -> bool:
         """Wait until every record so far is stored. False if that has not happened in time."""

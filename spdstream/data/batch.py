@@ -35,6 +35,7 @@ class Batch:
 
     `fields` and `next_fields` are the states as raw fields, where those are known. `offer` holds what each action
     was drawn from, or None. `serial` names a row by its place in a stream, so that a replay samples the same rows.
+    `unit` is the key of a row's customer or machine, and `elapsed` the seconds until its next state, or NaN.
     """
 
     state: Coded
@@ -49,6 +50,8 @@ class Batch:
     offer: Coded | None = None
     serial: np.ndarray | None = None
     time: np.ndarray | None = None
+    unit: np.ndarray | None = None
+    elapsed: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -96,6 +99,8 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         joined(offers) if any(batch.offer for batch in batches) else None,
         None if any(batch.serial is None for batch in batches) else optional("serial", 0),
         None if any(batch.time is None for batch in batches) else optional("time", 0),
+        unit=None if any(batch.unit is None for batch in batches) else optional("unit", 0),
+        elapsed=optional("elapsed", np.nan),
     )
 
 

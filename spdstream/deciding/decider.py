@@ -81,6 +81,7 @@ class Decider:
         record = DecisionRecord(
             unit, moment, state, action, name, arm if rollout else None, self._version, draw.default, draw.allowed,
             draw.actions, draw.probabilities, self._shares, entry.value if entry else None, period,
+            rollout.phase if rollout else 0,
         )  # fmt: skip
         return Decided(action, draw.probabilities[place], arm, self._version, name), encode_record(record)
 

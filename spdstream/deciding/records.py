@@ -1,5 +1,7 @@
 """The JSON records of decisions and outcomes. They may share a topic with ordinary transitions."""
 
+import re
+from collections.abc import Mapping
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -11,6 +13,8 @@ from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, unit_text
 
 TAG = "spdstream"
+MAX_METRICS = 20
+_METRIC_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 
@@ -54,6 +58,7 @@ class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_default
     shares: tuple[Share, Share] | None = None
     value: float | None = None
     period: int | None = None
+    phase: int = 0
 
 
 class OutcomeRecord(msgspec.Struct, tag_field=TAG, tag="outcome", omit_defaults=True, gc=False):
@@ -63,6 +68,7 @@ class OutcomeRecord(msgspec.Struct, tag_field=TAG, tag="outcome", omit_defaults=
     done: bool = False
     id: Any = None
     decision_id: Any = None
+    metrics: dict[str, float] | None = None
 
 
 _DECODER = msgspec.json.Decoder(DecisionRecord | OutcomeRecord)
@@ -90,16 +96,41 @@ def decode_record(value: bytes) -> DecisionRecord | OutcomeRecord:
         raise Refused(f"not a record of a decision or an outcome: {error}", Reason.MALFORMED) from None
 
 
-def outcome_record(unit: Any, reward: Any, done: Any, time: Any, name: Any, decision_id: Any, limits: Limits) -> bytes:
+def _amount(value: Any, field: str, limits: Limits) -> float:
+    if isinstance(value, str | bytes) or not hasattr(value, "__float__") or float(value) != float(value):
+        raise Refused(f"{field} must be a finite number; got {quoted(value)}")
+    if abs(float(value)) > limits.max_reward:
+        raise limits.exceeded("max_reward", f"{field} {float(value):g}")
+    return float(value)
+
+
+def checked_metrics(metrics: Any, limits: Limits) -> dict[str, float] | None:
+    if metrics is None:
+        return None
+    if not isinstance(metrics, Mapping) or len(metrics) > MAX_METRICS:
+        raise Refused(f"metrics must map at most {MAX_METRICS} names to numbers; got {quoted(metrics)}")
+    for name in metrics:
+        if not (isinstance(name, str) and _METRIC_NAME.fullmatch(name)):
+            raise Refused(
+                f"a metric's name is a letter and up to 39 letters, digits or underscores; got {quoted(name)}"
+            )
+    return {name: _amount(value, f"the metric {name}", limits) for name, value in metrics.items()} or None
+
+
+def outcome_record(
+    unit: Any, reward: Any, done: Any, time: Any, name: Any, decision_id: Any, limits: Limits, metrics: Any = None
+) -> bytes:
     """Checks what a caller gave."""
-    if isinstance(reward, str | bytes) or not hasattr(reward, "__float__") or float(reward) != float(reward):
-        raise Refused(f"reward must be a finite number; got {quoted(reward)}")
-    if abs(float(reward)) > limits.max_reward:
-        raise limits.exceeded("max_reward", f"reward {float(reward):g}")
+    reward = _amount(reward, "reward", limits)
     if done not in (0, 1):
         raise Refused(f"done must be true or false; got {quoted(done)}")
-    ids = (
-        None if given is None else unit_text(given, field)
-        for given, field in ((name, "id"), (decision_id, "decision_id"))
+    record = OutcomeRecord(
+        unit_text(unit),
+        to_seconds(time),
+        reward,
+        bool(done),
+        None if name is None else unit_text(name, "id"),
+        None if decision_id is None else unit_text(decision_id, "decision_id"),
+        checked_metrics(metrics, limits),
     )
-    return encode_record(OutcomeRecord(unit_text(unit), to_seconds(time), float(reward), bool(done), *ids))
+    return encode_record(record)

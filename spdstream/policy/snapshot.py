@@ -76,7 +76,8 @@ class BudgetUse(msgspec.Struct, frozen=True):
 class Rollout(msgspec.Struct, frozen=True):
     """The shares of units that are in the learned arm and that explore. The rest are the control.
 
-    `halted` says why a proven loss sent everyone back to their default.
+    `halted` says why a proven loss sent everyone back to their default. `phase` counts the times that the arms
+    have begun.
     """
 
     learned: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.1
@@ -84,6 +85,7 @@ class Rollout(msgspec.Struct, frozen=True):
     salt: str = "spdstream"
     auto: bool = False
     halted: str | None = None
+    phase: int = 0
 
 
 def timestamp() -> str:

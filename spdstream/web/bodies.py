@@ -35,6 +35,7 @@ class Outcome(msgspec.Struct):
     time: Any = None
     id: Any = None
     decision_id: Any = None
+    metrics: dict[str, float] | None = None
 
 
 class Share(msgspec.Struct):
@@ -144,7 +145,14 @@ DECIDED = _object(
         "decision_id": _PART,
     }
 )
-OUTCOME = _object({"unit": _PART, "reward": _NUMBER}, done=_FLAG, time=_TIME, id=_PART, decision_id=_PART)
+OUTCOME = _object(
+    {"unit": _PART, "reward": _NUMBER},
+    done=_FLAG,
+    time=_TIME,
+    id=_PART,
+    decision_id=_PART,
+    metrics={"type": "object", "additionalProperties": _NUMBER},
+)
 RECORDS = {"type": "array", "items": {"type": "object"}}
 SHARE = _object({"share": {"anyOf": [_NUMBER | {"minimum": 0, "maximum": 1}, {"const": "auto"}]}})
 DECISION = _object({"action": _LABEL, "probability": _NUMBER, "policy_version": _INTEGER, "fallback": _FLAG})

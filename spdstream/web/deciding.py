@@ -86,7 +86,7 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
             records = _each(
                 parse(body, bodies.Outcome | list[bodies.Outcome]),
                 lambda o: outcome_record(
-                    o.unit, o.reward, o.done, now if o.time is None else o.time, o.id, o.decision_id, limits
+                    o.unit, o.reward, o.done, now if o.time is None else o.time, o.id, o.decision_id, limits, o.metrics
                 ),
             )
             recording.check(records)

@@ -143,6 +143,8 @@ class TimeJoin:
                 offer=pool.labels("offer", rows),
                 serial=keys_within(rows["time"].copy().view(np.int64), rows["unit"]).view(np.uint64) >> np.uint64(11),
                 time=rows["time"].copy(),
+                unit=rows["unit"].copy(),
+                elapsed=np.where(done, np.nan, next_rows["time"] - rows["time"]),
             )
         )
 
