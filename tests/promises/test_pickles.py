@@ -43,7 +43,7 @@ def test_a_released_learner_of_raw_fields_keeps_its_weights_and_goes_on_learning
 def test_everything_else_that_a_user_may_hold_loads():
     held = released("others", 2)
     assert held["table"].policy().value("worn") == pytest.approx(25) and held["classic"].policy().transitions == 20
-    assert held["rules"].best({"idle": 55}) == "coupon" and held["estimate"].lift_low > 0
+    assert held["rules"].best({"idle": 55}) == "coupon" and held["estimate"].transitions == 400
     assert held["budget"] == Budget("coupons", {"coupon": 1}, 0.9) and held["limits"] == Limits(max_actions=9)
     assert type(held["transition"]) is Transition and type(held["decision"]) is Decision
     assert held["decided"] == ("none", 1.0, "control", 0, "d") and str(held["refused"]) == "no"
