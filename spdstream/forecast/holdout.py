@@ -48,7 +48,7 @@ def evaluate(policy: Policy, rows: Any) -> Estimate:
     """
     holdout = Holdout(Limits())
     if policy.rules:
-        holdout.add(to_raw_batch(rows, Limits()), policy.snapshot.learner.get("categories"))
+        holdout.add(to_raw_batch(rows, Limits()), policy.lookup.categories)
     else:
         recipe = policy.recipe
         rows = list(rows) if isinstance(rows, Iterator) else rows

@@ -80,6 +80,10 @@ class StateEncoder(msgspec.Struct, frozen=True):
         parts = [self._binned(field, value) for field, value in zip(self.fields, self._values(raw), strict=True)]
         return logged_label(parts[0] if len(parts) == 1 else parts, "state")
 
+    def in_words(self, label: Label) -> str:
+        parts = label if len(self.fields) > 1 and isinstance(label, tuple) else (label,)
+        return ", ".join(f"{field}: {label_text(part)}" for field, part in zip(self.fields, parts, strict=False))
+
     def cells(self, raw: Any) -> dict[str, Cell] | None:
         """A good state's fields before they are binned, or None if it is a finished label."""
         cells: dict[str, Cell] = {}

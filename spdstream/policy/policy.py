@@ -2,7 +2,7 @@
 
 import random
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 import msgspec
 from msgspec.structs import replace
 
-from spdstream.data.labels import Label, label_key, logged_label
+from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Limits, Refused, whole_setting
-from spdstream.policy.allowed import Terms, has_evidence, permitted, without_a_policy
+from spdstream.policy.allowed import Terms, permitted, without_a_policy
 from spdstream.policy.encoding import StateEncoder
-from spdstream.policy.rules import Rules
+from spdstream.policy.rules import Lookup, Rules
 from spdstream.policy.snapshot import RULES_FORMAT, BudgetUse, Choice, Entry, Snapshot, decode_snapshot
 from spdstream.runtime.storage import FilePath, replacing
 
@@ -56,8 +56,7 @@ class Policy:
 
     def __init__(self, snapshot: Snapshot, seed: int | None = None) -> None:
         self._snapshot = snapshot
-        self._recipe = None if snapshot.recipe is None else msgspec.convert(snapshot.recipe, StateEncoder)
-        self._rules = Rules(snapshot) if snapshot.format == RULES_FORMAT else None
+        self._lookup = (Rules if snapshot.format == RULES_FORMAT else Lookup)(snapshot)
         # The shared generator is reseeded in a forked child, so that web workers do not draw alike.
         self._random = None if seed is None else random.Random(seed)
         self._draws: dict[Any, tuple[list[float], list[Decision]]] = {}
@@ -73,12 +72,17 @@ class Policy:
     @property
     def rules(self) -> Rules | None:
         """The tree, or None if this is a table."""
-        return self._rules
+        return self._lookup if isinstance(self._lookup, Rules) else None
+
+    @property
+    def lookup(self) -> Lookup:
+        """What a table and a tree both say about their entries."""
+        return self._lookup
 
     @property
     def recipe(self) -> StateEncoder | None:
         """How a table builds a state from raw fields, or None if it takes plain labels."""
-        return self._recipe
+        return self._lookup.recipe
 
     @property
     def version(self) -> int:
@@ -124,7 +128,7 @@ class Policy:
         if allowed is None and default is None:
             return dict(zip(choice.actions, choice.probabilities, strict=True))
         terms = Terms.of(default, allowed)
-        unproven = entry is None or not has_evidence(entry, bool(self._rules)) or self._snapshot.gate == "logged"
+        unproven = entry is None or not self._lookup.has_evidence(entry) or self._snapshot.gate == "logged"
         shares = None if unproven and default is not None else permitted(choice, terms)
         spelt = {label_key(action): action for action in choice.actions} | terms.spelt
         return {spelt[key]: share for key, share in (shares or without_a_policy(terms)).items()}
@@ -216,16 +220,10 @@ class Policy:
 
     def label(self, state: Any, limits: Limits | None = None) -> Label:
         """The label under which the policy knows a raw state. In a tree, that is the number of its rule."""
-        if self._rules is not None:
-            return self._rules.number(state)
-        if self._recipe is not None:
-            state = self._recipe.label(state)
-        elif isinstance(state, Mapping):
-            raise Refused("state is a record of fields, but this policy was learned from plain labels")
-        return logged_label(state, "state", limits)
+        return self._lookup.label(state, limits)
 
     def __repr__(self) -> str:
-        size = f"{len(self._entries[0])} {'rules' if self._rules else 'states'}"
+        size = f"{len(self._entries[0])} {self._lookup.noun}s"
         return f"<Policy version {self.version}: {size}, {self.transitions} transitions>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -237,7 +235,7 @@ class Policy:
         self._random = state["_random"]
 
     def _key(self, state: Any) -> Label:
-        return label_key(self.label(state))
+        return label_key(self._lookup.label(state))
 
     def _fallback(self) -> Choice:
         if not self._snapshot.fallback.actions:
@@ -248,7 +246,7 @@ class Policy:
         entry = self.entry(state, period)
         # Kept under the label, not the raw state, so that callers cannot grow this without bound.
         # A rule's number is no state, so it must not be found by `sample`.
-        key = (entry.state, period, *(["rule"] if self._rules else [])) if entry else None
+        key = (entry.state, period, *(["rule"] if self.rules else [])) if entry else None
         if key not in self._draws:
             choice = entry or self._fallback()
             decisions = [

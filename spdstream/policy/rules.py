@@ -1,30 +1,81 @@
-"""Follows a tree of rules from a state's raw fields to the rule that covers it."""
+"""How a policy finds the entry for a state: by a table of labels, or through a tree of rules."""
 
 import re
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
+import msgspec
+
 from spdstream.data.cells import as_number, as_text, flattened, is_nested, matched_names, to_cell
-from spdstream.data.limits import Reason, Refused, quoted
+from spdstream.data.labels import Label, label_text, logged_label
+from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import listed
-from spdstream.policy.snapshot import Snapshot
+from spdstream.policy.encoding import StateEncoder
+from spdstream.policy.regions import in_words, regions
+from spdstream.policy.snapshot import Entry, Snapshot
 
 _SHAPES = 256
 
 
-class Rules:
-    """`fields` are all that were learned from, and `tested` those that some rule reads."""
+class Lookup:
+    """The questions that every policy answers, with a table's answers.
+
+    `fields` are the raw features that were learned from, and `tested` those that some rule reads. A table has none.
+    """
+
+    noun = "state"
 
     def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self.recipe = None if snapshot.recipe is None else msgspec.convert(snapshot.recipe, StateEncoder)
         self.fields: list[str] = list(snapshot.learner.get("features", ()))
+        self.categories: list[str] = list(snapshot.learner.get("categories", ()))
         self.tested = list(dict.fromkeys(split.field for split in snapshot.splits))
-        self._splits = [(s.field, s.at, frozenset(s.among), s.missing, s.yes, s.no) for s in snapshot.splits]
-        self._keys: dict[tuple[str, ...], dict[str, str]] = {}
 
     @property
     def inputs(self) -> list[str]:
         """The fields as a log holds them, with a vector under its own name."""
         return list(dict.fromkeys(re.sub(r"(\.\d+)+$", "", field) for field in self.fields))
+
+    @cached_property
+    def conditions(self) -> dict[Label, str]:
+        """By label, the states that each entry covers, in words."""
+        named = self.recipe.in_words if self.recipe else label_text
+        return {entry.state: named(entry.state) for entry in self._snapshot.states}
+
+    def label(self, state: Any, limits: Limits | None = None) -> Label:
+        if self.recipe is not None:
+            state = self.recipe.label(state)
+        elif isinstance(state, Mapping):
+            raise Refused("state is a record of fields, but this policy was learned from plain labels")
+        return logged_label(state, "state", limits)
+
+    def has_evidence(self, entry: Entry) -> bool:
+        """Whether the log compared any actions there."""
+        return sum(count > 0 for count in entry.logged) > 1 or not entry.logged
+
+
+class Rules(Lookup):
+    """A tree's answers. Its labels are the numbers of its rules."""
+
+    noun = "rule"
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        super().__init__(snapshot)
+        self._splits = [(s.field, s.at, frozenset(s.among), s.missing, s.yes, s.no) for s in snapshot.splits]
+        self._keys: dict[tuple[str, ...], dict[str, str]] = {}
+
+    @cached_property
+    def conditions(self) -> dict[Label, str]:
+        lacking, found = self._snapshot.learner.get("with_missing", ()), dict(regions(self._snapshot.splits))
+        return {place + 1: in_words(found[place], lacking) for place in range(len(self._snapshot.states))}
+
+    def label(self, state: Any, limits: Limits | None = None) -> Label:
+        return self.number(state)
+
+    def has_evidence(self, entry: Entry) -> bool:
+        return entry.gain is not None
 
     def number(self, state: Any) -> int:
         """The rule for a dict of fields, counted from 1. A field that is left out is a missing value."""

@@ -42,7 +42,7 @@ def describe(served: Served | None) -> dict[str, Any]:
     snapshot = served.policy.snapshot
     fields = ("created_at", "transitions", "learner", "solve", "budgets", "gate", "pinned", "notes", "rollout")
     policy = {name: msgspec.to_builtins(getattr(snapshot, name)) for name in fields}
-    matter = fields_that_matter(served.policy) if served.policy.rules else None
+    matter = fields_that_matter(served.policy)
     return {"policy_version": snapshot.version, "policy": policy | {"timestamp": served.created, "fields": matter}}
 
 

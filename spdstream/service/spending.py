@@ -124,7 +124,7 @@ def _shares(policy: Policy, batch: Batch) -> tuple[np.ndarray, tuple[Label, ...]
     """By row, the policy's probabilities of some actions; those actions; and which of them each row took."""
     known = policy.snapshot.fallback.actions
     if policy.rules:
-        log = Log.of(batch, policy.snapshot.learner.get("categories", ()))
+        log = Log.of(batch, policy.lookup.categories)
         actions = tuple(Labels([*log.actions, *known]).shown)
         return policy_shares(policy, log.under(actions)), actions, log.action
     labels = Labels(known)

@@ -3,9 +3,7 @@
 from functools import lru_cache
 from typing import Any
 
-from spdstream.data.labels import Label, label_text
-from spdstream.policy.encoding import StateEncoder
-from spdstream.policy.render.rules import conditions
+from spdstream.data.labels import label_text
 from spdstream.policy.render.table import verdict
 from spdstream.policy.snapshot import Entry
 from spdstream.service.served import Served
@@ -16,18 +14,9 @@ _ACTIONS_SHOWN = 6
 @lru_cache(maxsize=1)
 def _index(served: Served) -> list[tuple[str, bool, Entry, str]]:
     """Each entry with its searchable text and whether it departs from the log, the most visited first."""
-    entries = served.policy.snapshot.states
-    recipe = served.policy.recipe
-    texts = conditions(served.policy) if served.policy.rules else [_named(entry.state, recipe) for entry in entries]
-    by_visits = sorted(zip(entries, texts, strict=True), key=lambda pair: -pair[0].visits)
-    return [(text.casefold(), verdict(entry).differs, entry, text) for entry, text in by_visits]
-
-
-def _named(state: Label, recipe: StateEncoder | None) -> str:
-    if recipe is None:
-        return label_text(state)
-    parts = state if len(recipe.fields) > 1 and isinstance(state, tuple) else (state,)
-    return ", ".join(f"{field}: {label_text(part)}" for field, part in zip(recipe.fields, parts, strict=False))
+    texts = served.policy.lookup.conditions
+    by_visits = sorted(served.policy.snapshot.states, key=lambda entry: -entry.visits)
+    return [(texts[entry.state].casefold(), verdict(entry).differs, entry, texts[entry.state]) for entry in by_visits]
 
 
 def _row(entry: Entry, text: str, traffic: float) -> dict[str, Any]:

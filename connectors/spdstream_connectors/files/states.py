@@ -32,9 +32,9 @@ def state_rows(
         for record in sorted(problems):
             raise Refused(f"{chunk.place(record)}: {problems[record]}")
         for record, state, period, (names, cells) in sorted(rows, key=lambda row: row[0]):
-            seen.update(state if policy.rules else ())
+            seen.update(state if fields.features else ())
             yield StateRow(chunk.place(record), state, period, names, cells, chunk.is_json)
-    if policy.rules and seen and (never := [name for name in policy.rules.tested if name not in seen]):
+    if seen and (never := [name for name in policy.lookup.tested if name not in seen]):
         raise Refused(f"no row has the field {never[0]!r}, which the policy reads")
     for note in reader.notes:
         warn(note)

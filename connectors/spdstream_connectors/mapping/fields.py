@@ -59,15 +59,11 @@ class Fields:
 
     @classmethod
     def for_states(cls, policy: Policy) -> "Fields":
-        if rules := policy.rules:
-            tested = [
-                name for name in rules.inputs if any(f"{field}.".startswith(f"{name}.") for field in rules.tested)
-            ]
-            inputs = tuple(tested or rules.inputs)
-            categories = tuple(name for name in policy.snapshot.learner.get("categories", ()) if name in inputs)
-            return cls(features=inputs, categories=categories, rows_are="states")
-        recipe = policy.recipe or StateEncoder(())
-        return cls(recipe.fields, bins=recipe.bins, step="period" if policy.horizon else None, rows_are="states")
+        lookup, recipe = policy.lookup, policy.recipe or StateEncoder(())
+        tested = [name for name in lookup.inputs if any(f"{field}.".startswith(f"{name}.") for field in lookup.tested)]
+        inputs, step = tuple(tested or lookup.inputs), "period" if policy.horizon else None
+        codes = tuple(name for name in lookup.categories if name in inputs)
+        return cls(recipe.fields, bins=recipe.bins, features=inputs, categories=codes, step=step, rows_are="states")
 
     def for_outcomes(self) -> "Fields":
         shared = ("episode", "time", "reward", "cost", "done", "date_order", "missing_reward", "reward_range")

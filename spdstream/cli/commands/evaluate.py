@@ -63,8 +63,8 @@ def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[R
 
 def _as_learned(given: settings.Evaluate, policy: Policy) -> settings.Evaluate:
     """States are built as they were for the policy."""
-    if policy.rules:
-        learned = {"features": policy.rules.inputs, "categories": policy.snapshot.learner.get("categories", [])}
+    if inputs := policy.lookup.inputs:
+        learned = {"features": inputs, "categories": policy.lookup.categories}
         return given if given.features else given.model_copy(update=learned)
     if given.features:
         raise ValueError("the policy is a table, so it takes no --features")

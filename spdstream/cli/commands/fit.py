@@ -133,7 +133,7 @@ def _rule_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
     return [
         f"The policy has {counted(coverage['rules'], 'rule')} for {counted(coverage['actions'], 'action')}, and "
         f"departs from the log's usual action in {share:.0%} of decisions.",
-        printable(fields_that_matter(policy)),
+        shown(fields_that_matter(policy)),
     ]
 
 

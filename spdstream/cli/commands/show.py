@@ -12,7 +12,7 @@ from spdstream.cli.printing import counted, print_json, print_table, safe_cell, 
 from spdstream.data.labels import label_key, label_text
 from spdstream.data.limits import Refused, quoted
 from spdstream.policy import Policy
-from spdstream.policy.render.rules import Rule, conditions, fields_that_matter, rules
+from spdstream.policy.render.rules import Rule, fields_that_matter, rules
 from spdstream.policy.render.sql import case_expression
 from spdstream.policy.render.table import Verdict, verdict
 from spdstream.policy.snapshot import Entry
@@ -42,8 +42,8 @@ def run_show(path: Path, state: str | None, period: int | None, differs: bool, f
         return _print_states(policy, list(map(verdict, entries)))
     for entry in entries:
         when = "" if entry.period is None else f", period {entry.period}"
-        when += f" ({shown(conditions(policy)[policy.states.index(entry.state)])})" if policy.rules else ""
-        title = f"{'Rule' if policy.rules else 'State'} {shown(entry.state)}{when}"
+        name, covered = shown(entry.state), shown(policy.lookup.conditions[entry.state])
+        title = f"{policy.lookup.noun.title()} {name}{when}" + f" ({covered})" * bool(policy.lookup.fields)
         print(f"{title}: value {entry.value:.6g}, visits {entry.visits:,.0f}")
         lines = [[shown(action), f"{share:.1%}", f"{seen:,.0f}"] for _, _, action, share, seen in _action_rows([entry])]
         print_table(["action", "probability", "logged"], lines, right=["probability", "logged"])

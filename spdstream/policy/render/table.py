@@ -52,7 +52,7 @@ def raw_states_warning(policy: Policy) -> str | None:
     entries = policy.snapshot.states
     once = sum(0 < entry.visits <= 1 for entry in entries) / (policy.horizon or 1)
     states = len(entries) / (policy.horizon or 1)
-    if policy.rules or states < 20 or once < 0.8 * states or policy.transitions > 3 * states:
+    if states < 20 or once < 0.8 * states or policy.transitions > 3 * states:
         return None
     return (
         f"{once / states:.0%} of the states were seen only once, so little can be learned. If they are "

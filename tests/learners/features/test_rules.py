@@ -11,7 +11,6 @@ from spdstream import SPD, FeatureSPD, Policy
 from spdstream.data.frame import frame_of_records
 from spdstream.learners.features.cuts import rule_places
 from spdstream.policy.encoding import StateEncoder
-from spdstream.policy.render.rules import conditions
 from spdstream.policy.render.sql import case_expression
 from spdstream.policy.snapshot import Choice, Entry, Snapshot, Split
 
@@ -71,7 +70,7 @@ def test_a_table_with_bins_and_periods():
 
 def test_conditions_are_merged_by_field():
     splits = [Split(AGE, 1, 2, at=60), Split(AGE, -1, -2, at=18.5), Split(TOWN, -3, -4, among=("a", "b"))]
-    assert conditions(tree(splits, 4, with_missing=[TOWN])) == [
+    assert list(tree(splits, 4, with_missing=[TOWN]).lookup.conditions.values()) == [
         f"{AGE} ≤ 18.5",
         f"18.5 < {AGE} ≤ 60",
         f"{AGE} > 60 and {TOWN} is a or b",
