@@ -18,12 +18,14 @@ from spdstream.forecast.estimate import lift_warnings
 from spdstream.forecast.fingerprint import Fingerprint
 from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
-from spdstream.policy.render.rules import fields_that_matter, rules
-from spdstream.policy.render.table import largest_shifts, lookalikes_warning, raw_states_warning, verdict
+from spdstream.policy.render.difference import difference
+from spdstream.policy.render.rules import fields_that_matter
+from spdstream.policy.render.table import lookalikes_warning, raw_states_warning, verdict
 from spdstream.runtime.storage import write_archive
 
 _THIN = 10  # samples of a pair
 _TERMINALS_SHOWN = 8
+_GROUPS_SHOWN = 5
 
 
 def run_fit(
@@ -85,6 +87,7 @@ def run_fit(
     print(
         *reading.lines(),
         *(_rule_lines if policy.rules else _table_lines)(policy, coverage),
+        *map(printable, difference(policy.logged(), policy).lines("the log", _GROUPS_SHOWN)),
         *_budget_lines(policy),
         sep="\n",
     )
@@ -129,10 +132,8 @@ def _coverage(policy: Policy) -> dict[str, Any]:
 
 
 def _rule_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
-    share = sum(rule.share for rule in rules(policy) if rule.differs)
     return [
-        f"The policy has {counted(coverage['rules'], 'rule')} for {counted(coverage['actions'], 'action')}, and "
-        f"departs from the log's usual action in {share:.0%} of decisions.",
+        f"The policy has {counted(coverage['rules'], 'rule')} for {counted(coverage['actions'], 'action')}.",
         shown(fields_that_matter(policy)),
     ]
 
@@ -156,8 +157,6 @@ def _table_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
         )
     else:
         lines.append("The policy keeps the log's usual action in every state.")
-    for action, before, after in largest_shifts(policy):
-        lines.append(f"  {shown(action)} goes from {before:.0%} to {after:.0%} of decisions, in the logged states.")
     return lines
 
 

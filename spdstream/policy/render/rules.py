@@ -1,10 +1,11 @@
 """A tree of rules as people read it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spdstream.data.labels import Label
 from spdstream.policy.policy import Policy
 from spdstream.policy.render.table import verdict
+from spdstream.policy.snapshot import Entry
 
 
 class Rule(NamedTuple):
@@ -20,6 +21,24 @@ class Rule(NamedTuple):
     logged_action: Label | None
     logged_share: float | None
     differs: bool
+
+
+class Reason(NamedTuple):
+    """`rule` is the number that `spdstream show` prints. A table has no numbers."""
+
+    rule: int | None
+    when: str
+
+
+def reason(policy: Policy, state: Any, period: int = 0) -> Reason | None:
+    """The rule or the table's entry that covers a raw state. None if the state gets the fallback."""
+    entry = policy.entry(state, period)
+    return None if entry is None else reason_for(policy, entry)
+
+
+def reason_for(policy: Policy, entry: Entry) -> Reason:
+    number = entry.state if policy.rules and isinstance(entry.state, int) else None
+    return Reason(number, policy.lookup.conditions[entry.state])
 
 
 def rules(policy: Policy) -> list[Rule]:

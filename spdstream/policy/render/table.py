@@ -1,7 +1,6 @@
 """A policy as people read it, in the terminal and on the dashboard."""
 
 import unicodedata
-from collections import Counter
 from typing import NamedTuple
 
 from spdstream.data.labels import Label, label_text
@@ -32,20 +31,6 @@ def verdict(entry: Entry) -> Verdict:
     share = most / sum(entry.logged) if most else None
     action, probability = entry.actions[best], entry.probabilities[best]
     return Verdict(entry.state, entry.period, action, probability, entry.visits, entry.value, usual, share, differs)
-
-
-def largest_shifts(policy: Policy) -> list[tuple[Label, float, float]]:
-    """The actions whose share of the logged states' decisions changes most, with that share before and after."""
-    before: Counter[Label] = Counter()
-    after: Counter[Label] = Counter()
-    for entry in policy.snapshot.states:
-        for action, share, count in zip(entry.actions, entry.probabilities, entry.logged, strict=False):
-            before[action] += count  # type: ignore[assignment]
-            after[action] += share * entry.visits  # type: ignore[assignment]
-    shifts = [(action, before[action] / before.total(), after[action] / after.total()) for action in before]
-    return sorted(
-        (s for s in shifts if abs(s[2] - s[1]) >= 0.01), key=lambda s: (-round(abs(s[2] - s[1]), 6), s[1] - s[2])
-    )[:3]
 
 
 def raw_states_warning(policy: Policy) -> str | None:

@@ -73,8 +73,8 @@ def test_conditions_are_merged_by_field():
     assert list(tree(splits, 4, with_missing=[TOWN]).lookup.conditions.values()) == [
         f"{AGE} ≤ 18.5",
         f"18.5 < {AGE} ≤ 60",
-        f"{AGE} > 60 and {TOWN} is a or b",
-        f"{AGE} > 60 and {TOWN} is not a or b (or missing)",
+        f"{AGE} > 60 and {TOWN} is either a or b",
+        f"{AGE} > 60 and {TOWN} is neither a nor b (or missing)",
     ]
 
 
