@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import lru_cache, partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import FIELDS, REQUIRED, listed, usual_field
 
 MAX_COUNT = 10**12
+_ROW_FIELDS = (*FIELDS, "elapsed")
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,8 @@ def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
             (count < 1) | (count > MAX_COUNT) | (count != np.floor(count)),
             lambda row: Refused(f"count must be a whole number from 1 to {MAX_COUNT:g}; got {count[row]:g}"),
         )
+    if (elapsed := batch.elapsed) is not None:
+        problems.note(elapsed < 0, lambda row: Refused(f"elapsed must not be negative; got {elapsed[row]:g}"))
     if variance is not None:
         problems.note(variance < 0, lambda row: Refused(f"reward_variance must not be negative; got {variance[row]:g}"))
         problems.note(
@@ -123,21 +127,39 @@ def check_numbers(batch: Batch, limits: Limits, problems: Problems) -> None:
         )
 
 
-def to_batch(rows: Any, limits: Limits, state_label: Callable[[Any], Label] | None = None) -> Batch:
+def to_batch(
+    rows: Any, limits: Limits, state_label: Callable[[Any], Label] | None = None, timed: bool = False
+) -> Batch:
     """Check an iterable of tuples, a dataframe or a mapping of columns. One bad row refuses them all.
 
-    `state_label` turns raw states into labels, for a policy that was learned through a recipe.
+    `state_label` turns raw states into labels, for a policy that was learned through a recipe. The column `elapsed`
+    is read only if `timed`.
     """
     if isinstance(rows, Batch):
         return rows
     problems = Problems()
-    batch = batch_of_columns(raw_columns(rows), limits, problems, state_label)
+    batch = batch_of_columns(raw_columns(rows, timed), limits, problems, state_label)
     raise_first(problems, len(batch))
     return batch
 
 
-def raw_columns(rows: Any) -> dict[str, Any]:
-    return _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
+def raw_columns(rows: Any, timed: bool = False) -> dict[str, Any]:
+    columns = _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
+    elapsed = columns.pop("elapsed", None)
+    return columns | {"elapsed": _in_seconds(elapsed)} if timed and elapsed is not None else columns
+
+
+def _in_seconds(elapsed: Any) -> Any:
+    """A column of durations would otherwise be read in its own unit, such as nanoseconds."""
+    if isinstance(elapsed, str | bytes) or not hasattr(elapsed, "__len__"):
+        raise Refused(f"elapsed must be a column of values; got {quoted(elapsed)}")
+    if isinstance(elapsed, list | tuple) or (array := np.asarray(elapsed)).dtype.kind == "O":
+        return [
+            span / np.timedelta64(1, "s") if isinstance(span, timedelta | np.timedelta64) else span for span in elapsed
+        ]
+    if array.dtype.kind == "M":
+        raise Refused("elapsed must be the seconds until the next state, not a date")
+    return array / np.timedelta64(1, "s") if array.dtype.kind == "m" else elapsed
 
 
 def batch_of_columns(
@@ -171,6 +193,7 @@ def batch_of_columns(
         done,
         numbers("count", 1) if "count" in columns else None,
         numbers("reward_variance", 0) if "reward_variance" in columns else None,
+        elapsed=numbers("elapsed", np.nan) if "elapsed" in columns else None,
     )
     check_numbers(batch, limits, problems)
     return batch
@@ -188,7 +211,7 @@ def _named_columns(table: Any) -> dict[str, Any]:
     for field, column in columns.items():
         if isinstance(column, str | bytes) or not hasattr(column, "__len__"):
             raise Refused(f"{field} must be a column of values; got {quoted(column)}")
-    return columns
+    return columns | {name: table[name] for name in names if name == "elapsed"}
 
 
 @lru_cache(8)  # the search takes as long as counting a thousand rows
@@ -207,7 +230,7 @@ def _transposed(rows: Any) -> dict[str, Any]:
     if not (set(map(type, rows)) <= {tuple, list} and set(map(len, rows)) in ({4}, {5})):
         rows = [_all_fields(row, f"row {number}: " if len(rows) > 1 else "") for number, row in enumerate(rows)]
     width = len(rows[0]) if rows else len(REQUIRED)
-    columns = {field: [row[place] for row in rows] for place, field in enumerate(FIELDS[:width])}
+    columns = {field: [row[place] for row in rows] for place, field in enumerate(_ROW_FIELDS[:width])}
     return {
         field: column
         for field, column in columns.items()
@@ -217,9 +240,9 @@ def _transposed(rows: Any) -> dict[str, Any]:
 
 def _all_fields(row: Any, where: str) -> tuple[Any, ...]:
     if isinstance(row, Mapping):
-        return tuple(row.get(field) for field in FIELDS)
+        return tuple(row.get(field) for field in _ROW_FIELDS)
     if isinstance(row, tuple | list | np.ndarray) and len(row) in (4, 5):
-        return (*row, None, None, None)[: len(FIELDS)]
+        return (*row, None, None, None, None)[: len(_ROW_FIELDS)]
     raise Refused(
         f"{where}a transition is (state, action, next_state, reward[, done]); got {quoted(row)}", Reason.MALFORMED
     )

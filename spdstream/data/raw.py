@@ -19,13 +19,13 @@ _PLAIN, _LARGE = frozenset((float, int)), LARGEST_NUMBER
 _NO_FIELDS = "this learner takes states as raw fields"
 
 
-def to_raw_batch(rows: Any, limits: Limits) -> Batch:
+def to_raw_batch(rows: Any, limits: Limits, timed: bool = False) -> Batch:
     """Like `to_batch`. Each state is a dict, or all of them are a dataframe or a mapping of columns."""
     if isinstance(rows, Batch):
         if len(rows) and rows.fields is None:
             raise Refused(_NO_FIELDS)
         return rows
-    columns, problems = raw_columns(rows), Problems()
+    columns, problems = raw_columns(rows, timed), Problems()
     if "count" in columns:
         raise Refused(f"{_NO_FIELDS}, one transition to a row, so it takes no count")
     states = {role: columns.pop(role) for role in ("state", "next_state")}

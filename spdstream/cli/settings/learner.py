@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from spdstream.cli.settings.base import Settings, names, setting
+from spdstream.cli.settings.base import Settings, names, seconds, setting
 
 
 class BudgetSettings(Settings):
@@ -15,6 +15,9 @@ class BudgetSettings(Settings):
 
 class LearnerSettings(Settings):
     gamma: float | None = setting(None, "The discount per step: 0.95, or 1 with a horizon.")
+    look_ahead: Annotated[float | None, BeforeValidator(seconds)] = setting(
+        None, "Discount by time, in seconds or as 180d: a reward this far ahead counts 37%.", gt=0
+    )
     horizon: int | None = setting(None, "The number of decisions in an episode, if that is fixed.")
     caution: float = setting(1.0, "How near to stay to the log where data is thin; 0 trusts every average.")
     explore: float = setting(0.0, "The share of decisions drawn uniformly.")

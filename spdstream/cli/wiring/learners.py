@@ -10,12 +10,12 @@ if TYPE_CHECKING:
 
 
 _ONLY_FOR = {
-    "spd": ("caution", "explore", "actions", "budgets", "half_life", "max_successors"),
+    "spd": ("look_ahead", "caution", "explore", "actions", "budgets", "half_life", "max_successors"),
     "classic": ("n_states", "n_actions", "reward_max", "reweight"),
 }
 
 
-_SHARED = ("gamma", "horizon", "caution", "explore", "half_life", "seed")
+_SHARED = ("gamma", "look_ahead", "horizon", "caution", "explore", "half_life", "seed")
 
 
 def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "LiveLearner":

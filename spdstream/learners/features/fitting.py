@@ -62,7 +62,9 @@ class FittedModel:
         return replace(log, weight=log.weight * np.where(log.certain, self.certain_share, 1.0))
 
     def rows(self, log: Log) -> Design:
-        return Design.of(replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour)
+        return Design.of(
+            replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour, self.aims.discounting
+        )
 
 
 def fit_sample(log: Log, aims: Objective, progress: Progress, earlier: FittedModel | None = None) -> FittedModel:
@@ -132,7 +134,9 @@ def fit_model(
         bases = metrics.bases(
             part.point, bumps, min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part)), rng
         )
-        relevant = np.flatnonzero(metrics.value.slopes > 0.5) if aims.gamma else np.zeros(0, np.int64)
+        relevant = (
+            np.flatnonzero(metrics.value.slopes > 0.5) if aims.gamma or aims.look_ahead else np.zeros(0, np.int64)
+        )
         edges = Edges.of(rows.point, relevant)
         # A round that diverges is tried again under a heavier ridge, and then left out.
         for heavier in (1, 30, 1000):
@@ -155,10 +159,9 @@ def fit_model(
 def check_box(value: np.ndarray, rows: Design, aims: Objective) -> None:
     """No value can lie outside the paper's box. Penalties may push values lower, and the log's edge a little higher."""
     charge = np.abs(aims.charge).max()
-    low, high = (
-        (min(rows.reward.min(), 0) - charge) / (1 - aims.gamma),
-        (max(rows.reward.max(), 0) + charge) / (1 - aims.gamma),
-    )
+    # Under a look-ahead, some states have more decisions ahead of them than the mean.
+    steps = 1 / (1 - aims.gamma) if aims.look_ahead is None else 3 * rows.steps
+    low, high = ((min(rows.reward.min(), 0) - charge) * steps, (max(rows.reward.max(), 0) + charge) * steps)
     margin = (high - low) / 4 + 1e-3
     if not np.mean((value >= low - margin * (2 + aims.caution)) & (value <= high + margin)) > 0.98:
         raise Diverged("its values left the range that the rewards allow")

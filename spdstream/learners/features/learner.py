@@ -67,6 +67,8 @@ class FeatureSPD(Stored, base.Estimator):
         Bounds on the input.
     horizon
         Not supported: log the periods left as a field.
+    look_ahead
+        Seconds. If set, a row with a column `elapsed` is discounted by exp(−elapsed / look_ahead), and not by `gamma`.
 
     Examples
     --------
@@ -99,6 +101,7 @@ class FeatureSPD(Stored, base.Estimator):
         seed: int | None = None,
         limits: Limits | None = None,
         horizon: None = None,
+        look_ahead: float | None = None,
     ) -> None:
         if horizon is not None:
             raise ValueError(NO_HORIZON)
@@ -109,6 +112,7 @@ class FeatureSPD(Stored, base.Estimator):
         self.categories = None if categories is None else _names(categories)
         self.max_rules = whole_setting("max_rules", max_rules, 1, 10_000)
         self.sample_size = whole_setting("sample_size", sample_size, 100, 2_000_000)
+        self.look_ahead = None if look_ahead is None else positive_setting("look_ahead", look_ahead)
         self.caution = number_setting("caution", caution, 0, 1e6)
         self.explore = number_setting("explore", explore, 0, 1)
         self.half_life = None if half_life is None else positive_setting("half_life", half_life)
@@ -161,7 +165,7 @@ class FeatureSPD(Stored, base.Estimator):
 
         In a mapping, `state` and `next_state` are each a dataframe, a mapping of columns or a column of dicts.
         """
-        batch = to_raw_batch(rows, self._limits)
+        batch = to_raw_batch(rows, self._limits, bool(self.look_ahead))
         raise_first(self.refusals(batch), len(batch))
         self._drain()
         self._learn(batch)
@@ -172,7 +176,7 @@ class FeatureSPD(Stored, base.Estimator):
 
     def prediction_errors(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         """For some of these rows, which are not yet learned: a number for its kind, and δ over its usual size."""
-        fit, batch = self._refitter.fit, to_raw_batch(rows, self._limits)
+        fit, batch = self._refitter.fit, to_raw_batch(rows, self._limits, bool(self.look_ahead))
         if fit is None or fit.model is None or not len(batch):
             return np.zeros(0, np.int64), np.zeros(0)
         some = fit.rows(Log.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
@@ -266,21 +270,27 @@ class FeatureSPD(Stored, base.Estimator):
         for name in ("half_life", "categories"):
             if stored[name] != own[name]:
                 raise ValueError(f"the stored sample was made with {name} {stored[name]}, not {own[name]}")
-        same_aims = all(encode(stored[name]) == encode(own[name]) for name in ("gamma", "caution", "budgets"))
+        same_aims = all(
+            encode(stored.get(name)) == encode(own[name]) for name in ("gamma", "look_ahead", "caution", "budgets")
+        )
         self._sample.restore(tree["sample"])
         self._refitter.restore(tree["refitter"], same_aims)
         self._queue = Queue(self._limits, self._sample.log() if self._sample.seen else None)
         self._maker = self._policy_maker(Policy.from_json(tree["policy"]) if tree["policy"] else None)
 
     def _policy_maker(self, policy: Policy | None) -> PolicyMaker:
-        names = ("gamma", "caution", "explore", "half_life", "max_rules", "categories")
+        names = ("gamma", "look_ahead", "caution", "explore", "half_life", "max_rules", "categories")
         return PolicyMaker(
             {name: value for name in names if (value := getattr(self, name)) is not None}, self.seed, policy
         )
 
     def _aims(self, actions: tuple[Label, ...]) -> Objective:
         return Objective(
-            self.gamma, self.caution, np.zeros(len(actions)), excess_costs(self.budgets or [], list(actions))
+            self.gamma,
+            self.caution,
+            np.zeros(len(actions)),
+            excess_costs(self.budgets or [], list(actions)),
+            self.look_ahead,
         )
 
     def _drain(self) -> None:

@@ -1,7 +1,7 @@
 """The transitions that a fit works on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,10 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.frame import Frame, join_frames
 from spdstream.data.labels import Label, Labels, label_order, to_label
+from spdstream.learners.discounting import Discounting
 from spdstream.runtime.storage import Tree
+
+_UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0}
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class Log:
     `chances` holds the probability that each action was drawn with, where that was recorded, and NaN elsewhere.
     `allowed` says which actions could be taken, and `restricted` whether an action not yet known could not.
     All three are None if no row says.
+
+    `elapsed` is the seconds until the next state and `time` the decision's own, each NaN where it is unknown. `unit` is
+    the key of the row's customer or machine, or 0. Each is None if no row says.
     """
 
     actions: tuple[Label, ...]
@@ -31,6 +37,9 @@ class Log:
     chances: np.ndarray | None = None
     allowed: np.ndarray | None = None
     restricted: np.ndarray | None = None
+    elapsed: np.ndarray | None = None
+    time: np.ndarray | None = None
+    unit: np.ndarray | None = None
 
     @classmethod
     def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Log":
@@ -63,7 +72,8 @@ class Log:
         if batch.done.any():
             following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
         parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
-        return cls(tuple(labels.shown), *parts, np.ones(len(batch)), chances, allowed, restricted)
+        known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name)) is not None}
+        return cls(tuple(labels.shown), *parts, np.ones(len(batch)), chances, allowed, restricted, **known)
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -73,8 +83,12 @@ class Log:
         """The rows that are on record as having had no other action to draw."""
         return np.zeros(len(self), bool) if self.chances is None else self.chances.max(axis=1) > 1 - 1e-6
 
+    def discount(self, discounting: Discounting) -> np.ndarray:
+        """What each row's next state counts for: 0 at an ending."""
+        return discounting.of(self.elapsed, len(self)) * ~self.done
+
     def __getitem__(self, rows: np.ndarray | slice) -> "Log":
-        names = ("state", "action", "next_state", "reward", "done", "weight", "chances", "allowed", "restricted")
+        names = [field.name for field in fields(self) if field.name != "actions"]
         return replace(self, **{name: part[rows] for name in names if (part := getattr(self, name)) is not None})
 
     def under(self, actions: tuple[Label, ...]) -> "Log":
@@ -120,8 +134,10 @@ def join_logs(logs: Sequence[Log]) -> Log:
     state, following = (join_frames([getattr(log, name) for log in logs]) for name in ("state", "next_state"))
     names = tuple(sorted(state.names))
     plain = {name: column(name) for name in ("action", "reward", "done", "weight", "restricted")}
-    offers = {"chances": column("chances", np.nan), "allowed": column("allowed", True)}
-    return Log(actions, state=state.under(names), next_state=following.under(names), **plain, **offers)
+    optional = {
+        name: column(name, filler) for name, filler in (_UNKNOWN | {"chances": np.nan, "allowed": True}).items()
+    }
+    return Log(actions, state=state.under(names), next_state=following.under(names), **plain, **optional)
 
 
 def _sorted(actions: list[Label]) -> Labels:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.wariness import Edges, wariness
@@ -26,6 +27,11 @@ class Objective(NamedTuple):
     caution: float
     charge: np.ndarray
     excess: np.ndarray
+    look_ahead: float | None = None
+
+    @property
+    def discounting(self) -> Discounting:
+        return Discounting(self.gamma, self.look_ahead)
 
 
 class View(NamedTuple):
@@ -86,7 +92,7 @@ class LinearModel:
     def errors(self, rows: Design, view: View, aims: Objective) -> tuple[np.ndarray, np.ndarray]:
         """ρ and δ."""
         regret = choose(view.advantage, view.error, rows.logged, rows.supported, aims)[1] - rows.taken(view.advantage)
-        later = aims.gamma * rows.goes_on * self.phi.all_times(rows.next_point, self.w) if aims.gamma else 0.0
+        later = rows.discount * self.phi.all_times(rows.next_point, self.w) if rows.discount.any() else 0.0
         return regret, rows.reward + regret + later - view.value
 
     def stepped(self, rows: Design, aims: Objective, growth: float) -> tuple["LinearModel", np.ndarray]:

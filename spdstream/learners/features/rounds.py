@@ -43,7 +43,7 @@ class ValueStep:
     """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP')."""
 
     def __init__(self, rows: Design, phi: Basis, gamma: float, error: np.ndarray, doubt: float = 1.0) -> None:
-        self._rows, self._gamma, self._doubt = rows, gamma, doubt
+        self._rows, self._doubt = rows, doubt
         self.values = chunked(phi, rows.point)
         self.phi = phi.centred(np.append(self.values[:, :-1].mean(axis=0, dtype=float), 0).astype(np.float32))
         self.values -= self.phi.centre
@@ -58,9 +58,9 @@ class ValueStep:
 
     def drop(self, part: slice) -> np.ndarray:
         """Some rows of P − γP'."""
-        if not self._gamma:
+        if not self._rows.discount.any():
             return self.values[part]
-        discount = np.float32(self._gamma) * self._rows.goes_on[part, None]
+        discount = self._rows.discount[part, None].astype(np.float32)
         return self.values[part] - discount * self.phi(self._rows.next_point[part])
 
     def solve(self, regret: np.ndarray, error: np.ndarray, passes: int = 1) -> np.ndarray:
@@ -77,7 +77,7 @@ class ValueStep:
 
     def errors(self, w: np.ndarray, regret: np.ndarray) -> np.ndarray:
         rows = self._rows
-        later = self._gamma * rows.goes_on * self.phi.all_times(rows.next_point, w) if self._gamma else 0.0
+        later = rows.discount * self.phi.all_times(rows.next_point, w) if rows.discount.any() else 0.0
         return rows.reward + regret + later - self.at(w)
 
     def at(self, weights: np.ndarray) -> np.ndarray:
@@ -173,7 +173,7 @@ def run_round(
         aims = repriced(advantage, wary, rows, crowding, aims)
         policy, best = choose(advantage, wary, rows.logged, rows.supported, aims)
         occupancy += 0.25 * (
-            _occupancy(value, policy_step, policy @ codes - codes[rows.action], crowding, rows, aims.gamma) - occupancy
+            _occupancy(value, policy_step, policy @ codes - codes[rows.action], crowding, rows) - occupancy
         )
         crowding = value.at(occupancy)
         # 3. Move towards the new regrets, more slowly if the last move raised their residual.
@@ -197,18 +197,21 @@ def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, ro
     """Errors of θ, the value's own error included."""
     rng = np.random.default_rng(1)
     of_value = value.ridge.moment_draws(noise_variance(error, value.weight, rows), _DRAWS, rng)
+    if rows.discount.any():
+        # The constant has no prior. Its share of the common penalty would swamp an action that changes the discount.
+        of_value[-1] *= np.sqrt(value.gram[-1, -1] / (value.gram[-1, -1] + value.ridge.penalty))
     own = policy.ridge.moment_draws(noise_variance(error, policy.weight, rows), _DRAWS, rng) / policy.scales[:, None]
     draws = policy.solve(own + policy.coupling @ lu_solve(value.system, of_value, check_finite=False))
     return np.ascontiguousarray(draws.reshape(width, -1, _DRAWS).transpose(1, 0, 2), np.float32)
 
 
 def _occupancy(
-    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Design, gamma: float
+    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Design
 ) -> np.ndarray:
     """One step on the adjoint of the two steps' equations. `turn` is π's mean code less the logged action's."""
     turned = (turn * (value.weight * crowding.clip(0))[:, None]).T @ policy.effects
     pushed = policy.coupling.T @ policy.solve(turned.reshape(-1, 1))[:, 0]
-    starts = value.moments(np.ones(len(rows))) * (1 - gamma * rows.goes_on.mean())
+    starts = value.moments(np.ones(len(rows))) * (1 - rows.discount.mean())
     occupancy = lu_solve(value.system, starts - pushed, trans=1, check_finite=False)
     return occupancy / np.average(value.at(occupancy).clip(1e-9), weights=rows.weight)
 

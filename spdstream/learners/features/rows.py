@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.log import Log
@@ -21,7 +22,7 @@ class Design:
     action: np.ndarray
     next_point: np.ndarray
     reward: np.ndarray
-    goes_on: np.ndarray
+    discount: np.ndarray
     weight: np.ndarray
     logged: np.ndarray
     drawn: np.ndarray
@@ -29,7 +30,7 @@ class Design:
     barred: np.ndarray
 
     @classmethod
-    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour) -> "Design":
+    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour, discounting: Discounting) -> "Design":
         logged = behaviour(log.state)
         if log.allowed is not None:
             logged = np.where(log.allowed, logged + 1e-9, 0).astype(np.float32)
@@ -40,7 +41,7 @@ class Design:
             log.action,
             embedding(log.next_state),
             log.reward,
-            ~log.done,
+            log.discount(discounting),
             log.weight.astype(np.float32),
             logged,
             drawn.astype(np.float32, copy=False),
@@ -53,6 +54,12 @@ class Design:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Design":
         return Design(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def steps(self) -> float:
+        """The discounted number of decisions that lie ahead of a unit that never ends."""
+        going = self.discount[self.discount > 0]
+        return 1 / (1 - float(going.mean())) if len(going) else 1.0
 
     def surprise(self, codes: np.ndarray) -> np.ndarray:
         """code(a) − E code: what nobody could have foreseen about the action."""

@@ -35,9 +35,8 @@ def step_matrix(model: EmpiricalModel, weight: np.ndarray) -> sparse.csr_array:
     size = model.size
     room = int(np.diff(model.successor_starts)[weight > 0].sum()) + size
     starts, columns, entries = np.zeros(size + 2, np.int32), np.empty(room, np.int32), np.empty(room)
-    _fill_rows(
-        model.pair_starts, model.successor_starts, model.target, model.probability, weight, starts, columns, entries
-    )
+    reaching = model.probability * model.relative_discount
+    _fill_rows(model.pair_starts, model.successor_starts, model.target, reaching, weight, starts, columns, entries)
     used = starts[-1] = starts[size] + size
     columns[used - size : used], entries[used - size : used] = np.arange(size), model.start
     return sparse.csr_array((entries[:used], columns[:used], starts), shape=(size + 1, size + 1))

@@ -1,6 +1,7 @@
 """The counts of a log, under the user's labels."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from spdstream.data.batch import Batch, raise_first
 from spdstream.data.columns import Coded, Problems
 from spdstream.data.labels import Label, Labels, label_key, to_label
 from spdstream.data.limits import Limits
+from spdstream.learners.discounting import Discounting
 from spdstream.learners.tabular import tables as layout
 from spdstream.learners.tabular.numbering import Lookup, take_in
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows, Successors, Tables
@@ -20,20 +22,38 @@ _STORED_TOTALS = ("transitions", "weight", "unit", "reward_min", "reward_max", "
 
 
 class Counts:
-    """How often each state, action and successor was seen, and with what reward."""
+    """How often each state, action and successor was seen, with what reward and, `by_time`, what discount."""
 
     def __init__(
-        self, limits: Limits, max_successors: int = 128, half_life: float | None = None, seed: int = 0
+        self,
+        limits: Limits,
+        max_successors: int = 128,
+        half_life: float | None = None,
+        seed: int = 0,
+        discounting: Discounting | None = None,
     ) -> None:
         self.limits = limits
+        self.by_time = discounting if discounting and discounting.look_ahead else None
         self.states = Labels()
         self.actions = Labels()
         totals = np.zeros(1, layout.TOTALS)
         totals["unit"], totals["half_life"] = 1, half_life or 0
         totals["reward_min"], totals["reward_max"] = np.inf, -np.inf
         totals["max_successors"], totals["seed"] = max_successors, seed % 2**63
+        if self.by_time:
+            totals["timed"], totals["gamma"] = 1, self.by_time.gamma
         empty = (np.zeros(0, dtype) for dtype in (layout.STATE, layout.PAIR, layout.SUCCESSOR, np.int32))
         self.tables = Tables(totals, *empty)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of the first release holds tables that lack the newer fields."""
+        vars(self).update(state, by_time=state.get("by_time"))
+        dtypes = (layout.TOTALS, layout.STATE, layout.PAIR, layout.SUCCESSOR)
+        widened = (
+            _records({name: table[name] for name in table.dtype.names or ()}, dtype)
+            for table, dtype in zip(self.tables, dtypes, strict=False)
+        )
+        self.tables = Tables(*widened, self.tables.lookup)  # type: ignore[call-arg]
 
     @property
     def transitions(self) -> int:
@@ -48,11 +68,13 @@ class Counts:
     def pairs(self) -> np.ndarray:
         return self.tables.pairs[: self.tables.totals["pairs"][0]]
 
-    def successors(self, order: np.ndarray) -> Successors:
+    def successors(self, order: np.ndarray, capped: bool = False) -> Successors:
         """The successors of the pairs in `order`, end to end."""
         size = self.pairs["size"][order].sum()
-        out = Successors(np.empty(size, np.int32), np.empty(size), np.empty(size), np.empty(size, np.float32))
-        layout.gather_successors(self.tables, order, out)
+        out = Successors(
+            np.empty(size, np.int32), np.empty(size), np.empty(size), np.empty(size, np.float32), np.empty(size)
+        )
+        layout.gather_successors(self.tables, order, out, capped)
         return out
 
     def refusals(self, batch: Batch) -> Problems:
@@ -86,11 +108,17 @@ class Counts:
             raise_first(self.refusals(batch), len(batch))
             take_in(self.states, [state, next_state])
             take_in(self.actions, [action])
-        return _rows(batch, *lookups)
+        return self._rows(batch, *lookups)
 
     def find(self, batch: Batch) -> NumberedRows:
         """The batch by number, with a number below END for each label not seen before."""
-        return _rows(batch, *self._look_up(batch))
+        return self._rows(batch, *self._look_up(batch))
+
+    def _rows(self, batch: Batch, *lookups: Lookup) -> NumberedRows:
+        state, action, next_state = (lookup.numbers() for lookup in lookups)
+        count, variance = (ABSENT if column is None else column for column in (batch.count, batch.reward_variance))
+        discount = self.by_time.of(batch.elapsed, len(batch)) if self.by_time else ABSENT
+        return NumberedRows(state, action, next_state, batch.reward, count, variance, discount)
 
     def _look_up(self, batch: Batch) -> tuple[Lookup, Lookup, Lookup]:
         return (
@@ -123,6 +151,7 @@ class Counts:
         successors = other.successors(np.arange(len(pairs)))
         owner = np.repeat(np.arange(len(pairs)), pairs["size"])
         arrivals = other.tables.states["arrivals"][: len(other.states)].copy()
+        discount_scatter = pairs["discount_scatter"] / pairs["size"] * (self.unit / other.unit)
         touched = self.add(
             NumberedRows(
                 states[pairs["state"]][owner],
@@ -131,9 +160,11 @@ class Counts:
                 successors.reward,
                 np.maximum(successors.weight * (self.unit / other.unit), 1e-300),
                 (pairs["scatter"] / pairs["count"])[owner],
+                successors.discount if other.by_time else ABSENT,
             ),
             ages=False,
         )
+        np.add.at(self.pairs["discount_scatter"], touched, discount_scatter[owner])
         self.tables.states["arrivals"][states[: len(arrivals)]] += arrivals
         self.tables.totals["transitions"] += other.transitions
         return touched
@@ -141,8 +172,8 @@ class Counts:
     def dump(self) -> Tree:
         self._make_room()
         pairs, totals = self.pairs, self.tables.totals[0]
-        state, count, reward, pushed = self.successors(np.arange(len(pairs)))
-        return {
+        state, count, reward, pushed, discount = self.successors(np.arange(len(pairs)))
+        tree: Tree = {
             "states": self.states.shown,
             "actions": self.actions.shown,
             "totals": {name: totals[name].item() for name in _STORED_TOTALS} if len(pairs) else {},
@@ -150,6 +181,10 @@ class Counts:
             "pair": {name: pairs[name] for name in ("state", "action", "count", "scatter", "size")},
             "successor": {"state": state, "count": count, "reward": reward, "pushed": pushed},
         }
+        if self.by_time:
+            tree["totals"]["mean_discount"] = totals["mean_discount"].item()
+            tree["pair"]["discount_scatter"], tree["successor"]["discount"] = pairs["discount_scatter"], discount
+        return tree
 
     def restore(self, tree: Tree) -> None:
         self.states = Labels(to_label(label, "state") for label in tree["states"])
@@ -173,6 +208,13 @@ class Counts:
         pairs["room"], pairs["first"] = pairs["size"], np.cumsum(pairs["size"]) - pairs["size"]
         for name in _STORED_TOTALS if len(pairs) else ():
             totals[name] = tree["totals"][name]
+        if not self.by_time:
+            pairs["discount_scatter"] = 0
+        elif "discount" in tree["successor"]:
+            totals["mean_discount"] = tree["totals"]["mean_discount"]
+        else:  # counted by the step
+            successors["discount"] = totals["mean_discount"] = self.by_time.gamma
+        totals["going"] = successors["count"][successors["state"] != END].sum()
         totals["pairs"], totals["slots"] = len(pairs), len(successors)
         self.tables = Tables(totals, states, pairs, successors, self.tables.lookup)
         self._make_room()
@@ -199,12 +241,6 @@ class Counts:
 def _index_size(pairs: int) -> int:
     # While the index fits the cache, a collision's mispredicted branch costs more than the space.
     return max(2 << pairs.bit_length(), min(16 << pairs.bit_length(), 1 << 17))
-
-
-def _rows(batch: Batch, *lookups: Lookup) -> NumberedRows:
-    state, action, next_state = (lookup.numbers() for lookup in lookups)
-    count, variance = (ABSENT if column is None else column for column in (batch.count, batch.reward_variance))
-    return NumberedRows(state, action, next_state, batch.reward, count, variance)
 
 
 def _unknown(values: list[Label], labels: Labels) -> set[Label]:

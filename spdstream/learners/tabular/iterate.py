@@ -18,6 +18,7 @@ from spdstream.runtime.storage import Tree
 _LEAST_SAMPLES_TO_PREDICT = 30
 _STATES_FETCHED_TOGETHER = 24
 _MOST_ROUNDS = 5000  # on the same data, as penalties can keep a few rows going round in circles
+_MOST_STEPS = 1e4  # decisions within a look-ahead, for the box that holds the running values
 _SETTLED = 1e-9  # of the largest reward
 
 
@@ -33,8 +34,8 @@ class RunningIterate:
         self._counts, self._budgets, self._caution = counts, budgets, caution
         self._prices = np.zeros(len(budgets))
         settings, periods = np.zeros(1, steps.SETTINGS), np.zeros(horizon or 1, steps.PERIOD)
-        settings["gamma"], settings["caution"] = gamma, caution
-        periods["steps"] = steps_left(gamma, horizon)
+        settings["gamma"], settings["caution"] = 1.0 if counts.by_time else gamma, caution
+        periods["steps"] = _MOST_STEPS if counts.by_time else steps_left(gamma, horizon)
         periods["following"] = [*range(1, horizon), NONE] if horizon else 0
         states, pairs = (np.zeros((0, len(periods)), dtype) for dtype in (steps.STATE_ITERATE, steps.PAIR_ITERATE))
         cursors = np.empty(_STATES_FETCHED_TOGETHER, np.int32)

@@ -17,16 +17,17 @@ def _pull_all(
     target: np.ndarray,
     probability: np.ndarray,
     reward: np.ndarray,
+    discount: np.ndarray,
     worth: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> None:
     for pair in range(len(mean)):
         # Sums are taken around the first outcome, so that equal outcomes give exactly no variance.
-        origin = reward[starts[pair]] + worth[target[starts[pair]]]
+        origin = reward[starts[pair]] + discount[starts[pair]] * worth[target[starts[pair]]]
         first = second = 0.0
         for slot in range(starts[pair] + 1, starts[pair + 1]):
-            deviation = reward[slot] + worth[target[slot]] - origin
+            deviation = reward[slot] + discount[slot] * worth[target[slot]] - origin
             first += probability[slot] * deviation
             second += probability[slot] * deviation * deviation
         mean[pair] = origin + first
@@ -38,6 +39,8 @@ class EmpiricalModel:
 
     The `size` states that the log acted in come first. Successor `size` stands for every state that was
     only arrived at a few times, and is worth the mean value. Successor `size + 1` is the end, worth 0.
+
+    A successor's discount is `gamma(γ)` times its `relative_discount`, which is 1 unless the counts are by time.
     """
 
     def __init__(self, counts: Counts, known_terminal: Iterable[Label] = ()) -> None:
@@ -68,10 +71,20 @@ class EmpiricalModel:
         self.start = self.visits / self.visits.sum()  # the paper's ξ
         self.logged = self.count / self.visits[self.pair_state]
 
-        successors = counts.successors(self.pair_ids)
+        successors = counts.successors(self.pair_ids, capped=True)
         self.successor_starts = np.concatenate([[0], np.cumsum(pairs["size"])])
         self.probability = np.divide(successors.weight, self.spread(pairs["count"]), out=successors.weight)
         self.target, self.successor_reward = place[successors.state], successors.reward
+        self.relative_discount, self._largest_discount = np.ones(len(self.target)), None
+        if counts.by_time:
+            discount = successors.discount * (self.target <= self.size)
+            self._largest_discount = float(discount.max(initial=1e-9))
+            self.relative_discount = discount / self._largest_discount
+            self._discount_noise = pairs["discount_scatter"] / pairs["count"] / self._largest_discount**2
+
+    def gamma(self, per_step: float) -> float:
+        """The γ to solve with: the largest discount, if the counts are by time."""
+        return self._largest_discount or per_step
 
     def add_survivors(self, states: np.ndarray, actions: np.ndarray) -> None:
         """Let each of these rows, in the counts' numbers or −1, stand for its pair's transitions that did not end."""
@@ -106,11 +119,26 @@ class EmpiricalModel:
         """`value` for every successor, the two stand-ins included."""
         return np.concatenate([value, [(self.start * value).sum(), 0.0]])
 
+    def arriving(self, discounted_value: np.ndarray) -> np.ndarray:
+        """By successor, what its state is worth to the pair that leads there. The argument is γ v."""
+        return self.relative_discount * self.extended(discounted_value)[self.target]
+
     def pull(self, discounted_value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's mean and variance of reward + γ v(next state)."""
         mean, variance = np.empty(len(self.count)), np.empty(len(self.count))
         worth = self.extended(discounted_value)
-        _pull_all(self.successor_starts, self.target, self.probability, self.successor_reward, worth, mean, variance)
+        _pull_all(
+            self.successor_starts,
+            self.target,
+            self.probability,
+            self.successor_reward,
+            self.relative_discount,
+            worth,
+            mean,
+            variance,
+        )
+        if self._largest_discount:
+            variance += self._discount_noise * self.per_pair(self.probability * worth[self.target] ** 2)
         return mean, variance + self.reward_noise
 
     @cached_property
@@ -121,4 +149,8 @@ class EmpiricalModel:
     def reward_range(self) -> tuple[float, float]:
         """The least and most that a step earns on average; once an episode has ended, steps earn 0."""
         low, high = float(self.successor_reward.min()), float(self.successor_reward.max())
-        return (min(low, 0.0), max(high, 0.0)) if (self.target > self.size).any() else (low, high)
+        return (
+            (min(low, 0.0), max(high, 0.0))
+            if self._largest_discount or (self.target > self.size).any()
+            else (low, high)
+        )

@@ -20,7 +20,9 @@ def optimistic_policy(
     """
     starts, state, discount = model.pair_starts[:-1], model.pair_state, min(gamma, _FORESIGHT)
     shape = len(model.count), model.size + 2
-    successors = sparse.csr_array((model.probability, model.target, model.successor_starts.astype(np.int32)), shape)
+    successors = sparse.csr_array(
+        (model.probability * model.relative_discount, model.target, model.successor_starts.astype(np.int32)), shape
+    )
     hopes, policy = np.zeros(values.shape), np.empty((len(values), len(model.count)))
     for period in reversed(range(len(values))):
         promise, untried = _promises(model, values[period], gamma * next_values(values, period, horizon), actions)

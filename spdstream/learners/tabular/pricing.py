@@ -83,9 +83,7 @@ class Pricing:
             to_come = chain.values(earned=self._exploration.mean_cost(priced.policy, excess + use.limit - use.use))
             influence = np.zeros(len(model.target))
             for period, weight in enumerate(weights):
-                influence += (
-                    model.spread(weight) * model.extended(gamma * next_values(to_come, period, horizon))[model.target]
-                )
+                influence += model.spread(weight) * model.arriving(gamma * next_values(to_come, period, horizon))
             errors.append(np.sqrt((model.variance(influence) / np.maximum(model.count, 1)).sum()))
         return np.array(errors)
 

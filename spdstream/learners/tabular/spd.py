@@ -13,6 +13,7 @@ from spdstream.data.columns import Problems
 from spdstream.data.labels import Label, label_order, logged_label, to_label
 from spdstream.data.limits import Limits, discount_setting, number_setting, positive_setting, whole_setting
 from spdstream.learners.budgets import Budget, distinct_budgets
+from spdstream.learners.discounting import Discounting
 from spdstream.learners.exploration import declared_actions, uniform_choice
 from spdstream.learners.stored import Stored, check_kind, stored_settings
 from spdstream.learners.synchronous import SynchronousLearner
@@ -63,6 +64,8 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         Seeds the policy's draws, and the choice of successors to keep.
     limits
         Bounds on the input.
+    look_ahead
+        Seconds. If set, a row with a column `elapsed` is discounted by exp(−elapsed / look_ahead), and not by `gamma`.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
     """
 
     KIND = "spd"
+    look_ahead: float | None = None  # for pickles of the first release
     _settled = (-1, 0)  # at how many transitions a solve got back to which period
 
     def __init__(
@@ -96,9 +100,13 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         max_successors: int = 128,
         seed: int | None = None,
         limits: Limits | None = None,
+        look_ahead: float | None = None,
     ) -> None:
         self.horizon = None if horizon is None else whole_setting("horizon", horizon, 1, MAX_HORIZON)
         self.gamma = (1.0 if horizon else 0.95) if gamma is None else discount_setting(gamma, horizon)
+        self.look_ahead = None if look_ahead is None else positive_setting("look_ahead", look_ahead)
+        if self.look_ahead and self.horizon:
+            raise ValueError("look_ahead does not go with a horizon, which counts decisions and not time")
         self.caution = number_setting("caution", caution, 0, 1e6)
         self.explore = number_setting("explore", explore, 0, 1)
         self.half_life = None if half_life is None else positive_setting("half_life", half_life)
@@ -109,7 +117,9 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         self.actions = None if actions is None else declared_actions(actions, self._limits)
         self.budgets = None if budgets is None else distinct_budgets(budgets)
 
-        self._counts = Counts(self._limits, self.max_successors, self.half_life, self.seed or 0)
+        self._counts = Counts(
+            self._limits, self.max_successors, self.half_life, self.seed or 0, Discounting(self.gamma, self.look_ahead)
+        )
         self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
         self._queue: list[float] = []
         self._unpriced_values: np.ndarray | None = None
@@ -153,9 +163,9 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         """Count every row, then take one step on each pair they touch. One bad row refuses them all.
 
         `rows` is an iterable of transitions, a dataframe, or a mapping of the columns `state`, `action`,
-        `next_state` and `reward`, and optionally `done`, `count` and `reward_variance`.
+        `next_state` and `reward`, and optionally `done`, `count`, `reward_variance` and `elapsed`.
         """
-        batch = to_batch(rows, self._limits)
+        batch = to_batch(rows, self._limits, timed=bool(self.look_ahead))
         self._drain()
         if len(batch):
             if self.horizon:
@@ -177,7 +187,9 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
     def prediction_errors(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         """For rows not yet learned whose pair is well known: its number, and the error in deviations."""
         self._drain()
-        return self._iterate.standard_errors(self._counts.find(to_batch(rows, self._limits)))
+        return self._iterate.standard_errors(
+            self._counts.find(to_batch(rows, self._limits, timed=bool(self.look_ahead)))
+        )
 
     def predict_proba_one(self, state: Any, period: int = 0) -> dict[Label, float]:
         """Each action's probability under the iterate as it stands, exploration included."""
@@ -216,7 +228,9 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         self._drain()
         unknown = {"states": (), "fallback": uniform_choice(self.actions or [])}
         parts = self._solved(seconds) if len(self._counts.pairs) else unknown
-        described = {name: getattr(self, name) for name in ("gamma", "horizon", "caution", "explore", "half_life")}
+        described = {
+            name: getattr(self, name) for name in ("gamma", "look_ahead", "horizon", "caution", "explore", "half_life")
+        }
         snapshot = Snapshot(
             format=SNAPSHOT_FORMAT,
             version=0,
@@ -233,6 +247,8 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
             raise TypeError(f"can only merge another SPD; got {type(other).__name__}")
         if other.half_life != self.half_life:
             raise ValueError(f"cannot merge a half_life of {other.half_life} into one of {self.half_life}")
+        if other.look_ahead != self.look_ahead:
+            raise ValueError(f"cannot merge a look_ahead of {other.look_ahead} into one of {self.look_ahead}")
         self._drain()
         other._drain()
         theirs = other._counts
@@ -266,7 +282,8 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         self._settled = SPD._settled
         self._open_the_queue()
         self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
-        if stored["horizon"] == self.horizon and len(stored["budgets"] or ()) == len(self.budgets or ()):
+        same_steps = stored["horizon"] == self.horizon and bool(stored.get("look_ahead")) == bool(self.look_ahead)
+        if same_steps and len(stored["budgets"] or ()) == len(self.budgets or ()):
             self._iterate.restore(tree["iterate"])
         elif len(self._counts.pairs):
             self._iterate.step_once(np.arange(len(self._counts.pairs), dtype=np.int32))
@@ -276,7 +293,7 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         if self.survivors:
             model.add_survivors(*self._counts.find(self.survivors)[:2])
         exploration, standing = Exploration(model, self.explore, self.actions), self._iterate.standing(model)
-        saddle = Saddle(model, self.gamma, self.horizon, self._iterate.update_caution())
+        saddle = Saddle(model, model.gamma(self.gamma), self.horizon, self._iterate.update_caution())
         if seconds == 0 and not budgets:
             outcome = as_it_stands(saddle, standing)
         else:
@@ -313,7 +330,7 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
                 if len(self._queue) >= _QUEUE_CELLS:
                     self._drain()
                 return
-        batch = to_batch([transition], limits)
+        batch = to_batch([transition], limits, timed=bool(self.look_ahead))
         raise_first(self.refusals(batch), 1)
         self._iterate.step_each(counts.number(batch))
         self._open_the_queue()
@@ -325,7 +342,7 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
             )
             self._queue.clear()
             numbers = state.astype(np.int32), action.astype(np.int32), next_state.astype(np.int32)
-            self._iterate.step_each(NumberedRows(*numbers, reward.copy(), ABSENT, ABSENT))
+            self._iterate.step_each(NumberedRows(*numbers, reward.copy(), ABSENT, ABSENT, ABSENT))
             self._open_the_queue()
 
     def _find(self, state: Any, period: int) -> int:

@@ -13,6 +13,7 @@ from spdstream.learners.tabular.tables import (
     NumberedRows,
     Tables,
     count_row,
+    discount_of,
     find_slot,
     has_room,
     prefetch_successors,
@@ -58,15 +59,18 @@ def _outcome(tables: Tables, iterate: Iterate, number: int, period: int) -> tupl
     """The pair's mean and variance of reward + γ v(next state)."""
     pair, gamma = tables.pairs[number], iterate.settings[0]["gamma"]
     following = iterate.periods[period]["following"]
-    origin = first = second = 0.0
+    origin = first = second = squared_worth = 0.0
     for slot in slots_of(tables, number):
         successor = tables.successors[slot]
-        outcome = successor["reward"] + gamma * _worth(tables, iterate, successor["state"], following)
+        worth = _worth(tables, iterate, successor["state"], following)
+        outcome = successor["reward"] + discount_of(tables, number, slot, gamma) * worth
+        squared_worth += successor["count"] * worth * worth
         if slot == pair["first"]:
             origin = outcome
         first += successor["count"] * (outcome - origin)
         second += successor["count"] * (outcome - origin) ** 2
     first /= pair["count"]
+    second += pair["discount_scatter"] * squared_worth / pair["count"]
     return origin + first, max((second + pair["scatter"]) / pair["count"] - first * first, 0.0)
 
 
@@ -118,6 +122,12 @@ def _solve_block(tables: Tables, iterate: Iterate, state: int, period: int) -> N
 
 
 @inlined
+def _reaching(tables: Tables, number: int, slot: int) -> float:
+    """P(j|i,a), times the successor's own discount if it has one."""
+    return tables.successors[slot]["count"] / tables.pairs[number]["count"] * discount_of(tables, number, slot, 1.0)
+
+
+@inlined
 def _push(tables: Tables, iterate: Iterate, number: int) -> None:
     """λ(i,a) ← (ξ(i) + inflow(i)) π(a|i), and each successor's inflow changes by γ P(j|i,a) times λ's change."""
     pair, gamma = tables.pairs[number], iterate.settings[0]["gamma"]
@@ -129,13 +139,13 @@ def _push(tables: Tables, iterate: Iterate, number: int) -> None:
         for slot in slots:
             successor = tables.successors[slot]
             if successor["state"] != END and following != NONE:
-                share = np.float32(successor["count"] / pair["count"])
+                share = np.float32(_reaching(tables, number, slot))
                 change = occupancy * share - own["occupancy"] * successor["pushed"]
                 iterate.states[nonnegative(successor["state"]), nonnegative(following)]["inflow"] += gamma * change
         own["occupancy"] = occupancy
     for slot in slots:
         keep_scalar()
-        tables.successors[slot]["pushed"] = tables.successors[slot]["count"] / pair["count"]
+        tables.successors[slot]["pushed"] = _reaching(tables, number, slot)
 
 
 @inlined
@@ -227,10 +237,9 @@ def step_states(tables: Tables, iterate: Iterate, states: np.ndarray, pairs: np.
 def push_anew(tables: Tables, iterate: Iterate) -> None:
     """Work out every inflow from the occupancies as they stand."""
     for number in range(tables.totals[0]["pairs"]):
-        pair = tables.pairs[number]
         for slot in slots_of(tables, number):
             successor = tables.successors[slot]
-            successor["pushed"] = successor["count"] / pair["count"]
+            successor["pushed"] = _reaching(tables, number, slot)
             for period in range(len(iterate.periods)):
                 following = iterate.periods[period]["following"]
                 if successor["state"] != END and following != NONE:
@@ -253,6 +262,7 @@ def standard_errors(
         if number == NONE or tables.pairs[number]["count"] < least_samples * tables.totals[0]["unit"]:
             continue
         mean, variance = _outcome(tables, iterate, number, 0)
-        error = rows.reward[row] + gamma * _worth(tables, iterate, rows.next_state[row], following) - mean
+        discount = rows.discount[row] if len(rows.discount) else gamma
+        error = rows.reward[row] + discount * _worth(tables, iterate, rows.next_state[row], following) - mean
         pairs[row] = number
         errors[row] = error / (np.sqrt((variance + _log_noise(iterate, 0)) / 2) + 100 * floor + 1e-300)

@@ -12,16 +12,19 @@ ARRIVALS_OF_A_TERMINAL = 5
 CACHED_PAIRS = 20_000  # the tables of more pairs than this outgrow the cache, and prefetching pays
 
 STATE = np.dtype([("visits", "f8"), ("arrivals", "f8"), ("first_pair", "i8")])
-# `scatter` sums the reward's squared deviations from the mean of its own successor.
+# `scatter` sums the reward's squared deviations from the mean of its own successor, and `discount_scatter`
+# those of the discount. Discounts are counted only under a look-ahead.
 PAIR = np.dtype(
-    [("count", "f8"), ("scatter", "f8")]
+    [("count", "f8"), ("scatter", "f8"), ("discount_scatter", "f8")]
     + [(name, "i4") for name in ("state", "action", "next_pair", "first", "size", "room")]
 )
 # `pushed` belongs to the learner: the successor's probability when occupancy last flowed to it.
-SUCCESSOR = np.dtype([("count", "f8"), ("reward", "f8"), ("state", "i4"), ("pushed", "f4")])
+SUCCESSOR = np.dtype([("count", "f8"), ("reward", "f8"), ("discount", "f8"), ("state", "i4"), ("pushed", "f4")])
 # Forgetting makes new rows heavier instead of old counts lighter: one transition weighs `unit` today.
+# `going` is the weight of the rows that did not end, and `mean_discount` is theirs.
 TOTALS = np.dtype(
     [(name, "f8") for name in ("transitions", "weight", "unit", "half_life", "reward_min", "reward_max")]
+    + [(name, "f8") for name in ("timed", "gamma", "going", "mean_discount")]
     + [(name, "i8") for name in ("pairs", "slots", "max_successors", "overflows", "seed")]
 )
 
@@ -44,10 +47,11 @@ class Successors(NamedTuple):
     weight: np.ndarray
     reward: np.ndarray
     pushed: np.ndarray
+    discount: np.ndarray
 
 
 class NumberedRows(NamedTuple):
-    """Transitions by number. Empty `times` and `variance` stand for 1 and 0."""
+    """Transitions by number. Empty `times`, `variance` and `discount` stand for 1, 0 and γ."""
 
     state: np.ndarray
     action: np.ndarray
@@ -55,6 +59,7 @@ class NumberedRows(NamedTuple):
     reward: np.ndarray
     times: np.ndarray
     variance: np.ndarray
+    discount: np.ndarray
 
 
 @inlined
@@ -62,6 +67,23 @@ def slots_of(tables: Tables, number: int) -> range:
     """Where the pair's successors lie."""
     pair = tables.pairs[nonnegative(number)]
     return range(nonnegative(pair["first"]), nonnegative(pair["first"]) + nonnegative(pair["size"]))
+
+
+@inlined
+def largest_discount(tables: Tables, number: int) -> float:
+    """A thin pair that happened to return to its state at once would be worth its reward almost endlessly. So a pair of
+    N samples may look at most N + 1 times as far ahead as the log's mean row.
+    """
+    totals = tables.totals[0]
+    return 1 - (1 - totals["mean_discount"]) / (tables.pairs[nonnegative(number)]["count"] / totals["unit"] + 1)
+
+
+@inlined
+def discount_of(tables: Tables, number: int, slot: int, gamma: float) -> float:
+    """What the value of a pair's successor counts for."""
+    if not tables.totals[0]["timed"]:
+        return gamma
+    return min(tables.successors[slot]["discount"], largest_discount(tables, number))
 
 
 @inlined
@@ -120,6 +142,7 @@ def repack(tables: Tables, packed: np.ndarray) -> None:
 def fade(tables: Tables, factor: float) -> None:
     """Multiply every stored count by `factor`, but keep a trace of each so that ratios stay defined."""
     tables.totals[0]["weight"] = 0.0
+    tables.totals[0]["going"] *= factor
     for state in range(len(tables.states)):
         tables.states[state]["visits"] = 0.0
     for number in range(tables.totals[0]["pairs"]):
@@ -127,6 +150,7 @@ def fade(tables: Tables, factor: float) -> None:
         kept = max(factor, min(1.0, _FAINTEST / pair["count"]))
         pair["count"] *= kept
         pair["scatter"] *= kept
+        pair["discount_scatter"] *= kept
         for slot in slots_of(tables, number):
             tables.successors[slot]["count"] *= kept
         tables.states[pair["state"]]["visits"] += pair["count"]
@@ -235,6 +259,14 @@ def count_row(tables: Tables, rows: NumberedRows, row: int, ages: bool, number: 
     if len(rows.variance):
         pair["scatter"] += rows.variance[row] * weight
     successor["reward"] += deviation * share
+    if totals["timed"]:
+        discount = rows.discount[row] if len(rows.discount) and next_state != END else totals["gamma"]
+        deviation = discount - successor["discount"]
+        pair["discount_scatter"] += deviation * deviation * successor["count"] * share
+        successor["discount"] += deviation * share
+        if next_state != END:
+            totals["going"] += weight
+            totals["mean_discount"] += (discount - totals["mean_discount"]) * weight / totals["going"]
     successor["count"] += weight
     pair["count"] += weight
     tables.states[nonnegative(state)]["visits"] += weight
@@ -287,8 +319,8 @@ def count_rows(
 
 
 @kernel
-def gather_successors(tables: Tables, order: np.ndarray, out: Successors) -> None:
-    """Copy the successors of the pairs in `order` into `out`, end to end."""
+def gather_successors(tables: Tables, order: np.ndarray, out: Successors, capped: bool) -> None:
+    """Copy the successors of the pairs in `order` into `out`, end to end, with discounts `capped` or as counted."""
     used = 0
     for place, number in enumerate(order):
         if place + 16 < len(order):
@@ -298,4 +330,5 @@ def gather_successors(tables: Tables, order: np.ndarray, out: Successors) -> Non
             successor = tables.successors[slot]
             out.state[used], out.weight[used] = successor["state"], successor["count"]
             out.reward[used], out.pushed[used] = successor["reward"], successor["pushed"]
+            out.discount[used] = discount_of(tables, number, slot, 0.0) if capped else successor["discount"]
             used += 1
