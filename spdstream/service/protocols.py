@@ -37,6 +37,9 @@ class Position(NamedTuple):
 
     `identity` is the topic's id, or empty if the broker gives none. `epoch` is the leader's when it wrote the last
     batch read. `mark` is a checksum of the last record read, which was at the offset `marked`.
+
+    By `trail` the source finds its place in a copy of the log that has other offsets. `known` is how many of the
+    records to come in such a copy were already read in the original.
     """
 
     identity: str
@@ -44,6 +47,8 @@ class Position(NamedTuple):
     epoch: int = -1
     marked: int = -1
     mark: int = 0
+    trail: Sequence[Sequence[int]] = ()
+    known: int = 0
 
 
 class Original(NamedTuple):
