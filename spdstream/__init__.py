@@ -1,6 +1,7 @@
 """Learn what a live system should do next from its own logs."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from spdstream import moved
@@ -36,7 +37,10 @@ moved.install()
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'spdstream' has no attribute {name!r}")
-    return getattr(import_module(f"spdstream.{_HOMES[name]}"), name)
+    home = _HOMES[name]
+    if find_spec(f"spdstream.{home.partition('.')[0]}") is None:
+        raise ImportError(f"{name} is not part of spdstream-client, which only decides; install spdstream instead")
+    return getattr(import_module(f"spdstream.{home}"), name)
 
 
 def __dir__() -> list[str]:

@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
-import numpy as np
-
 from spdstream.data.limits import Reason, Refused, quoted
+from spdstream.data.numpy_types import is_numpy
 from spdstream.data.transition import plain_name
 
 LARGEST_NUMBER = 1e100
@@ -19,8 +18,8 @@ Cell = float | str | None
 _DEEPEST = 8
 _SPELT_NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _SPELT_FLAGS = {"true": 1.0, "false": 0.0}
-_NUMBERS: Any = (float, int, np.number, np.bool_, Decimal)
-_NESTED: Any = (Mapping, list, tuple, np.ndarray)
+_NUMBERS: Any = (float, int, Decimal)
+_NESTED: Any = (Mapping, list, tuple)
 
 
 def to_cell(value: Any, field: str) -> Cell:
@@ -33,7 +32,7 @@ def to_cell(value: Any, field: str) -> Cell:
         return unicodedata.normalize("NFC", value.strip()) or None
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return None
-    if isinstance(value, _NUMBERS):
+    if isinstance(value, _NUMBERS) or is_numpy(value, "number", "bool_"):
         if value != value:
             return None
         if -LARGEST_NUMBER <= (value if isinstance(value, int | Decimal) else float(value)) <= LARGEST_NUMBER:
@@ -84,7 +83,7 @@ def flattened(record: Any, prefix: str = "", depth: int = _DEEPEST) -> dict[str,
 
 
 def is_nested(value: Any) -> bool:
-    return isinstance(value, _NESTED) and getattr(value, "ndim", 1) > 0
+    return isinstance(value, _NESTED) or (is_numpy(value, "ndarray") and value.ndim > 0)
 
 
 def too_many_fields() -> Refused:

@@ -5,11 +5,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.data.numpy_types import is_numpy
+
+if TYPE_CHECKING:
+    import numpy as np
 
 Part = int | str
 Label = Part | tuple[Part, ...]
@@ -18,14 +20,19 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,999}")
 _LEADING_NUMBER = re.compile(r"[\[(]?(-?(?:inf(?=,)|[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?))")
 EXACT_IN_A_FLOAT = 2**53
 _SMALL_INTEGERS = 2**21
+_REALS = (float, Decimal)
+
+
+def _is_finite_real(value: Any) -> bool:
+    return (isinstance(value, _REALS) or is_numpy(value, "floating")) and math.isfinite(value)
 
 
 def _strict_part(value: Any) -> Part:
     if isinstance(value, str):
         return str.__str__(value)
-    if isinstance(value, int | np.integer | np.bool_):
+    if isinstance(value, int) or is_numpy(value, "integer", "bool_"):
         return int(value)
-    if isinstance(value, float | np.floating | Decimal) and math.isfinite(value):
+    if _is_finite_real(value):
         if value != int(value):
             raise Refused(f"{quoted(value)} has a fraction: bin it, or pass it as text")
         if abs(int(value)) > EXACT_IN_A_FLOAT and not isinstance(value, Decimal):
@@ -35,7 +42,7 @@ def _strict_part(value: Any) -> Part:
 
 
 def _logged_part(value: Any) -> Part:
-    if isinstance(value, float | np.floating | Decimal) and math.isfinite(value) and value != int(value):
+    if _is_finite_real(value) and value != int(value):
         return repr(float(value))
     return _strict_part(value)
 
@@ -43,7 +50,7 @@ def _logged_part(value: Any) -> Part:
 def _label(value: Any, field: str, limits: Limits | None, part: Callable[[Any], Part]) -> Label:
     if value is None:
         raise Refused(f"{field} is missing", Reason.MISSING_FIELD)
-    if isinstance(value, np.ndarray):
+    if is_numpy(value, "ndarray"):
         value = value.tolist()
     try:
         label = tuple(map(part, value)) if isinstance(value, tuple | list) else part(value)
@@ -68,6 +75,7 @@ def _size(label: Label, field: str) -> int:
 def to_label(value: Any, field: str, limits: Limits | None = None) -> Label:
     """The label that a Python value stands for.
 
+    >>> import numpy as np
     >>> to_label(3.0, "state"), to_label([np.int64(1), "a"], "state")
     (3, (1, 'a'))
     """
@@ -126,9 +134,14 @@ def printable(text: str) -> str:
 
 
 class Labels:
-    """Numbers labels as they are first seen, and keeps each as it was first spelt."""
+    """Numbers labels as they are first seen, and keeps each as it was first spelt.
+
+    Only learners use it. It imports NumPy late, so that a client can load the rest of this module without.
+    """
 
     def __init__(self, labels: Iterable[Label] = ()) -> None:
+        import numpy as np
+
         self.shown: list[Label] = []
         self.ids: dict[Any, int] = {}
         self.by_integer = np.empty(0, np.int32)  # the same as `ids` for small integers, with -1 for unknown
@@ -152,16 +165,21 @@ class Labels:
             self.shown.append(label)
             if isinstance(key, int) and 0 <= key < _SMALL_INTEGERS:
                 if key >= len(self.by_integer):
-                    self.by_integer = np.pad(
-                        self.by_integer, (0, (1 << key.bit_length()) - len(self.by_integer)), constant_values=-1
-                    )
+                    self._widen(1 << key.bit_length())
                 self.by_integer[key] = number
         return number
 
-    def in_order(self) -> np.ndarray:
+    def in_order(self) -> "np.ndarray":
         """The numbers sorted by label, so that results do not depend on which came first."""
         if len(self._sorted) != len(self.shown):
+            import numpy as np
+
             nearly_sorted = [*self._sorted.tolist(), *range(len(self._sorted), len(self.shown))]
             nearly_sorted.sort(key=lambda number: label_order(self.shown[number]))
             self._sorted = np.array(nearly_sorted, np.int64)
         return self._sorted
+
+    def _widen(self, size: int) -> None:
+        import numpy as np
+
+        self.by_integer = np.pad(self.by_integer, (0, size - len(self.by_integer)), constant_values=-1)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import msgspec
-import numpy as np
 
 ARCHIVE_FORMAT = 1
 
@@ -58,6 +57,8 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
 
 def write_archive(path: FilePath, tree: Tree) -> None:
     """Write a zip file: `contents.json`, and one member for each array or byte string in `tree`."""
+    import numpy as np  # a client saves policies with `replacing`, and has no NumPy
+
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def without_arrays(node: Mapping[str, Any], prefix: str) -> Tree:
@@ -94,6 +95,8 @@ def read_archive(path: FilePath) -> Tree:
 
 
 def _restore_member(archive: zipfile.ZipFile, name: str, node: Tree) -> None:
+    import numpy as np
+
     *parents, leaf = name[: -len(".npy")].split("/")
     for parent in parents:
         node = node[parent]
