@@ -11,7 +11,7 @@ from typing import Any, Self
 import httpx
 import msgspec
 
-from spdstream.data.labels import Label, printable
+from spdstream.data.labels import printable
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding.decider import Decided, Decider, new_id
 from spdstream.deciding.recorder import Recorder
@@ -133,7 +133,7 @@ class PolicyClient:
         """Choose an action for `unit`, such as a customer, and record the decision. It never waits for the network.
 
         `default` is what the old rule would do, and must be among `allowed`. `time` defaults to now. A retry with the
-        same `decision_id` counts once.
+        same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
         """
         decided, record = self._decider.decide(state, unit, default, allowed, time, period, decision_id)
         self._recorder.add(record)
@@ -169,11 +169,11 @@ class PolicyClient:
 
     def probabilities(
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
-    ) -> dict[Label, float]:
+    ) -> dict[Any, float]:
         """`Policy.probabilities` of the latest policy."""
         return self.policy.probabilities(state, period, allowed, default)
 
-    def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Label:
+    def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Any:
         """`Policy.best` of the latest policy."""
         return self.policy.best(state, period, allowed, default)
 

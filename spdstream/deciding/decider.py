@@ -14,24 +14,46 @@ from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, arm_at, point_of, unit_text
 from spdstream.deciding.records import DecisionRecord, encode_record
 from spdstream.policy import Policy
-from spdstream.policy.allowed import Shares, Terms, explored, has_evidence, permitted
+from spdstream.policy.allowed import Shares, Terms, explored, permitted
+from spdstream.policy.render.rules import reason_for
 from spdstream.policy.snapshot import Entry, Rollout
 
 _KEPT = 20_000  # prepared draws
+_COLLECTIONS = (list, set, frozenset)
 
 
-class Decided(NamedTuple):
-    """An action, the probability that it was drawn with in the unit's arm, and the id that an outcome may name."""
-
-    action: Label
+class _FiveFields(NamedTuple):
+    action: Any
     probability: float
     arm: Arm
     policy_version: int
     decision_id: str
 
 
+class Decided(_FiveFields):
+    """An action, the probability that it was drawn with in the unit's arm, and the id that an outcome may name.
+
+    It unpacks into those five fields. Besides, `reason` says in words why this action was taken, and `rule` is the
+    number of the rule that chose it, or None if no rule did.
+    """
+
+    rule: int | None = None
+    reason: str = ""
+
+
+class _Choice(NamedTuple):
+    shares: Shares
+    reason: str
+    rule: int | None = None
+
+
 class _Draw(NamedTuple):
+    """`actions` are labels, for the record, and `given` are the same actions as the caller writes them."""
+
     edges: list[float]
+    given: tuple[Any, ...]
+    rule: int | None
+    reason: str
     actions: tuple[Label, ...]
     probabilities: tuple[float, ...]
     default: Label
@@ -66,8 +88,9 @@ class Decider:
             if period is None and policy.horizon:
                 raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
             entry = policy.entry(state, period or 0)
-        allowed = tuple(allowed) if type(allowed) is list else allowed
-        key = (arm, arm != "control" and id(entry), default, type(default), allowed)
+        allowed = tuple(allowed) if isinstance(allowed, _COLLECTIONS) else allowed
+        kinds = tuple(map(type, allowed)) if type(allowed) is tuple else None  # 1, 1.0 and True are equal keys
+        key = (arm, arm != "control" and id(entry), default, type(default), allowed, kinds)
         try:
             draw = self._draws[key]
         except (KeyError, TypeError):
@@ -83,23 +106,32 @@ class Decider:
             draw.actions, draw.probabilities, self._shares, entry.value if entry else None, period,
             rollout.phase if rollout else 0,
         )  # fmt: skip
-        return Decided(action, draw.probabilities[place], arm, self._version, name), encode_record(record)
+        decided = Decided(draw.given[place], draw.probabilities[place], arm, self._version, name)
+        decided.rule, decided.reason = draw.rule, draw.reason
+        return decided, encode_record(record)
 
     def _prepare(self, key: Any, arm: Arm, entry: Entry | None, default: Any, allowed: Any) -> _Draw:
         if default is None:
             raise Refused("default is missing: it is what the old rule would do", Reason.MISSING_FIELD)
         terms = Terms.of(default, allowed)
         known = self.policy.snapshot.fallback.actions if self.policy else ()
-        shares = {key: share for key, share in self._shares_of(arm, entry, known, terms).items() if share > 0}
-        spelt = {label_key(action): action for action in known} | terms.spelt
-        listed = None if terms.allowed is None else tuple(spelt[key] for key in terms.allowed)
-        edges = list(itertools.accumulate(shares.values()))[:-1]
+        choice = self._choose(arm, entry, known, terms)
+        shares = {key: share for key, share in choice.shares.items() if share > 0}
+        labels = {label_key(action): action for action in known} | terms.labels
+        actions = tuple(labels.get(key, key) for key in shares)
         assert terms.default is not None
         draw = _Draw(
-            edges, tuple(spelt.get(key, key) for key in shares), tuple(shares.values()), spelt[terms.default], listed
+            edges=list(itertools.accumulate(shares.values()))[:-1],
+            given=tuple(map(terms.given, actions)),
+            rule=choice.rule,
+            reason=choice.reason,
+            actions=actions,
+            probabilities=tuple(shares.values()),
+            default=labels[terms.default],
+            allowed=None if terms.allowed is None else tuple(labels[key] for key in terms.allowed),
         )
         # An iterator is used up, and says nothing about the next one at its address.
-        if isinstance(allowed, tuple | frozenset | None) and all(
+        if (allowed is None or type(allowed) is tuple) and all(
             isinstance(a, str | int | float) for a in (default, *(allowed or ()))
         ):
             if len(self._draws) >= _KEPT:
@@ -107,14 +139,25 @@ class Decider:
             self._draws[key] = draw
         return draw
 
-    def _shares_of(self, arm: Arm, entry: Entry | None, known: tuple[Label, ...], terms: Terms) -> Shares:
+    def _choose(self, arm: Arm, entry: Entry | None, known: tuple[Label, ...], terms: Terms) -> _Choice:
         assert terms.default is not None
+        policy, rollout, default = self.policy, self.rollout, {terms.default: 1.0}
+        if rollout is None:
+            return _Choice(default, "the default, as the server has not been reached")
+        if arm == "control":
+            is_off = not (rollout.learned or rollout.explorers)
+            return _Choice(default, f"the default, as {'the rollout is off' if is_off else 'the unit is a control'}")
         if arm == "explorer":
-            return explored(entry, known, terms)
-        if arm == "learned" and self.policy and entry and has_evidence(entry, self.policy.rules is not None):
-            # A closed gate holds the log's frequencies, and it is this arm's job to open it.
-            return permitted(entry, terms, by_score=self.policy.snapshot.gate == "logged") or {terms.default: 1.0}
-        return {terms.default: 1.0}
+            return _Choice(explored(entry, known, terms), "the unit is an explorer")
+        if policy is None or not policy.snapshot.states:
+            return _Choice(default, "the default, as there is no policy yet")
+        if entry is None or not policy.lookup.has_evidence(entry):
+            return _Choice(default, "the default, as the policy has no evidence for this state")
+        # A closed gate holds the log's frequencies, and it is this arm's job to open it.
+        if not (shares := permitted(entry, terms, by_score=policy.snapshot.gate == "logged")):
+            return _Choice(default, "the default, as the policy has no evidence for an allowed action")
+        rule, when = reason_for(policy, entry)
+        return _Choice(shares, when, rule)
 
 
 def new_id() -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from spdstream.data.given import as_given, in_kind_of
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.policy.snapshot import Choice, Entry
@@ -16,30 +17,39 @@ _UNTRIED_SHARE = 0.9
 
 
 class Terms(NamedTuple):
-    """What a caller permits. `spelt` gives each of its actions' own spelling, by key."""
+    """What a caller permits. By key, `spelt` holds each of its actions as it gave them, and `labels` as recorded."""
 
     default: Label | None
     allowed: tuple[Label, ...] | None
-    spelt: dict[Label, Label]
+    spelt: dict[Label, Any]
+    labels: dict[Label, Label]
 
     @classmethod
     def of(cls, default: Any, allowed: Iterable[Any] | None) -> "Terms":
         if isinstance(allowed, str | bytes | dict) or not isinstance(allowed, Iterable | None):
             raise Refused(f"allowed must be a list of actions; got {quoted(allowed)}")
-        labels = [logged_label(action, "each of allowed", _LIMITS) for action in (() if allowed is None else allowed)]
-        spelt = {label_key(label): label for label in labels}
+        spelt, labels = {}, {}
+        for action in () if allowed is None else allowed:
+            key = label_key(label := logged_label(action, "each of allowed", _LIMITS))
+            spelt[key], labels[key] = as_given(action), label
         if allowed is not None and not 0 < len(spelt) <= _LIMITS.max_actions:
             raise Refused(f"allowed must list from 1 to {_LIMITS.max_actions:,} actions")
         keys = None if allowed is None else tuple(spelt)
         if default is None:
-            return cls(None, keys, spelt)
+            return cls(None, keys, spelt, labels)
         key = label_key(label := logged_label(default, "default", _LIMITS))
         if keys is not None and key not in spelt:
-            raise Refused(f"default {quoted(label)} is not among the allowed actions")
-        return cls(key, keys, spelt | {key: label})
+            raise Refused(f"default {quoted(default)} is not among the allowed actions")
+        return cls(key, keys, spelt | {key: as_given(default)}, labels | {key: label})
 
     def permits(self, key: Label) -> bool:
         return self.allowed is None or key in self.spelt
+
+    def given(self, action: Label) -> Any:
+        """An action as this caller would write it."""
+        if (key := label_key(action)) in self.spelt:
+            return self.spelt[key]
+        return action if self.default is None else in_kind_of(self.spelt[self.default], action)
 
 
 def has_evidence(entry: Entry, is_rule: bool) -> bool:

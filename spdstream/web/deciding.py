@@ -72,7 +72,7 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
             records = [record for _, record in made]
             recording.check(records)
             recording.decisions(records)
-            answers = [decided._asdict() for decided, _ in made]
+            answers = [one._asdict() | {"rule": one.rule, "reason": one.reason} for one, _ in made]
             return answers if isinstance(asked, list) else answers[0]
 
         return answer(await run_in_threadpool(work))
