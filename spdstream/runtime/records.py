@@ -1,4 +1,7 @@
-"""Stores dataclasses of arrays as the trees that archives hold. Only the declared types are ever built."""
+"""Stores dataclasses of arrays as the trees that archives hold. Only the declared types are ever built.
+
+A class whose field has been renamed keeps the old key in `STORED_AS`.
+"""
 
 from dataclasses import fields, is_dataclass
 from types import UnionType
@@ -9,7 +12,7 @@ import numpy as np
 
 def dumped(value: Any) -> Any:
     if is_dataclass(value):
-        return {field.name: dumped(getattr(value, field.name)) for field in fields(value)}
+        return {_key(value, field.name): dumped(getattr(value, field.name)) for field in fields(value)}
     if hasattr(value, "_asdict"):
         return {name: dumped(part) for name, part in value._asdict().items()}
     if isinstance(value, list) and any(is_dataclass(item) or isinstance(item, np.ndarray) for item in value):
@@ -24,10 +27,15 @@ def restored(kind: Any, tree: Any) -> Any:
         kind = get_args(kind)[0]
     if is_dataclass(kind) or hasattr(kind, "_fields"):
         # A field that an older file lacks takes its default.
-        return kind(**{name: restored(part, tree[name]) for name, part in get_type_hints(kind).items() if name in tree})
+        stored = {name: part for name, part in get_type_hints(kind).items() if _key(kind, name) in tree}
+        return kind(**{name: restored(part, tree[_key(kind, name)]) for name, part in stored.items()})
     if get_origin(kind) is list and isinstance(tree, dict):
         return [restored(get_args(kind)[0], tree[str(place)]) for place in range(len(tree))]
     return _as_tuples(tree) if get_origin(kind) is tuple else tree
+
+
+def _key(record: Any, name: str) -> str:
+    return getattr(record, "STORED_AS", {}).get(name, name)
 
 
 def _as_tuples(tree: Any) -> Any:
