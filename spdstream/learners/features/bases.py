@@ -16,7 +16,7 @@ _SMOOTHEST = 12  # contrasts, of actions that are quantities
 
 @dataclass(frozen=True)
 class Metric:
-    """How far apart two states are, and how steep a linear trend is expected along each coordinate."""
+    """A Mahalanobis `matrix` (coordinates, coordinates), and the prior spread of each coordinate's linear trend."""
 
     matrix: np.ndarray
     slopes: np.ndarray
@@ -27,7 +27,7 @@ class Metric:
 
     @classmethod
     def from_gradients(cls, outer: np.ndarray) -> "Metric":
-        """From the mean of g gᵀ over a fit's gradients g. Directions along which the fit is flat fade out."""
+        """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out."""
         if not outer.trace() > 0:
             return cls.even(len(outer))
         share = outer.diagonal() / outer.diagonal().max()
@@ -43,7 +43,13 @@ class Metric:
 class Basis:
     """Matérn-3/2 bumps (1 + r) exp(−r) around `centres`, then a linear part, then a constant.
 
-    The bumps are whitened, so that a ridge on their weights is a Gaussian process's prior.
+    The bumps are whitened, so that a ridge on their weights is a Gaussian process's prior: Nyström features.
+
+    stretch   (coordinates, directions)   maps a point to where distances are Euclidean
+    centres   (bumps, directions)
+    whiten    (bumps, whitened bumps)
+    linear    (coordinates, slopes)
+    centre    (functions,)                is taken off each function
     """
 
     stretch: np.ndarray

@@ -1,4 +1,4 @@
-"""b(a|x): what the logged system tends to do."""
+"""The propensity model b(a|x): how likely the logged system is to take each action."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -73,7 +73,7 @@ class Inputs:
 class Behaviour:
     """Boosted trees, stopped early on rows that they have not seen. With too few rows, each action's `shares`.
 
-    A log is `deterministic` if its actions follow from the fields, so that they hold no surprise.
+    A log is `deterministic` if its actions follow from the fields, so that no two are ever compared.
     """
 
     inputs: Inputs
@@ -99,7 +99,7 @@ class Behaviour:
         )
         unseen = lightgbm.Dataset(cells[cut:], log.action[cut:], weight=log.weight[cut:], reference=taught)
         callbacks: Any = [lightgbm.early_stopping(3, verbose=False, min_delta=3e-4), lambda _: between_rounds()]
-        # Hand rules have thresholds. Rows between one and the nearest bin's edge would pass for surprises.
+        # Hand rules have thresholds. Rows between one and the nearest bin's edge would pass for random.
         bins = int(np.clip(_MOST_BINS // (actions * len(inputs.names)), 127, 4095))
         settings = _SETTINGS | {"num_class": actions, "max_bin": bins}
         booster = lightgbm.train(settings, taught, 120, [unseen], callbacks=callbacks)
@@ -115,6 +115,7 @@ class Behaviour:
         return dict(zip(self.inputs.names, (gains / (gains.sum() or 1)).tolist(), strict=True))
 
     def __call__(self, states: Frame) -> np.ndarray:
+        """b, (rows, actions)."""
         if self.trees is None or not len(states):
             return np.tile(self.shares.astype(np.float32), (len(states), 1))
         return np.asarray(self._booster.predict(self.inputs(states), num_threads=1), np.float32)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import LinearModel, Objective
+from spdstream.learners.features.pessimism import Edges
 from spdstream.learners.features.relevance import first_metrics, next_metrics
 from spdstream.learners.features.ridge import Ridge
 from spdstream.learners.features.rounds import WarmStart, run_round
 from spdstream.learners.features.rows import Design, chunked, chunks, crossed
-from spdstream.learners.features.wariness import Edges
 from spdstream.runtime.allocator import release_freed_memory
 
 Progress = Callable[[float], None]  # hears the share that is done, and may raise to stop the fit
@@ -24,7 +25,7 @@ LEAST_ROWS = 50
 _ROUNDS, _FULL_ROUNDS, _EARLY_ROWS = 5, 2, 25_000
 _MOST_EFFECTS = 900
 _MOST_CELLS = 50_000_000  # rows times bumps
-_LEAST_SURPRISES = 10
+_LEAST_RANDOM_ACTIONS = 10
 _LEAST_CERTAIN = 10_000  # rows
 
 
@@ -34,21 +35,25 @@ class Diverged(ArithmeticError):
 
 @dataclass(frozen=True)
 class FittedModel:
-    """What a sample of `evidence` rows taught. There is no `model` if its actions held no surprise.
+    """What a sample of `evidence` rows taught. There is no `model` if its actions followed from its fields.
 
     The model's rewards are in units of `scale`. `typical` is the mean size of δ, in spreads. Of the rows whose action
     was certain beforehand, the model counts only `certain_share`.
     """
 
+    STORED_AS: ClassVar = {"objective": "aims"}
+
     actions: tuple[Label, ...]
     embedding: Embedding
     behaviour: Behaviour
     scale: float
-    aims: Objective
+    objective: Objective
     evidence: float
     model: LinearModel | None = None
     typical: float = 0.0
     certain_share: float = 1.0
+
+    aims = property(lambda self: self.objective)  # TEMPORARY
 
     def thinned(self, log: Log) -> Log:
         """The log's rows must be in random order, and stay so."""
@@ -63,16 +68,16 @@ class FittedModel:
 
     def rows(self, log: Log) -> Design:
         return Design.of(
-            replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour, self.aims.discounting
+            replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour, self.objective.discounting
         )
 
 
-def fit_sample(log: Log, aims: Objective, progress: Progress, earlier: FittedModel | None = None) -> FittedModel:
+def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: FittedModel | None = None) -> FittedModel:
     """The log's rows must be in random order. What `earlier` learned from rows beyond the sample is carried over."""
     behaviour = Behaviour.of(log, lambda: progress(0))
     scale = float(log.reward.std()) or float(np.abs(log.reward).max()) or 1.0
-    fit = FittedModel(log.actions, Embedding.of(log.state), behaviour, scale, aims, float(log.weight.sum()))
-    if len(log) < LEAST_ROWS or not holds_surprise(log, behaviour):
+    fit = FittedModel(log.actions, Embedding.of(log.state), behaviour, scale, objective, float(log.weight.sum()))
+    if len(log) < LEAST_ROWS or not has_overlap(log, behaviour):
         return fit
     fit = replace(fit, certain_share=_certain_share(log))
     log = fit.thinned(log)
@@ -81,16 +86,18 @@ def fit_sample(log: Log, aims: Objective, progress: Progress, earlier: FittedMod
     growth = max(carried.evidence * carried.model.growth / fit.evidence, 1.0) if carried and carried.model else 1.0
     # Some rows are kept back to check the result, and then learned by a step.
     unseen = min(len(rows) // 50, 1000)
-    for doubt in (1.0, 100.0):
+    for ridge_multiplier in (1.0, 100.0):
         try:
-            model, priced = fit_model(rows[unseen:], action_codes(log.actions), aims, progress, doubt, growth)
+            model, priced = fit_model(
+                rows[unseen:], action_codes(log.actions), objective, progress, ridge_multiplier, growth
+            )
             typical = _checked(model, rows[unseen:][:5000], rows[:unseen], priced)
             break
         except (Diverged, np.linalg.LinAlgError):
-            if doubt > 1:
+            if ridge_multiplier > 1:
                 raise
     model = model.stepped(rows[:unseen], priced, 1.0)[0] if unseen else model
-    fit = replace(fit, aims=priced, model=model, typical=typical)
+    fit = replace(fit, objective=priced, model=model, typical=typical)
     return _carried_over(carried, fit, log[:50_000], growth) if carried and growth > 1.5 else fit
 
 
@@ -100,22 +107,26 @@ def _certain_share(log: Log) -> float:
     return min(max(len(log) - certain, _LEAST_CERTAIN) / max(certain, 1), 1.0)
 
 
-def holds_surprise(log: Log, behaviour: Behaviour) -> bool:
+def has_overlap(log: Log, behaviour: Behaviour) -> bool:
+    """Whether chance had a say in enough actions for any two to be compared."""
     if len(log.actions) < 2:
         return False
     if log.chances is None:
         return not behaviour.deterministic
     chance = log.chances[np.arange(len(log)), log.action]
     unrecorded = 0 if behaviour.deterministic else np.count_nonzero(np.isnan(chance))
-    return bool(np.count_nonzero(chance < 0.9) + unrecorded >= _LEAST_SURPRISES)
+    return bool(np.count_nonzero(chance < 0.9) + unrecorded >= _LEAST_RANDOM_ACTIONS)
+
+
+holds_surprise = has_overlap  # TEMPORARY
 
 
 def fit_model(
     rows: Design,
     codes: np.ndarray,
-    aims: Objective,
+    objective: Objective,
     progress: Progress,
-    doubt: float = 1.0,
+    ridge_multiplier: float = 1.0,
     growth: float = 1.0,
     rounds: int = _ROUNDS,
 ) -> tuple[LinearModel, Objective]:
@@ -123,65 +134,67 @@ def fit_model(
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
     parts = [early] * (rounds - _FULL_ROUNDS) + [rows] * _FULL_ROUNDS
     metrics, model = first_metrics(early, codes), None
-    standing = WarmStart(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
+    warm_start = WarmStart(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
-        if model is not None and len(part) > len(standing.error):
-            view = model.view(part.point, part.logged)
-            standing = WarmStart(*model.errors(part, view, aims), view.crowding)
+        if model is not None and len(part) > len(warm_start.error):
+            view = model.view(part.point, part.propensity)
+            warm_start = WarmStart(*model.errors(part, view, objective), view.density_ratio)
         size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
         bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
         bases = metrics.bases(
             part.point, bumps, min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part)), rng
         )
         relevant = (
-            np.flatnonzero(metrics.value.slopes > 0.5) if aims.gamma or aims.look_ahead else np.zeros(0, np.int64)
+            np.flatnonzero(metrics.value.slopes > 0.5)
+            if objective.gamma or objective.look_ahead
+            else np.zeros(0, np.int64)
         )
         edges = Edges.of(rows.point, relevant)
         # A round that diverges is tried again under a heavier ridge, and then left out.
         for heavier in (1, 30, 1000):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    found = run_round(part, bases, codes, edges, aims, standing, doubt * heavier)
-                    _check_round(found[0], found[2], standing if model else None, part, found[1])
+                    found = run_round(part, bases, codes, edges, objective, warm_start, ridge_multiplier * heavier)
+                    _check_round(found[0], found[2], warm_start if model else None, part, found[1])
             except (Diverged, np.linalg.LinAlgError):
                 if model is None and heavier == 1000:
                     raise
             else:
-                model, aims, standing = found
+                model, objective, warm_start = found
                 break
         release_freed_memory()
-        metrics = next_metrics(model, part, codes, standing.error)
+        metrics = next_metrics(model, part, codes, warm_start.error)
     assert model is not None
-    return model, aims
+    return model, objective
 
 
-def check_box(value: np.ndarray, rows: Design, aims: Objective) -> None:
+def check_box(value: np.ndarray, rows: Design, objective: Objective) -> None:
     """No value can lie outside the paper's box. Penalties may push values lower, and the log's edge a little higher."""
-    charge = np.abs(aims.charge).max()
+    charge = np.abs(objective.charge).max()
     # Under a look-ahead, some states have more decisions ahead of them than the mean.
-    steps = 1 / (1 - aims.gamma) if aims.look_ahead is None else 3 * rows.steps
+    steps = 1 / (1 - objective.gamma) if objective.look_ahead is None else 3 * rows.steps
     low, high = ((min(rows.reward.min(), 0) - charge) * steps, (max(rows.reward.max(), 0) + charge) * steps)
     margin = (high - low) / 4 + 1e-3
-    if not np.mean((value >= low - margin * (2 + aims.caution)) & (value <= high + margin)) > 0.98:
+    if not np.mean((value >= low - margin * (2 + objective.caution)) & (value <= high + margin)) > 0.98:
         raise Diverged("its values left the range that the rewards allow")
 
 
 def _check_round(
-    model: LinearModel, standing: WarmStart, before: WarmStart | None, rows: Design, aims: Objective
+    model: LinearModel, warm_start: WarmStart, before: WarmStart | None, rows: Design, objective: Objective
 ) -> None:
-    check_box(model.phi.all_times(rows.point[:5000], model.w), rows, aims)
-    if not np.abs(standing.error).mean() < (2 * np.abs(before.error).mean() + 0.05 if before else np.inf):
+    check_box(model.phi.all_times(rows.point[:5000], model.w), rows, objective)
+    if not np.abs(warm_start.error).mean() < (2 * np.abs(before.error).mean() + 0.05 if before else np.inf):
         raise Diverged("its errors grew")
 
 
-def _checked(model: LinearModel, taught: Design, unseen: Design, aims: Objective) -> float:
+def _checked(model: LinearModel, taught: Design, unseen: Design, objective: Objective) -> float:
     """The mean size of δ in spreads."""
     sizes = []
     for rows in (taught, unseen) if len(unseen) >= 50 else (taught,):
-        view = model.view(rows.point, rows.logged)
-        sizes.append(float(np.abs(model.errors(rows, view, aims)[1] / view.spread).mean()))
-        check_box(view.value, taught, aims)
+        view = model.view(rows.point, rows.propensity)
+        sizes.append(float(np.abs(model.errors(rows, view, objective)[1] / view.spread).mean()))
+        check_box(view.value, taught, objective)
     if not sizes[-1] <= 5 * sizes[0] + 0.5:
         raise Diverged("it does not hold on rows that it has not seen")
     return sizes[0]
@@ -191,17 +204,17 @@ def _carried_over(earlier: FittedModel, fit: FittedModel, log: Log, growth: floa
     """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
     old, new, rows = earlier.model, fit.model, fit.rows(log)
     assert old is not None and new is not None
-    before, now = old.view(earlier.embedding(log.state), rows.logged), new.view(rows.point, rows.logged)
+    before, now = old.view(earlier.embedding(log.state), rows.propensity), new.view(rows.point, rows.propensity)
     units, share = earlier.scale / fit.scale, 1 - 1 / growth
     values, effects = chunked(new.phi, rows.point), chunked(new.effects, rows.point, now.spread)
     w = new.w + share * _nearest([(values, units * before.value - now.value)])
-    surprise, change = rows.surprise(new.codes), units * before.advantage - now.advantage
-    target = rows.taken(change) - np.einsum("na,na->n", rows.drawn, change)
-    pieces = ((crossed(surprise[part], effects[part]), target[part]) for part in chunks(len(rows)))
+    action_residual, change = rows.action_residual(new.codes), units * before.advantage - now.advantage
+    target = rows.taken(change) - np.einsum("na,na->n", rows.recorded_propensity, change)
+    pieces = ((crossed(action_residual[part], effects[part]), target[part]) for part in chunks(len(rows)))
     theta = new.theta + share * _nearest(pieces).reshape(new.theta.shape)
     model = replace(new, w=w, theta=theta, growth=growth)
-    view = model.view(rows.point, rows.logged)
-    holds = np.abs(model.errors(rows, view, fit.aims)[1] / view.spread).mean() <= 1.3 * fit.typical + 1e-3
+    view = model.view(rows.point, rows.propensity)
+    holds = np.abs(model.errors(rows, view, fit.objective)[1] / view.spread).mean() <= 1.3 * fit.typical + 1e-3
     return replace(fit, model=model) if holds else fit
 
 

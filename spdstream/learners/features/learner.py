@@ -123,7 +123,7 @@ class FeatureSPD(Stored, base.Estimator):
         self.budgets = None if budgets is None else distinct_budgets(budgets)
 
         self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
-        self._refitter = Refitter(self._sample, self._aims, self.half_life)
+        self._refitter = Refitter(self._sample, self._objective, self.half_life)
         self._queue = Queue(self._limits)
         self._maker = self._policy_maker(None)
 
@@ -141,7 +141,7 @@ class FeatureSPD(Stored, base.Estimator):
     def n_pairs(self) -> int:
         """How many pairs of state and action it holds."""
         entries = self._maker.policy.snapshot.states if self._maker.policy else ()
-        return sum(count > 0 for entry in entries for count in entry.logged)
+        return sum(count > 0 for entry in entries for count in entry.propensity)
 
     @property
     def trouble(self) -> str | None:
@@ -180,8 +180,8 @@ class FeatureSPD(Stored, base.Estimator):
         if fit is None or fit.model is None or not len(batch):
             return np.zeros(0, np.int64), np.zeros(0)
         some = fit.rows(Log.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
-        view = fit.model.view(some.point, some.logged)
-        return some.action, fit.model.errors(some, view, fit.aims)[1] / view.spread / (1.25 * fit.typical + 1e-3)
+        view = fit.model.view(some.point, some.propensity)
+        return some.action, fit.model.errors(some, view, fit.objective)[1] / view.spread / (1.25 * fit.typical + 1e-3)
 
     def predict_proba_one(self, state: Any) -> dict[Label, float]:
         """Each action's probability under the weights as they stand, exploration included."""
@@ -270,11 +270,11 @@ class FeatureSPD(Stored, base.Estimator):
         for name in ("half_life", "categories"):
             if stored[name] != own[name]:
                 raise ValueError(f"the stored sample was made with {name} {stored[name]}, not {own[name]}")
-        same_aims = all(
+        same_objective = all(
             encode(stored.get(name)) == encode(own[name]) for name in ("gamma", "look_ahead", "caution", "budgets")
         )
         self._sample.restore(tree["sample"])
-        self._refitter.restore(tree["refitter"], same_aims)
+        self._refitter.restore(tree["refitter"], same_objective)
         self._queue = Queue(self._limits, self._sample.log() if self._sample.seen else None)
         self._maker = self._policy_maker(Policy.from_json(tree["policy"]) if tree["policy"] else None)
 
@@ -284,7 +284,7 @@ class FeatureSPD(Stored, base.Estimator):
             {name: value for name in names if (value := getattr(self, name)) is not None}, self.seed, policy
         )
 
-    def _aims(self, actions: tuple[Label, ...]) -> Objective:
+    def _objective(self, actions: tuple[Label, ...]) -> Objective:
         return Objective(
             self.gamma,
             self.caution,
@@ -314,9 +314,9 @@ class FeatureSPD(Stored, base.Estimator):
         fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
         budgets = self.planned_budgets or self.budgets or []
         if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
-            wishes = TreeSettings(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
+            settings = TreeSettings(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
             self._maker.source = source
-            self._maker.begin(fit, self._sample.log(), wishes, learned, with_change=time_limited)
+            self._maker.begin(fit, self._sample.log(), settings, learned, with_change=time_limited)
 
     def _view(self, state: Any) -> tuple[View | None, np.ndarray]:
         record = checked_record(state, self._limits)
@@ -327,13 +327,13 @@ class FeatureSPD(Stored, base.Estimator):
         if (fit := self._refitter.fit) is None:
             return None, np.zeros((1, 0))
         frame = frame_of_records([record]).with_categories(self.categories or ())
-        logged = fit.behaviour(frame)
-        return fit.model.view(fit.embedding(frame), logged) if fit.model else None, logged
+        propensity = fit.behaviour(frame)
+        return fit.model.view(fit.embedding(frame), propensity) if fit.model else None, propensity
 
     def _shares(self, state: Any) -> dict[Label, float]:
         (view, shares), fit = self._view(state), self._refitter.fit
         if view and fit:
-            shares = choose(view.advantage, view.error, shares, supported(shares), fit.aims)[0]
+            shares = choose(view.advantage, view.error, shares, supported(shares), fit.objective)[0]
         return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
 
 

@@ -34,7 +34,7 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
     """From the model's gradients, and from the trends that its errors still show."""
     rows, error = rows[:50_000], error[:50_000]
     value = np.diag(_unexplained(rows.point, np.ones((len(rows), 1), np.float32), error))
-    effect = np.diag(_unexplained(rows.point, rows.surprise(codes), error))
+    effect = np.diag(_unexplained(rows.point, rows.action_residual(codes), error))
     if model is not None:
         value += _outer(model.phi.gradients(rows.point[:3000], model.w))
         effect += effect_gradients(model, rows.point)

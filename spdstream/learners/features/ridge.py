@@ -1,4 +1,4 @@
-"""Least squares whose penalties maximise the evidence, so that nothing is tuned."""
+"""Bayesian ridge regression, whose penalties maximise the marginal likelihood, so that nothing is tuned."""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -1,7 +1,8 @@
 """One round of a fit: on fixed bases, alternate the value step and the policy step until they agree.
 
-With P the rows' φ and Z their surprise times ψ, the two steps solve Pᵀδ = ridge · w and Zᵀδ = ridge · θ.
-Noisy rows count for less in both.
+The notation is that of model.py. P (rows, φ) holds each state's φ, and P' its next state's. Z (rows, codes · ψ) holds
+each row's action residual times ψ. The value step solves Pᵀδ = ridge · w, and the policy step Zᵀδ = ridge · θ.
+Together they are a damped policy iteration. Noisy rows count for less in both.
 """
 
 from collections.abc import Callable
@@ -21,9 +22,9 @@ from spdstream.learners.features.model import (
     spread_of,
     standard_errors,
 )
+from spdstream.learners.features.pessimism import Edges, pessimism
 from spdstream.learners.features.ridge import Ridge, group_scales
 from spdstream.learners.features.rows import Design, chunked, chunks, crossed
-from spdstream.learners.features.wariness import Edges, wariness
 
 _STEPS = 10
 _DRAWS = 24
@@ -36,14 +37,16 @@ class WarmStart(NamedTuple):
 
     regret: np.ndarray
     error: np.ndarray
-    crowding: np.ndarray
+    density_ratio: np.ndarray
 
 
 class ValueStep:
     """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP')."""
 
-    def __init__(self, rows: Design, phi: Basis, gamma: float, error: np.ndarray, doubt: float = 1.0) -> None:
-        self._rows, self._doubt = rows, doubt
+    def __init__(
+        self, rows: Design, phi: Basis, gamma: float, error: np.ndarray, ridge_multiplier: float = 1.0
+    ) -> None:
+        self._rows, self._ridge_multiplier = rows, ridge_multiplier
         self.values = chunked(phi, rows.point)
         self.phi = phi.centred(np.append(self.values[:, :-1].mean(axis=0, dtype=float), 0).astype(np.float32))
         self.values -= self.phi.centre
@@ -67,7 +70,7 @@ class ValueStep:
         """w, as if each logged action's regret were paid back."""
         moments, noise = self.moments(self._rows.reward + regret), noise_variance(error, self.weight, self._rows)
         for _ in range(passes):
-            self.penalties = np.append(np.full(len(moments) - 1, self._doubt * self.ridge.penalty), 1e-6)
+            self.penalties = np.append(np.full(len(moments) - 1, self._ridge_multiplier * self.ridge.penalty), 1e-6)
             self.system = lu_factor(self.flow + np.diag(self.penalties), check_finite=False)
             w = lu_solve(self.system, moments, check_finite=False)
             # The next penalty is the one that suits a plain regression of r + ρ + γ v(x') on φ, its mean aside.
@@ -96,23 +99,23 @@ class ValueStep:
 
 
 class PolicyStep:
-    """Regresses the TD error on the surprise in the action, so that nothing foreseeable can pass for an effect.
+    """The R-learner: regresses δ on the action's residual, so that nothing foreseeable can pass for an effect.
 
-    The evidence in `target` chooses whether ψ is `staked`, and the prior spread `scales` of each weight.
+    The evidence in `target` chooses whether ψ is `variance_scaled`, and the prior spread `scales` of each weight.
     """
 
     def __init__(self, rows: Design, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
-        self._surprise, self.weight = rows.surprise(codes), rows.weight / value.spread**2
+        self._action_residual, self.weight = rows.action_residual(codes), rows.weight / value.spread**2
         target = target - value.at(value.regression(target))
         noise, self.effects = noise_variance(target, self.weight, rows), chunked(psi, rows.point)
-        stakes = [np.ones(len(rows), np.float32), value.spread][: 1 + int(np.ptp(value.spread) > 0.05)]
-        grams = [self._gram(stake) for stake in stakes]
+        factors = [np.ones(len(rows), np.float32), value.spread][: 1 + int(np.ptp(value.spread) > 0.05)]
+        grams = [self._gram(factor) for factor in factors]
         ridges = [Ridge(gram) for gram in grams]
-        for stake, ridge in zip(stakes, ridges, strict=True):
-            ridge.fit(self.moments(target * stake), noise)
+        for factor, ridge in zip(factors, ridges, strict=True):
+            ridge.fit(self.moments(target * factor), noise)
         kind = int(np.argmax([ridge.evidence for ridge in ridges]))
-        self.staked, self.gram = bool(kind), grams[kind]
-        self.effects *= stakes[kind][:, None]
+        self.variance_scaled, self.gram = bool(kind), grams[kind]
+        self.effects *= factors[kind][:, None]
 
         width, parts = codes.shape[1], psi.parts
         groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
@@ -123,23 +126,23 @@ class PolicyStep:
 
     def instruments(self, part: slice) -> np.ndarray:
         """Some rows of Z, weighted."""
-        return crossed(self._surprise[part] * self.weight[part, None], self.effects[part])
+        return crossed(self._action_residual[part] * self.weight[part, None], self.effects[part])
 
     def moments(self, target: np.ndarray) -> np.ndarray:
-        weighted = self._surprise * (self.weight * target).astype(np.float32)[:, None]
+        weighted = self._action_residual * (self.weight * target).astype(np.float32)[:, None]
         return (weighted.T @ self.effects).ravel().astype(float)
 
     def fit(self, reward: np.ndarray, w: np.ndarray, noise: float) -> np.ndarray:
         moments = self.scales * (self.moments(reward) - self.coupling @ w)
-        return (self.scales * self.ridge.fit(moments, noise)).reshape(self._surprise.shape[1], -1)
+        return (self.scales * self.ridge.fit(moments, noise)).reshape(self._action_residual.shape[1], -1)
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """(gram + ridge)⁻¹ times each column."""
         return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
 
-    def _gram(self, stake: np.ndarray) -> np.ndarray:
-        weighted = self._surprise * (stake * np.sqrt(self.weight))[:, None]
-        return _gram(len(stake), lambda part: crossed(weighted[part], self.effects[part]))
+    def _gram(self, factor: np.ndarray) -> np.ndarray:
+        weighted = self._action_residual * (factor * np.sqrt(self.weight))[:, None]
+        return _gram(len(factor), lambda part: crossed(weighted[part], self.effects[part]))
 
 
 def run_round(
@@ -147,40 +150,42 @@ def run_round(
     bases: tuple[Basis, Basis],
     codes: np.ndarray,
     edges: Edges,
-    aims: Objective,
+    objective: Objective,
     last: WarmStart,
-    doubt: float,
+    ridge_multiplier: float,
 ) -> tuple[LinearModel, Objective, WarmStart]:
-    """`doubt` multiplies the value's penalty."""
-    (phi, psi), (regret, error, crowding) = bases, last
-    value = ValueStep(rows, phi, aims.gamma, error, doubt)
+    """`ridge_multiplier` multiplies the value's penalty."""
+    (phi, psi), (regret, error, density_ratio) = bases, last
+    value = ValueStep(rows, phi, objective.gamma, error, ridge_multiplier)
     error = value.errors(value.solve(regret, error, passes=3), regret)
     policy_step = PolicyStep(rows, psi, codes, value, error - regret)
-    gain, occupancy = value.at(value.regression(regret)), value.regression(crowding)
-    thinness, pace, last_change = edges.thinness(rows.point), 0.35, np.inf
+    gain = value.at(value.regression(regret))  # the policy's advantage over b
+    occupancy = value.regression(density_ratio)
+    thinness = edges.thinness(rows.point)
+    pace, last_change = 0.35, np.inf
     for step in range(_STEPS):
         # 1. The value, then the advantages and their errors.
         w = value.solve(regret, error)
         theta = policy_step.fit(rows.reward + gain, w, noise_variance(error, policy_step.weight, rows))
         if step in (0, _STEPS // 2):
             draws = _posterior_draws(value, policy_step, error, rows, codes.shape[1])
-            plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.logged)
-        advantage, wary = (
-            advantages(policy_step.effects, codes, theta, rows.logged),
-            plain * wariness(crowding, thinness),
-        )
+            plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.propensity)
+        advantage = advantages(policy_step.effects, codes, theta, rows.propensity)
+        pessimistic_error = plain * pessimism(density_ratio, thinness)
         # 2. The policy, and where it goes.
-        aims = repriced(advantage, wary, rows, crowding, aims)
-        policy, best = choose(advantage, wary, rows.logged, rows.supported, aims)
-        occupancy += 0.25 * (
-            _occupancy(value, policy_step, policy @ codes - codes[rows.action], crowding, rows) - occupancy
-        )
-        crowding = value.at(occupancy)
+        objective = repriced(advantage, pessimistic_error, rows, density_ratio, objective)
+        policy, best = choose(advantage, pessimistic_error, rows.propensity, rows.supported, objective)
+        code_change = policy @ codes - codes[rows.action]
+        occupancy += 0.25 * (_occupancy(value, policy_step, code_change, density_ratio, rows) - occupancy)
+        density_ratio = value.at(occupancy)
         # 3. Move towards the new regrets, more slowly if the last move raised their residual.
         move = best - rows.taken(advantage) - regret
         change = float(np.abs(move).mean())
-        pace, last_change = pace / 2 if change > 1.2 * last_change else pace, change
-        regret, gain = regret + pace * move, gain + pace * (best - gain)
+        if change > 1.2 * last_change:
+            pace /= 2
+        last_change = change
+        regret = regret + pace * move
+        gain = gain + pace * (best - gain)
         if step == 0:
             error = value.errors(w, regret)
     w, unset = value.solve(regret, error), np.zeros(0)
@@ -188,9 +193,9 @@ def run_round(
     flow = Preconditioner(value.flow + _DAMPING * value.gram, value.penalties, unset)
     gram = Preconditioner(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
     model = LinearModel(
-        value.phi, psi, codes, w, theta, draws, value.noise, occupancy, edges, policy_step.staked, flow, gram
+        value.phi, psi, codes, w, theta, draws, value.noise, occupancy, edges, policy_step.variance_scaled, flow, gram
     )
-    return model, aims, WarmStart(regret, value.errors(w, regret), crowding)
+    return model, objective, WarmStart(regret, value.errors(w, regret), density_ratio)
 
 
 def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, rows: Design, width: int) -> np.ndarray:
@@ -206,10 +211,10 @@ def _posterior_draws(value: ValueStep, policy: PolicyStep, error: np.ndarray, ro
 
 
 def _occupancy(
-    value: ValueStep, policy: PolicyStep, turn: np.ndarray, crowding: np.ndarray, rows: Design
+    value: ValueStep, policy: PolicyStep, code_change: np.ndarray, density_ratio: np.ndarray, rows: Design
 ) -> np.ndarray:
-    """One step on the adjoint of the two steps' equations. `turn` is π's mean code less the logged action's."""
-    turned = (turn * (value.weight * crowding.clip(0))[:, None]).T @ policy.effects
+    """One step on the adjoint of the two steps' equations. `code_change` is π's mean code less the logged action's."""
+    turned = (code_change * (value.weight * density_ratio.clip(0))[:, None]).T @ policy.effects
     pushed = policy.coupling.T @ policy.solve(turned.reshape(-1, 1))[:, 0]
     starts = value.moments(np.ones(len(rows))) * (1 - rows.discount.mean())
     occupancy = lu_solve(value.system, starts - pushed, trans=1, check_finite=False)

@@ -16,7 +16,16 @@ _SUPPORT = 0.003
 
 @dataclass(frozen=True)
 class Design:
-    """`logged` is b(a|x), and `drawn` the probabilities that the action was drawn with, as far as they are known."""
+    """A log's rows as arrays.
+
+    point, next_point     (rows, coordinates)   the embedded states
+    action                (rows,)               its number
+    reward, weight        (rows,)
+    discount              (rows,)               what the next state counts for: 0 at an ending
+    propensity            (rows, actions)       the estimated b(a|x)
+    recorded_propensity   (rows, actions)       what the action was drawn with, or b where that is unknown
+    supported, barred     (rows, actions)       which actions the log takes often enough, and which were not allowed
+    """
 
     point: np.ndarray
     action: np.ndarray
@@ -24,18 +33,20 @@ class Design:
     reward: np.ndarray
     discount: np.ndarray
     weight: np.ndarray
-    logged: np.ndarray
-    drawn: np.ndarray
+    propensity: np.ndarray
+    recorded_propensity: np.ndarray
     supported: np.ndarray
     barred: np.ndarray
 
     @classmethod
     def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour, discounting: Discounting) -> "Design":
-        logged = behaviour(log.state)
+        propensity = behaviour(log.state)
         if log.allowed is not None:
-            logged = np.where(log.allowed, logged + 1e-9, 0).astype(np.float32)
-            logged /= logged.sum(axis=1, keepdims=True)
-        drawn = logged if log.chances is None else np.where(np.isnan(log.chances), logged, log.chances)
+            propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
+            propensity /= propensity.sum(axis=1, keepdims=True)
+        recorded_propensity = (
+            propensity if log.chances is None else np.where(np.isnan(log.chances), propensity, log.chances)
+        )
         return cls(
             embedding(log.state),
             log.action,
@@ -43,10 +54,10 @@ class Design:
             log.reward,
             log.discount(discounting),
             log.weight.astype(np.float32),
-            logged,
-            drawn.astype(np.float32, copy=False),
-            supported(logged),
-            np.zeros(logged.shape, bool) if log.allowed is None else ~log.allowed,
+            propensity,
+            recorded_propensity.astype(np.float32, copy=False),
+            supported(propensity),
+            np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed,
         )
 
     def __len__(self) -> int:
@@ -61,17 +72,21 @@ class Design:
         going = self.discount[self.discount > 0]
         return 1 / (1 - float(going.mean())) if len(going) else 1.0
 
-    def surprise(self, codes: np.ndarray) -> np.ndarray:
-        """code(a) − E code: what nobody could have foreseen about the action."""
-        return codes[self.action] - self.drawn @ codes
+    def action_residual(self, codes: np.ndarray) -> np.ndarray:
+        """code(a) − E code, (rows, codes): what nobody could have foreseen about the action."""
+        return codes[self.action] - self.recorded_propensity @ codes
+
+    surprise = action_residual  # TEMPORARY
+    logged = property(lambda self: self.propensity)  # TEMPORARY
+    drawn = property(lambda self: self.recorded_propensity)  # TEMPORARY
 
     def taken(self, by_action: np.ndarray) -> np.ndarray:
         return by_action[np.arange(len(self)), self.action]
 
 
-def supported(logged: np.ndarray) -> np.ndarray:
+def supported(propensity: np.ndarray) -> np.ndarray:
     """The actions that the log takes often enough, at these fields, for them to be chosen."""
-    return logged >= min(_SUPPORT, 10 * _SUPPORT / logged.shape[1])
+    return propensity >= min(_SUPPORT, 10 * _SUPPORT / propensity.shape[1])
 
 
 def chunks(rows: int) -> Iterator[slice]:

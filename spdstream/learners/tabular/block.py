@@ -11,7 +11,8 @@ def penalize(
 ) -> float:
     """Fill in each action's penalty, and return the state's temperature.
 
-    The penalty is a standard error, plus the part of a lead over the state's mean that luck would explain.
+    The penalty is a standard error, plus the winner's curse: the part of a lead over the state's mean that an
+    empirical Bayes estimate puts down to chance. Each array is by action.
     """
     spread = freedom = visits = mean = contrast = 0.0
     for action in range(len(count)):
@@ -22,12 +23,12 @@ def penalize(
     noise, mean = (spread + 2 * log_noise) / (freedom + 2), q[0] + mean / visits
     for action in range(len(count)):
         contrast += count[action] * (q[action] - mean) ** 2
-    doubt, real_differences = caution**2 * noise, noise / 2 + contrast / visits / 4
+    prior_noise, real_differences = caution**2 * noise, noise / 2 + contrast / visits / 4
     for action in range(len(count)):
         samples = max(count[action], 1.0)  # faded evidence is as thin as one sample, and no thinner
         penalty[action] = caution * np.sqrt((variance[action] * samples + 2 * noise) / ((samples + 1) * samples))
-        if doubt > 0 and q[action] > mean:
-            penalty[action] += (q[action] - mean) * doubt / (doubt + samples * real_differences)
+        if prior_noise > 0 and q[action] > mean:
+            penalty[action] += (q[action] - mean) * prior_noise / (prior_noise + samples * real_differences)
     return caution / 3 * np.sqrt(noise / max(visits, 1.0))
 
 

@@ -32,9 +32,9 @@ def snapshot_parts(
     scores = np.array([sweep.q - sweep.penalty for sweep in outcome.solution.sweeps])
     scores -= (outcome.prices @ excess_costs(budgets, model.actions))[model.pair_action]
     known = len({*map(label_key, model.actions), *map(label_key, declared)})
-    hopeful = optimistic_policy(model, saddle.gamma, saddle.horizon, outcome.values, known) if explorers else None
+    optimistic = optimistic_policy(model, saddle.gamma, saddle.horizon, outcome.values, known) if explorers else None
     return {
-        "states": _state_entries(exploration, outcome.policy, outcome.values, bool(saddle.horizon), scores, hopeful),
+        "states": _state_entries(exploration, outcome.policy, outcome.values, bool(saddle.horizon), scores, optimistic),
         "fallback": _fallback_choice(exploration),
         "terminal": tuple(model.terminal),
         "solve": outcome.report,
@@ -88,10 +88,10 @@ def _state_entries(
         else:
             shares[logged_cells] = exploration.modelled(chosen)
         rows = _tuples(_boxed(shares.round(_DIGITS)), starts)
-        ranks, hopes = np.full(len(cells), None, object), np.zeros(len(cells))
+        ranks, optimistic_shares = np.full(len(cells), None, object), np.zeros(len(cells))
         ranks[logged_cells] = _boxed(_short(scores[period], model))
-        hopes[logged_cells] = 0 if optimistic is None else optimistic[period].round(4)
-        hopeful = repeat(()) if optimistic is None else _tuples(_boxed(hopes), starts)
+        optimistic_shares[logged_cells] = 0 if optimistic is None else optimistic[period].round(4)
+        optimistic_rows = repeat(()) if optimistic is None else _tuples(_boxed(optimistic_shares), starts)
         entries += map(
             Entry,
             model.states,
@@ -103,7 +103,7 @@ def _state_entries(
             repeat(period if periods else None),
             _tuples(ranks, starts),
             repeat(None),
-            hopeful,
+            optimistic_rows,
         )
     return tuple(entries)
 

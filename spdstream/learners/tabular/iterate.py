@@ -80,7 +80,7 @@ class RunningIterate:
                 return True
         return False
 
-    def standing(self, model: EmpiricalModel) -> StartingPoint:
+    def starting_point(self, model: EmpiricalModel) -> StartingPoint:
         pairs, states = self.arrays.pairs[model.pair_ids].T, self.arrays.states[model.state_ids].T
         return StartingPoint(
             *(np.ascontiguousarray(pairs[name]) for name in ("q", "variance", "probability", "occupancy")),

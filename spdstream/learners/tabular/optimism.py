@@ -1,4 +1,7 @@
-"""The policy that explorers follow: it heads for the pairs that may yet turn out to be their state's best."""
+"""The policy that explorers follow: value iteration on an exploration bonus.
+
+It heads for the pairs that may yet turn out to be their state's best.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -23,26 +26,28 @@ def optimistic_policy(
     successors = sparse.csr_array(
         (model.probability * model.relative_discount, model.target, model.successor_starts.astype(np.int32)), shape
     )
-    hopes, policy = np.zeros(values.shape), np.empty((len(values), len(model.count)))
+    bonus_values, policy = np.zeros(values.shape), np.empty((len(values), len(model.count)))
     for period in reversed(range(len(values))):
-        promise, untried = _promises(model, values[period], gamma * next_values(values, period, horizon), actions)
+        bonus, untried = _exploration_bonuses(
+            model, values[period], gamma * next_values(values, period, horizon), actions
+        )
         for _ in range(1 if horizon else _SWEEPS):
-            later = next_values(hopes, period, horizon)
+            later = next_values(bonus_values, period, horizon)
             # A state never acted in is as promising as any, and an ending teaches nothing more.
-            score = promise + discount * (successors @ np.append(later, [later.max(), 0]))
+            score = bonus + discount * (successors @ np.append(later, [later.max(), 0]))
             best = np.maximum.reduceat(score, starts)
-            hope = np.maximum(best, (untried + discount * later.mean()) * (untried > 0))
-            change, hopes[period] = hope - hopes[period], hope
-            if np.ptp(change) <= 1e-3 * (1 - discount) * hope.mean():
+            bonus_value = np.maximum(best, (untried + discount * later.mean()) * (untried > 0))
+            change, bonus_values[period] = bonus_value - bonus_values[period], bonus_value
+            if np.ptp(change) <= 1e-3 * (1 - discount) * bonus_value.mean():
                 break
         # Near ties are shared, so that one snapshot does not spend all its explorers on one action.
-        width = 0.3 * np.maximum.reduceat(promise, starts) + 0.1 * (1 - discount) * best + 1e-300
+        width = 0.3 * np.maximum.reduceat(bonus, starts) + 0.1 * (1 - discount) * best + 1e-300
         weight = np.exp((score - best[state]) / width[state])
         policy[period] = weight / model.per_state(weight)[state]
     return policy
 
 
-def _promises(
+def _exploration_bonuses(
     model: EmpiricalModel, value: np.ndarray, later: np.ndarray, actions: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """What a sample is worth: of each pair, and of each state's untried actions, which is 0 where it has none.
@@ -50,12 +55,12 @@ def _promises(
     A pair with N samples, an error e and a gap g to the state's value promises (e / N) / (1 + g²/e²)^1.5.
     """
     (low, high), state, samples = model.reward_range, model.pair_state, np.maximum(model.count, 1)
-    stake = high - low + float(np.sqrt(model.start @ (later - model.start @ later) ** 2)) or 1.0
+    value_range = high - low + float(np.sqrt(model.start @ (later - model.start @ later) ** 2)) or 1.0
     q, variance = model.pull(later)
     log_noise = variance @ samples / max((samples - 1).sum(), 1)
     noise = (model.per_state(variance * samples) + 2 * log_noise) / (model.per_state(samples - 1) + 2)
     # The standard error, plus what one unseen outcome could be worth.
-    error = np.sqrt((variance * samples + 2 * noise[state]) / (samples * (samples + 1))) + stake / samples**1.5
+    error = np.sqrt((variance * samples + 2 * noise[state]) / (samples * (samples + 1))) + value_range / samples**1.5
     gap, traffic = np.maximum(value[state] - q, 0), np.sqrt(model.start * model.size)
     untried = (np.diff(model.pair_starts) < actions) / (1 + model.visits / (_VISITS_TO_TRY * actions)) ** 2
-    return traffic[state] * error / samples / (1 + (gap / error) ** 2) ** 1.5, 2 * stake * traffic * untried
+    return traffic[state] * error / samples / (1 + (gap / error) ** 2) ** 1.5, 2 * value_range * traffic * untried

@@ -82,9 +82,9 @@ class Saddle:
     def sweep(self, following: np.ndarray, period: int) -> Sweep:
         return self._solved(*self.model.pull(self.gamma * following), period)
 
-    def as_it_stands(self, standing: StartingPoint, period: int) -> Sweep:
-        sweep = self._solved(standing.q[period], standing.variance[period], period)
-        return sweep._replace(policy=standing.policy[period], value=standing.values[period])
+    def as_it_stands(self, start: StartingPoint, period: int) -> Sweep:
+        sweep = self._solved(start.q[period], start.variance[period], period)
+        return sweep._replace(policy=start.policy[period], value=start.values[period])
 
     def is_settled(self, error: float, values: np.ndarray) -> bool:
         low, high = self.model.reward_range
@@ -121,15 +121,15 @@ class Saddle:
         box = (floor, ceiling) if sweeper is None else (-np.inf, np.inf)
         return self._iterate(lambda following: (sweeper or self.sweep)(following, 0), value, solver, box)
 
-    def solve_periods(self, solver: LinearSolver, standing: StartingPoint, settled: int) -> FixedPoint:
+    def solve_periods(self, solver: LinearSolver, start: StartingPoint, settled: int) -> FixedPoint:
         """Backwards from the last period not yet `settled`. Those that there is no time for stay as they stand."""
-        values, sweeps, first = standing.values.copy(), [], settled
+        values, sweeps, first = start.values.copy(), [], settled
         for period in reversed(range(len(values))):
             if period == settled - 1 and (settled == first or not solver.out_of_time):
                 sweeps.append(self.sweep(next_values(values, period, self.horizon), period))
                 values[period], settled = sweeps[-1].value, period
             else:
-                sweeps.append(self.as_it_stands(standing, period))
+                sweeps.append(self.as_it_stands(start, period))
         edge = max(settled - 1, 0)
         error = np.abs(self.sweep(next_values(values, edge, self.horizon), edge).value - values[edge]).max()
         return FixedPoint(sweeps[::-1], values, float(error) if settled else 0.0, not settled, settled)

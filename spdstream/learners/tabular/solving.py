@@ -32,28 +32,28 @@ class SolvedPolicy:
     report: Solve
 
 
-def as_it_stands(saddle: Saddle, standing: StartingPoint) -> SolvedPolicy:
+def as_it_stands(saddle: Saddle, iterate: StartingPoint) -> SolvedPolicy:
     """The iterate itself, with how far it is from the saddle point."""
-    model, horizon, values = saddle.model, saddle.horizon, standing.values
-    periods, visits = range(len(values)), model.per_state(standing.occupancy)
+    model, horizon, values = saddle.model, saddle.horizon, iterate.values
+    periods, visits = range(len(values)), model.per_state(iterate.occupancy)
     errors = np.array([saddle.sweep(next_values(values, k, horizon), k).value for k in periods]) - values
     inflow = np.zeros_like(visits)
     inflow[0] = model.start
     for period in periods[:-1] if horizon else periods:
-        arriving = step_matrix(model, saddle.gamma * standing.occupancy[period]).T @ np.append(np.ones(model.size), 0)
+        arriving = step_matrix(model, saddle.gamma * iterate.occupancy[period]).T @ np.append(np.ones(model.size), 0)
         inflow[period + bool(horizon)] += arriving[:-1] + arriving[-1] * model.start
     error = float(np.abs(errors).max())
     settled = saddle.is_settled(error / _STEPS_SLACK, values)
     report = Solve(settled, error, float(np.abs(inflow - visits).sum()), abs(float((visits * errors).sum())))
-    solution = FixedPoint([saddle.as_it_stands(standing, period) for period in periods], values, error, settled)
-    return SolvedPolicy(solution, values, standing.policy, values, visits, standing.prices, (), report)
+    solution = FixedPoint([saddle.as_it_stands(iterate, period) for period in periods], values, error, settled)
+    return SolvedPolicy(solution, values, iterate.policy, values, visits, iterate.prices, (), report)
 
 
 def solve(
     saddle: Saddle,
     exploration: Exploration,
     budgets: list[Budget],
-    standing: StartingPoint,
+    iterate: StartingPoint,
     settled: int,
     seconds: float,
 ) -> SolvedPolicy:
@@ -61,11 +61,11 @@ def solve(
     model, began = saddle.model, time.monotonic()
     solver = LinearSolver(began + _SEARCH_SHARE * seconds)
     if saddle.horizon and not budgets:
-        solution = free = saddle.solve_periods(solver, standing, settled)
+        solution = free = saddle.solve_periods(solver, iterate, settled)
     else:
         # A handful of rows can have two fixed points. A fixed start picks the same one in whatever order they came.
         cold = seconds == math.inf and model.size <= _FEW_STATES
-        solution = free = saddle.solve(solver, None if cold else standing.values)
+        solution = free = saddle.solve(solver, None if cold else iterate.values)
     policy, prices, converged = free.policy, np.zeros(len(budgets)), free.converged
     uses: tuple[BudgetUse, ...] = ()
     if budgets:

@@ -292,16 +292,16 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         model, budgets = EmpiricalModel(self._counts), self.planned_budgets or self.budgets or []
         if self.survivors:
             model.add_survivors(*self._counts.find(self.survivors)[:2])
-        exploration, standing = Exploration(model, self.explore, self.actions), self._iterate.standing(model)
+        exploration, start = Exploration(model, self.explore, self.actions), self._iterate.starting_point(model)
         saddle = Saddle(model, model.gamma(self.gamma), self.horizon, self._iterate.update_caution())
         if seconds == 0 and not budgets:
-            outcome = as_it_stands(saddle, standing)
+            outcome = as_it_stands(saddle, start)
         else:
             # Under budgets the iterate holds priced values, which are far from where the solver begins.
             if budgets and (kept := self._unpriced_values) is not None and kept.shape[1] == model.size:
-                standing = standing._replace(values=kept)
+                start = start._replace(values=kept)
             resumes = self._settled[0] == self.transitions and self._settled[1]
-            outcome = solve(saddle, exploration, budgets, standing, resumes or self.horizon or 0, seconds)
+            outcome = solve(saddle, exploration, budgets, start, resumes or self.horizon or 0, seconds)
             self._iterate.adopt(model, outcome)
             self._unpriced_values, self._settled = outcome.unpriced_values, (self.transitions, outcome.solution.settled)
         return snapshot_parts(saddle, exploration, outcome, self.budgets or [], self.actions or [], self.explorers)

@@ -11,9 +11,9 @@ import numpy as np
 _EDGE_ROWS = 100  # with this many rows further out, caution doubles
 
 
-def wariness(crowding: np.ndarray, thinness: np.ndarray) -> np.ndarray:
-    """A column of multipliers. `crowding` is the occupancy λ over the log's density."""
-    return (np.sqrt(0.08 + 0.35 * crowding.clip(0)) * (1 + _EDGE_ROWS * thinness)).astype(np.float32)[:, None]
+def pessimism(density_ratio: np.ndarray, thinness: np.ndarray) -> np.ndarray:
+    """Multipliers, (rows, 1). `density_ratio` is the policy's occupancy λ over the log's density."""
+    return (np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * thinness)).astype(np.float32)[:, None]
 
 
 @dataclass(frozen=True)
