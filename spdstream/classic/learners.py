@@ -12,17 +12,19 @@ from spdstream.data.batch import Batch, raise_first, to_batch
 from spdstream.data.columns import Coded, Problems, converted
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, discount_setting, positive_setting, quoted, whole_setting
+from spdstream.learners.snapshots import new_policy
+from spdstream.learners.stored import Saved
 from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Choice, Entry, Snapshot, timestamp
-from spdstream.runtime.storage import FilePath, Tree, read_archive, restoring, write_archive
+from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Choice, Entry
+from spdstream.runtime.storage import Tree
 
 MAX_CELLS = 50_000_000
 _QUEUE_ROWS = 1024
 _STORED = ("values", "dual", "thresholds", "dual_sum", "seen")
 
 
-class _Classic(SynchronousLearner, base.Estimator):
+class _Classic(SynchronousLearner, Saved, base.Estimator):
     def __init__(
         self, n_states: int, n_actions: int, horizon: int | None, reward_max: float, reweight: bool, seed: int | None
     ) -> None:
@@ -154,35 +156,14 @@ class _Classic(SynchronousLearner, base.Estimator):
             for state, row in enumerate(rows)
         )
         described = {"algorithm": "classic", "gamma": self._gamma, "horizon": self._horizon}
-        snapshot = Snapshot(
-            format=SNAPSHOT_FORMAT,
-            version=0,
-            created_at=timestamp(),
-            transitions=self.transitions,
-            learner={name: value for name, value in described.items() if value is not None},
-            states=entries,
-            fallback=Choice(actions, (1 / self.n_actions,) * self.n_actions),
-        )
-        return Policy(snapshot, self.seed)
-
-    def save(self, path: FilePath) -> None:
-        """Write the iterates to a file that holds no pickle."""
-        write_archive(path, {"learner": self.dump()})
-
-    @classmethod
-    def load(cls, path: FilePath) -> Self:
-        """Read a file written by `save`, or a checkpoint of the service."""
-        tree = read_archive(path)
-        with restoring(path):
-            cls._check_kind(tree["learner"])
-            learner = cls(**tree["learner"]["settings"])
-            learner.restore(tree["learner"])
-        return learner
+        described = {name: value for name, value in described.items() if value is not None}
+        fallback = Choice(actions, (1 / self.n_actions,) * self.n_actions)
+        return new_policy(SNAPSHOT_FORMAT, self.transitions, described, self.seed, states=entries, fallback=fallback)
 
     def dump(self) -> Tree:
         self._drain()
         return {
-            "kind": type(self).__name__,
+            "kind": self.KIND,
             "settings": self._get_params(),
             "iterations": self._iterations,
             **{name: getattr(self._arrays, name) for name in _STORED},
@@ -190,19 +171,11 @@ class _Classic(SynchronousLearner, base.Estimator):
 
     def restore(self, tree: Tree) -> None:
         """Take over a dumped iterate. It only makes sense under the settings that it was made with."""
-        self._check_kind(tree)
-        for name, value in self._get_params().items():
-            if name != "seed" and tree["settings"][name] != value:
-                raise ValueError(f"the stored iterate was made with {name} {tree['settings'][name]}, not {value}")
+        self._check(tree, "iterate was", *(name for name in self._get_params() if name != "seed"))
         self._queue.clear()
         self._iterations = int(tree["iterations"])
         for name in _STORED:
             getattr(self._arrays, name)[:] = tree[name]
-
-    @classmethod
-    def _check_kind(cls, tree: Tree) -> None:
-        if tree["kind"] != cls.__name__:
-            raise ValueError(f"the stored learner is of the kind {quoted(tree['kind'])}, not {cls.__name__}")
 
     def _indices(self, batch: Batch, problems: Problems) -> list[np.ndarray]:
         problems.note(batch.done, lambda _: Refused("done is set, but the paper's algorithms have no episodes"))
@@ -263,6 +236,8 @@ class DiscountedSPD(_Classic):
     [0, 0, 0]
     """
 
+    KIND = "DiscountedSPD"
+
     def __init__(
         self,
         n_states: int,
@@ -297,6 +272,8 @@ class FiniteHorizonSPD(_Classic):
     >>> learner.predict_one(0, period=2)
     1
     """
+
+    KIND = "FiniteHorizonSPD"
 
     def __init__(
         self,

@@ -22,3 +22,18 @@ def declared_actions(actions: Iterable[Any], limits: Limits) -> list[Label]:
 
 def uniform_choice(actions: list[Label]) -> Choice:
     return Choice(tuple(sorted(actions, key=label_order)), tuple(1 / len(actions) for _ in actions))
+
+
+def with_exploration(shares: dict[Label, float], rate: float, declared: list[Label] | None) -> dict[Label, float]:
+    """`shares` mixed with a uniform choice, of the declared actions or else of its own. With no shares, only that."""
+    rate = rate if shares else 1.0
+    labels, explored = Labels(shares), (declared or list(shares)) if rate else []
+    mixed = {action: (1 - rate) * share for action, share in shares.items()}
+    for action in (labels.shown[labels.add(action)] for action in explored):
+        mixed[action] = mixed.get(action, 0.0) + rate / len(explored)
+    return {action: mixed[action] for action in sorted(mixed, key=label_order)}
+
+
+def likeliest(shares: dict[Label, float]) -> Label | None:
+    """Of those that differ only by rounding, the first."""
+    return max(shares, key=lambda action: round(shares[action], 12), default=None)

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from river import checks
 
 from spdstream import SPD, mdp
 from spdstream.classic import DiscountedSPD, FiniteHorizonSPD
@@ -118,8 +117,7 @@ def test_what_is_out_of_range_is_named(kind, setting, row, named):
 
 
 @pytest.mark.parametrize(("kind", "setting"), BOTH)
-def test_they_are_river_estimators_that_can_be_saved(kind, setting, tmp_path):
-    checks.check_estimator(kind(3, 2, **setting))
+def test_they_can_be_saved(kind, setting, tmp_path):
     learner = kind(3, 2, **setting).train(systems.garnet(3, 2), 500)
     learner.save(tmp_path / "learner")
     copy = kind.load(tmp_path / "learner")

@@ -13,11 +13,11 @@ from river import base
 from spdstream.data.batch import Batch, raise_first
 from spdstream.data.columns import Problems
 from spdstream.data.frame import frame_of_records
-from spdstream.data.labels import Label, Labels, label_key, label_order
-from spdstream.data.limits import Limits, discount_setting, number_setting, positive_setting, quoted, whole_setting
+from spdstream.data.labels import Label, label_key
+from spdstream.data.limits import Limits, discount_setting, number_setting, quoted, whole_setting
 from spdstream.data.raw import checked_record, to_raw_batch
-from spdstream.learners.budgets import Budget, distinct_budgets, excess_costs
-from spdstream.learners.exploration import declared_actions, uniform_choice
+from spdstream.learners.budgets import Budget, excess_costs
+from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
 from spdstream.learners.features.distilling import TreeSettings
 from spdstream.learners.features.fitting import Progress
 from spdstream.learners.features.log import Log
@@ -27,7 +27,8 @@ from spdstream.learners.features.queue import Queue
 from spdstream.learners.features.refitting import Refitter
 from spdstream.learners.features.rows import supported
 from spdstream.learners.features.sample import Sample
-from spdstream.learners.stored import Stored, check_kind, stored_settings
+from spdstream.learners.settings import SharedSettings
+from spdstream.learners.stored import Stored, stored_settings
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 
@@ -36,7 +37,7 @@ _BRIEF_SECONDS = 0.1
 _SLICE = 16_384  # rows
 
 
-class FeatureSPD(Stored, base.Estimator):
+class FeatureSPD(SharedSettings, Stored, base.Estimator):
     """Learns a value and a policy from states that are raw fields, with no bins, scaling or tuning.
 
     Numbers are quantities and texts are categories. The policy is a tree of rules. docs/features.md gives the method.
@@ -112,15 +113,7 @@ class FeatureSPD(Stored, base.Estimator):
         self.categories = None if categories is None else _names(categories)
         self.max_rules = whole_setting("max_rules", max_rules, 1, 10_000)
         self.sample_size = whole_setting("sample_size", sample_size, 100, 2_000_000)
-        self.look_ahead = None if look_ahead is None else positive_setting("look_ahead", look_ahead)
-        self.caution = number_setting("caution", caution, 0, 1e6)
-        self.explore = number_setting("explore", explore, 0, 1)
-        self.half_life = None if half_life is None else positive_setting("half_life", half_life)
-        self.seed = None if seed is None else whole_setting("seed", seed, 0)
-        self.limits = limits
-        self._limits = limits or Limits()
-        self.actions = None if actions is None else declared_actions(actions, self._limits)
-        self.budgets = None if budgets is None else distinct_budgets(budgets)
+        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead)
 
         self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
         self._refitter = Refitter(self._sample, self._objective, self.half_life)
@@ -185,18 +178,11 @@ class FeatureSPD(Stored, base.Estimator):
 
     def predict_proba_one(self, state: Any) -> dict[Label, float]:
         """Each action's probability under the weights as they stand, exploration included."""
-        shares = self._shares(state)
-        rate = self.explore if shares else 1.0
-        labels, explored = Labels(shares), (self.actions or list(shares)) if rate else []
-        mixed = {action: (1 - rate) * share for action, share in shares.items()}
-        for action in (labels.shown[labels.add(action)] for action in explored):
-            mixed[action] = mixed.get(action, 0.0) + rate / len(explored)
-        return {action: mixed[action] for action in sorted(mixed, key=label_order)}
+        return with_exploration(self._shares(state), self.explore, self.actions)
 
     def predict_one(self, state: Any) -> Label | None:
         """The likeliest action, or None before anything is learned."""
-        shares = self.predict_proba_one(state)
-        return max(shares, key=shares.__getitem__, default=None)
+        return likeliest(self.predict_proba_one(state))
 
     def value(self, state: Any) -> float:
         """The primal iterate v(state), penalties included; 0 while there is no evidence."""
@@ -265,11 +251,8 @@ class FeatureSPD(Stored, base.Estimator):
 
     def restore(self, tree: Tree) -> None:
         """Take over a dumped sample and fit, under this learner's own settings."""
-        check_kind(tree, self.KIND)
+        self._check(tree, "sample was", "half_life", "categories")
         stored, own = tree["settings"], stored_settings(self)
-        for name in ("half_life", "categories"):
-            if stored[name] != own[name]:
-                raise ValueError(f"the stored sample was made with {name} {stored[name]}, not {own[name]}")
         same_objective = all(
             encode(stored.get(name)) == encode(own[name]) for name in ("gamma", "look_ahead", "caution", "budgets")
         )
@@ -279,10 +262,7 @@ class FeatureSPD(Stored, base.Estimator):
         self._maker = self._policy_maker(Policy.from_json(tree["policy"]) if tree["policy"] else None)
 
     def _policy_maker(self, policy: Policy | None) -> PolicyMaker:
-        names = ("gamma", "look_ahead", "caution", "explore", "half_life", "max_rules", "categories")
-        return PolicyMaker(
-            {name: value for name in names if (value := getattr(self, name)) is not None}, self.seed, policy
-        )
+        return PolicyMaker(self._described("max_rules", "categories"), self.seed, policy)
 
     def _objective(self, actions: tuple[Label, ...]) -> Objective:
         return Objective(

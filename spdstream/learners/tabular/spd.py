@@ -10,12 +10,14 @@ from river import base
 
 from spdstream.data.batch import Batch, raise_first, to_batch
 from spdstream.data.columns import Problems
-from spdstream.data.labels import Label, label_order, logged_label, to_label
-from spdstream.data.limits import Limits, discount_setting, number_setting, positive_setting, whole_setting
-from spdstream.learners.budgets import Budget, distinct_budgets
+from spdstream.data.labels import Label, logged_label, to_label
+from spdstream.data.limits import Limits, discount_setting, number_setting, whole_setting
+from spdstream.learners.budgets import Budget
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.exploration import declared_actions, uniform_choice
-from spdstream.learners.stored import Stored, check_kind, stored_settings
+from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
+from spdstream.learners.settings import SharedSettings
+from spdstream.learners.snapshots import new_policy
+from spdstream.learners.stored import Stored, stored_settings
 from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.learners.tabular import room
 from spdstream.learners.tabular.counts import ABSENT, Counts
@@ -27,16 +29,14 @@ from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import as_it_stands, solve
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Snapshot, timestamp
+from spdstream.policy.snapshot import SNAPSHOT_FORMAT
 from spdstream.runtime.storage import Tree
 
 MAX_HORIZON = 10_000
 _QUEUE_CELLS = 4 * 4096
-# Changing one of these would change what the stored counts mean.
-_COUNT_SETTINGS = ("half_life", "max_successors")
 
 
-class SPD(SynchronousLearner, Stored, base.Estimator):
+class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
     """Learns a value and a randomized policy from transitions, by stochastic primal-dual steps.
 
     Each transition is counted, and then moves its state's value (the primal variable v) and its pair's
@@ -85,7 +85,6 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
     """
 
     KIND = "spd"
-    look_ahead: float | None = None  # for pickles of the first release
     _settled = (-1, 0)  # at how many transitions a solve got back to which period
 
     def __init__(
@@ -104,18 +103,10 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
     ) -> None:
         self.horizon = None if horizon is None else whole_setting("horizon", horizon, 1, MAX_HORIZON)
         self.gamma = (1.0 if horizon else 0.95) if gamma is None else discount_setting(gamma, horizon)
-        self.look_ahead = None if look_ahead is None else positive_setting("look_ahead", look_ahead)
+        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead)
         if self.look_ahead and self.horizon:
             raise ValueError("look_ahead does not go with a horizon, which counts decisions and not time")
-        self.caution = number_setting("caution", caution, 0, 1e6)
-        self.explore = number_setting("explore", explore, 0, 1)
-        self.half_life = None if half_life is None else positive_setting("half_life", half_life)
         self.max_successors = whole_setting("max_successors", max_successors, 1, 1_000_000)
-        self.seed = None if seed is None else whole_setting("seed", seed, 0)
-        self.limits = limits
-        self._limits = limits or Limits()
-        self.actions = None if actions is None else declared_actions(actions, self._limits)
-        self.budgets = None if budgets is None else distinct_budgets(budgets)
 
         self._counts = Counts(
             self._limits, self.max_successors, self.half_life, self.seed or 0, Discounting(self.gamma, self.look_ahead)
@@ -197,17 +188,11 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         if not shares and len(pairs := self._counts.pairs):
             totals = np.bincount(pairs["action"], pairs["count"], len(self._counts.actions))
             shares = dict(zip(self._counts.actions.shown, (totals / totals.sum()).tolist(), strict=True))
-        rate = self.explore if shares else 1.0
-        explored = [self._as_logged(action) for action in self.actions or shares] if rate else []
-        mixed = {action: (1 - rate) * share for action, share in shares.items()}
-        for action in explored:
-            mixed[action] = mixed.get(action, 0.0) + rate / len(explored)
-        return {action: mixed[action] for action in sorted(mixed, key=label_order)}
+        return with_exploration(shares, self.explore, self.actions and list(map(self._as_logged, self.actions)))
 
     def predict_one(self, state: Any, period: int = 0) -> Label | None:
         """The likeliest action, or None before anything is learned."""
-        shares = self.predict_proba_one(state, period)
-        return max(shares, key=lambda action: round(shares[action], 12), default=None)
+        return likeliest(self.predict_proba_one(state, period))
 
     def value(self, state: Any, period: int = 0) -> float:
         """The primal iterate v(state), penalties included; 0 where the log has not acted."""
@@ -228,18 +213,7 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
         self._drain()
         unknown = {"states": (), "fallback": uniform_choice(self.actions or [])}
         parts = self._solved(seconds) if len(self._counts.pairs) else unknown
-        described = {
-            name: getattr(self, name) for name in ("gamma", "look_ahead", "horizon", "caution", "explore", "half_life")
-        }
-        snapshot = Snapshot(
-            format=SNAPSHOT_FORMAT,
-            version=0,
-            created_at=timestamp(),
-            transitions=self.transitions,
-            learner={name: value for name, value in described.items() if value is not None},
-            **parts,
-        )
-        return Policy(snapshot, self.seed)
+        return new_policy(SNAPSHOT_FORMAT, self.transitions, self._described(), self.seed, **parts)
 
     def merge(self, other: "SPD") -> Self:
         """Add another learner's counts to this one's, and return this one."""
@@ -270,11 +244,8 @@ class SPD(SynchronousLearner, Stored, base.Estimator):
 
     def restore(self, tree: Tree) -> None:
         """Take over dumped counts, under this learner's own settings."""
-        check_kind(tree, self.KIND)
-        stored, own = tree["settings"], stored_settings(self)
-        for name in _COUNT_SETTINGS:
-            if stored[name] != own[name]:
-                raise ValueError(f"the stored counts were made with {name} {stored[name]}, not {own[name]}")
+        self._check(tree, "counts were", "half_life", "max_successors")
+        stored = tree["settings"]
         self._queue.clear()
         self._counts.restore(tree["counts"])
         if self.horizon and self.horizon != stored["horizon"] and room.spare(self._counts, self.horizon) < 0:

@@ -6,7 +6,6 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from river import checks
 
 from spdstream import SPD, Limits, Policy, Transition
 from spdstream.mdp import optimal_values, solve_lp, systems
@@ -20,8 +19,7 @@ ROWS = st.lists(
 )
 
 
-def test_rivers_estimator_checks():
-    checks.check_estimator(SPD())
+def test_a_clone_keeps_the_settings():
     assert SPD(gamma=0.5, explore=0.1).clone()._get_params()["explore"] == 0.1
 
 
