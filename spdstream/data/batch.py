@@ -54,6 +54,7 @@ class Batch:
     time: np.ndarray | None = None
     unit: np.ndarray | None = None
     elapsed: np.ndarray | None = None
+    step: np.ndarray | None = None  # a row's number in its episode
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -103,6 +104,7 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         None if any(batch.time is None for batch in batches) else optional("time", 0),
         unit=None if any(batch.unit is None for batch in batches) else optional("unit", 0),
         elapsed=optional("elapsed", np.nan),
+        step=optional("step", np.nan),
     )
 
 
