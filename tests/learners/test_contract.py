@@ -52,7 +52,7 @@ def test_it_learns_the_better_action_one_row_at_a_time_as_from_a_batch(learner):
     for number in range(3):
         assert learner.predict_one(state(learner, number)) == 1
         assert sum(learner.predict_proba_one(state(learner, number)).values()) == pytest.approx(1)
-    assert learner.clone().transitions == 0
+    assert learner.n_states >= 1 and learner.n_pairs >= 2 and learner.clone().transitions == 0
 
 
 @pytest.mark.parametrize("reward", [float("nan"), "much", None, 1e300])

@@ -134,7 +134,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     def n_pairs(self) -> int:
         """How many pairs of state and action it holds."""
         entries = self._maker.policy.snapshot.states if self._maker.policy else ()
-        return sum(count > 0 for entry in entries for count in entry.propensity)
+        return sum(count > 0 for entry in entries for count in entry.logged)
 
     @property
     def trouble(self) -> str | None:

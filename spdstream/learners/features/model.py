@@ -58,7 +58,9 @@ class View(NamedTuple):
     spread: np.ndarray
     density_ratio: np.ndarray
 
-    crowding = property(lambda self: self.density_ratio)  # TEMPORARY
+    @property  # TEMPORARY
+    def crowding(self) -> np.ndarray:  # TEMPORARY
+        return self.density_ratio  # TEMPORARY
 
 
 @dataclass(frozen=True)
