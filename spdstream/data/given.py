@@ -47,7 +47,14 @@ def _number(label: Label) -> int | float | None:
 
 
 class Fractions:
-    """The actions that came as numbers with a fraction, or as tuples that hold one. `values` are fit for JSON."""
+    """The actions that came as numbers with a fraction, or as tuples that hold one. `values` are fit for JSON.
+
+    A learner notes them, and its snapshot lists them as `learner.fractions`.
+
+    >>> noted = Fractions()
+    >>> noted.label(2.15, "action"), noted.label("2.5", "action"), noted.given("2.15"), noted.given("2.5")
+    ('2.15', '2.5', 2.15, '2.5')
+    """
 
     def __init__(self, values: Iterable[Any] = ()) -> None:
         self._by_key: dict[Label, Any] = {}

@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused
 from spdstream.data.times import to_seconds
@@ -67,6 +68,7 @@ class Decider:
         self.policy, self._version = policy, policy.version if policy else 0
         self.rollout = (policy.snapshot.rollout or rollout or Rollout()) if policy else rollout
         self._shares = (self.rollout.learned, self.rollout.explorers) if self.rollout else None
+        self._fractions = Fractions(policy.snapshot.learner.get("fractions", ()) if policy else ())
         self._draws: dict[Any, _Draw] = {}
 
     def decide(
@@ -122,7 +124,7 @@ class Decider:
         assert terms.default is not None
         draw = _Draw(
             edges=list(itertools.accumulate(shares.values()))[:-1],
-            given=tuple(map(terms.given, actions)),
+            given=tuple(terms.given(action, self._fractions) for action in actions),
             rule=choice.rule,
             reason=choice.reason,
             actions=actions,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from spdstream.data.given import as_given, in_kind_of
+from spdstream.data.given import Fractions, as_given, in_kind_of
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.policy.snapshot import Choice, Entry
@@ -45,11 +45,12 @@ class Terms(NamedTuple):
     def permits(self, key: Label) -> bool:
         return self.allowed is None or key in self.spelt
 
-    def given(self, action: Label) -> Any:
-        """An action as this caller would write it."""
+    def given(self, action: Label, learned: Fractions) -> Any:
+        """An action as this call names it, or else in the kind of its default, or else as it was `learned`."""
         if (key := label_key(action)) in self.spelt:
             return self.spelt[key]
-        return action if self.default is None else in_kind_of(self.spelt[self.default], action)
+        alike = action if self.default is None else in_kind_of(self.spelt[self.default], action)
+        return learned.given(action) if alike is action else alike
 
 
 def has_evidence(entry: Entry, is_rule: bool) -> bool:
