@@ -1,6 +1,5 @@
 """Output for people and for programs. Users' text is never taken for markup or control codes."""
 
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -43,17 +42,6 @@ def print_table(headers: Sequence[str], rows: Sequence[Sequence[str]], right: Se
             gap + cell if header in right else cell + gap for header, cell, gap in zip(headers, row, gaps, strict=True)
         )
         print("  ".join(cells).rstrip())
-
-
-def safe_cell(cell: Any) -> Any:
-    """A text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if not isinstance(cell, str | tuple):
-        return cell
-    text = label_text(cell)
-    is_formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) and not re.fullmatch(
-        r"[-+][0-9.,]+([eE][-+]?[0-9]+)?", text
-    )
-    return f"'{text}" if is_formula else text
 
 
 @contextmanager

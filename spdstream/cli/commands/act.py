@@ -15,6 +15,7 @@ from spdstream.cli.printing import safe_cell, warn
 from spdstream.data.labels import label_text
 from spdstream.data.limits import Refused
 from spdstream.policy import Policy
+from spdstream.policy.render.spreadsheet import safe_cell
 from spdstream.runtime.storage import replacing
 from spdstream_connectors.files.states import StateRow, state_rows
 

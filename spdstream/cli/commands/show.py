@@ -8,11 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from spdstream.cli.printing import counted, print_json, print_table, safe_cell, shown, warn
+from spdstream.cli.printing import counted, print_json, print_table, shown, warn
 from spdstream.data.labels import label_key, label_text
 from spdstream.data.limits import Refused, quoted
 from spdstream.policy import Policy
 from spdstream.policy.render.rules import Rule, fields_that_matter, rules
+from spdstream.policy.render.spreadsheet import safe_cell
 from spdstream.policy.render.sql import case_expression
 from spdstream.policy.render.table import Verdict, verdict
 from spdstream.policy.snapshot import Entry
