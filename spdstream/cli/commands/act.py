@@ -11,7 +11,7 @@ from typing import IO, Any
 import msgspec
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.printing import safe_cell, warn
+from spdstream.cli.printing import warn
 from spdstream.data.labels import label_text
 from spdstream.data.limits import Refused
 from spdstream.policy import Policy
