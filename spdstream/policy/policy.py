@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import msgspec
 from msgspec.structs import replace
 
+from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Limits, Refused, whole_setting
 from spdstream.policy.allowed import Terms, permitted, without_a_policy
@@ -25,7 +26,7 @@ AnyChoice = TypeVar("AnyChoice", Choice, Entry)
 class Decision(NamedTuple):
     """An action and the probability it was drawn with. `fallback` marks a state the policy has not seen."""
 
-    action: Label
+    action: Any
     probability: float
     policy_version: int
     fallback: bool
@@ -57,6 +58,7 @@ class Policy:
     def __init__(self, snapshot: Snapshot, seed: int | None = None) -> None:
         self._snapshot = snapshot
         self._lookup = (Rules if snapshot.format == RULES_FORMAT else Lookup)(snapshot)
+        self._fractions = Fractions(snapshot.learner.get("fractions", ()))
         # The shared generator is reseeded in a forked child, so that web workers do not draw alike.
         self._random = None if seed is None else random.Random(seed)
         self._draws: dict[Any, tuple[list[float], list[Decision]]] = {}
@@ -121,25 +123,25 @@ class Policy:
 
     def probabilities(
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
-    ) -> dict[Label, float]:
+    ) -> dict[Any, float]:
         """Only `allowed` actions get any. Where the policy has no evidence, `default` gets all, if it is given."""
         entry = self.entry(state, period)
         choice = entry or self._snapshot.fallback
         if allowed is None and default is None:
-            return dict(zip(choice.actions, choice.probabilities, strict=True))
+            return dict(zip(map(self._fractions.given, choice.actions), choice.probabilities, strict=True))
         terms = Terms.of(default, allowed)
         unproven = entry is None or not self._lookup.has_evidence(entry) or self._snapshot.gate == "logged"
         shares = None if unproven and default is not None else permitted(choice, terms)
-        spelt = {label_key(action): action for action in choice.actions} | terms.spelt
+        spelt = {label_key(action): terms.given(action, self._fractions) for action in choice.actions} | terms.spelt
         return {spelt[key]: share for key, share in (shares or without_a_policy(terms)).items()}
 
-    def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Label:
+    def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Any:
         """The likeliest action; of several, the first in sorted order."""
         if allowed is not None or default is not None:
             shares = self.probabilities(state, period, allowed, default)
             return max(shares, key=shares.__getitem__)
         choice = self.entry(state, period) or self._fallback()
-        return choice.actions[choice.probabilities.index(max(choice.probabilities))]
+        return self._fractions.given(choice.actions[choice.probabilities.index(max(choice.probabilities))])
 
     def value(self, state: Any, period: int = 0) -> float:
         """The policy's return on the data it was learned from, which flatters it: see `evaluate`."""
@@ -250,7 +252,7 @@ class Policy:
         if key not in self._draws:
             choice = entry or self._fallback()
             decisions = [
-                Decision(action, share, self.version, entry is None)
+                Decision(self._fractions.given(action), share, self.version, entry is None)
                 for action, share in zip(choice.actions, choice.probabilities, strict=True)
                 if share > 0
             ]
