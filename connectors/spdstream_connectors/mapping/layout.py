@@ -126,11 +126,13 @@ class _Finder:
     def _states(self, with_next: bool) -> None:
         fields, search = self._fields, self.search
         if fields.features:
-            self._titled("features", _by_title(search, fields.features, fields.features), fields.features)
+            own = search.within_the_state(fields.features)
+            self._titled("features", _by_title(search, fields.features, own), fields.features)
             if with_next:
                 names = fields.next_state
                 if len(names) != len(fields.features):
-                    names = tuple(f"{names[0]}.{name}" if names else search.next_name(name) for name in fields.features)
+                    in_one_object = names and [f"{names[0]}.{name}" for name in fields.features]
+                    names = tuple(in_one_object or map(search.next_name, own))
                 self._titled("next_features", _by_title(search, fields.features, names), fields.next_state)
         else:
             self._assign("state", list(map(search.named, fields.state)) or [self._guess("state")], fields.state, True)
@@ -200,7 +202,7 @@ def table_layout(fields: Fields, paths: list[FieldPath]) -> Layout:
     for refusal in layout.lacking.values():
         raise refusal
     for name in fields.features:
-        if not search.under(name):
+        if not any(f"{title}.".startswith(f"{name}.") for title in layout.titles["features"]):
             raise search.missing("features", name)
     for name in fields.effects:
         if not search.under(name):

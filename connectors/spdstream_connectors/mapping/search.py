@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 
 from spdstream.data.limits import Reason, Refused, quoted
-from spdstream.data.transition import listed, plain_name, usual_field
+from spdstream.data.transition import listed, plain_name, usual_field, usual_spellings
 from spdstream.policy.encoding import FieldPath, find_path
 from spdstream_connectors.mapping.cells import DECIMAL_REMEDY
 
@@ -49,6 +49,12 @@ class Search:
         wanted, depth = plain_name(name) + ".", name.count(".") + 1
         inside = (path for plain, paths in self._by_plain.items() if plain.startswith(wanted) for path in paths)
         return {"." + ".".join(path).split(".", depth)[-1]: path for path in inside}
+
+    def within_the_state(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """A policy from Python knows as `stock` what a log holds as `state.stock` or `obs.stock`."""
+        outer = {path[0] for path in self.paths if plain_name(path[0]) in usual_spellings("state")}
+        spellings = [names, *(tuple(f"{key}.{name}" for name in names) for key in sorted(outer))]
+        return max(spellings, key=lambda spelt: sum(bool(self.under(name)) for name in spelt))
 
     def usual(self, role: str) -> FieldPath | None:
         for scope in dict.fromkeys([self.scope, ()]):
