@@ -21,7 +21,7 @@ from spdstream.forecast.tails import Tails
 from spdstream.learners.features.bases import action_codes
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
-from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, holds_surprise
+from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective
 from spdstream.learners.features.relevance import next_metrics
@@ -80,7 +80,7 @@ class Forecaster:
         if self._rare * LEAST_REWARDS > 2 * len(log):
             return FEW_LARGE_REWARDS
         self.behaviour = Behaviour.of(log, lambda: self._progress(0))
-        if not holds_surprise(log, self.behaviour):
+        if not has_overlap(log, self.behaviour):
             return "no evidence: the actions in this log follow from its fields, so it cannot show what others would do"
         aims = Objective(self._gamma, 1.0, np.zeros(len(log.actions)), np.zeros((0, len(log.actions))))
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
@@ -91,7 +91,7 @@ class Forecaster:
             model = fit_model(rows[:20_000], self._codes, aims, lambda share: self._progress(0.4 * share), rounds=3)[0]
         except (Diverged, np.linalg.LinAlgError):
             return "no forecast: the model of this log did not settle"
-        self._regret, self._error = model.errors(rows, model.view(rows.point, rows.logged), aims)
+        self._regret, self._error = model.errors(rows, model.view(rows.point, rows.propensity), aims)
         self._metrics = next_metrics(model, rows, self._codes, self._error)
         return None
 
@@ -125,7 +125,7 @@ class Forecaster:
             )
 
         visits = value.weight * value.at(dual[:size])
-        pull = visits + step.weight * by_row(rows.surprise(self._codes), dual[size:])
+        pull = visits + step.weight * by_row(rows.action_residual(self._codes), dual[size:])
         logged_pull = value.weight * value.at(lu_solve(own, mean, trans=1))
         inverses = [lu_solve(factors, np.eye(len(factors[1])), trans=1).astype(np.float32) for factors in (system, own)]
         leverage = np.hstack([_leverages(value, step, turn, part, *inverses) for part in chunks(len(rows))])

@@ -43,23 +43,23 @@ class _Opinion:
     advantage: np.ndarray
     value: np.ndarray
     visits: np.ndarray
-    hopeful: np.ndarray
-    shaken: np.ndarray
+    thompson: np.ndarray
+    posterior_errors: np.ndarray
 
 
-def distil(fit: FittedModel, log: Log, wishes: TreeSettings, progress: Progress) -> dict[str, Any]:
+def distil(fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress) -> dict[str, Any]:
     """The log's rows must be in random order."""
     log = log.under(fit.actions)
     whole, log = log, fit.thinned(log)[:_MOST_ROWS]
     rows = fit.rows(log)
     opinion = _opinion(fit, rows)
     cuts = [cut for field in _relevant(fit, rows) for cut in cuts_of(log.state, field)]
-    priced = opinion.scores - (fit.aims.charge if fit.model else 0)
+    priced = opinion.scores - (fit.objective.charge if fit.model else 0)
     splits: tuple[Split, ...] = ()
     if cuts:
         bins = np.column_stack([cut.bins(log.state) for cut in cuts]).astype(np.uint8)
         search = TreeSearch(bins, np.array([cut.edges is not None for cut in cuts]), priced, rows.weight.astype(float))
-        splits = _splits(search.best(wishes.max_rules, lambda: progress(0.95)), cuts)
+        splits = _splits(search.best(settings.max_rules, lambda: progress(0.95)), cuts)
     places, size = rule_places(splits, log.state), len(splits) + 1
 
     def means(column: np.ndarray) -> np.ndarray:
@@ -72,33 +72,41 @@ def distil(fit: FittedModel, log: Log, wishes: TreeSettings, progress: Progress)
 
     logged = np.zeros((size, len(fit.actions)))
     np.add.at(
-        logged, (rule_places(splits, whole.state), whole.action), whole.weight * wishes.traffic / whole.weight.sum()
+        logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
     )
     scores, open_to = means(opinion.scores), means(rows.supported) > 0
-    menu = _Menu(fit.actions, wishes)
-    chosen, uses = _within_budgets(scores, np.bincount(places, opinion.visits, size), open_to, menu, wishes, fit.scale)
+    menu = _Menu(fit.actions, settings)
+    chosen, uses = _within_budgets(
+        scores, np.bincount(places, opinion.visits, size), open_to, menu, settings, fit.scale
+    )
     # With no model, a log that varies is too short to judge, and is followed as it is.
     if fit.model is None and not fit.behaviour.deterministic and not uses:
-        chosen = means(rows.logged)
+        chosen = means(rows.propensity)
     doubtful = np.zeros(size, bool)
     if fit.model and not uses:
-        usual = means(rows.logged)
+        usual = means(rows.propensity)
         doubtful = _in_doubt(
-            chosen - usual, means(opinion.advantage), means(opinion.shaken), logged.sum(axis=1), fit.aims.caution
+            chosen - usual,
+            means(opinion.advantage),
+            means(opinion.posterior_errors),
+            logged.sum(axis=1),
+            fit.objective.caution,
         )
         chosen[doubtful] = usual[doubtful]
     served, gains = menu.served(chosen, open_to), (means(opinion.advantage) * chosen).sum(axis=1) * fit.scale
-    values, hopeful = means(opinion.value) * fit.scale, means(opinion.hopeful)
+    values, thompson = means(opinion.value) * fit.scale, means(opinion.thompson)
     entries = []
     for place, counts in enumerate(menu.widened(logged).round().astype(np.int64).tolist()):
         shares = tuple(served[place].round(12).tolist())
         entry = Entry(place + 1, menu.actions, shares, _short(values[place]), sum(counts), tuple(counts))
         if fit.model:
             ranks = zip(
-                menu.widened((scores[place] - fit.aims.charge) * fit.scale), menu.widened(open_to[place]), strict=True
+                menu.widened((scores[place] - fit.objective.charge) * fit.scale),
+                menu.widened(open_to[place]),
+                strict=True,
             )
             ranking = tuple(_short(score) if tried else None for score, tried in ranks)
-            optimistic = tuple(menu.widened(hopeful[place]).round(4).tolist())
+            optimistic = tuple(menu.widened(thompson[place]).round(4).tolist())
             gain = None if doubtful[place] else _short(gains[place])
             entry = replace(entry, scores=ranking, gain=gain, optimistic=optimistic)
         entries.append(entry)
@@ -114,40 +122,40 @@ def distil(fit: FittedModel, log: Log, wishes: TreeSettings, progress: Progress)
 
 def _opinion(fit: FittedModel, rows: Design) -> _Opinion:
     if fit.model is None:
-        blank = np.zeros(rows.logged.shape)
+        blank = np.zeros(rows.propensity.shape)
         followed = np.eye(len(fit.actions))[rows.action] if fit.behaviour.deterministic else 0
-        return _Opinion(rows.logged + followed + blank, blank, np.zeros(len(rows)), rows.weight, blank, blank)
-    view = fit.model.view(rows.point, rows.logged)
-    check_box(view.value, rows, fit.aims)
-    scores = (view.advantage - fit.aims.caution * view.error).astype(float)
+        return _Opinion(rows.propensity + followed + blank, blank, np.zeros(len(rows)), rows.weight, blank, blank)
+    view = fit.model.view(rows.point, rows.propensity)
+    check_box(view.value, rows, fit.objective)
+    scores = (view.advantage - fit.objective.caution * view.error).astype(float)
     # An action without support scores below the rest. A barred one says nothing, as the next best is taken then.
     floor = (
         np.where(rows.supported, scores, np.inf).min(axis=1, keepdims=True)
         - view.error.mean()
-        - np.ptp(fit.aims.charge)
+        - np.ptp(fit.objective.charge)
     )
     unsupported = np.where(
         rows.barred, np.minimum(scores, scores.max(axis=1, keepdims=True)), np.minimum(scores, floor)
     )
-    hopeful, errors = np.zeros(scores.shape), np.empty((*scores.shape, fit.model.draws.shape[2]), np.float16)
+    thompson, errors = np.zeros(scores.shape), np.empty((*scores.shape, fit.model.draws.shape[2]), np.float16)
     for part in chunks(len(rows)):
-        shaken = fit.model.shaken(rows.point[part], rows.logged[part], view.spread[part])
-        errors[part] = shaken.clip(-6e4, 6e4)
-        best = ((view.advantage[part] - fit.aims.charge)[:, :, None] + _OPTIMISM * shaken).argmax(axis=1)
-        hopeful[part] = (best[:, None, :] == np.arange(scores.shape[1])[:, None]).mean(axis=2)
-    visits = rows.weight * view.crowding.clip(1e-3)
-    return _Opinion(np.where(rows.supported, scores, unsupported), view.advantage, view.value, visits, hopeful, errors)
+        posterior_errors = fit.model.posterior_errors(rows.point[part], rows.propensity[part], view.spread[part])
+        errors[part] = posterior_errors.clip(-6e4, 6e4)
+        best = ((view.advantage[part] - fit.objective.charge)[:, :, None] + _OPTIMISM * posterior_errors).argmax(axis=1)
+        thompson[part] = (best[:, None, :] == np.arange(scores.shape[1])[:, None]).mean(axis=2)
+    visits = rows.weight * view.density_ratio.clip(1e-3)
+    return _Opinion(np.where(rows.supported, scores, unsupported), view.advantage, view.value, visits, thompson, errors)
 
 
 def _in_doubt(
-    turn: np.ndarray, advantage: np.ndarray, shaken: np.ndarray, traffic: np.ndarray, caution: float
+    turn: np.ndarray, advantage: np.ndarray, posterior_errors: np.ndarray, traffic: np.ndarray, caution: float
 ) -> np.ndarray:
     """The rules that should keep the log's own mix of actions. `turn` is their choice less that mix.
 
     If the policy as a whole is not clearly better than the log, most of its rules' gains are luck, and each must stand
     on its own evidence.
     """
-    gain, errors = (turn * advantage).sum(axis=1), np.einsum("ra,rad->rd", turn, shaken)
+    gain, errors = (turn * advantage).sum(axis=1), np.einsum("ra,rad->rd", turn, posterior_errors)
     if traffic @ gain >= 3 * caution * np.sqrt(((traffic @ errors) ** 2).mean()):
         return np.zeros(len(gain), bool)
     return gain < 2 * caution * np.sqrt((errors**2).mean(axis=1))
@@ -185,8 +193,8 @@ def _splits(root: Node, cuts: list[Cut]) -> tuple[Split, ...]:
 class _Menu:
     """The logged actions and the declared ones, and the uniform choice that is mixed in."""
 
-    def __init__(self, logged: tuple[Label, ...], wishes: TreeSettings) -> None:
-        self._rate, declared = wishes.explore, wishes.actions if wishes.explore else None
+    def __init__(self, logged: tuple[Label, ...], settings: TreeSettings) -> None:
+        self._rate, declared = settings.explore, settings.actions if settings.explore else None
         labels = Labels(sorted(Labels([*logged, *(declared or ())]).shown, key=label_order))
         self.actions, self._places = tuple(labels.shown), list(map(labels.find, logged))
         self._declared = declared and np.isin(np.arange(len(labels)), list(map(labels.find, declared)))
@@ -202,19 +210,19 @@ class _Menu:
 
 
 def _within_budgets(
-    scores: np.ndarray, visits: np.ndarray, open_to: np.ndarray, menu: _Menu, wishes: TreeSettings, scale: float
+    scores: np.ndarray, visits: np.ndarray, open_to: np.ndarray, menu: _Menu, settings: TreeSettings, scale: float
 ) -> tuple[np.ndarray, tuple[BudgetUse, ...]]:
     """Each rule's best action, or under budgets the best mixture, by a linear program."""
-    if not wishes.budgets:
+    if not settings.budgets:
         return np.eye(scores.shape[1])[np.where(open_to, scores, -np.inf).argmax(axis=1)], ()
-    visits, excess = visits / visits.sum(), excess_costs(wishes.budgets, list(menu.actions))
+    visits, excess = visits / visits.sum(), excess_costs(settings.budgets, list(menu.actions))
     explored = visits @ menu.served(0 * scores, open_to) @ excess.T
-    per_action = (1 - wishes.explore) * excess @ menu.widened(np.eye(scores.shape[1])).T
+    per_action = (1 - settings.explore) * excess @ menu.widened(np.eye(scores.shape[1])).T
     rule, action = np.nonzero(open_to)
     # A slack at a high price stands for a budget that cannot be met.
     fine = 1e4 * (np.ptp(scores) + 1e-9) / np.maximum(np.ptp(excess, axis=1), 1e-12)
     solved = linprog(
-        np.append(-visits[rule] * scores[rule, action] * (1 - wishes.explore), fine),
+        np.append(-visits[rule] * scores[rule, action] * (1 - settings.explore), fine),
         np.hstack([visits[rule] * per_action[:, action], -np.eye(len(excess))]),
         -explored,
         coo_array((np.ones(len(rule)), (rule, np.arange(len(rule)))), (len(scores), len(rule) + len(excess))),
@@ -227,7 +235,7 @@ def _within_budgets(
     chosen /= chosen.sum(axis=1, keepdims=True)
     overs, prices = visits @ menu.served(chosen, open_to) @ excess.T, np.abs(solved.ineqlin.marginals) * scale
     met = overs <= 1e-6 * np.abs(excess).max(axis=1)
-    uses = zip(wishes.budgets, overs.tolist(), prices.tolist(), met.tolist(), strict=True)
+    uses = zip(settings.budgets, overs.tolist(), prices.tolist(), met.tolist(), strict=True)
     return chosen, tuple(
         BudgetUse(b.name, b.limit, b.limit + over, price if ok else None, ok) for b, over, price, ok in uses
     )

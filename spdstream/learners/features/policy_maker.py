@@ -28,12 +28,12 @@ class PolicyMaker:
         self.source: object = None
         self.trouble: str | None = None
 
-    def begin(self, fit: FittedModel, rows: Log, wishes: TreeSettings, transitions: int, with_change: bool) -> None:
+    def begin(self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, with_change: bool) -> None:
         last, states = self.policy if with_change else None, rows.state
 
         def work(progress: Progress) -> Policy:
             in_order, lacking = shuffled(rows), [name for name in states.names if np.isnan(states.column(name)).any()]
-            parts = distil(fit, in_order, wishes, progress) | {"notes": notes(fit, in_order)}
+            parts = distil(fit, in_order, settings, progress) | {"notes": notes(fit, in_order)}
             policy = self.described(parts, transitions, features=list(states.names), with_missing=lacking)
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 
