@@ -42,6 +42,11 @@ class Texts(Coded):
     def codes(self) -> np.ndarray:
         return self._coded.codes
 
+    @property
+    def spans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The bytes, and where in them each text starts and stops."""
+        return self._data, self._starts, self._stops
+
     def plain_keys(self, longest: int) -> np.ndarray:
         """The key of each text that is an id just as it stands, and 0 for the rest."""
         keys = np.zeros(len(self), np.int64)
