@@ -1,5 +1,6 @@
 """Brokers and topics."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -19,6 +20,12 @@ def _servers(text: str) -> str:
         host, _, port = server.strip().rpartition(":")
         if not host or "/" in host or not port.isdecimal() or not 0 < int(port) < 65536:
             raise ValueError("must be HOST:PORT, or several with commas between")
+    return text
+
+
+def _extension(text: str) -> str:
+    if not re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", text):
+        raise ValueError("must be NAME=VALUE in ASCII, with a name of letters other than auth")
     return text
 
 
@@ -42,6 +49,9 @@ class KafkaSettings(Settings):
     kafka_token_url: str | None = setting(None, "For OAUTHBEARER: where the client's id and secret get a token.")
     kafka_token_scope: str | None = setting(None, "The scope to ask for there.")
     kafka_token_path: Path | None = setting(None, "For OAUTHBEARER: a file that is kept filled with a current token.")
+    kafka_sasl_extension: Annotated[list[Annotated[str, AfterValidator(_extension)]], BeforeValidator(names)] = setting(
+        [], "For OAUTHBEARER: NAME=VALUE to send beside the token, such as Confluent Cloud's logicalCluster."
+    )
 
 
 class TopicSettings(Settings):

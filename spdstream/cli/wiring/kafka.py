@@ -21,6 +21,8 @@ def cluster(given: settings.KafkaSettings) -> "Cluster":
     if given.kafka is None:
         raise ValueError("this needs --kafka HOST:PORT")
     login = (given.kafka_sasl_mechanism, given.kafka_username, secret(given.kafka_password))
+    if given.kafka_sasl_extension and login[0] != "OAUTHBEARER":
+        raise ValueError("--kafka-sasl-extension needs --kafka-sasl-mechanism OAUTHBEARER")
     if login[0] == "AWS_MSK_IAM":
         if find_spec("botocore") is None:
             raise ValueError("AWS_MSK_IAM needs the msk extra: pip install 'spdstream[msk]'")
@@ -36,12 +38,13 @@ def _tokens(given: settings.KafkaSettings) -> Any:
     url, path = given.kafka_token_url, given.kafka_token_path
     if (given.kafka_sasl_mechanism == "OAUTHBEARER") != bool(url or path) or (url and path):
         raise ValueError("--kafka-sasl-mechanism OAUTHBEARER goes with one of --kafka-token-url and --kafka-token-path")
+    extensions = dict(text.split("=", 1) for text in given.kafka_sasl_extension)
     if not url:
-        return path and TokenFile(path)
+        return path and TokenFile(path, extensions)
     if not url.startswith(("http://", "https://")):
         raise ValueError("--kafka-token-url must start with http:// or https://")
     login = (given.kafka_username or "", secret(given.kafka_password) or "")
-    return ClientCredentials(url, *login, given.kafka_token_scope)
+    return ClientCredentials(url, *login, given.kafka_token_scope, extensions)
 
 
 def _tls(given: settings.KafkaSettings) -> ssl.SSLContext | None:
