@@ -46,15 +46,21 @@ fastavro.read.LOGICAL_READERS.update({f"{kind}-{_OURS}": _read_logical for kind 
 
 
 def _marked(schema: Any) -> Any:
-    """The schema with our logical type on every value that needs reading."""
+    """The schema with our logical type on every value that needs reading.
+
+    Defaults and aliases go. Only a reader's schema uses them, and Java writes under ones that fastavro refuses.
+    """
     if type(schema) is list:
         return list(map(_marked, schema))
     schema = {"type": "float"} if schema == "float" else schema
     if type(schema) is not dict:
         return schema
-    marked = schema | {key: _marked(schema[key]) for key in ("items", "values") if key in schema}
+    if type(schema["type"]) is not str:
+        return _marked(schema["type"])
+    marked = {key: value for key, value in schema.items() if key not in ("default", "aliases")}
+    marked |= {key: _marked(schema[key]) for key in ("items", "values") if key in schema}
     if "fields" in schema:
-        marked["fields"] = [field | {"type": _marked(field["type"])} for field in schema["fields"]]
+        marked["fields"] = [{"name": field["name"], "type": _marked(field["type"])} for field in schema["fields"]]
     name = marked.pop("logicalType", None) or schema.get("connect.name")
     if name and not schema.get("logicalType"):
         marked["scale"] = schema.get("connect.parameters", {}).get("scale")
