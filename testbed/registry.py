@@ -29,8 +29,9 @@ class _Handler(BaseHTTPRequestHandler):
                 f"/schemas/guids/{entry['guid']}",
                 by_subject * (not hidden),
             ):
-                as_text = entry.get("schemaType") == "PROTOBUF" and query.get("format") != ["serialized"]
-                return self._answer(200, entry | {"schema": 'syntax = "proto3";'} if as_text else entry)
+                if query.get("format") != ["serialized"] or server.descriptors == "ignored":
+                    return self._answer(200, entry | {"schema": entry.get("text", entry["schema"])})
+                return self._answer(500, {}) if server.descriptors == "fail" else self._answer(200, entry)
         return self._answer(404, {"error_code": 40403 if re.match("/schemas/", url.path) else 40401, "message": ""})
 
     def _answer(self, status, body):
@@ -43,12 +44,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class StandInRegistry(ThreadingHTTPServer):
-    """It answers 500 while it is `down`, and for paths that are `failing`. Subjects can be soft-`deleted`."""
+    """It answers 500 while it is `down`, and for paths that are `failing`. Subjects can be soft-`deleted`.
+
+    A Protobuf entry's `text` is served unless its descriptor is asked for. Asking can be `ignored`, or `fail`.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url, self.schemas, self.asked = f"http://127.0.0.1:{self.server_port}", [], []
         self.down, self.failing, self.deleted = False, set(), set()
+        self.descriptors = "given"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def register(self, body, subject="values"):

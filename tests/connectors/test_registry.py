@@ -197,3 +197,78 @@ def test_the_service_reads_guids_in_headers_and_one_failing_schema_holds_up_only
     registry.failing = set()
     assert server.published(201).transitions == 201 and server.status()["rejected"] == 0
     assert "hush-hush" not in server.log and any("guids" in path for path in registry.asked)
+
+
+def framing(registry, schema, kind="AVRO", **more):
+    return b"\0" + registry.register({"schema": schema, "schemaType": kind} | more)["id"].to_bytes(4)
+
+
+def avro_bytes(types, record):
+    fastavro.schemaless_writer(out := io.BytesIO(), record_of(types), record)
+    return out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "value"),
+    [
+        ("string", {"default": None}, ""),
+        (["null", "long"], {"default": "null"}, None),
+        ("int", {"default": 1.5, "aliases": "old"}, 0),
+        (LEVEL | {"name": "Other", "default": "unknown"}, {}, "low"),
+        ({"type": "array", "items": "long"}, {"default": {}}, []),
+    ],
+)
+def test_what_only_a_readers_schema_uses_cannot_refuse_a_record(registry, kind, more, value):
+    schema = record_of(TYPES)
+    schema["fields"].append({"name": "unused", "type": kind} | more)
+    sound = LEVEL | {"name": "Other"} if value == "low" else kind
+    record = framing(registry, json.dumps(schema)) + avro_bytes(TYPES | {"unused": sound}, PLAIN | {"unused": value})
+    assert both_ways(registry, [record] * 100) == ([ROW] * 100, {}, {})
+
+
+PROTO = """syntax = "proto3";
+import "confluent/meta.proto";
+import "google/type/money.proto";
+import "../shop.proto";
+message First { string unused = 1 [(confluent.field_meta) = {doc: "d", params: [{key: "k", value: "v"}]}]; }
+message Step {
+  Level state = 1; sint32 action = 2; optional string next_state = 3; google.type.Money reward = 4;
+  map<string, string> tags = 5;
+}"""
+
+
+@pytest.mark.parametrize("descriptors", ["ignored", "fail"])
+def test_protobuf_is_read_from_its_text_where_a_registry_gives_no_descriptor(descriptors):
+    with StandInRegistry() as registry:
+        registry.descriptors = descriptors
+        registry.register({"schema": 'syntax = "proto3"; enum Level { low = 0; full = 1; }'}, "shop")
+        references = [{"name": "shop.proto", "subject": "shop", "version": 1}]
+        good = framing(registry, PROTO.replace("../", ""), "PROTOBUF", references=references)
+        bad = framing(registry, PROTO.replace('import "../shop.proto";', ""), "PROTOBUF")
+        step = protobuf_class("Step", [*STEP[:3], "reward google.type.Money"], imports=[Money])
+        body = b"\2\2" + step(**PLAIN | {"reward": Money(units=-3, nanos=-500_000_000)}).SerializeToString()
+        rows, problems, _ = decode([good + body, bad + body], decoder(fetched(registry, good, bad)))
+    assert rows == [ROW] and '"Level" is not defined' in problems[1]
+
+
+def fetched(registry, *framings):
+    client = Registry(registry.url)
+    for one in framings:
+        client.fetch([one])
+    return client
+
+
+def test_a_text_that_does_not_compile_gives_way_to_the_descriptor(registry):
+    record = writer(registry, protobuf_class("Step", STEP))(PLAIN)
+    registry.schemas[-1]["text"] = 'syntax = "proto3"; message Step { option (unknown) = 1; }'
+    assert decode([record], decoder(fetched(registry, record[:5])))[0] == [ROW]
+
+
+@pytest.mark.parametrize(
+    ("prefix", "named"),
+    [(b"\0" + (1).to_bytes(8), "Apicurio"), (b"\3\0" + bytes(16), "AWS Glue"), (b"\xc3\1" + bytes(8), "single-object")],
+)
+def test_under_another_framing_json_is_read_and_avro_is_refused_by_name(registry, prefix, named):
+    records = [prefix + json.dumps(PLAIN).encode()] * 100 + [prefix + avro_bytes(TYPES, PLAIN)]
+    for rows, problems, _ in (both_ways(registry, records), decode(records)):
+        assert rows == [ROW] * 100 and named in problems[100]

@@ -15,9 +15,10 @@ from spdstream.policy.encoding import FieldPath, field_paths, value_at
 from spdstream.service.protocols import TOMBSTONE, Stream, Values
 from spdstream_connectors.decoding.envelopes import Skipped, is_array_row, opened, transitions_in, with_outbox_payload
 from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Format
+from spdstream_connectors.decoding.framing import LONGEST, framing_of, other_framing
 from spdstream_connectors.decoding.json_format import Json
 from spdstream_connectors.decoding.own import MARK, take_own_records
-from spdstream_connectors.decoding.registry import Registry, framing_of
+from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.decoding.templates import Columns, Reading, Template
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
@@ -32,6 +33,7 @@ _FAILED_SAMPLES = 8  # in one run, before the rest is left to the general parser
 _LONGEST_SAMPLE = 1 << 16
 _KEPT_PATHS = 100_000  # in all the shapes whose layouts are remembered
 _JSON = Json()
+_NO_REGISTRY = "the record has Schema Registry framing, but is not JSON; set --schema-registry"
 
 
 class RecordDecoder:
@@ -118,8 +120,8 @@ class RecordDecoder:
 
     def _format(self, value: bytes) -> Format:
         if not (framing := framing_of(value)):
-            return _JSON
-        return self._registry.format_of(framing) if self._registry else Json(len(framing), guessed=True)
+            return other_framing(value) or _JSON
+        return self._registry.format_of(framing) if self._registry else Json(len(framing), otherwise=_NO_REGISTRY)
 
     def _scan(
         self,
@@ -178,7 +180,7 @@ class RecordDecoder:
 
 def _framings(values: Values, records: np.ndarray) -> list[bytes]:
     """The distinct ones."""
-    heads = Values(values.buffer, values.starts, values.lengths.clip(max=17))
+    heads = Values(values.buffer, values.starts, values.lengths.clip(max=LONGEST))
     return list(filter(None, dict.fromkeys(map(framing_of, heads.each(records)))))
 
 

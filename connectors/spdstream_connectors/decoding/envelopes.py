@@ -10,6 +10,7 @@ from spdstream.data.transition import FIELDS
 from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.decoding.logical import Reader, connect_reader, reader_at
 
+NOT_AN_INSERT = b'{"__op":"u"}'  # stands in for a record whose headers say that it is none
 _TEXT_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN')
 _OF_ENVELOPES = {"payload", "op", "__op", "__deleted"}
 

@@ -1,6 +1,7 @@
 """JSON records. A producer's records differ only in their values, so one of them describes the rest."""
 
 import re
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -24,22 +25,18 @@ _DEEPEST = 8
 
 
 class Json:
-    """The JSON begins after `framing` bytes. If it is only `guessed` to be JSON, no registry could be asked."""
+    """The JSON begins after `framing` bytes. Where it is only guessed to be JSON, `otherwise` is the refusal."""
 
-    def __init__(self, framing: int = 0, guessed: bool = False) -> None:
-        self._framing, self._guessed = framing, guessed
+    def __init__(self, framing: int = 0, otherwise: str | None = None) -> None:
+        self._framing, self._otherwise = framing, otherwise
 
     def parse(self, value: bytes) -> Any:
-        if not self._guessed:
+        if not self._otherwise:
             return parse_json(value[self._framing :])
-        try:
+        with suppress(Refused):
             if isinstance(document := parse_json(value[self._framing :]), dict | list):
                 return document
-        except Refused:
-            pass
-        raise Refused(
-            "the record has Schema Registry framing, but is not JSON; set --schema-registry", Reason.MALFORMED
-        )
+        raise Refused(self._otherwise, Reason.MALFORMED)
 
     def matcher(self, sample: bytes, wanted: Wanted) -> Matcher | None:
         finder = _HoleFinder(list(_TOKEN.finditer(sample, self._framing)), wanted)

@@ -1,15 +1,12 @@
 """Protobuf records under one schema. After the schema's id, each says which of the schema's messages it is."""
 
-import base64
 import datetime
-import importlib
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor as Field
 
 from spdstream.data.limits import Reason, Refused
@@ -18,6 +15,7 @@ from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
 from spdstream_connectors.decoding.formats import Matched, Matcher, Wanted, scanned
 from spdstream_connectors.decoding.logical import Logical, decimal, moment, shortest
+from spdstream_connectors.decoding.proto_files import descriptors
 
 _DEEPEST = 8
 # By Protobuf's type: its wire type, how the scanner reads it, its size or bound, and its kind of column.
@@ -53,15 +51,12 @@ _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {
 
 
 class Protobuf:
-    """`files` are serialized descriptors in base64, by the name that imports them. The last is the records' own."""
+    """`files` are texts, or descriptors in base64, by the name that imports them. The last is the records' own."""
 
     def __init__(self, framing: int, files: dict[str, str]) -> None:
         self._framing, self._pool = framing, descriptor_pool.DescriptorPool()
-        self._added: set[str] = set()
-        for name, text in files.items():
-            self._file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text))
-            self._file.name = name
-            self._add(self._file)
+        for self._file in descriptors(files):
+            self._pool.Add(self._file)
         self._pool.FindFileByName(self._file.name)
 
     def parse(self, value: bytes) -> Any:
@@ -85,13 +80,6 @@ class Protobuf:
         )
         return partial(_match, fields, [table.read[path] for path in wanted.paths])
 
-    def _add(self, file: Any) -> None:
-        for name in file.dependency:
-            if name not in self._added:
-                self._add(_built_in(name))
-        self._added.add(file.name)
-        self._pool.Add(file)
-
     def _message(self, value: bytes) -> tuple[Any, int]:
         """And where its bytes start. The indexes are a count and that many numbers; a count of 0 means the first."""
         count, place = _zigzag(value, self._framing)
@@ -110,22 +98,6 @@ def _zigzag(value: bytes, place: int) -> tuple[int, int]:
         if byte < 0x80 and not number & 1:
             return number >> 1, place + size + 1
     raise ValueError
-
-
-def _built_in(name: str) -> Any:
-    """The files that a registry knows without a reference."""
-    file = descriptor_pb2.FileDescriptorProto(name=name, package="confluent.type", syntax="proto3")
-    if re.fullmatch(r"google/(protobuf|type)/[a-z_]+\.proto", name):
-        module = importlib.import_module(name.removesuffix(".proto").replace("/", ".") + "_pb2")
-        return descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-    if re.fullmatch(r"confluent/types?/decimal\.proto", name):
-        fields = file.message_type.add(name="Decimal").field
-        kinds = {"value": Field.TYPE_BYTES, "precision": Field.TYPE_UINT32, "scale": Field.TYPE_INT32}
-        for number, (field, kind) in enumerate(kinds.items(), 1):
-            fields.add(name=field, number=number, type=kind, label=Field.LABEL_OPTIONAL)
-    elif name != "confluent/meta.proto":  # which only declares options
-        raise ValueError(f"it imports {name}, but has no reference to it")
-    return file
 
 
 def _record(message: Any) -> Any:

@@ -1,29 +1,24 @@
-"""Confluent's Schema Registry. A record's framing is a 0 and a schema's four-byte id, or a 1 and its GUID."""
+"""Registries with Confluent's API. A record's framing is a 0 and a schema's four-byte id, or a 1 and its GUID."""
 
 import time
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
 import httpx
 
+from spdstream.data.labels import printable
 from spdstream.data.limits import Reason, Refused, quoted
 from spdstream.service.protocols import Unavailable
 from spdstream_connectors.decoding.formats import Format
 from spdstream_connectors.decoding.json_format import Json
 
-_FRAMING = {b"\0": 5, b"\1": 17}
 _NOT_FOUND = (40401, 40402, 40403)  # the registry's own codes: a bare 404 may come from a wrong address
 _FETCH_SECONDS = 0.5  # at a time, so that other streams get their turn
 _REFUSALS_KEPT_SECONDS = 60.0
 _MOST_REFERENCES = 200
-
-
-def framing_of(value: bytes) -> bytes:
-    """Empty if it has none."""
-    size = _FRAMING.get(value[:1], 0)
-    return value[:size] if len(value) >= size else b""
 
 
 class Registry:
@@ -83,17 +78,28 @@ class Registry:
 
                 return Avro(len(framing), [*self._referred_to(entry, {}, {}).values(), entry["schema"]])
             if kind == "PROTOBUF":
-                from spdstream_connectors.decoding.protobuf import Protobuf
-
-                entry = self._get(path, query := {"format": "serialized"})
-                return Protobuf(len(framing), self._referred_to(entry, query, {}) | {"(record)": entry["schema"]})
+                return self._protobuf(len(framing), path, entry)
         except (Refused, Unavailable):
             raise
         except Exception as error:  # each library has many kinds
             if isinstance(error, ImportError) and "_pb2" not in str(error):
                 raise Unavailable(f"{kind} needs an extra: pip install 'spdstream[{kind.lower()}]'") from None
-            raise Refused(f"{path} is not valid {kind}: {quoted(str(error))}") from None
+            raise Refused(f"{path} is not valid {kind}: {printable(str(error)[:200])}") from None
         raise Refused(f"{path} is {quoted(kind)}; only Avro, Protobuf and JSON are read")
+
+    def _protobuf(self, framing: int, path: str, entry: dict[str, Any]) -> Format:
+        """From the schema's text. Apicurio gives no descriptor, and Karapace's can be incomplete or an error."""
+        from spdstream_connectors.decoding.protobuf import Protobuf
+
+        texts = self._referred_to(entry, {}, {}) | {"(record)": entry["schema"]}
+        try:
+            return Protobuf(framing, texts)
+        except (ValueError, ImportError):
+            with suppress(Exception):  # then the fault in the text is the one to tell of
+                entry = self._get(path, query := {"format": "serialized"})
+                return Protobuf(framing, self._referred_to(entry, query, {}) | {"(record)": entry["schema"]})
+            self._get(path, {})  # the records wait if the registry has just gone down
+            raise
 
     def _referred_to(
         self, entry: dict[str, Any], query: dict[str, str], found: dict[str, str], depth: int = 0
