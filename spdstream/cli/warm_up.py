@@ -10,13 +10,15 @@ from spdstream.learners.tabular.spd import SPD
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
 from spdstream_connectors.decoding.formats import Wanted, pattern_of, scanned
-from spdstream_connectors.kafka.batches import cut_batches, with_schema_ids
+from spdstream_connectors.kafka.batches import cut_batches
+from spdstream_connectors.kafka.headers import values_with_headers
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.stages import Stages
 
 
 def warm_up() -> None:
-    with_schema_ids(cut_batches(b"", 0, []).values)
+    cut_batches(b"", 0, [])
+    values_with_headers(Values(b"\x02\x08__op\x02u", np.zeros(1, np.int64), np.zeros(1, np.int64)))
     stages = Stages(Fields(), Limits())
     batch = stages.transitions(stages.decoder.decode(Values.of([b'["a",1,"a",0.5]'] * 100))).batch
     _join_some()

@@ -11,24 +11,24 @@ import numpy as np
 import zstandard
 from kafka import codec
 
-from spdstream.runtime.compiled import inlined, kernel
+from spdstream.runtime.compiled import kernel
 from spdstream.service.protocols import Original, Values
+from spdstream_connectors.kafka.headers import value_with_headers, values_with_headers
+from spdstream_connectors.kafka.varints import FAILED, varint
 
 # base offset, length, leader epoch, magic, CRC, attributes, last offset delta, timestamps, producer, count
 _HEADER = struct.Struct(">qiibIhiqqq6xi")
 _BEFORE_LENGTH_ENDS, _MAGIC_AT, _CHECKED_FROM = 12, 16, 21
 _CODEC, _APPEND_TIME, _TRANSACTIONAL, _CONTROL = 0x07, 0x08, 0x10, 0x20
-SCHEMA_HEADER = "__value_schema_id"
-_SCHEMA_HEADER = np.frombuffer(SCHEMA_HEADER.encode(), np.uint8)
 _SMALLEST_RECORD = 7
-_FAILED = -1
+_SHORTEST_HEADERS = 6  # of those that matter
 _DECOMPRESS: dict[int, Callable[[bytes], bytes]] = {
     1: codec.gzip_decode,
     2: codec.snappy_decode,
     3: codec.lz4_decode,
     4: lambda data: zstandard.ZstdDecompressor().decompressobj(read_across_frames=True).decompress(data),
 }
-_BATCH = np.dtype([(name, "i8") for name in ("start", "stop", "base_offset", "count")])
+_BATCH = np.dtype([(name, "i8") for name in ("start", "stop", "base_offset", "count", "base_time", "has_times")])
 
 
 class CorruptBatch(Exception):
@@ -40,27 +40,20 @@ class OldFormat(Exception):
 
 
 class Fetched(NamedTuple):
-    """`last_time` is the last record's timestamp."""
+    """`offsets` and `times` are by record. Times are Kafka's own timestamps, in milliseconds."""
 
     values: Values
     offsets: np.ndarray
     next_offset: int
     leader_epoch: int
-    last_time: int
+    times: np.ndarray
     original: Callable[[int], Original]
 
-
-@inlined
-def _varint(data: np.ndarray, place: int, end: int) -> tuple[int, int]:
-    """A zigzag number and where it ends. A failure is passed on as a place of _FAILED."""
-    value = shift = 0
-    while 0 <= place < end and shift < 64:
-        byte = np.int64(data[np.uint64(place)])
-        value |= (byte & 0x7F) << shift  # type: ignore[assignment]
-        place, shift = place + 1, shift + 7
-        if byte < 0x80:
-            return ((value >> 1) & 0x7FFFFFFFFFFFFFFF) ^ -(value & 1), place
-    return 0, _FAILED
+    def only(self, first: int, stop: int) -> "Fetched":
+        """Its records from the place `first` up to `stop`. `next_offset` stays."""
+        rows = np.arange(first, stop)
+        kept = self._replace(values=self.values.only(rows), offsets=self.offsets[rows], times=self.times[rows])
+        return kept._replace(original=lambda record: self.original(first + record))
 
 
 @kernel
@@ -72,31 +65,33 @@ def _cut(
     lengths: np.ndarray,
     offsets: np.ndarray,
     heads: np.ndarray,
+    times: np.ndarray,
 ) -> tuple[int, int]:
-    """Fill in each record from `first_offset` on. Returns how many there are, or _FAILED, and the most bytes of
+    """Fill in each record from `first_offset` on. Returns how many there are, or FAILED, and the most bytes of
     headers that any has.
     """
     used = header_bytes = 0
     for batch in batches:
         place, stop = batch["start"], min(batch["stop"], len(data))
         for _ in range(batch["count"]):
-            size, place = _varint(data, place, stop)
+            size, place = varint(data, place, stop)
             if place < 0 or size < 1 or size > stop - place or used == len(starts):
-                return _FAILED, 0
+                return FAILED, 0
             end, heads[used] = place + size, place
-            _, place = _varint(data, place + 1, end)  # past the attributes, the timestamp
-            delta, place = _varint(data, place, end)
-            key_size, place = _varint(data, place, end)
+            later, place = varint(data, place + 1, end)  # past the attributes
+            delta, place = varint(data, place, end)
+            key_size, place = varint(data, place, end)
             if place < 0 or key_size < -1 or key_size > end - place:
-                return _FAILED, 0
-            value_size, place = _varint(data, place + max(key_size, 0), end)
+                return FAILED, 0
+            value_size, place = varint(data, place + max(key_size, 0), end)
             if place < 0 or value_size < -1 or value_size > end - place:
-                return _FAILED, 0
+                return FAILED, 0
             starts[used], lengths[used], offsets[used] = place, value_size, batch["base_offset"] + delta
+            times[used] = batch["base_time"] + later * batch["has_times"]
             used += offsets[used] >= first_offset
             header_bytes, place = max(header_bytes, end - place - max(value_size, 0)), end
         if place != stop:
-            return _FAILED, 0
+            return FAILED, 0
     return used, header_bytes
 
 
@@ -109,7 +104,7 @@ def cut_batches(
     view, to_abort = memoryview(data), sorted(aborted, reverse=True)
     aborting: set[int] = set()
     bodies: list[bytes | memoryview] = []
-    batches, times = [], []
+    batches = []
     place = size = 0
     next_offset, leader_epoch = first_offset, -1
     while place + _MAGIC_AT < len(data) and size < most_bytes:
@@ -138,23 +133,20 @@ def cut_batches(
                 body = _decompressed(bytes(body), attributes & _CODEC, base)
             if not 0 < count <= len(body) // _SMALLEST_RECORD:
                 raise CorruptBatch(f"the batch at offset {base} cannot hold {count} records")
-            batches.append((size, size + len(body), base, count))
+            timing = (last_time, False) if attributes & _APPEND_TIME else (first_time, True)
+            batches.append((size, size + len(body), base, count, *timing))
             bodies.append(body)
-            times.append((last_time, False) if attributes & _APPEND_TIME else (first_time, True))
             size += len(body)
 
     joined, table = b"".join(bodies), np.array(batches, _BATCH)
-    starts, lengths, offsets, heads = np.empty((4, table["count"].sum()), np.int64)
-    used, header_bytes = _cut(np.frombuffer(joined, np.uint8), table, first_offset, starts, lengths, offsets, heads)
-    if used == _FAILED:
+    starts, lengths, offsets, heads, times = np.empty((5, table["count"].sum()), np.int64)
+    records = np.frombuffer(joined, np.uint8)
+    used, header_bytes = _cut(records, table, first_offset, starts, lengths, offsets, heads, times)
+    if used == FAILED:
         raise CorruptBatch(f"a batch from offset {first_offset} on has a malformed record")
-    values, moment = Values(joined, starts[:used], lengths[:used]), -1
-    if used:
-        moment, relative = times[np.searchsorted(table["start"], heads[used - 1], "right") - 1]
-        moment += relative * _number(joined, int(heads[used - 1]) + 1)[0]
-    has_ids = header_bytes > len(SCHEMA_HEADER) and SCHEMA_HEADER.encode() in joined
-    framed = with_schema_ids(values) if has_ids else values
-    return Fetched(framed, offsets[:used], next_offset, leader_epoch, moment, partial(_original, values, heads))
+    values = Values(joined, starts[:used], lengths[:used])
+    framed = values_with_headers(values) if header_bytes >= _SHORTEST_HEADERS else values
+    return Fetched(framed, offsets[:used], next_offset, leader_epoch, times[:used], partial(_original, values, heads))
 
 
 def _number(data: bytes, place: int) -> tuple[int, int]:
@@ -182,52 +174,17 @@ def _original(values: Values, heads: np.ndarray, record: int) -> Original:
     return Original(value or b"", key, headers)
 
 
-@kernel
-def _frame(data: np.ndarray, name: np.ndarray, starts: np.ndarray, lengths: np.ndarray, out: np.ndarray) -> None:
-    """Copy each value to `out`, behind that of its first header called `name`, and point the spans there."""
-    used = 0
-    for record in range(len(starts)):
-        start, size, starts[record] = starts[record], lengths[record], used
-        count, place = _varint(data, start + max(size, 0), len(data))
-        while size >= 0 and count > 0:
-            name_size, place = _varint(data, place, len(data))
-            if place < 0 or not 0 <= name_size <= len(data) - place:
-                break
-            same = name_size == len(name)
-            for offset in range(len(name) if same else 0):
-                same &= data[place + offset] == name[offset]
-            value_size, place = _varint(data, place + name_size, len(data))
-            if place < 0 or value_size > min(len(data) - place, len(out) - used):
-                break
-            for offset in range(value_size if same else 0):
-                out[used], used = data[place + offset], used + 1
-            place, count = place + max(value_size, 0), 0 if same else count - 1
-        for offset in range(min(size, len(out) - used)):
-            out[used], used = data[start + offset], used + 1
-        lengths[record] = size if size < 0 else used - starts[record]
-
-
-def with_schema_ids(values: Values) -> Values:
-    """Newer serializers put in a header what older ones put before the value."""
-    data, starts, lengths = np.frombuffer(values.buffer, np.uint8), values.starts.copy(), values.lengths.copy()
-    out = np.empty(len(data), np.uint8)
-    _frame(data, _SCHEMA_HEADER, starts, lengths, out)
-    return Values(out[: lengths.clip(0).sum()].tobytes(), starts, lengths)
-
-
 def cut_of(records: Sequence[Any]) -> Fetched:
     """The same from kafka-python's own records."""
-
-    def framed(record: Any) -> bytes | None:
-        ids = (value for name, value in record.headers if name == SCHEMA_HEADER)
-        return record.value if record.value is None or not record.headers else (next(ids, None) or b"") + record.value
 
     def original(place: int) -> Original:
         return Original(records[place].value or b"", records[place].key, records[place].headers)
 
     last, offsets = records[-1], np.array([record.offset for record in records])
     epoch = -1 if last.leader_epoch is None else last.leader_epoch
-    return Fetched(Values.of(list(map(framed, records))), offsets, last.offset + 1, epoch, last.timestamp, original)
+    values = Values.of([value_with_headers(record.value, record.headers) for record in records])
+    times = np.array([-1 if record.timestamp is None else record.timestamp for record in records])
+    return Fetched(values, offsets, last.offset + 1, epoch, times, original)
 
 
 def cuts_in(polled: list[Any]) -> Iterator[Fetched]:

@@ -215,7 +215,7 @@ class KafkaSource:
     def _deliver_cut(self, stream: Stream, cut: Fetched) -> None:
         after = self._fetched[stream]._replace(offset=cut.next_offset, epoch=cut.leader_epoch)
         if len(cut.offsets):
-            mark = checksum(cut.last_time, cut.original(len(cut.offsets) - 1).value)
+            mark = checksum(int(cut.times[-1]), cut.original(len(cut.offsets) - 1).value)
             after = after._replace(marked=int(cut.offsets[-1]), mark=mark)
         self._deliver(Records(stream, cut.values, cut.offsets, after, original=cut.original))
 
