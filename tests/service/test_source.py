@@ -40,7 +40,8 @@ def test_the_last_record_tells_a_moved_topic_from_a_new_one(topic, identity, fas
     stored = read(topic, fast=fast)[1]._replace(identity=identity)
     topic.write(garnet_records(5))
     assert read(topic, stored)[0] == list(range(10, 15))
-    assert read(topic, stored._replace(mark=stored.mark ^ 1))[0] == list(range(15))
+    assert read(topic, stored._replace(trail=()))[0] == list(range(10, 15))  # as an earlier release stored it
+    assert read(topic, stored._replace(mark=stored.mark ^ 1, trail=()))[0] == list(range(15))
 
 
 def test_attempts_without_a_broker_leave_no_thread_or_file_behind(monkeypatch, caplog):

@@ -14,7 +14,7 @@ from kafka.errors import LogTruncationError, OffsetOutOfRangeError, TopicAuthori
 from kafka.protocol.consumer import IsolationLevel, OffsetSpec
 
 from spdstream.service.protocols import Held, Position, Records, Stream, Values
-from spdstream_connectors.kafka.batches import Fetched, checksum, cuts_in
+from spdstream_connectors.kafka.batches import Fetched, cuts_in
 from spdstream_connectors.kafka.cluster import (
     FETCH_BYTES,
     FETCH_TIMEOUT_MS,
@@ -25,7 +25,8 @@ from spdstream_connectors.kafka.cluster import (
     in_background,
 )
 from spdstream_connectors.kafka.group_offsets import GroupOffsets
-from spdstream_connectors.kafka.resuming import Partition, Resumed, cut_back, resumed
+from spdstream_connectors.kafka.resuming import UNDECIDED, Partition, Resumed, cut_back, resumed
+from spdstream_connectors.kafka.trail import after_reading, already_read
 from spdstream_connectors.kafka.whole_batches import seek_with_epoch, take_whole_batches
 
 log = logging.getLogger(__name__)
@@ -139,6 +140,8 @@ class KafkaSource:
             # Asked after the fetch: if the id still holds now, the records were from that topic.
             if (polled or due) and self._describe(admin) != topics:
                 return
+            if any(self._fetched[Stream(*partition)].known == UNDECIDED for partition in polled):
+                return
             for partition, items in polled.items():
                 for cut in cuts_in(items):
                     self._deliver_cut(Stream(*partition), cut)
@@ -178,7 +181,7 @@ class KafkaSource:
         for partition in led:
             identity, _, epoch = described[partition]
             now = Partition(partition, identity, epoch, firsts[partition], ends[partition])
-            places[Stream(*partition)] = resumed(self._cluster, now, self._fetched.get(Stream(*partition)))
+            places[Stream(*partition)] = resumed(self._cluster, now, self._stored(Stream(*partition)), self._fast)
         # A topic that was made again meanwhile may have lent its offsets to the old one's id.
         if self._describe(admin) != topics:
             return
@@ -189,6 +192,16 @@ class KafkaSource:
             seek_with_epoch(consumer, TopicPartition(*stream), place.position.offset, place.position.epoch)
             if place.position != self._fetched.get(stream):
                 self._go_on(stream, place)
+
+    def _stored(self, stream: Stream) -> Position | None:
+        """MirrorMaker calls its copy of `orders` `east.orders`. `resumed` checks that the records are the same."""
+        if stream in self._fetched:
+            return self._fetched[stream]
+        for (topic, partition), position in self._fetched.items():
+            alike = stream.topic.endswith(f".{topic}") or topic.endswith(f".{stream.topic}")
+            if alike and partition == stream.partition and topic not in self._topics and position.trail:
+                return position._replace(identity=topic)
+        return None
 
     def _survey(self, admin: Any, consumer: Any, topics: Topics) -> bool:
         """Returns whether there is more to fetch."""
@@ -214,10 +227,16 @@ class KafkaSource:
 
     def _deliver_cut(self, stream: Stream, cut: Fetched) -> None:
         after = self._fetched[stream]._replace(offset=cut.next_offset, epoch=cut.leader_epoch)
+        never_copied = 0
+        if after.known:
+            repeats, size = already_read(after, cut), len(cut.offsets)
+            after, cut = after._replace(known=after.known - repeats), cut.only(repeats, size)
+            if after.known and repeats < size:
+                log.warning("%s[%d] never got %d records that were already learned", *stream, after.known)
+                after, never_copied = after._replace(known=0, trail=()), after.known
         if len(cut.offsets):
-            mark = checksum(int(cut.times[-1]), cut.original(len(cut.offsets) - 1).value)
-            after = after._replace(marked=int(cut.offsets[-1]), mark=mark)
-        self._deliver(Records(stream, cut.values, cut.offsets, after, original=cut.original))
+            after = after_reading(after, cut)
+        self._deliver(Records(stream, cut.values, cut.offsets, after, truncated=never_copied, original=cut.original))
 
     def _go_on(self, stream: Stream, place: Resumed) -> None:
         self._deliver(Records(stream, Values.of([]), np.empty(0, np.int64), *place))
