@@ -27,6 +27,7 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
 
     `scores` rank the actions for when the best is barred, with None for one that has no evidence. `gain` is
     the reward that a decision here is expected to add over the log's. `optimistic` is what explorers draw from.
+    Behind a closed gate, `candidate` holds the probabilities that the learned arm draws from.
     """
 
     state: Label
@@ -39,6 +40,7 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     scores: tuple[float | None, ...] = ()
     gain: float | None = None
     optimistic: tuple[float, ...] = ()
+    candidate: tuple[float, ...] = ()
 
 
 class Split(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
@@ -77,7 +79,7 @@ class Rollout(msgspec.Struct, frozen=True):
     """The shares of units that are in the learned arm and that explore. The rest are the control.
 
     `halted` says why a proven loss sent everyone back to their default. `phase` counts the times that the arms
-    have begun.
+    have begun, and `phase_version` is the first version of this one.
     """
 
     learned: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.1
@@ -86,6 +88,8 @@ class Rollout(msgspec.Struct, frozen=True):
     auto: bool = False
     halted: str | None = None
     phase: int = 0
+    phase_version: int = 0
+    explorers_halted: str | None = None
 
 
 def timestamp() -> str:
@@ -132,7 +136,7 @@ def decode_snapshot(document: bytes | str) -> Snapshot:
     if horizon is not None and (type(horizon) is not int or horizon < 1):
         raise ValueError("not a policy snapshot: its horizon is not a whole number above 0")
     for place, entry in enumerate(snapshot.states):
-        lengths = {len(entry.logged), len(entry.scores), len(entry.optimistic)}
+        lengths = {len(entry.logged), len(entry.scores), len(entry.optimistic), len(entry.candidate)}
         if not _is_distribution(entry) or not lengths <= {0, len(entry.actions)}:
             raise ValueError(f"not a policy snapshot: states[{place}] needs one probability per action, sum 1")
         if (entry.period or 0) >= (horizon or 1):
