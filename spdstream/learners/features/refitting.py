@@ -161,7 +161,7 @@ class Refitter:
             return len(arrived)
         growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            model, errors = fit.model.stepped(fit.rows(fit.weighed(rows)), fit.aims, growth)
+            model, errors = fit.model.stepped(fit.rows(fit.weighed(rows)), fit.objective, growth)
         size = float(np.abs(errors).mean()) / (fit.typical + 1e-3)
         if not np.isfinite(model.w).all() or not np.isfinite(model.theta).all():
             self._surprise = math.inf
