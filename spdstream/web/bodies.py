@@ -8,6 +8,19 @@ from fastapi import HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.web.openapi import Schema
+from spdstream.web.schemas import (  # noqa: F401
+    ACCEPTED,
+    DECISION,
+    OBJECT,
+    PIN,
+    PROBLEM,
+    QUESTION,
+    SHARE,
+    SNAPSHOT,
+    STATUS,
+    TRANSITIONS,
+)
 
 log = logging.getLogger(__name__)
 
@@ -93,81 +106,15 @@ def answer(content: Any, code: int = 200, headers: dict[str, str] | None = None)
     return Response(msgspec.json.encode(content), code, headers, "application/json")
 
 
-def _object(required: dict[str, Any], **optional: Any) -> dict[str, Any]:
-    return {"type": "object", "required": list(required), "properties": required | optional}
-
-
-def _json(schema: dict[str, Any]) -> dict[str, Any]:
+def _json(schema: Schema) -> dict[str, Any]:
     return {"content": {"application/json": {"schema": schema}}}
 
 
-def one_or_many(schema: dict[str, Any]) -> dict[str, Any]:
-    return {"anyOf": [schema, {"type": "array", "items": schema}]}
-
-
-def described(takes: dict[str, Any] | None = None, gives: dict[str, Any] | None = None) -> dict[str, Any]:
-    """An operation's part of the OpenAPI description."""
-    error = _json(_object({"detail": {"type": "string"}}))
+def described(takes: Schema | None = None, gives: Schema | None = None) -> dict[str, Any]:
+    """An operation's part of the OpenAPI description. Its schemas may be named or not."""
     responses = {
-        "200": {"description": "Done", **_json(gives or {"type": "object"})},
-        "4XX": {"description": "Refused; `detail` says why", **error},
-        "503": {"description": "Not now; try again", **error},
+        "200": {"description": "Done", **_json(gives or OBJECT)},
+        "4XX": {"description": "Refused; `detail` says why", **_json(PROBLEM)},
+        "503": {"description": "Not now; try again", **_json(PROBLEM)},
     }
     return {"responses": responses} | ({"requestBody": {"required": True, **_json(takes)}} if takes else {})
-
-
-_INTEGER, _NUMBER, _FLAG = {"type": "integer"}, {"type": "number"}, {"type": "boolean"}
-_PART = {"type": ["integer", "string"]}
-_LABEL = {"anyOf": [_PART, {"type": "array", "items": _PART}]}
-_TRANSITION = {
-    "anyOf": [
-        _object(
-            {"state": _LABEL, "action": _LABEL, "next_state": {"anyOf": [_LABEL, {"type": "null"}]}, "reward": _NUMBER},
-            done=_FLAG,
-            count=_INTEGER | {"minimum": 1},
-            reward_variance=_NUMBER | {"minimum": 0},
-        ),
-        {"type": "array", "prefixItems": [_LABEL, _LABEL, _LABEL, _NUMBER, _FLAG], "minItems": 4, "maxItems": 5},
-    ]
-}
-TRANSITIONS = one_or_many(_TRANSITION)
-ACCEPTED = _object({"accepted": _INTEGER})
-_STATE, _TIME = {"anyOf": [_LABEL, {"type": "object"}]}, {"type": ["number", "string"]}
-_TERMS = {"period": _INTEGER | {"minimum": 0}, "allowed": {"type": "array", "items": _LABEL, "minItems": 1}}
-QUESTION = _object({"state": _STATE}, default=_LABEL, **_TERMS)
-TO_DECIDE = _object({"unit": _PART, "state": _STATE, "default": _LABEL}, time=_TIME, decision_id=_PART, **_TERMS)
-DECIDED = _object(
-    {
-        "action": {},
-        "probability": _NUMBER,
-        "arm": {"enum": ["control", "learned", "explorer"]},
-        "policy_version": _INTEGER,
-        "decision_id": _PART,
-    }
-)
-OUTCOME = _object(
-    {"unit": _PART, "reward": _NUMBER},
-    done=_FLAG,
-    time=_TIME,
-    id=_PART,
-    decision_id=_PART,
-    metrics={"type": "object", "additionalProperties": _NUMBER},
-)
-RECORDS = {"type": "array", "items": {"type": "object"}}
-SHARE = _object({"share": {"anyOf": [_NUMBER | {"minimum": 0, "maximum": 1}, {"const": "auto"}]}})
-DECISION = _object({"action": _LABEL, "probability": _NUMBER, "policy_version": _INTEGER, "fallback": _FLAG})
-STATUS = _object(dict.fromkeys(("transitions", "rejected", "policy_version", "lag"), _INTEGER))
-PIN = _object({"version": _INTEGER | {"minimum": 1}})
-_CHOICE = {"actions": {"type": "array", "items": _LABEL}, "probabilities": {"type": "array", "items": _NUMBER}}
-SNAPSHOT = _object(
-    {
-        **dict.fromkeys(("format", "version", "transitions"), _INTEGER),
-        "created_at": {"type": "string"},
-        "learner": {"type": "object"},
-        "states": {
-            "type": "array",
-            "items": _object({"state": _LABEL, **_CHOICE, "value": _NUMBER, "visits": _NUMBER}, period=_INTEGER),
-        },
-        "fallback": _object(_CHOICE),
-    }
-)

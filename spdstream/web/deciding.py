@@ -13,8 +13,9 @@ from spdstream.deciding.decider import Decider
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
 from spdstream.service.protocols import Unavailable
-from spdstream.web import bodies
+from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
+from spdstream.web.openapi import name_schemas, one_or_many
 
 Result = TypeVar("Result")
 _NOWHERE = "this server follows a file, so it has nowhere to record; use the learner, or a replica with --kafka"
@@ -57,9 +58,9 @@ class Recording:
 
 
 def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Limits, recording: Recording) -> None:
-    @app.post(
-        "/v1/decide", openapi_extra=described(bodies.one_or_many(bodies.TO_DECIDE), bodies.one_or_many(bodies.DECIDED))
-    )
+    name_schemas(app)
+
+    @app.post("/v1/decide", openapi_extra=described(one_or_many(schemas.TO_DECIDE), one_or_many(schemas.DECIDED)))
     async def decide(request: Request) -> Response:
         """Choose an action for a unit, and record the decision. An array is answered by an array, in order."""
         body = await read_body(request, limits, "max_request_bytes")
@@ -77,7 +78,7 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
 
         return answer(await run_in_threadpool(work))
 
-    @app.post("/v1/outcomes", openapi_extra=described(bodies.one_or_many(bodies.OUTCOME), bodies.ACCEPTED))
+    @app.post("/v1/outcomes", openapi_extra=described(one_or_many(schemas.OUTCOME), schemas.ACCEPTED))
     async def outcomes(request: Request) -> Response:
         """Store one outcome or an array of them, durably. One bad outcome refuses the request."""
         body, now = await read_body(request, limits, "max_request_bytes"), time.time()
@@ -95,7 +96,7 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
 
         return answer({"accepted": await run_in_threadpool(work)})
 
-    @app.post("/v1/records", openapi_extra=described(bodies.RECORDS, bodies.ACCEPTED), responses={"4XX": {}})
+    @app.post("/v1/records", openapi_extra=described(schemas.RECORDS, schemas.ACCEPTED), responses={"4XX": {}})
     async def records(request: Request, lost: Annotated[int, Query(ge=0, le=10**12)] = 0) -> Response:
         """Store a client's records durably. `lost` counts those that it had to drop since it last said."""
         raw = [
