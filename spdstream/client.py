@@ -6,16 +6,18 @@ import threading
 import time as clock
 import weakref
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 import httpx
 import msgspec
 
-from spdstream.data.labels import printable
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
+from spdstream.deciding import exits
 from spdstream.deciding.decider import Decided, Decider, new_id
-from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
+from spdstream.deciding.sender import Sender
+from spdstream.deciding.tallies import Tallies
 from spdstream.policy import Decision, Policy
 from spdstream.policy.snapshot import Rollout
 
@@ -31,29 +33,6 @@ class _NoPolicy(ConnectionError):
 
 class _Unpublished(msgspec.Struct):
     rollout: Rollout | None
-
-
-class _Sender:
-    """Posts batches of records, and with each says how many were lost since the last."""
-
-    def __init__(self, http: httpx.Client, url: str, capacity: int) -> None:
-        self._http, self._url, self._reported = http, url, 0
-        self.recorder = Recorder(self._send, capacity)
-
-    def _send(self, records: list[bytes]) -> None:
-        lost = self.recorder.lost
-        response = self._http.post(
-            self._url, content=b"[%b]" % b",".join(records), params={"lost": lost - self._reported}
-        )
-        if response.status_code == 413:  # it would never fit, and would block the rest
-            if len(records) == 1:
-                return self.recorder.lose(1, "one is larger than the server's max_request_bytes")
-            self._send(records[: len(records) // 2])
-            return self._send(records[len(records) // 2 :])
-        if response.status_code != 200:
-            raise ConnectionError(f"the server answered {response.status_code}: {printable(response.text[:200])}")
-        self._reported = lost
-        return None
 
 
 class PolicyClient:
@@ -98,7 +77,9 @@ class PolicyClient:
         self._decider = Decider(None)
         self._patience = number_setting("timeout", 30.0 if timeout is None else timeout, 0)
         self.last_error: Exception | None = None
+        self._tallies = Tallies()
         self._connect()
+        exits.watch_worker()  # the first record may come from another thread, which cannot catch signals
         try:
             if wait:
                 self._wait_for_first(needs_policy=timeout is not None)
@@ -117,7 +98,7 @@ class PolicyClient:
 
     @property
     def lost(self) -> int:
-        """The records that were dropped because the buffer was full, or were unsent at closing."""
+        """This process's records that were dropped because the buffer was full, or were unsent at closing."""
         return self._recorder.lost
 
     def decide(
@@ -223,7 +204,7 @@ class PolicyClient:
     def _connect(self) -> None:
         self._http = httpx.Client(headers=self._headers, timeout=10)
         self._fetching, self._closed = threading.Lock(), threading.Event()
-        self._recorder = _Sender(self._http, f"{self._url}/records", self._buffer).recorder
+        self._recorder = Sender(self._http, f"{self._url}/records", self._buffer, self._tallies)
 
     def _wait_for_first(self, needs_policy: bool) -> None:
         deadline = clock.monotonic() + self._patience
@@ -251,9 +232,9 @@ def _is_older(new: Policy, held: Policy) -> bool:
 def _keep_fresh(reference: weakref.ref[PolicyClient], closed: threading.Event, every: float) -> None:
     while not closed.wait(every) and (client := reference()) is not None:
         try:
-            client.refresh()
-            client.last_error = None
-        except _NoPolicy:
+            with suppress(_NoPolicy):
+                client.refresh()
+            client._recorder.report_ended_forks()
             client.last_error = None
         except Exception as error:
             if client.last_error is None and not closed.is_set():
@@ -265,7 +246,6 @@ def _keep_fresh(reference: weakref.ref[PolicyClient], closed: threading.Event, e
 def _resume_after_fork() -> None:
     """Threads do not survive a fork, and web servers fork their workers."""
     for client in list(_FOLLOWING):
-        client._recorder.forget()
         client._connect()
         client._follow()
 

@@ -15,9 +15,11 @@ from spdstream.deciding.records import outcome_record
 from spdstream.service.protocols import Unavailable
 from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
+from spdstream.web.numbering import Numbering, Numbers
 from spdstream.web.openapi import name_schemas, one_or_many
 
 Result = TypeVar("Result")
+Count = Annotated[int, Query(ge=0, le=10**15)]
 _NOWHERE = "this server follows a file, so it has nowhere to record; use the learner, or a replica with --kafka"
 
 
@@ -35,6 +37,7 @@ class Recording:
     ) -> None:
         self.store, self.check, self._local = store, check, local
         self.recorder = Recorder(store or (lambda records: None))
+        self.numbering = Numbering(self.recorder.lose, alone=local)
 
     def decisions(self, records: list[bytes]) -> None:
         if self.store is None:
@@ -54,7 +57,8 @@ class Recording:
         self.store(records)
 
     def status(self) -> dict[str, Any]:
-        return {"waiting": self.recorder.waiting, "lost": self.recorder.lost, "trouble": self.recorder.trouble}
+        of_clients, recorder = self.numbering.status(), self.recorder  # the first may add to `lost`
+        return {"waiting": recorder.waiting, "lost": recorder.lost, "trouble": recorder.trouble} | of_clients
 
 
 def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Limits, recording: Recording) -> None:
@@ -97,15 +101,28 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
         return answer({"accepted": await run_in_threadpool(work)})
 
     @app.post("/v1/records", openapi_extra=described(schemas.RECORDS, schemas.ACCEPTED), responses={"4XX": {}})
-    async def records(request: Request, lost: Annotated[int, Query(ge=0, le=10**12)] = 0) -> Response:
-        """Store a client's records durably. `lost` counts those that it had to drop since it last said."""
-        raw = [
-            bytes(record)
-            for record in parse(await read_body(request, limits, "max_request_bytes"), list[msgspec.Raw], False)
-        ]
-        await run_in_threadpool(recording.durably, raw)
-        if lost:
-            recording.recorder.lose(lost, "a client's buffer was full")
+    async def records(
+        request: Request,
+        lost: Count = 0,
+        client: Annotated[str, Query(max_length=64)] = "",
+        first: Count = 0,
+        made: Count = 0,
+        ended: bool = False,
+    ) -> Response:
+        """Store a client's records durably. `lost` counts those that it had to drop since it last said.
+
+        The other numbers let the server count the records that a client made and never sent.
+        """
+        numbers = Numbers(client, first, lost, made, ended)
+        if client:
+            recording.numbering.announced(numbers)
+        body = await read_body(request, limits, "max_request_bytes")
+        if raw := [bytes(record) for record in parse(body, list[msgspec.Raw], False)]:
+            await run_in_threadpool(recording.durably, raw)
+        if client:
+            recording.numbering.stored(numbers, len(raw))
+        elif lost:
+            recording.recorder.lose(lost, "a client had to drop them")
         return answer({"accepted": len(raw)})
 
 

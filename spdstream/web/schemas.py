@@ -131,7 +131,7 @@ _POLICY = record(
     notes=list_of(TEXT),
     rollout=or_null(_ROLLOUT),
 )
-_RECORDING = record(dict.fromkeys(("waiting", "lost"), INTEGER) | {"trouble": or_null(TEXT)})
+_RECORDING = record(dict.fromkeys(("waiting", "lost", "expected", "found"), INTEGER) | {"trouble": or_null(TEXT)})
 _STATUS = record(
     dict.fromkeys(("transitions", "rejected", "policy_version", "lag"), INTEGER)
     | {"role": TEXT, "healthy": FLAG, "trouble": map_of(TEXT), "recording": named("Recording", _RECORDING)}
