@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,6 +11,7 @@ from spdstream.data.limits import Refused, quoted
 
 _LATEST = 1e11  # the year 5138; larger numbers count a finer unit
 _NUMBER = re.compile(r"-?[0-9]{1,19}(\.[0-9]{1,20})?")
+_WITH_ZONE = re.compile(r"(.+)\[([^\]]+)\]")  # as in RFC 9557, and from Java's ZonedDateTime
 
 
 def to_seconds(value: Any, field: str = "time") -> float:
@@ -19,11 +21,11 @@ def to_seconds(value: Any, field: str = "time") -> float:
     (86400.0, 1700000000.0)
     """
     moment = value
-    if isinstance(value, str) and len(text := value.strip()) < 60:
+    if isinstance(value, str) and len(text := value.strip()) < 100:
         try:
-            moment = (
-                float(text) if _NUMBER.fullmatch(text) else datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
-            )
+            moment = float(text) if _NUMBER.fullmatch(text) else _from_iso(text)
+        except Refused:
+            raise
         except ValueError:
             moment = None
     if isinstance(moment, datetime.datetime):
@@ -33,3 +35,17 @@ def to_seconds(value: Any, field: str = "time") -> float:
     if isinstance(moment, Real | Decimal) and not isinstance(moment, bool) and -1e20 < float(moment) < 1e20:
         return next(float(moment) / unit for unit in (1, 1e3, 1e6, 1e9) if abs(float(moment)) < _LATEST * unit)
     raise Refused(f"{field} must be ISO 8601 or epoch seconds; got {quoted(value)}")
+
+
+def zone_named(name: str) -> datetime.tzinfo:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise Refused(f"the time zone {quoted(name)} is not known here; pip install tzdata has them all") from None
+
+
+def _from_iso(text: str) -> datetime.datetime:
+    """An offset outranks a zone's name, which leaves an hour in doubt each autumn."""
+    named = _WITH_ZONE.fullmatch(text)
+    moment = datetime.datetime.fromisoformat(named[1] if named else text.removesuffix(" UTC"))
+    return moment.replace(tzinfo=zone_named(named[2])) if named and not moment.tzinfo else moment

@@ -4,21 +4,25 @@ import calendar
 import datetime
 import re
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from spdstream.data.limits import Refused, quoted
-from spdstream.data.times import to_seconds
+from spdstream.data.times import to_seconds, zone_named
+from spdstream_connectors.mapping.date_order import THREE_NUMBERS, Order, OrderEvidence, full_year, readings
 
-Order = Literal["day-first", "month-first"]
-
+# Hours ahead of UTC. Names that several zones share, such as CST and IST, are refused.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _TIME = (
-    r"(?:[T ,:]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)? ?"
-    r"(?P<zone>z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?)?"
+    r"(?:(?:[T ,:_-]+| at )(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?"
+    r"(?:(?:utc|gmt)?(?P<offset>[+-]\d\d?(?::?\d\d)?)(?: [a-z]{3,5}| \([a-z ]+\))?"
+    rf"|(?P<zone>{'|'.join(_ZONES)}))? ?(?:\[?(?P<place>[a-z]+/[\w/+-]+)\]?|\[utc\])?)?"
 )
 _DAYS = [
-    r"(?P<one>\d\d?)[./-](?P<two>\d\d?)[./-](?P<year>\d{4}|\d\d)",
+    THREE_NUMBERS,
     r"(?P<year>\d{4})[./-](?P<month>\d\d?)(?:[./-](?P<day>\d\d?))?",
     r"(?P<year>\d{4})(?:m(?P<month>\d\d?)|-?q(?P<quarter>[1-4]))",
     r"(?P<month>\d\d?)[/-](?P<year>\d{4})",
@@ -26,81 +30,108 @@ _DAYS = [
     r"(?:[a-z]{3,9},? )?(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{4})",
 ]
 _SPELLINGS = [re.compile(day + _TIME, re.IGNORECASE) for day in _DAYS]
+_YEAR_LAST = re.compile(r"([A-Za-z]{3} [A-Za-z]{3} \d\d?)( \d\d:.+?)( \d{4})")  # as `date` and Java's Date print
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    r"(?:[ _-]?([01]\d|2[0-3])([0-5]\d)(?:([0-5]\d)(?:\.(\d+)|(\d{3}))?)?)?"
+)
+_COMPACT_DIGITS = (8, 12, 14, 17)  # to the day, the minute, the second and the millisecond
+_LONGEST = 100
 
 
 def epoch_seconds(numbers: np.ndarray) -> np.ndarray:
     """`Dates.seconds` for a column of numbers, with NaN for those that need a closer look, such as 20260403."""
     size = np.abs(numbers := numbers.astype(float))
     unit = 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], size, "right") if (size >= 1e11).any() else 1.0
-    return np.where((size < 1e20) & ((numbers < 19e6) | (numbers >= 21e6)), numbers / unit, np.nan)
+    plain, low, high = size < 1e20, numbers.min(initial=np.inf), numbers.max(initial=0)
+    for first, stop in ((19 * 10.0 ** (digits - 2), 21 * 10.0 ** (digits - 2)) for digits in _COMPACT_DIGITS):
+        if not (high < first or low >= stop):
+            plain &= (numbers < first) | (numbers >= stop)
+    return np.where(plain, numbers / unit, np.nan)
 
 
 class Dates:
-    """`order` is which of day and month comes first in 03/04/2026, once that is given or some cell has shown it."""
+    """`order` is what comes first in 03/04/26, once that is given or the cells have shown it."""
 
     def __init__(self, order: Order | None = None) -> None:
         self.order = order
-        self.doubt: str | None = None  # a cell that could be either
+        self.doubt: str | None = None  # a cell that could be read in several ways
+        self._evidence = OrderEvidence()
 
     def learn(self, values: Iterable[Any]) -> None:
-        for value in values if self.order is None else ():
-            if isinstance(value, str) and (found := _SPELLINGS[0].fullmatch(value.strip())):
-                one, two = int(found["one"]), int(found["two"])
-                if max(one, two) > 12 or "." in value[:3]:  # nobody writes the month first with dots
-                    self.order = "month-first" if two > 12 else "day-first"
-                    return
-                self.doubt = self.doubt or (value if one != two else None)
+        if self.order is not None:
+            return
+        found = list(filter(None, (_SPELLINGS[0].fullmatch(_text(value)) for value in values if type(value) is str)))
+        if found:
+            self._evidence.observe(found)
+            self.doubt = self.doubt or next((date[0] for date in found if len(set(readings(date).values())) > 1), None)
+            self.order = possible[0] if len(possible := self._evidence.possible) == 1 else None
 
     def seconds(self, value: Any, field: str = "time") -> float:
         if value is None:
             raise Refused(f"{field} is missing")
-        text = (
-            value.strip()[:80]
-            if isinstance(value, str)
-            else f"{value:.0f}"
-            if type(value) in (int, float) and value % 1 == 0
-            else ""
-        )
+        text = _text(value)
         try:
             if compact := _COMPACT.fullmatch(text):
-                return to_seconds("-".join(compact.groups()))
-            found = (
-                None
-                if text[10:11] == "T" and text[4:5] == "-"
-                else next(filter(None, (s.fullmatch(text) for s in _SPELLINGS)), None)
-            )
+                *whole, fraction, millis = compact.groups("")
+                moment = datetime.datetime(*(int(part or 0) for part in whole))  # type: ignore[arg-type]
+                return calendar.timegm(moment.timetuple()) + float(f"0.{fraction}{millis}")
+            if text[10:11] == "T" and text[4:5] == "-" and " " not in text:
+                return to_seconds(value, field)
+            found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
             # 2026.05 could be a number, which orders the same way.
-            return (
-                self._spelt(found.groupdict(), text)
-                if found and not re.fullmatch(r"\d+\.\d+", text)
-                else to_seconds(value, field)
-            )
+            return self._spelt(found) if found and not re.fullmatch(r"\d+\.\d+", text) else to_seconds(value, field)
         except Refused:
             raise
         except ValueError:
-            raise Refused(
-                f"{field} {quoted(value)} is no date"
-                + (f" with the {self.order.replace('-', ' ')}" if self.order else "")
-            ) from None
+            how = f" with the {self.order.replace('-', ' ')}" if self.order else ""
+            raise Refused(f"{field} {quoted(value)} is no date{how}") from None
 
-    def _spelt(self, parts: dict[str, Any], text: str) -> float:
-        month, day = parts.get("month"), parts.get("day") or 1
-        if parts.get("one"):
-            if self.order is None and int(parts["one"]) != int(parts["two"]):
-                raise Refused(
-                    f"the time {quoted(text)} could be read either way; set --date-order day-first or month-first"
-                )
-            day, month = (parts["one"], parts["two"])[:: -1 if self.order == "month-first" else 1]
-        elif parts.get("name"):
-            month = _MONTHS.index(parts["name"][:3].lower()) + 1
-        elif parts.get("quarter"):
-            month = 3 * int(parts["quarter"]) - 2
-        year, hour = int(parts["year"]), int(parts["hour"] or 0)
-        year += 0 if len(parts["year"]) == 4 else 2000 if year < 69 else 1900
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm") if parts["half"] else hour
-        moment = datetime.datetime(year, int(month or 0), int(day), hour, int(parts["minute"] or 0))
-        zone = (parts["zone"] or "").replace(":", "")
-        ahead = int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:] or 0)) if zone[:1] in ("+", "-") else 0
-        return calendar.timegm(moment.timetuple()) + float((parts["second"] or "0").replace(",", ".")) - ahead
+    def _spelt(self, found: re.Match[str]) -> float:
+        parts = found.groupdict()
+        day = self._in_order(found) if parts.get("one") else _day(parts)
+        hour = int(parts["hour"] or 0)
+        hour = hour % 12 + 12 * (parts["half"].lower() == "p") if parts["half"] else hour
+        moment = datetime.datetime.combine(day, datetime.time(hour, int(parts["minute"] or 0)))
+        seconds = float((parts["second"] or "0").replace(",", "."))
+        return calendar.timegm(moment.timetuple()) + seconds - _ahead_of_utc(parts, moment)
+
+    def _in_order(self, found: re.Match[str]) -> datetime.date:
+        possible = [self.order] if self.order else self._evidence.possible
+        dates = {order: date for order, date in readings(found).items() if order in possible}
+        if not dates:
+            raise ValueError
+        if len(set(dates.values())) > 1:
+            choices = " or ".join(f"{order} for {date}" for order, date in dates.items())
+            raise Refused(f"the time {quoted(found[0])} could be read in several ways; set --date-order {choices}")
+        return next(iter(dates.values()))
+
+
+def _text(value: Any) -> str:
+    """With every run of spaces as one plain space: Java and browsers put U+202F before `PM`."""
+    if isinstance(value, str):
+        text = " ".join(value[: 10 * _LONGEST].split())[:_LONGEST]
+        return "{0}{2}{1}".format(*found.groups()) if (found := _YEAR_LAST.fullmatch(text)) else text
+    if type(value) in (int, float) and abs(value) < 1e20:
+        return str(int(value)) if value % 1 == 0 else repr(value) if value > 1e13 else ""
+    return ""
+
+
+def _day(parts: dict[str, Any]) -> datetime.date:
+    if parts.get("name"):
+        month = _MONTHS.index(parts["name"][:3].lower()) + 1
+    else:
+        month = 3 * int(parts["quarter"]) - 2 if parts.get("quarter") else int(parts["month"])
+    return datetime.date(full_year(parts["year"]), month, int(parts.get("day") or 1))
+
+
+def _ahead_of_utc(parts: dict[str, Any], moment: datetime.datetime) -> float:
+    """In seconds."""
+    if offset := parts["offset"]:
+        digits = offset[1:].replace(":", "")
+        hours, minutes = (digits, "0") if len(digits) <= 2 else (digits[:-2], digits[-2:])
+        return int(f"{offset[0]}1") * (3600 * int(hours) + 60 * int(minutes))
+    if parts["place"] and not parts["zone"]:
+        return (zone_named(parts["place"]).utcoffset(moment) or datetime.timedelta()).total_seconds()
+    return 3600 * _ZONES[(parts["zone"] or "z").lower()]

@@ -1,5 +1,6 @@
 """Watches the first rows of a log for signs that its fields were misunderstood."""
 
+import time
 from collections import Counter
 
 import numpy as np
@@ -13,6 +14,9 @@ from spdstream_connectors.mapping.layout import Layout
 from spdstream_connectors.mapping.roles import RoleReader, Table
 
 ROWS = 20_000
+_YEAR = 365.25 * 86_400
+_FIRST_PLAUSIBLE, _FURTHEST_AHEAD = 20 * _YEAR, 5 * _YEAR  # 1990, and from now
+_COUNTS_BELOW = 1e8  # smaller times count steps, or seconds from some start
 _UNUSED = {
     "cost": "looks like a cost, but is not used; add --cost {0} if the reward does not hold it already",
     "ending": "looks like an ending, but is not used; add --done {0} if it is one",
@@ -27,6 +31,7 @@ class Hints:
         self.rows = 0
         self.warnings: dict[str, None] = {}
         self.remarks: dict[str, None] = {}
+        self._has_far_times = False
         self._doubted: dict[str, str] = {}
         self._states: set[Label] = set()
         self._arrivals: Counter[Label] = Counter()
@@ -37,7 +42,8 @@ class Hints:
         for table in tables:
             if not table.layout.lacking:
                 self._note_unused(table.layout)
-                self._note_order(table.only(np.arange(min(len(table.origin), ROWS))))
+                self._note_order(first := table.only(np.arange(min(len(table.origin), ROWS))))
+                self._note_far_times(first)
                 self._doubted |= {role: table.layout.names()[role] for role in table.layout.doubted}
             self.rows += len(table.origin)
         if self._doubted and batch.fields is None:
@@ -76,17 +82,27 @@ class Hints:
             name = quoted(".".join(path))
             self.remarks[f"The field {name} looks like a time, but is not used; see --time."] = None
 
+    def _note_far_times(self, table: Table) -> None:
+        times = RoleReader(table, self._fields, self._limits).times(Dates(self._fields.date_order))
+        if times is None or self._has_far_times or not (np.abs(times) >= _COUNTS_BELOW).any():
+            return
+        far = times[(times < _FIRST_PLAUSIBLE) | (times > time.time() + _FURTHEST_AHEAD)]
+        if len(far):
+            name, self._has_far_times = quoted(table.layout.names()["time"]), True
+            day = np.datetime64(int(far[0]), "s").astype("datetime64[D]")
+            self.warnings[f"the field {name} is read as times far from the present, such as {day}"] = None
+
     def _note_order(self, table: Table) -> None:
         if "unused_time" not in table.layout.roles:
             return
         reading = RoleReader(table, self._fields, self._limits)
         last: dict[Label, float] = {}
         times, back, forth = reading.times(Dates(self._fields.date_order), "unused_time"), 0, 0
-        for episode, time in zip(
+        for episode, at in zip(
             reading.labels("episode").tolist(), [] if times is None else times.tolist(), strict=False
         ):
-            earlier, last[episode] = last.get(episode, time), time
-            back, forth = back + (time < earlier), forth + (time > earlier)
+            earlier, last[episode] = last.get(episode, at), at
+            back, forth = back + (at < earlier), forth + (at > earlier)
         if back > 0.02 * forth:
             name = ".".join(table.layout.roles["unused_time"][0])
             how = "runs backwards" if back > 9 * forth else "is out of order"
