@@ -42,10 +42,12 @@ _SPELLINGS = {
     "next_state": "nextstate sp j nextobs nextobservation nextobservations nextstates snext nexts newstate "
     "statenext newobs statenew obsnext sprime s2",
     "reward": "reward r rew rewards",
-    "done": "done terminated terminal terminals dones isterminal isdone terminations terminateds termination",
+    "done": "done terminated terminal terminals dones isterminal isdone terminations terminateds termination "
+    "isterminated hasterminated doneflag terminalflag terminatedflag episodedone episodeterminated",
     "count": "count",
     "reward_variance": "rewardvariance",
-    "truncated": "truncated timeouts truncations truncateds truncation timelimittruncated",
+    "truncated": "truncated timeouts truncations truncateds truncation timelimittruncated "
+    "istruncated istimeout truncatedflag episodetruncated",
     "cost": "cost costs",
 }
 

@@ -28,6 +28,7 @@ _PLAIN_SIGNS = str.maketrans("−０１２３４５６７８９．，＋－", "-
 _QUANTITY = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?")
 _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9][0-9]{0,30})([.,])([0-9]{1,30})")
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
+_WORD = re.compile(r"[A-Za-z][a-z _]{0,30}|[A-Z _]{1,30}")
 DECIMAL_REMEDY = "; if that is a decimal from Kafka Connect, send its schema too, or set decimal.handling.mode=string"
 
 
@@ -38,6 +39,14 @@ def _is_nothing(value: Any) -> bool:
 
 def may_mean_no_number(value: Any) -> bool:
     return isinstance(value, str) and value in _NO_NUMBER
+
+
+def _word_as_number(word: str, field: str) -> float:
+    """Yes is 1, and no is 0."""
+    if (flag := FLAGS.get(word.casefold())) is not None:
+        return float(flag)
+    remedy = f"""; a text can be scored by a comparison, as in --{field} "FIELD == '{word}'\""""
+    raise Refused(f"{field} must be a finite number; got {quoted(word)}{remedy * (field in ('reward', 'cost'))}")
 
 
 def _readings(text: str) -> dict[str, float]:
@@ -88,6 +97,8 @@ class Cells:
     def number(self, value: Any, field: str, default: float | None = None) -> float:
         if isinstance(value, str) and re.fullmatch(_PLAIN.replace("M", r"\."), value.strip()[:400]):
             value = float(value) if len(value) < 400 else value
+        elif isinstance(value, str) and not _is_nothing(value) and _WORD.fullmatch(value.strip()):
+            return _word_as_number(value.strip(), field)
         elif isinstance(value, str) and value and _BASE64.fullmatch(value[:400]) and not _is_nothing(value):
             raise Refused(f"{field} must be a finite number; got {quoted(value)}{DECIMAL_REMEDY}")
         return to_number(None if _is_nothing(value) else value, field, default)
@@ -143,7 +154,9 @@ class TextCells(Cells):
                     "set --decimal to the decimal mark, '.' or ','"
                 )
             readings = {mark: readings[mark]} if mark in readings else {}
-        return to_number(next(iter(readings.values()), _TRUTHS.get(text.casefold(), text)), field)
+        if not readings and _WORD.fullmatch(text):
+            return _word_as_number(text, field)
+        return to_number(next(iter(readings.values()), text), field)
 
     def moment(self, value: Any) -> Any:
         is_number = value is not None and self.mark == "," and re.fullmatch(r"[0-9]+,[0-9]+", value.strip())

@@ -6,8 +6,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, Protocol
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,8 +20,33 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
 _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
-_GRAMMAR = "numbers, 'texts', fields, `odd names`, + - * /, comparisons, in, and, or, not"
+_GRAMMAR = "numbers, 'texts', fields, `odd names`, + - * /, comparisons, in, and, or, not, and the functions "
 _QUOTED = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`([^`]+)`""")
+
+
+class _Function(NamedTuple):
+    work: Callable[..., Any]
+    arguments: range
+    usage: str
+
+
+def _rounded(number: Any, digits: Any = 0.0) -> Any:
+    """Halves go away from zero, as in SQL and spreadsheets. 1.005 is a half, though its float is a little less."""
+    scale = 10.0 ** np.trunc(digits)
+    return np.copysign(np.floor(np.round(np.abs(number) * scale, 9) + 0.5), number) / scale + 0.0
+
+
+_ONE, _SEVERAL = range(1, 2), range(2, MOST_CHARACTERS)
+_FUNCTIONS = {
+    "exp": _Function(np.exp, _ONE, "exp(x)"),
+    "log": _Function(np.log, _ONE, "log(x), the natural logarithm"),
+    "sqrt": _Function(np.sqrt, _ONE, "sqrt(x)"),
+    "abs": _Function(np.abs, _ONE, "abs(x)"),
+    "min": _Function(lambda *numbers: reduce(np.minimum, numbers), _SEVERAL, "min(x, y, ...), within one row"),
+    "max": _Function(lambda *numbers: reduce(np.maximum, numbers), _SEVERAL, "max(x, y, ...), within one row"),
+    "round": _Function(_rounded, range(1, 3), "round(x) or round(x, digits)"),
+}
+_GRAMMAR += ", ".join(_FUNCTIONS)
 
 
 class Operands(Protocol):
@@ -112,6 +137,10 @@ class Expression:
                 parts = [left, right]
             case ast.UnaryOp(ast.USub() | ast.UAdd() | ast.Not(), operand):
                 parts = [operand]
+            case ast.Call(ast.Name(word), arguments, []) if function := _FUNCTIONS.get(word.lower()):
+                if len(arguments) not in function.arguments:
+                    raise Refused(f"{quoted(self._text)} holds {quoted(ast.unparse(node))}; write {function.usage}")
+                parts = arguments
             case ast.BoolOp(_, values):
                 parts = values
             case ast.Compare(left, [ast.In() | ast.NotIn()], [ast.Tuple(items) | ast.List(items)]) if items:
@@ -140,6 +169,8 @@ class Expression:
                 return np.array(value, float)
             case ast.BinOp(left, op, right):
                 return _ARITHMETIC[type(op)](self._number(left, operands), self._number(right, operands))
+            case ast.Call(ast.Name(word), arguments):
+                return _FUNCTIONS[word.lower()].work(*(self._number(argument, operands) for argument in arguments))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
                 return self._number(operand, operands) * (-1 if isinstance(op, ast.USub) else 1)
         return np.asarray(self._flag(node, operands), float)
