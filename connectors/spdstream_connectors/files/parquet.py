@@ -12,6 +12,7 @@ import pyarrow.parquet
 from spdstream.data.columns import Coded, Column, as_column
 from spdstream.data.limits import Limits
 from spdstream.policy.encoding import FieldPath, value_at
+from spdstream_connectors.files.arrow_values import python_values, written_values
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import table_layout
@@ -33,18 +34,24 @@ def _column(batch: pa.RecordBatch, path: FieldPath, own: list[FieldPath], partit
     if path[0] not in batch.schema.names:
         return Coded([partition[path[0]]], np.zeros(len(batch), np.int64))
     if path not in own:  # a place in a list
-        return as_column([value_at(value, path[1:]) for value in batch[path[0]].to_pylist()])
+        return as_column([value_at(value, path[1:]) for value in python_values(batch[path[0]])])
     array = batch[path[0]] if len(path) == 1 else pc.struct_field(batch[path[0]], list(path[1:]))
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    array = array.cast(pa.float32()) if pa.types.is_float16(array.type) else array
     kind = array.type
     if not array.null_count and (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
-        return as_column(array.to_pylist())
+        return as_column(python_values(array))
     if pa.types.is_float32(kind):  # through its shortest text, so that 9.99 stays 9.99
         array = array.cast(pa.string()).cast(pa.float64())
     distinct = array.dictionary_encode()
     codes = distinct.indices.cast(pa.int64()).fill_null(len(distinct.dictionary))
-    return Coded([*distinct.dictionary.to_pylist(), None], codes.to_numpy())
+    return Coded([*python_values(distinct.dictionary), None], codes.to_numpy())
+
+
+def _whole_rows(batch: pa.RecordBatch) -> list[tuple[list[str], list[Any]]]:
+    return [(batch.schema.names, list(row)) for row in zip(*map(written_values, batch.columns), strict=True)]
 
 
 class _Outside:
@@ -81,7 +88,7 @@ def parquet_tables(file: IO[bytes], fields: Fields, limits: Limits, partition: d
         read_more = _Outside(parquet, layout.outside[:MOST_FIELDS], own, partition)
         for batch in parquet.iter_batches(_ROWS, columns=wanted):
             columns = {path: _column(batch, path, own, partition) for path in layout.paths}
-            whole = None if wanted is not None else [(list(cells), list(cells.values())) for cells in batch.to_pylist()]
+            whole = None if wanted is not None else _whole_rows(batch)
             yield Table(layout, columns, row + np.arange(len(batch)), Cells(limits), whole, partial(read_more, row - 1))
             row += len(batch)
     except pa.ArrowException as error:
