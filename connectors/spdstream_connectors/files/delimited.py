@@ -16,40 +16,14 @@ import pyarrow.csv
 from spdstream.data.columns import Coded, Column, Problems, as_column, from_arrow
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.policy.encoding import FieldPath
+from spdstream_connectors.files.header import cells_of, find_header, given_header
+from spdstream_connectors.files.odd_rows import as_footer, as_units
 from spdstream_connectors.files.text import OPENING_LINES, Block
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.layout import Layout, table_layout
 from spdstream_connectors.mapping.roles import Table
 
-_DELIMITERS = ",\t;|"
 _END = "\x00end of block"
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-
-
-def _find_header(lines: list[str], fields: Fields) -> tuple[int, str, list[str], Layout]:
-    """The first line that names the fields. If none does, the error is about the likeliest."""
-    failures = []
-    tried = [(place, delimiter) for place in range(len(lines)) for delimiter in _DELIMITERS]
-    if not any(delimiter in line for line in lines[-3:] for delimiter in "\t;|") and lines[0].count(",") < 2:
-        tried += [(place, " ") for place in range(len(lines))]
-    if fields.rows_are != "transitions":  # so few names are needed that a title could pass
-        widths = {key: sum(map(bool, _cells(lines[key[0]][:100_000], key[1]))) for key in tried[: 4 * len(lines)]}
-        least = min(max(widths.values()), 2)
-        tried.sort(key=lambda key: widths.get(key, 2 * (least < 2 and fields.rows_are == "anything")) < max(least, 2))
-    for place, delimiter in tried:
-        names = _cells(lines[place][:100_000].strip(" ").removeprefix("#"), delimiter)
-        try:
-            return place, delimiter, names, table_layout(fields, [(name,) for name in names if name])
-        except Refused as error:
-            failures.append((sum(map(bool, names)) * (delimiter != " " or "," not in "".join(lines)), error))
-    widest = max(width for width, _ in failures)
-    if widest == 0:
-        raise ValueError("it is empty")
-    raise next(error for width, error in failures if width >= min(widest, 3))
 
 
 def _coded(texts: pa.Array) -> Coded:
@@ -65,7 +39,8 @@ def _spare_column(texts: pa.Array) -> Column:
 
 
 class DelimitedReader:
-    def __init__(self, fields: Fields, limits: Limits, decimal: str | None) -> None:
+    def __init__(self, fields: Fields, limits: Limits, decimal: str | None, columns: tuple[str, ...] = ()) -> None:
+        self._given_names = list(columns)
         self._fields, self._limits, self._decimal = fields, limits, decimal
         csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
 
@@ -77,7 +52,8 @@ class DelimitedReader:
             if block.data.endswith(b"\n"):
                 if self._delimiter == " ":
                     block = Block(re.sub(rb"(?m)^ +| +$", b"", block.data), block.first_line)
-                problems, table = Problems(), self._regular(block)
+                block = self._without_odd_rows(block, problems := Problems())
+                table = self._regular(block)
                 table, held = (table, Block(b"", 0)) if table else self._irregular(block, problems)
                 yield [table], problems
             if len(held.data) > self._limits.max_record_bytes:
@@ -89,10 +65,12 @@ class DelimitedReader:
     def _after_header(self, data: bytes) -> Block:
         lines = data.split(b"\n", OPENING_LINES)
         texts = [line.decode("utf-8", "replace") for line in lines[:OPENING_LINES]]
-        place, self._delimiter, names, self.layout = _find_header(texts, self._fields)
+        given = self._given_names
+        header = given_header(texts, self._fields, given) if given else find_header(texts, self._fields)
+        place, self._delimiter, names, self.layout = header
         self._header = names
         # R writes row numbers without a name for them in the header.
-        sample = [_cells(text, self._delimiter) for text in texts[place + 1 : place + 6] if text]
+        sample = [cells_of(text, self._delimiter) for text in texts[place + 1 : place + 6] if text]
         if len(sample) > 1 and all(len(row) == len(names) + 1 and row[0] == str(k) for k, row in enumerate(sample, 1)):
             names = ["", *names]
         self._names, self._width = names, len(names)
@@ -125,7 +103,24 @@ class DelimitedReader:
         }
         # Semicolons come from spreadsheets whose decimal mark is the comma.
         self._text = TextCells(self._limits, self._decimal, "," if self._delimiter == ";" else None)
-        return Block(b"\n".join(lines[place + 1 :]), place + 2)
+        self._first_line = place + 2
+        return Block(b"\n".join(lines[place + 1 :]), self._first_line)
+
+    def _without_odd_rows(self, block: Block, problems: Problems) -> Block:
+        """Rows of units or of totals are refused by name, as some of them could pass for transitions."""
+        odd: dict[int, str] = {}
+        if block.first_line == self._first_line:
+            numeric = [self._places[path] for path in self._numeric - self._labels]
+            odd |= as_units(block.data, self._delimiter, numeric)
+        firsts = {role: self._places[paths[0]] for role, paths in self.layout.roles.items() if paths}
+        odd |= as_footer(block.data, self._delimiter, firsts.get("action"), firsts.get("reward"))
+        if not odd:
+            return block
+        lines = block.data.split(b"\n")
+        for place, what in odd.items():
+            text = f"this seems to be {what}, {quoted(lines[place].decode(errors='replace'))}; delete it"
+            problems[block.first_line + place], lines[place] = Refused(text, Reason.MALFORMED), b""
+        return Block(b"\n".join(lines), block.first_line)
 
     def _regular(self, block: Block) -> Table | None:
         """The block, if each of its lines is one full row."""

@@ -16,6 +16,7 @@ from spdstream.data.limits import Limits, Refused
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.files import workbook
 from spdstream_connectors.files.delimited import DelimitedReader
+from spdstream_connectors.files.foreign import refuse_foreign, refuse_foreign_archive
 from spdstream_connectors.files.json_text import is_json, json_records
 from spdstream_connectors.files.opening import DAMAGE, Counted, members, on_disk, partition_of, unpacked
 from spdstream_connectors.files.parquet import parquet_tables
@@ -26,10 +27,6 @@ from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
 
 CHUNK_BYTES = 4 << 20
-_NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "an old or protected Excel workbook; save it as .xlsx without a password, or as CSV",
-    b"Obj\x01": "an Avro container file, which is not read; convert it to Parquet",
-}
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,8 @@ class FileOptions:
 
     encoding: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
+    columns: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         try:
@@ -92,10 +91,11 @@ class LogReader:
         """`-` is standard input. `advance` hears how many bytes were read."""
         name = "standard input" if (name or path) == "-" else name or path
         fields = self._fields.for_outcomes() if outcomes else self._fields
+        options = replace(self._options, sheet=None, columns=()) if outcomes else self._options
         with ExitStack() as stack:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
             try:
-                for chunk in self._chunks(name, file, fields, advance, stack):
+                for chunk in self._chunks(name, file, fields, options, advance, stack):
                     self._note_choices(chunk.parsed.tables)
                     yield replace(chunk, parsed=replace(chunk.parsed, are_outcomes=outcomes))
             except ValueError as error:
@@ -104,55 +104,60 @@ class LogReader:
                 raise (Refused(text, error.reason) if isinstance(error, Refused) else ValueError(text)) from None
 
     def _chunks(
-        self, name: str, file: IO[bytes], fields: Fields, advance: Callable[[int], None] | None, stack: ExitStack
+        self,
+        name: str,
+        file: IO[bytes],
+        fields: Fields,
+        options: FileOptions,
+        advance: Callable[[int], None] | None,
+        stack: ExitStack,
     ) -> Iterator[Chunk]:
         """`advance` is None inside an archive."""
         stream, packing = unpacked(Counted(file, advance or (lambda size: None)))
         try:
             head = stream.read(CHUNK_BYTES)
-            for mark, what in _NOT_READ.items():
-                if head.startswith(mark):
-                    raise ValueError(f"it is {what}")
             is_zip, is_parquet = head.startswith(b"PK\x03\x04"), head.startswith(b"PAR1") and not head[4:5].isalnum()
             if (is_zip or is_parquet) and (packing or not advance or not file.seekable()):
                 file = on_disk(head, stream, stack)
+            if not is_zip and options.sheet:
+                raise ValueError("it is no Excel workbook, so --sheet does not apply")
             if is_parquet:
+                _refuse_columns(options, "Parquet")
                 for table in parquet_tables(file, fields, self._limits, partition_of(name)):
                     yield Chunk(Parsed([table], Problems()), name, "row")
             elif not is_zip:
-                yield from self._text(
-                    name,
-                    head,
-                    iter(lambda: stream.read(CHUNK_BYTES), b""),
-                    fields,
-                    self._options.encoding,
-                    self._options.decimal,
-                )
+                refuse_foreign(head, options.encoding)
+                yield from self._text(name, head, iter(lambda: stream.read(CHUNK_BYTES), b""), fields, options)
             elif workbook.is_workbook(archive := stack.enter_context(zipfile.ZipFile(file))):
-                parts = workbook.as_csv(archive, file, lambda note: self.notes.append(f"{name} {note}"))
-                yield from self._text(name, next(parts), parts, fields, "utf-8", self._options.decimal or ".")
+                parts = workbook.as_csv(archive, file, options.sheet, lambda note: self.notes.append(f"{name} {note}"))
+                as_saved = replace(options, encoding="utf-8", decimal=options.decimal or ".")
+                yield from self._text(name, next(parts), parts, fields, as_saved)
             elif not advance:
                 raise ValueError("it holds another archive; unpack it first")
             else:
+                refuse_foreign_archive(archive)
                 for inner, member in members(archive):
-                    yield from self._chunks(f"{name}/{inner}", member, fields, None, stack)
+                    yield from self._chunks(f"{name}/{inner}", member, fields, options, None, stack)
         except (*DAMAGE, OSError, NotImplementedError) as error:
             if isinstance(error, OSError) and error.errno and packing is None:
                 raise
             raise ValueError(f"the {packing or 'zip'} data is damaged or cut short ({error})") from None
 
     def _text(
-        self, name: str, head: bytes, rest: Iterator[bytes], fields: Fields, encoding: str | None, decimal: str | None
+        self, name: str, head: bytes, rest: Iterator[bytes], fields: Fields, options: FileOptions
     ) -> Iterator[Chunk]:
-        blocks = text_blocks(head, rest, encoding, lambda note: self.notes.append(f"{name} {note}"))
+        blocks = text_blocks(head, rest, options.encoding, lambda note: self.notes.append(f"{name} {note}"))
         first = opening(blocks)
         blocks = itertools.chain([first], blocks)
         if is_json(first):
+            _refuse_columns(options, "JSON")
             decoder = RecordDecoder(self._fields, self._limits, quiet=True, are_outcomes=fields.rows_are == "outcomes")
             for values, lines in json_records(blocks, self._limits):
                 yield Chunk(decoder.decode(values), name, "line", lines)
         else:
-            for tables, problems in DelimitedReader(fields, self._limits, decimal).read(blocks):
+            for tables, problems in DelimitedReader(fields, self._limits, options.decimal, options.columns).read(
+                blocks
+            ):
                 yield Chunk(Parsed(tables, problems), name, "line")
 
     def _note_choices(self, tables: list[Table]) -> None:
@@ -162,3 +167,8 @@ class LogReader:
                 seen |= dict.fromkeys(table.layout.titles[role], True)
             if not table.layout.lacking and len(self.chosen) < 10 and table.layout.names() not in self.chosen:
                 self.chosen.append(table.layout.names())
+
+
+def _refuse_columns(options: FileOptions, kind: str) -> None:
+    if options.columns:
+        raise ValueError(f"it is {kind}, which names its own fields, so --columns does not apply")

@@ -23,7 +23,7 @@ class Block(NamedTuple):
     first_line: int
 
 
-def _marked_encoding(head: bytes) -> str | None:
+def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -80,7 +80,7 @@ def text_blocks(
     head: bytes, rest: Iterator[bytes], encoding: str | None, note: Callable[[str], None]
 ) -> Iterator[Block]:
     """Only a line of over a mebibyte is ever split. Without a mark, text that is not UTF-8 is Windows-1252."""
-    encoding = _marked_encoding(head) or encoding
+    encoding = marked_encoding(head) or encoding
     chunks: Iterator[bytes] = itertools.chain([head], rest)
     if encoding and codecs.lookup(encoding).name != "utf-8":
         chunks = _as_utf8(chunks, encoding)

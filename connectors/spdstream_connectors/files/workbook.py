@@ -1,4 +1,4 @@
-"""An Excel workbook as the CSV that saving its first sheet would give."""
+"""An Excel workbook as the CSV that saving one of its sheets would give."""
 
 import csv
 import io
@@ -8,9 +8,10 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from spdstream.data.limits import quoted
+from spdstream.data.transition import listed
 
 MOST_BYTES, MOST_CELLS = 512 << 20, 30_000_000
 _CELL = re.compile(rb"""\sr=["']([A-Z]{0,3})([0-9]+)["']""")
@@ -20,16 +21,16 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
     return "xl/workbook.xml" in archive.namelist()
 
 
-def as_csv(archive: zipfile.ZipFile, file: IO[bytes], note: Callable[[str], None]) -> Iterator[bytes]:
+def as_csv(
+    archive: zipfile.ZipFile, file: IO[bytes], wanted: str | None, note: Callable[[str], None]
+) -> Iterator[bytes]:
     _check_size(archive)
     file.seek(0)
     try:
         book = CalamineWorkbook.from_filelike(file)
-        sheets = (book.get_sheet_by_name(name) for name in book.sheet_names)
-        if (sheet := next((sheet for sheet in sheets if sheet.height > 1), None)) is None:
-            raise ValueError("it is empty")
-        if len(book.sheet_names) > 1:
-            note(f"has {len(book.sheet_names)} sheets, and only {quoted(sheet.name)} was read")
+        sheet = _sheet(book, wanted)
+        if len(book.sheet_names) > 1 and wanted is None:
+            note(f"has {len(book.sheet_names)} sheets, and only {quoted(sheet.name)} was read; see --sheet")
         rows = sheet.iter_rows()
         while part := list(itertools.islice(rows, 20_000)):
             text = io.StringIO()
@@ -37,6 +38,24 @@ def as_csv(archive: zipfile.ZipFile, file: IO[bytes], note: Callable[[str], None
             yield text.getvalue().encode()
     except CalamineError as error:
         raise ValueError(f"it cannot be read as a workbook: {error}") from None
+
+
+def _sheet(book: CalamineWorkbook, wanted: str | None) -> Any:
+    """A number counts the tabs that the user sees."""
+    tabs = [about for about in book.sheets_metadata if about.visible == SheetVisibleEnum.Visible]
+    if wanted is None:
+        sheets = (book.get_sheet_by_name(tab.name) for tab in tabs if tab.typ == SheetTypeEnum.WorkSheet)
+        if (sheet := next((sheet for sheet in sheets if sheet.height > 1), None)) is not None:
+            return sheet
+        hidden = [name for name in book.sheet_names if name not in [tab.name for tab in tabs]]
+        raise ValueError("it is empty" + f", but for the hidden {listed(hidden)}; see --sheet" * bool(hidden))
+    names = {str(number): tab.name for number, tab in enumerate(tabs, 1)}
+    names |= {name.strip().casefold(): name for name in book.sheet_names}
+    if (name := names.get(wanted.strip().casefold())) is None:
+        raise ValueError(f"it has no sheet {quoted(wanted)}; its sheets are {listed(book.sheet_names)}")
+    if not (sheet := book.get_sheet_by_name(name)).height:
+        raise ValueError(f"its sheet {quoted(name)} is empty")
+    return sheet
 
 
 def _text(cell: Any) -> str:

@@ -11,4 +11,4 @@ if TYPE_CHECKING:
 def file_options(given: settings.FileSettings) -> "FileOptions":
     from spdstream_connectors.files.reader import FileOptions
 
-    return FileOptions(given.encoding, given.decimal)
+    return FileOptions(given.encoding, given.decimal, given.sheet, tuple(given.columns))
