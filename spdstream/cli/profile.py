@@ -3,6 +3,7 @@
 import re
 import shlex
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from spdstream.cli import settings, wiring
@@ -15,10 +16,15 @@ from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
 
 _ROWS, _VALUES, _COLUMNS = 2000, 4, 60
+_ENOUGH_ROWS = 50
+_ID = re.compile(
+    r"(^|_)(id|uid|uuid|guid|index)$|^id_|^unnamed"
+    r"|(user|customer|cust|client|account|session|visitor|member|player|device|order|item|product|row)_?(id|key|no)$"
+)
 _NAMES = {
     "time": r"time|date|^ts$|(^|_)at$|^(day|week|month|year|period|t|step)$",
     "episode": r"(^|_)id$|customer|user|account|episode|case|unit|machine|patient|game|session",
-    "action": r"action|offer|treat|decision|arm|variant|segment|campaign|call|price|discount|channel",
+    "action": r"action|offer|treat|decision|arm|variant|version|segment|campaign|call|price|discount|channel|group",
     "reward": r"reward|profit|margin|revenue|spend|gain|amount|sales|conver|click|outcome|value",
     "done": r"done|churn|termin|closed|ended|cancel",
 }
@@ -74,6 +80,15 @@ def _is_time(text: str) -> bool:
     return True
 
 
+def _is_id(column: _Column) -> bool:
+    """By its name, or as whole numbers that never repeat and only rise, as a row's number does."""
+    if _ID.search(re.sub(r"(?<=[a-z])(?=[A-Z])|[\s.-]", "_", column.name).casefold()):
+        return True
+    if len(column.distinct) < max(column.rows, _ENOUGH_ROWS) or not all(map(str.isdecimal, column.distinct)):
+        return False
+    return all(float(one) < float(other) for one, other in pairwise(column.distinct))
+
+
 def _suggestion(given: settings.Fit, path: str, columns: list[_Column]) -> str:
     fits = {
         "time": lambda c: c.kind in ("time", "number"),
@@ -94,18 +109,15 @@ def _suggestion(given: settings.Fit, path: str, columns: list[_Column]) -> str:
         ranked += [c for c in free if role == "time" and c.kind == "time"]
         if name := getattr(given, role) or (ranked[0].name if ranked else None):
             chosen[role], free = name, [c for c in free if c.name != name]
-    features = [
-        c.name for c in free if c.kind in ("number", "flag") or (c.kind == "text" and len(c.distinct) < 0.9 * c.rows)
-    ]
-    features = [name for name in features if not re.search(r"(^|_)id$|^next_", name.casefold())]
-    words = [
-        "spdstream",
-        "fit",
-        path,
-        "--features",
-        ",".join(given.features or given.state or features) or "FIELD,FIELD",
-    ]
+    free = [column for column in free if not _is_id(column)]
+    if "reward" not in chosen and (results := list(filter(fits["reward"], free))):
+        chosen["reward"] = results[-1].name
+        free.remove(results[-1])
+    usable = (c for c in free if c.kind in ("number", "flag") or (c.kind == "text" and len(c.distinct) < 0.9 * c.rows))
+    features = given.features or given.state or [c.name for c in usable if not c.name.casefold().startswith("next_")]
+    one_step = "episode" not in chosen and not any(column.name.casefold().startswith("next_") for column in columns)
+    words = ["spdstream", "fit", path]
+    words += ["--features", ",".join(features) or "FIELD,FIELD"] if features or not one_step else []
     for role in ("action", "reward", "episode", "time", "done"):
         words += [f"--{role}", chosen.get(role, "FIELD")] if role in chosen or role in ("action", "reward") else []
-    has_next = any(column.name.casefold().startswith("next_") for column in columns)
-    return shlex.join(words + ["--one-step"] * ("episode" not in chosen and not has_next))
+    return shlex.join(words + ["--one-step"] * one_step)

@@ -299,3 +299,13 @@ def test_features_read_alike_however_their_numbers_are_written(fit):
         records = json.loads(fit("- --features x --one-step --dry-run --json", stdin=log))["records"]
         assert [record["state"] for record in records] == [{"x": 12.5}, {"x": None}]
     assert Dates().seconds("46036.3958333333") == pytest.approx(46036.39583)
+
+
+@pytest.mark.parametrize(
+    ("names", "features"), [("userid,paid", "--features paid "), ("VisitorKey,serial", ""), ("Order ID,customerId", "")]
+)
+def test_ids_are_not_suggested_as_features(fit, names, features):
+    rows = (f"{k * 37 % 101},{k if 'paid' not in names else k % 9},{'ab'[k % 2]},{k % 3 == 0}\n" for k in range(100))
+    Path("log.csv").write_text(f"{names},version,came_back\n{''.join(rows)}")
+    fit("log.csv")
+    assert f"fit log.csv {features}--action version --reward came_back --one-step" in fit.out
