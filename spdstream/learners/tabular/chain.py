@@ -67,9 +67,9 @@ class Chain:
             earned[period] += (self._step(period) @ model.extended(earned[period + 1])[:-1])[:-1]
         return earned
 
-    def occupancy(self) -> tuple[np.ndarray, float]:
-        """Each state's expected discounted visits from the start, and the error left in their balance."""
-        start = self.model.start
+    def occupancy(self, start: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+        """Each state's expected discounted visits from `start`, or the log's states, and their balance's error."""
+        start = self.model.start if start is None else start
         if self._matrix is not None:
             source = np.append(start, 0)
             visits = np.maximum(self._solver.solve(self._matrix.T, source), source)
@@ -77,7 +77,7 @@ class Chain:
         visits = np.tile(start, (len(self.policy), 1))
         for period in range(len(visits) - 1):
             arriving = self._step(period).T @ np.append(visits[period], 0)
-            visits[period + 1] = arriving[:-1] + arriving[-1] * start
+            visits[period + 1] = arriving[:-1] + arriving[-1] * self.model.start
         return visits, 0.0
 
 
