@@ -17,7 +17,7 @@ from spdstream.data.transition import Offer
 from spdstream.mdp.fleet import Fleet, with_experiments
 from spdstream.mdp.logs import draw_actions
 from spdstream.mdp.systems import inventory, river_swim
-from spdstream.policy.allowed import Terms, explored, has_evidence, permitted
+from spdstream.policy.allowed import Terms, explored, permitted
 from testbed.systems import problems, raw_logs, worlds
 from testbed.systems.raw_logs import geometric_mean
 
@@ -31,7 +31,7 @@ def arm_shares(policy, entry, arm, labels, default):
     if arm == 2:
         shares = explored(entry, labels, terms)
     else:
-        shares = arm and entry and has_evidence(entry, policy.rules is not None) and permitted(entry, terms)
+        shares = arm and entry and policy.lookup.has_evidence(entry) and permitted(entry, terms)
     return tuple((shares or {labels[default]: 1.0}).get(label, 0.0) for label in labels)
 
 

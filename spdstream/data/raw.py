@@ -1,7 +1,7 @@
 """Checks transitions from Python whose states are raw fields."""
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,14 +12,16 @@ from spdstream.data.batch import Batch, batch_of_columns, raise_first, raw_colum
 from spdstream.data.cells import LARGEST_NUMBER, MAX_FIELDS, Cell, flattened, is_nested, too_many_fields
 from spdstream.data.columns import Column, Problems, as_column, is_missing, unlabelled
 from spdstream.data.frame import Frame, checked_cell, frame_of
-from spdstream.data.labels import logged_label
+from spdstream.data.labels import Label, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 
 _PLAIN, _LARGE = frozenset((float, int)), LARGEST_NUMBER
 _NO_FIELDS = "this learner takes states as raw fields"
 
 
-def to_raw_batch(rows: Any, limits: Limits, timed: bool = False) -> Batch:
+def to_raw_batch(
+    rows: Any, limits: Limits, timed: bool = False, action_label: Callable[..., Label] = logged_label
+) -> Batch:
     """Like `to_batch`. Each state is a dict, or all of them are a dataframe or a mapping of columns."""
     if isinstance(rows, Batch):
         if len(rows) and rows.fields is None:
@@ -31,7 +33,7 @@ def to_raw_batch(rows: Any, limits: Limits, timed: bool = False) -> Batch:
     states = {role: columns.pop(role) for role in ("state", "next_state")}
     size = len(columns["action"])
     columns |= dict.fromkeys(states, np.zeros(size, np.int64))
-    batch = batch_of_columns(columns, limits, problems, action_label=logged_label)
+    batch = batch_of_columns(columns, limits, problems, action_label=action_label)
     fields = _frame(states["state"], "state", np.ones(size, bool), limits, problems)
     next_fields = _frame(states["next_state"], "next_state", ~batch.done, limits, problems)
     raise_first(problems, size)

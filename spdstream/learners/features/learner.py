@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from msgspec.json import encode
+from msgspec.structs import replace
 from river import base
 
 from spdstream.data.batch import Batch, raise_first
 from spdstream.data.columns import Problems
 from spdstream.data.frame import frame_of_records
+from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Limits, discount_setting, number_setting, quoted, whole_setting
 from spdstream.data.raw import checked_record, to_raw_batch
@@ -118,6 +120,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
         self._refitter = Refitter(self._sample, self._objective, self.half_life)
         self._queue = Queue(self._limits)
+        self._fractions = Fractions()
         self._maker = self._policy_maker(None)
 
     @property
@@ -158,7 +161,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
         In a mapping, `state` and `next_state` are each a dataframe, a mapping of columns or a column of dicts.
         """
-        batch = to_raw_batch(rows, self._limits, bool(self.look_ahead))
+        batch = to_raw_batch(rows, self._limits, bool(self.look_ahead), self._fractions.label)
         raise_first(self.refusals(batch), len(batch))
         self._drain()
         self._learn(batch)
@@ -176,11 +179,12 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         view = fit.model.view(some.point, some.propensity)
         return some.action, fit.model.errors(some, view, fit.objective)[1] / view.spread / (1.25 * fit.typical + 1e-3)
 
-    def predict_proba_one(self, state: Any) -> dict[Label, float]:
+    def predict_proba_one(self, state: Any) -> dict[Any, float]:
         """Each action's probability under the weights as they stand, exploration included."""
-        return with_exploration(self._shares(state), self.explore, self.actions)
+        shares = with_exploration(self._shares(state), self.explore, self.actions)
+        return {self._fractions.given(action): share for action, share in shares.items()}
 
-    def predict_one(self, state: Any) -> Label | None:
+    def predict_one(self, state: Any) -> Any:
         """The likeliest action, or None before anything is learned."""
         return likeliest(self.predict_proba_one(state))
 
@@ -208,8 +212,9 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             while self._maker.job and time.monotonic() < deadline and not self._maker.job.finished(0.02):
                 (progress or (lambda share: None))(0.95)
             self.poll()
-        return self._maker.policy or self._maker.described(
-            {"states": (), "fallback": uniform_choice(self.actions or [])}, 0
+        return self._with_fractions(
+            self._maker.policy
+            or self._maker.described({"states": (), "fallback": uniform_choice(self.actions or [])}, 0)
         )
 
     def catch_up(self, progress: Progress | None = None) -> None:
@@ -245,6 +250,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             "kind": self.KIND,
             "settings": stored_settings(self),
             "sample": self._sample.dump(),
+            "fractions": self._fractions.values,
             "refitter": self._refitter.dump(),
             "policy": self._maker.policy and self._maker.policy.to_json(),
         }
@@ -257,12 +263,19 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             encode(stored.get(name)) == encode(own[name]) for name in ("gamma", "look_ahead", "caution", "budgets")
         )
         self._sample.restore(tree["sample"])
+        self._fractions = Fractions(tree.get("fractions", ()))
         self._refitter.restore(tree["refitter"], same_objective)
         self._queue = Queue(self._limits, self._sample.log() if self._sample.seen else None)
         self._maker = self._policy_maker(Policy.from_json(tree["policy"]) if tree["policy"] else None)
 
     def _policy_maker(self, policy: Policy | None) -> PolicyMaker:
         return PolicyMaker(self._described("max_rules", "categories"), self.seed, policy)
+
+    def _with_fractions(self, policy: Policy) -> Policy:
+        """So that the policy answers with the price 2.15, and not with its label."""
+        if not (fractions := self._fractions.values):
+            return policy
+        return Policy(replace(policy.snapshot, learner=policy.snapshot.learner | {"fractions": fractions}), self.seed)
 
     def _objective(self, actions: tuple[Label, ...]) -> Objective:
         return Objective(
