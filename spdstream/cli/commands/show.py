@@ -21,14 +21,17 @@ from spdstream.policy.snapshot import Entry
 _ACTION_COLUMNS = ("state", "period", "action", "probability", "logged")
 
 
-def run_show(path: Path, state: str | None, period: int | None, differs: bool, form: str) -> None:
+def run_show(
+    path: Path, state: str | None, period: int | None, differs: bool, form: str, dialect: str | None = None
+) -> None:
     policy = Policy.load(path)
     if period is not None and period >= (policy.horizon or 0):
         raise ValueError(f"--period must be below the policy's horizon, which is {policy.horizon or 'not set'}")
     if form != "table":  # a file, which must not depend on the terminal's locale
         sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
     if form == "sql":
-        return print(case_expression(policy))
+        print(case_expression(policy, dialect and dialect.lower()))
+        return None if dialect else warn("this is standard SQL, which MySQL, Spark and BigQuery misread; see --dialect")
     if policy.rules and state is None:
         return _show_rules(policy, [rule for rule in rules(policy) if rule.differs or not differs], form)
     entries = list(policy.snapshot.states) if state is None else _entries_of(policy, state)

@@ -16,14 +16,23 @@ from spdstream.cli.options import with_settings
 @click.option("--differs", is_flag=True, help="Show only states where the policy departs from the log.")
 @click.option("--csv", "as_csv", is_flag=True, help="Write CSV that is safe to open in a spreadsheet.")
 @click.option("--sql", "as_sql", is_flag=True, help="Write the likeliest action as a SQL CASE expression.")
+@click.option("--dialect", help="For --sql: postgres, mysql, mariadb, sqlite, duckdb, spark, databricks or bigquery.")
 @json_flag
 def show(
-    policy: Path, state: str | None, period: int | None, differs: bool, as_csv: bool, as_sql: bool, as_json: bool
+    policy: Path,
+    state: str | None,
+    period: int | None,
+    differs: bool,
+    as_csv: bool,
+    as_sql: bool,
+    dialect: str | None,
+    as_json: bool,
 ) -> None:
     """Print a policy as a table or as rules."""
     from spdstream.cli.commands.show import run_show
 
-    run_show(policy, state, period, differs, "sql" if as_sql else "json" if as_json else "csv" if as_csv else "table")
+    form = "sql" if as_sql or dialect else "json" if as_json else "csv" if as_csv else "table"
+    run_show(policy, state, period, differs, form, dialect)
 
 
 @cli.command()
