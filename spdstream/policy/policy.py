@@ -186,7 +186,10 @@ class Policy:
 
         def as_logged(entry: Entry) -> Entry:
             total = sum(entry.logged)
-            return replace(entry, probabilities=tuple(n / total for n in entry.logged)) if total else entry
+            if not total:
+                return entry
+            shares = tuple(n / total for n in entry.logged)
+            return replace(entry, probabilities=shares, candidate=entry.candidate or entry.probabilities)
 
         return self._rechosen(as_logged, self._snapshot.fallback)
 
