@@ -1,10 +1,14 @@
+import json
 import time
 from collections import Counter
 
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spdstream.data.batch import join_batches
+from spdstream.data.keys import keys_of_texts
 from spdstream.runtime.storage import read_archive, write_archive
+from spdstream.service.protocols import Values
 from tests.connectors.test_decoding import decode, decoder
 
 
@@ -27,6 +31,18 @@ def test_numbered_rows_join_in_any_order_and_never_across_a_gap(present, cut):
         (10 * e + t, "a", None if t == 6 else 10 * e + t + 1, t) for e, t in present if t == 6 or (e, t + 1) in present
     ]
     assert Counter(rows) == Counter(expected) and second.joiner.open == len(present) - len(expected)
+
+
+@given(st.permutations(range(6)), st.integers(0, 6))
+def test_transitions_carry_their_unit_step_and_time_elapsed_across_a_restart(order, cut):
+    records = [row(k % 2 + 1, k // 2, at=1.7e9 + 10 * (k // 2) ** 2) for k in order]
+    first, second = (decoder(episode="id", step="t", time="at") for _ in range(2))
+    batches = [first.decode(Values.of([json.dumps(record).encode() for record in records[:cut]])).batch]
+    second.restore(first.dump())
+    batches.append(second.decode(Values.of([json.dumps(record).encode() for record in records[cut:]])).batch)
+    batch, (one, two) = join_batches(batches), keys_of_texts(["1", "2"]).tolist()
+    found = zip(batch.state.tolist(), batch.unit.tolist(), batch.step.tolist(), batch.elapsed.tolist(), strict=True)
+    assert sorted(found) == [(10, one, 0, 10), (11, one, 1, 30), (20, two, 0, 10), (21, two, 1, 30)]
 
 
 def test_unnumbered_episodes_interleave_and_one_that_stops_is_not_terminal():

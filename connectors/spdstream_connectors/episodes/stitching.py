@@ -33,6 +33,7 @@ class _Step(NamedTuple):
     truncated: bool
     fields: Record | None
     time: float | None
+    unit: int
     arrived: bool  # whether the transition into it has been made already
 
 
@@ -63,6 +64,7 @@ class _Decision(NamedTuple):
     reward: float
     fields: Record | None = None
     time: float | None = None
+    unit: int = 0
 
 
 class _Arrival(NamedTuple):
@@ -70,6 +72,16 @@ class _Arrival(NamedTuple):
     state: Label | None
     ends: bool
     fields: Record | None = None
+    time: float | None = None
+
+
+class _Link(NamedTuple):
+    """A decision, its step number, what came next, and the row that finished the transition."""
+
+    decision: _Decision
+    number: int | None
+    arrival: _Arrival
+    origin: int
 
 
 def patience(expiry: float | None, longest_gap: float) -> float:
@@ -77,8 +89,9 @@ def patience(expiry: float | None, longest_gap: float) -> float:
     return expiry or max(LEAST_PATIENCE, PATIENT_GAPS * longest_gap)
 
 
-def _ending(row: _Decision, origin: int) -> tuple[Any, ...]:
-    return row.state, row.action, row.state, row.reward, True, origin, row.fields, row.fields, row.time
+def _ending(row: _Decision, number: int | None, origin: int, ends: bool = True) -> _Link:
+    """With the row's own state as the next."""
+    return _Link(row, number, _Arrival(row.since, row.state, ends, row.fields), origin)
 
 
 class Stitcher:
@@ -102,10 +115,8 @@ class Stitcher:
     @property
     def waiting(self) -> Batch:
         """The decisions whose next rows have not come, each with its own state as the next."""
-        rows = self._decisions.values()
-        return _as_batch([(row.state, row.action, row.state, row.reward, False, 0, None, None, None) for row in rows])[
-            0
-        ]
+        rows = self._decisions.items()
+        return _as_batch([_ending(row._replace(fields=None), key[1], 0, ends=False) for key, row in rows])[0]
 
     @property
     def gaps(self) -> int:
@@ -118,7 +129,7 @@ class Stitcher:
         for episode, number in (*self._decisions, *self._arrivals) if self._ends_at_last_row else ():
             last[episode] = max(last.get(episode, number or 0), number or 0)
         keys = [key for key in self._decisions if last.get(key[0]) == (key[1] or 0)]
-        return _as_batch([_ending(self._decisions.pop(key), place) for place, key in enumerate(keys)])
+        return _as_batch([_ending(self._decisions.pop(key), key[1], place) for place, key in enumerate(keys)])
 
     def stitch(self, steps: Steps, problems: Problems) -> tuple[Batch, np.ndarray, int]:
         """The finished transitions, the origin of the row that finished each, and how many rows were dropped.
@@ -134,6 +145,7 @@ class Stitcher:
             next_state=batch.state[later],
             next_fields=None if batch.fields is None else batch.fields[later],
             done=(batch.done & ~steps.acts)[later],
+            elapsed=None if batch.time is None else _elapsed(batch.time[earlier], batch.time[later]),
         )
         places = np.flatnonzero(~(left & arrived))
         rest, nothing = steps._replace(acts=steps.acts & ~left).only(places), [None] * len(places)
@@ -151,64 +163,49 @@ class Stitcher:
         )
         fields = nothing if rest.batch.fields is None else rest.batch.fields.records()
         times = nothing if rest.batch.time is None else rest.batch.time.tolist()
+        units = [0] * len(places) if rest.batch.unit is None else rest.batch.unit.tolist()
         far, finishers, dropped = self._one_by_one(
-            list(map(_Step, *(c.tolist() for c in columns), fields, times, arrived[places].tolist()))
+            list(map(_Step, *(c.tolist() for c in columns), fields, times, units, arrived[places].tolist()))
         )
         order = np.argsort(finishers := np.concatenate([later, finishers]), kind="stable")
         return join_batches([near, far])[order], steps.origin[finishers[order]], dropped
 
     def _one_by_one(self, steps: list[_Step]) -> tuple[Batch, np.ndarray, int]:
         decisions, arrivals, now = self._decisions, self._arrivals, time.monotonic() - self._epoch
-        rows: list[tuple[Any, ...]] = []
-        dropped = self._expire(now, rows, 0) if steps else 0
-        for (
-            origin,
-            good,
-            episode,
-            number,
-            state,
-            action,
-            reward,
-            acts,
-            done,
-            truncated,
-            fields,
-            moment,
-            arrived,
-        ) in steps:
-            if episode is None:
+        links: list[_Link] = []
+        dropped = self._expire(now, links, 0) if steps else 0
+        for step in steps:
+            if step.episode is None:
                 continue
-            episode = label_key(episode)
-            key = (episode, number)
-            if not good:  # without numbers, only this keeps the gap from being bridged
+            episode, number = key = (label_key(step.episode), step.number)
+            if not step.good:  # without numbers, only this keeps the gap from being bridged
                 dropped += number is None and decisions.pop(key, None) is not None
                 continue
 
-            ends = done and not acts
-            if arrived:
-                pass
-            elif earlier := decisions.pop(key if number is None else (episode, number - 1), None):
-                taken = (earlier.state, earlier.action, state, earlier.reward)
-                rows.append((*taken, ends, origin, earlier.fields, fields, earlier.time))
-                self._longest_gap = max(self._longest_gap, now - earlier.since)
-            elif number is not None:
-                arrivals[key] = _Arrival(now, state, ends, fields)
+            if not step.arrived:
+                arrival = _Arrival(now, step.state, step.done and not step.acts, step.fields, step.time)
+                before = None if number is None else number - 1
+                if earlier := decisions.pop((episode, before), None):
+                    links.append(_Link(earlier, before, arrival, step.place))
+                    self._longest_gap = max(self._longest_gap, now - earlier.since)
+                elif number is not None:
+                    arrivals[key] = arrival
 
-            if not acts or action is None:
-                pass
-            elif done:
-                rows.append((state, action, state, reward, True, origin, fields, fields, moment))
-            elif truncated:
-                dropped += 1
-            elif number is not None and (later := arrivals.pop((episode, number + 1), None)):
-                rows.append((state, action, later.state, reward, later.ends, origin, fields, later.fields, moment))
-            else:
-                dropped += decisions.pop(key, None) is not None
-                decisions[key] = _Decision(now, state, action, reward, fields, moment)
+            if step.acts and step.action is not None:
+                decision = _Decision(now, step.state, step.action, step.reward, step.fields, step.time, step.unit)
+                if step.done:
+                    links.append(_ending(decision, number, step.place))
+                elif step.truncated:
+                    dropped += 1
+                elif number is not None and (later := arrivals.pop((episode, number + 1), None)):
+                    links.append(_Link(decision, number, later, step.place))
+                else:
+                    dropped += decisions.pop(key, None) is not None
+                    decisions[key] = decision
             if len(decisions) > self._most or len(arrivals) > self._most:
-                dropped += self._expire(now, rows, origin)
+                dropped += self._expire(now, links, step.place)
 
-        return *_as_batch(rows), dropped
+        return *_as_batch(links), dropped
 
     def dump(self) -> bytes:
         waiting = [[(*key, row) for key, row in table.items()] for table in (self._decisions, self._arrivals)]
@@ -221,15 +218,16 @@ class Stitcher:
         self._decisions = OrderedDict(((episode, number), row) for episode, number, row in decisions)
         self._arrivals = OrderedDict(((episode, number), row) for episode, number, row in arrivals)
 
-    def _expire(self, now: float, rows: list[tuple[Any, ...]], origin: int) -> int:
-        """Drop the oldest of what is too old or too much, or end it into `rows`. Returns how many were lost."""
+    def _expire(self, now: float, links: list[_Link], origin: int) -> int:
+        """Drop the oldest of what is too old or too much, or end it into `links`. Returns how many were lost."""
         lost, oldest = 0, now - patience(self._expiry, self._longest_gap)
         tables: list[OrderedDict[Key, Any]] = [self._decisions, self._arrivals]
         for table in tables:
             while table and ((crowded := len(table) > self._most) or next(iter(table.values())).since < oldest):
-                if isinstance(row := table.popitem(last=False)[1], _Decision):
+                (_, number), row = table.popitem(last=False)
+                if isinstance(row, _Decision):
                     if self._ends_at_last_row and not crowded:
-                        rows.append(_ending(row, origin))
+                        links.append(_ending(row, number, origin))
                     else:
                         lost += 1
         self.evicted += lost
@@ -245,16 +243,41 @@ def _neighbours(steps: Steps, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     goes_on = good & steps.acts & ~steps.batch.done & ~steps.truncated
     linked = (codes[earlier] == codes[later]) & goes_on[earlier] & good[later]
     if any(number is not None for number in steps.number.values):
-        exact = [np.nan if number is None or abs(number) >= 2**52 else number for number in steps.number.values]
-        numbers = np.array(exact, float)[steps.number.codes]
+        numbers = step_numbers(steps.number)
         linked &= numbers[later] == numbers[earlier] + 1
     return earlier[linked], later[linked]
 
 
-def _as_batch(rows: list[tuple[Any, ...]]) -> tuple[Batch, np.ndarray]:
-    """Each row is a state, action, next state, reward, ending, origin, the two states' raw fields, and a time."""
-    *labels, reward, done, origin, fields, following, times = ([row[place] for row in rows] for place in range(9))
-    state, action, next_state = (coded(as_column(column)) for column in labels)
-    raw = (frame_of_records(fields), frame_of_records(following)) if rows and None not in fields + following else ()
-    batch = Batch(state, action, next_state, np.array(reward, float), np.array(done, bool), None, None, *raw)
-    return replace(batch, time=np.array(times) if rows and None not in times else None), np.array(origin, np.int64)
+def step_numbers(numbers: Coded) -> np.ndarray:
+    """As floats, with NaN where there is none, or where a float could not hold it."""
+    exact = [np.nan if number is None or abs(number) >= 2**52 else number for number in numbers.values]
+    return np.array(exact, float)[numbers.codes]
+
+
+def _elapsed(times: np.ndarray, next_times: np.ndarray) -> np.ndarray:
+    """Unknown where the times contradict the order of the steps."""
+    return np.where(next_times >= times, next_times - times, np.nan)
+
+
+def _as_batch(links: list[_Link]) -> tuple[Batch, np.ndarray]:
+    """The transitions, and the origin of the row that finished each."""
+    decisions, arrivals = [link.decision for link in links], [link.arrival for link in links]
+    fields: list[Any] = [row.fields for row in decisions]
+    next_fields: list[Any] = [row.fields for row in arrivals]
+    raw = bool(links) and None not in fields + next_fields
+    times, next_times = (np.array([row.time for row in rows], float) for rows in (decisions, arrivals))
+    timed, numbers = bool(links) and not np.isnan(times).any(), np.array([link.number for link in links], float)
+    batch = Batch(
+        coded(as_column([row.state for row in decisions])),
+        coded(as_column([row.action for row in decisions])),
+        coded(as_column([row.state for row in arrivals])),
+        np.array([row.reward for row in decisions], float),
+        np.array([row.ends for row in arrivals], bool),
+        fields=frame_of_records(fields) if raw else None,
+        next_fields=frame_of_records(next_fields) if raw else None,
+        time=times if timed else None,
+        unit=np.array([row.unit for row in decisions], np.int64),
+        elapsed=_elapsed(times, next_times) if timed else None,
+        step=None if np.isnan(numbers).all() else numbers,
+    )
+    return batch, np.array([link.origin for link in links], np.int64)
