@@ -11,7 +11,7 @@ from spdstream_connectors.mapping.expressions import MOST_CHARACTERS, parsed
 
 SINGLE_ROLES = (
     "action", "reward", "cost", "done", "truncated", "count", "reward_variance", "episode", "step", "time",
-    "id", "where",
+    "id", "where", "cluster",
 )  # fmt: skip
 
 
@@ -42,7 +42,9 @@ class Fields:
     features: tuple[str, ...] = ()
     categories: tuple[str, ...] = ()
     effects: tuple[str, ...] = ()
+    cluster: str | None = None
     one_step: bool = False
+    may_lack_state: bool = False  # then the actions are compared over all rows
     needs_next_state: bool = True  # without a discount, a row that has none is a decision on its own
     time: str | None = None
     date_order: Order | None = None

@@ -11,8 +11,10 @@ from spdstream_connectors.mapping.expressions import Expression, looks_worked_ou
 from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 from spdstream_connectors.mapping.search import Search
 
+EVERYONE = "everyone"  # the one state of a log that has none
+
 _WORKED_OUT = ("reward", "cost", "done", "truncated", "where")
-_OF_SEVERAL = ("action", "episode")
+_OF_SEVERAL = ("action", "episode", "cluster")
 _NEXT = re.compile(r"(^|[_. ])next([_. ]|$)", re.IGNORECASE)
 _LOOKS = {
     "cost": re.compile(r"(^|_)(costs?|expenses?|fees?|penalty)$"),
@@ -29,7 +31,7 @@ class Layout:
 
     `titles` names each of a role's fields: a feature, a one-hot action's label, or an operand of its formula.
     `doubted` are the roles that were guessed from a lone short name. `idle` are the fields that have no role, and
-    `outside` those of them that are not known to follow the action.
+    `outside` those of them that the checks on the log read. Of those, `effects` are known to follow the action.
     """
 
     roles: dict[str, tuple[FieldPath, ...]] = field(default_factory=dict)
@@ -39,10 +41,19 @@ class Layout:
     doubted: tuple[str, ...] = ()
     idle: list[FieldPath] = field(default_factory=list)
     outside: list[FieldPath] = field(default_factory=list)
+    effects: list[FieldPath] = field(default_factory=list)
+    stateless: bool = False
 
     @property
     def paths(self) -> list[FieldPath]:
         return list(dict.fromkeys(path for paths in self.roles.values() for path in paths))
+
+    @property
+    def operands(self) -> list[FieldPath]:
+        """The fields that only the expression of the reward or the cost reads."""
+        roles = [role for role in ("reward", "cost") if role in self.formulas]
+        others = {path for role, paths in self.roles.items() if role not in roles for path in paths}
+        return list(dict.fromkeys(path for role in roles for path in self.roles[role] if path not in others))
 
     def matches(self, other: "Layout") -> bool:
         return (
@@ -54,7 +65,7 @@ class Layout:
 
     def names(self) -> dict[str, str]:
         shown = {role: paths for role, paths in self.roles.items() if role != "unused_time"}
-        return {role: ", ".join(".".join(path) for path in paths) for role, paths in shown.items()}
+        return {role: ", ".join(".".join(path) for path in paths) or "a constant" for role, paths in shown.items()}
 
     def idle_like(self, kind: str) -> list[FieldPath]:
         """The fields without a role whose names suggest a `cost`, an `ending` or a `time`."""
@@ -81,8 +92,9 @@ class _Finder:
             self._transitions()
         used = {path[:depth] for path in layout.paths for depth in range(1, len(path) + 1)}
         layout.idle = [path for path in search.paths if path not in used]
-        known = {path for name in fields.effects for path in search.under(name).values()}
-        layout.outside = [path for path in layout.idle if path not in known and not _NEXT.search(".".join(path))]
+        layout.effects = [path for name in fields.effects for path in search.under(name).values()]
+        unread = (path for path in layout.idle if not _NEXT.search(".".join(path)))
+        layout.outside = sorted(unread, key=layout.effects.__contains__)
         if fields.episode and not (fields.step or fields.time) and (times := layout.idle_like("time")):
             layout.roles["unused_time"] = (times[0],)
         short = [role for role in ("state", "action", "next_state", "reward") if _is_short(layout.roles.get(role))]
@@ -96,6 +108,8 @@ class _Finder:
         )
         search.scope = action[:-1] if action else ()
         self._states(with_next=not (fields.episode or fields.one_step))
+        if fields.may_lack_state and not (fields.state or fields.features):
+            layout.stateless = layout.lacking.pop("state", None) is not None
         self._single("action", needed=True)
         if "action" in layout.lacking and (one_hot := search.one_hot(fields.action or "action")):
             del layout.lacking["action"]
@@ -105,7 +119,7 @@ class _Finder:
             self._single(role)
         for role in ("count", "reward_variance"):
             self._single(role, guess=not (fields.episode or fields.features))
-        for role in ("episode", "step", "time", "where"):
+        for role in ("episode", "step", "time", "where", "cluster"):
             self._single(role, needed=bool(getattr(fields, role)), guess=False)
         self._single("id", guess=False)
         in_order = sorted(layout.lacking, key=lambda role: not getattr(fields, role, None))

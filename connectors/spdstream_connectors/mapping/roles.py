@@ -33,7 +33,7 @@ from spdstream_connectors.mapping.cells import Cells, TextCells, may_mean_no_num
 from spdstream_connectors.mapping.dates import Dates, epoch_seconds
 from spdstream_connectors.mapping.expressions import as_label_text
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.layout import Layout
+from spdstream_connectors.mapping.layout import EVERYONE, Layout
 from spdstream_connectors.mapping.texts import Texts
 
 
@@ -127,6 +127,12 @@ class RoleReader:
         if len(parts) == 1:
             return parts[0]
         return converted(zipped(parts), partial(logged_label, field=role, limits=self._limits), self.problems, needed)
+
+    def states(self) -> Coded:
+        """In a log that has no state, every row is in the same one."""
+        return (
+            Coded([EVERYONE], np.zeros(self.size, np.int64)) if self._table.layout.stateless else self.labels("state")
+        )
 
     def keys(self, role: str, needed: np.ndarray | None = None) -> np.ndarray:
         """The role's ids as keys."""

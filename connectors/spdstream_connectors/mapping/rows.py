@@ -11,7 +11,7 @@ from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import plain_name
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
-from spdstream_connectors.episodes.stitching import Steps
+from spdstream_connectors.episodes.stitching import Steps, step_numbers
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
@@ -39,7 +39,7 @@ class RowReader:
 
     def transitions(self, table: Table, problems: Problems) -> Batch:
         reading = self._reader(table)
-        state, action = reading.labels("state"), reading.labels("action")
+        state, action = reading.states(), reading.labels("action")
         done = _endings(reading, table)[0] | (not reading.has("next_state") and not reading.has("next_features"))
         next_state = reading.labels("next_state", ~done)
         count, variance = reading.numbers("count", default=1), reading.numbers("reward_variance", default=0)
@@ -49,8 +49,9 @@ class RowReader:
         elif self.fields.bins and count is None:
             frames = (reading.binned_frame("state"), reading.binned_frame("next_state"))
         done = done | self.are_terminal(next_state)
-        batch = Batch(state, action, next_state, self._rewards(reading), done, count, variance, frames[0], frames[1])
-        return self._finished(replace(batch, time=reading.times(self.dates)), reading, table, problems)
+        batch = Batch(state, action, next_state, self.rewards(reading), done, count, variance, frames[0], frames[1])
+        unit = reading.keys("cluster") if self.fields.cluster else None
+        return self._finished(replace(batch, time=reading.times(self.dates), unit=unit), reading, table, problems)
 
     def steps(self, table: Table, problems: Problems) -> Steps:
         reading = self._reader(table)
@@ -58,11 +59,17 @@ class RowReader:
         numbers = reading.labels("step") if self.fields.step else unlabelled(reading.size)
         if self.fields.step:
             numbers = converted(numbers, _step_number, reading.problems)
-        return Steps(table.origin, episode, numbers, *self._of_episodes(reading, table, problems))
+        # An episode's id may be any label, so one that has no key is no fault.
+        unit = reading.keys("cluster") if self.fields.cluster else self._reader(table).keys("episode")
+        batch, acts, truncated = self._of_episodes(reading, table, problems)
+        batch = replace(batch, unit=unit, step=step_numbers(numbers) if self.fields.step else None)
+        return Steps(table.origin, episode, numbers, batch, acts, truncated)
 
     def decisions(self, table: Table, problems: Problems) -> Events:
         reading, ids = self._reader(table), self.ids(table)
         units = reading.keys("episode")
+        if self.fields.cluster:
+            reading.keys("cluster")  # a row without one is refused
         batch, acts, cut = self._of_episodes(reading, table, problems)
         columns = {"unit": units, "named": ids, "time": batch.time, "done": batch.done, "cut": cut}
         columns |= {"kind": np.where(acts, DECISION, SIGHTING), "reward": np.where(acts, batch.reward, 0.0)}
@@ -71,7 +78,7 @@ class RowReader:
     def outcomes(self, table: Table, problems: Problems) -> Events:
         reading, blank = self._reader(table), unlabelled(len(table.origin))
         units, times, done = reading.keys("episode"), reading.times(self.dates), reading.flags("done")
-        rewards = self._rewards(reading, ~(done & reading.empty("reward") & reading.empty("cost")))
+        rewards = self.rewards(reading, ~(done & reading.empty("reward") & reading.empty("cost")))
         batch = self._finished(Batch(blank, blank, blank, np.nan_to_num(rewards), done), reading, table, problems)
         named = reading.keys("decision", np.zeros(reading.size, bool))
         columns = {"unit": units, "named": named, "time": times, "reward": batch.reward, "done": done}
@@ -93,20 +100,20 @@ class RowReader:
         self, reading: RoleReader, table: Table, problems: Problems
     ) -> tuple[Batch, np.ndarray, np.ndarray]:
         """Rows that have no next state yet, whether each has an action, and whether its episode is cut after it."""
-        state, (done, truncated) = reading.labels("state"), _endings(reading, table)
+        state, (done, truncated) = reading.states(), _endings(reading, table)
         terminal = self.are_terminal(state)
         # An episode's last observation has a state, but no decision.
         acts = ~(terminal | (reading.empty("action") & reading.empty("reward") & reading.empty("cost")))
         if "action" in table.layout.lacking and len(table.layout.idle) > 1:  # or has one, under other names
             acts |= ~(terminal | done | truncated)
         ends = done | terminal | self.fields.one_step
-        batch = Batch(state, reading.labels("action", acts), state, self._rewards(reading, acts), ends)
+        batch = Batch(state, reading.labels("action", acts), state, self.rewards(reading, acts), ends)
         if self.fields.features or self.fields.bins:
             raw = reading.frame("features") if self.fields.features else reading.binned_frame("state")
             batch = replace(batch, fields=raw)
         return self._finished(replace(batch, time=reading.times(self.dates)), reading, table, problems), acts, truncated
 
-    def _rewards(self, reading: RoleReader, needed: np.ndarray | None = None) -> np.ndarray:
+    def rewards(self, reading: RoleReader, needed: np.ndarray | None = None) -> np.ndarray:
         default = (
             0.0 if self.fields.outcomes_follow and self.fields.missing_reward is None else self.fields.missing_reward
         )

@@ -33,6 +33,9 @@ class FieldSettings(Settings):
     )
     categories: Names = setting([], "The features whose numbers are codes, not quantities.")
     effects: Names = setting([], "Fields outside the state that only follow the action: the old rule never read them.")
+    cluster: str | None = setting(
+        None, "The field of the groups that were drawn whole, such as schools or stores; '' if rows were drawn alone."
+    )
     one_step: bool = setting(False, "Each row is a decision on its own, as in a campaign or an A/B test.")
     action: str | None = setting(None, "The action's field, or several with commas between.")
     next_state: Names = setting([], "The next state's fields, in the order of --state or --features.")
@@ -50,8 +53,8 @@ class FieldSettings(Settings):
     )
     step: str | None = setting(None, "A row's number in its episode, which lets rows come in any order.")
     time: str | None = setting(None, "The field with a row's time, which orders an episode's rows and places outcomes.")
-    date_order: Literal["day-first", "month-first"] | None = setting(
-        None, "How to read 03/04/2026, if the data does not show it."
+    date_order: Literal["day-first", "month-first", "year-first"] | None = setting(
+        None, "How to read 03/04/26, if the data does not show it."
     )
     id: str | None = setting(None, "The field with a row's own id. A row that repeats one counts once.")
     where: str | None = setting(None, "Keep only the rows that pass this expression.")

@@ -10,6 +10,9 @@ _OUTCOME_ROLES = {"episode": "unit", **{role: role for role in ("time", "reward"
 
 def fields(given: settings.FieldSettings, gamma: float | None = None) -> Fields:
     own = {role: getattr(given, f"outcome_{name}", None) for role, name in _OUTCOME_ROLES.items()}
+    from_files = isinstance(given, settings.Evaluate)
+    if given.cluster and given.episode and given.time and not given.step and not from_files:
+        raise ValueError("a stream that is joined by time is clustered by --episode; --cluster needs --step, or files")
     return Fields(
         date_order=given.date_order,
         missing_reward=given.missing_reward,
@@ -26,6 +29,7 @@ def fields(given: settings.FieldSettings, gamma: float | None = None) -> Fields:
         categories=tuple(given.categories),
         effects=tuple(given.effects),
         one_step=given.one_step,
+        may_lack_state=given.one_step and from_files,
         needs_next_state=getattr(given, "gamma", gamma) != 0,
         state=tuple(given.state),
         next_state=tuple(given.next_state),
