@@ -8,6 +8,7 @@ from benchmarks.report import table
 from spdstream import SPD, Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
+from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.log import Log
 from testbed.systems import raw_logs, worlds
 
@@ -48,7 +49,7 @@ def forecasts(world, seed):
     order = np.random.default_rng(seed).permutation(ROWS)
     fresh = [column[order] for column in world.log(ROWS, 500 + seed)]
     log = Log.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))
-    estimates = Forecaster(log, world.gamma).forecasts([decide(fresh[0]) for decide in policies], ROWS)
+    estimates = Forecaster(log, Discounting(world.gamma)).forecasts([decide(fresh[0]) for decide in policies], ROWS)
     logged = world.values(world.logging)
     for decide, estimate in zip(policies, estimates, strict=True):
         chances = world.policy_table(decide)

@@ -16,7 +16,7 @@ def policy_shares(policy: Policy, log: Log) -> np.ndarray:
     """The policy's probability of each of the log's actions, by row."""
     if policy.rules is None:
         recipe = policy.recipe or StateEncoder(())
-        if set(recipe.fields) != set(log.state.names):
+        if not recipe.fields or not set(recipe.fields) <= set(log.state.names):
             raise Refused(f"the policy reads {listed(recipe.fields)}, and these rows have {listed(log.state.names)}")
         first, states = _table_states(recipe, log.state)
         choices = [policy.entry(record) or policy.snapshot.fallback for record in log.state[first].records()]
