@@ -20,7 +20,7 @@ class Stages:
         self.decoder = RecordDecoder(fields, limits, **decoding)
         self.mapper = Mapper(fields, limits)
         self.joiner = Joiner(fields, whole_log)
-        self.inspector = Inspector(self.mapper.rows, limits)
+        self.inspector = Inspector(self.mapper)
 
     def transitions(
         self, parsed: Parsed, stream: Stream | None = None, unread: Collection[Stream] | None = ()

@@ -10,14 +10,21 @@ from spdstream.data.columns import Coded, Column, Problems, coded, converted
 from spdstream.data.frame import Frame, frame_of, join_frames
 from spdstream.data.labels import Labels
 from spdstream.data.limits import Limits
-from spdstream.forecast.checks import Survey
+from spdstream.forecast.survey import Survey
+from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
 
 WATCHED_ROWS = 500_000
 MOST_FIELDS = 100
 _KEPT_ROWS = 30_000
-_ROW = np.dtype([("draw", "u8"), ("order", "f8"), ("action", "i4"), ("label", "i4"), ("acts", "?"), ("ends", "?")])
+_LEAST_UNITS = 30
+_ROW = np.dtype(
+    [
+        *[("draw", "u8"), ("cluster", "i8"), ("order", "f8"), ("reward", "f8")],
+        *[("action", "i4"), ("label", "i4"), ("acts", "?"), ("ends", "?")],
+    ]
+)
 
 
 class _Part(NamedTuple):
@@ -38,6 +45,9 @@ class Surveyor:
         self._parts: list[_Part] = []
         self._actions, self._labels = Labels(), Labels()
         self._bound = 2**64 - 1
+        self._cut_short = False
+        self._effects: set[str] = set()
+        self._operands: set[str] = set()
         self.seen = 0
 
     def observe(self, tables: list[Table], problems: Problems) -> None:
@@ -47,7 +57,8 @@ class Surveyor:
         origins = np.concatenate([table.order for table in tables])
         places = self.seen + np.argsort(np.argsort(origins, kind="stable"))
         for table, own in zip(tables, np.split(places, np.cumsum([len(t.origin) for t in tables])), strict=False):
-            worth_it = table.layout.outside or self._follows_episodes or self._fields.bins
+            layout, fields = table.layout, self._fields
+            worth_it = layout.outside or layout.operands or fields.episode or fields.time or fields.bins
             if worth_it and len(own) and "count" not in table.layout.roles:
                 self._take(table, own, ~np.isin(table.origin, list(problems)))
         self.seen += len(origins)
@@ -56,25 +67,41 @@ class Surveyor:
         if not self._parts:
             return None
         rows, state, outside = self._joined()
-        last, early = self._last_rows(rows) if self._follows_episodes else np.zeros((2, len(rows)), bool)
+        fields, follows = self._fields, self._follows_episodes and not self._cut_short
+        last, early = self._last_rows(rows) if follows else np.zeros((2, len(rows)), bool)
         order = np.argsort(mixed(np.arange(len(rows))))
         order = order[rows["acts"][order]]
-        label = None if self._fields.features else rows["label"][order]
-        marks = (outside[order], last[order], early[order])
+        rows = rows[order]
         return Survey(
-            tuple(self._actions.shown), rows["action"][order], state[order], label, *marks, self._fields.recipe
+            actions=tuple(self._actions.shown),
+            action=rows["action"],
+            reward=rows["reward"],
+            state=state[order],
+            label=None if fields.features else rows["label"],
+            outside=outside[order],
+            effects=frozenset(self._effects),
+            operands=frozenset(self._operands),
+            last=last[order],
+            early=early[order],
+            unit=rows["draw"] if fields.episode else None,
+            order=rows["order"],
+            cluster=rows["cluster"] if fields.cluster else None,
+            recipe=fields.recipe,
+            flags={flag: getattr(fields, flag) for flag in ("episode", "step", "time", "cluster")},
         )
 
     def _take(self, table: Table, places: np.ndarray, good: np.ndarray) -> None:
         draws = mixed(places)
-        if self._follows_episodes:
+        if self._fields.episode:
             draws = mixed(RoleReader(table, self._fields, self._limits).keys("episode"))
-        while sum(len(part.rows) for part in self._parts) + np.count_nonzero(draws <= self._bound) > _KEPT_ROWS:
+        while self._held + np.count_nonzero(draws <= self._bound) > _KEPT_ROWS and self._can_thin(draws):
             self._bound = self._bound // 4 * 3
             if self._parts:
                 whole = self._joined()
                 self._parts = [_Part(*(column[whole.rows["draw"] <= self._bound] for column in whole))]  # type: ignore[arg-type]
         chosen = np.flatnonzero(good & (draws <= self._bound))
+        if len(chosen) > (room := max(_KEPT_ROWS - self._held, 0)):
+            chosen, self._cut_short = chosen[:room], True
         if self._fields.where:
             chosen = chosen[RoleReader(table.only(chosen), self._fields, self._limits).flags("where")]
         if len(chosen):
@@ -82,24 +109,42 @@ class Surveyor:
         if len(self._parts) > 200:
             self._parts = [self._joined()]
 
+    @property
+    def _held(self) -> int:
+        return sum(len(part.rows) for part in self._parts)
+
+    def _can_thin(self, draws: np.ndarray) -> bool:
+        """A few long episodes are cut short instead, or none would be left."""
+        kept = np.concatenate([draws[draws <= self._bound], *(part.rows["draw"] for part in self._parts)])
+        return not self._cut_short and len(np.unique(kept)) > _LEAST_UNITS
+
     def _read(self, table: Table, chosen: np.ndarray, draws: np.ndarray, places: np.ndarray) -> _Part:
         fields, reading = self._fields, RoleReader(table.only(chosen), self._fields, self._limits)
-        rows, labels = np.zeros(len(chosen), _ROW), reading.labels("state")
+        rows, labels = np.zeros(len(chosen), _ROW), reading.states()
         rows["draw"], rows["label"] = draws, _numbered(labels, self._labels)
         rows["action"] = _numbered(reading.labels("action"), self._actions)
         rows["acts"] = rows["action"] >= 0
+        rows["reward"] = np.nan_to_num(self._rows.rewards(reading))
+        rows["cluster"] = reading.keys("cluster") if fields.cluster else 0
+        order = reading.numbers("step") if fields.step else reading.times(self._rows.dates)
+        rows["order"] = places if order is None else order
         if self._follows_episodes:
-            order = reading.numbers("step") if fields.step else reading.times(self._rows.dates)
-            rows["order"] = places if order is None else order
             rows["ends"] = reading.flags("done") | reading.flags("truncated") | self._rows.are_terminal(labels)
         state = reading.frame("features") if fields.features else reading.binned_frame("state")
-        paths = table.layout.outside[:MOST_FIELDS]
+        return _Part(rows, state, self._outside(table, chosen))
+
+    def _outside(self, table: Table, chosen: np.ndarray) -> Frame:
+        layout, paths = table.layout, table.layout.outside[:MOST_FIELDS]
+        found: dict[FieldPath, Column] = table.read_more(paths, chosen) if paths and table.read_more else {}
+        found = found | {path: table.columns[path][chosen] for path in layout.operands}
+        self._effects.update(map(".".join, layout.effects))
+        self._operands.update(map(".".join, layout.operands))
         read = partial(table.cells.feature, field="", category=False)
         columns: dict[str, Column] = {
             ".".join(path): converted(column, read, Problems()) if isinstance(column, Coded) else column
-            for path, column in (table.read_more(paths, chosen) if paths and table.read_more else {}).items()
+            for path, column in found.items()
         }
-        return _Part(rows, state, frame_of(columns, len(chosen), self._limits, Problems()))
+        return frame_of(columns, len(chosen), self._limits, Problems())
 
     def _joined(self) -> _Part:
         rows, states, outside = zip(*self._parts, strict=True)

@@ -7,7 +7,8 @@ import numpy as np
 from spdstream.data.cells import as_number
 from spdstream.data.frame import TEXT
 from spdstream.data.limits import quoted
-from spdstream.learners.features.dependence import explained_share, grouped, predicts
+from spdstream.learners.features.balance import imbalance_p_value
+from spdstream.learners.features.dependence import explained_share, grouped
 from spdstream.learners.features.fitting import LEAST_ROWS, FittedModel
 from spdstream.learners.features.log import Log
 
@@ -15,7 +16,8 @@ NO_EVIDENCE = (
     "the log holds almost no evidence, because its actions follow from the fields. The policy copies the old rule; "
     "to learn more, let some decisions vary, as `decide` does"
 )
-_RULE_LIKE = 0.05
+_RULE_LIKE = 0.05  # of the action's entropy
+_FALSE_ALARMS = 0.01  # of randomized logs
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 _ID_NAME = re.compile(r"(^|[\W_])(id|uuid|guid)$|[a-z]I[dD]$|^(ID|Id)$")
 _YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
@@ -30,18 +32,29 @@ def notes(fit: FittedModel, log: Log) -> tuple[str, ...]:
 
 
 def _affected_fields(log: Log) -> list[str]:
-    """In a log that looks randomized, a field that differs a little by action was most likely measured after it."""
-    if log.chances is not None or not log.done.all():
+    """In a log that looks randomized, a field that differs by action was most likely measured after it."""
+    if log.chances is not None:
         return []
+    shares = np.bincount(log.action, minlength=len(log.actions)) / len(log)
+    residual = np.eye(len(shares))[log.action] - shares
+    units = None if log.unit is None or not log.unit.all() else log.unit
     groups = {name: grouped(log.state.column(name)) for name in log.state.names}
-    overall = np.tile(np.bincount(log.action, minlength=len(log.actions)) / len(log), (len(log), 1))
-    differing = [name for name in groups if predicts(groups[name], log.action, overall)]
-    if any(explained_share(groups[name], log.action) > _RULE_LIKE for name in differing):
+    differing = [
+        name for name in groups if imbalance_p_value(groups[name], residual, units) < _FALSE_ALARMS / len(groups)
+    ]
+    if any(_looks_like_a_rule(groups[name], log.action, shares) for name in differing):
         return []
     return [
         f"the action seems to affect the field {quoted(name)}; if it is known only afterwards, leave it out"
         for name in differing
     ]
+
+
+def _looks_like_a_rule(groups: np.ndarray, action: np.ndarray, shares: np.ndarray) -> bool:
+    """A rule explains much of the action. But one that reads a lopsided flag would hardly give arms of one size."""
+    sizes = np.bincount(groups)[np.unique(groups)] / len(groups)
+    even_arms = np.abs(shares - 1 / len(shares)).max() < 1.25 / np.sqrt(len(action))
+    return explained_share(groups, action) > _RULE_LIKE and not (even_arms and len(sizes) == 2 and sizes.min() < 0.4)
 
 
 def _about_field(log: Log, name: str) -> str | None:
