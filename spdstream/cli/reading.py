@@ -24,6 +24,7 @@ from spdstream.service.protocols import NO_RECORD, Joined
 from spdstream_connectors.decoding.decoder import describe_choice
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import Chunk, LogReader
+from spdstream_connectors.mapping.clusters import Clusters
 from spdstream_connectors.mapping.fields import SINGLE_ROLES
 from spdstream_connectors.stages import Stages
 
@@ -80,6 +81,7 @@ class Reading:
         self.fields, limits = wiring.fields(given, gamma), wiring.limits(given)
         self.reader = LogReader(self.fields, limits, wiring.file_options(given))
         self.stages = Stages(self.fields, limits, whole_log=True)
+        self._clusters = Clusters(self.stages.mapper.rows, limits)
         self.transitions = 0
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -95,7 +97,7 @@ class Reading:
         with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task("", total=sum(sizes) if all(sizes) else None)
             for piece in self.pieces(lambda size: progress.advance(task, size)):
-                batch = self._good_rows(piece, refusals)
+                batch = self._clusters.applied(self._good_rows(piece, refusals))
                 self.transitions += batch.transitions
                 self._rewards += float(np.abs(batch.reward).sum())
                 self._features.update(batch.fields.names if batch.fields else ())
@@ -105,6 +107,7 @@ class Reading:
     def pieces(self, advance: Callable[[int], None] = lambda size: None) -> Iterator[Piece]:
         """Episodes may run on from one file into the next."""
         for chunk in self._chunks(advance):
+            self._clusters.observe(chunk.parsed)
             yield Piece(self.stages.transitions(chunk.parsed), chunk.place)
         for joined in self.stages.joiner.finish():
             yield Piece(joined, lambda record: "a transition")
@@ -125,6 +128,11 @@ class Reading:
         # Two exports of one business spell their dates alike, unless the outcomes show otherwise.
         decisions.dates.order = decisions.dates.order or outcomes.dates.order
         outcomes.dates.order = outcomes.dates.order or decisions.dates.order
+
+    @property
+    def stateless(self) -> bool:
+        """Whether the records so far have had no state."""
+        return not any("state" in names or "features" in names for names in self.reader.chosen)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -150,7 +158,11 @@ class Reading:
     def doubts(self) -> list[Doubt]:
         """What may make a policy from these rows wrong, or its forecast."""
         stitcher, survey = self.stages.joiner.stitcher, self.stages.inspector.survey()
-        texts = [*self.stages.inspector.hints.warnings, *filter(None, [self._left_out_reward()])]
+        texts = [
+            *self.stages.inspector.hints.warnings,
+            *self.stages.inspector.ties.warnings,
+            *filter(None, [self._left_out_reward()]),
+        ]
         if stitcher and stitcher.evicted:
             texts.append(
                 f"{stitcher.evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes"
@@ -209,6 +221,9 @@ class Reading:
                     ]
                 )
             )
+        stateless = [names for names in self.reader.chosen if "action" in names and "state" not in names]
+        if fields.may_lack_state and not fields.features and stateless and not self.stateless:
+            raise ValueError("some records have a state and some have none; name its field with --state")
         for feature in self.fields.features:
             if not any(f"{found}.".startswith(f"{feature}.") for found in self._features):
                 raise ValueError(f"no record has the field {feature!r} that --features names")
@@ -219,37 +234,3 @@ class Reading:
             name = getattr(fields, role)
             if name and role not in fields.optional_roles and not any(role in names for names in self.reader.chosen):
                 raise ValueError(f"no record has the field {name!r} that --{role.replace('_', '-')} names")
-
-
-def _split(batch: Batch, transitions: int) -> tuple[Batch, Batch]:
-    """The rows that hold at most the first `transitions`, and the rest."""
-    rows = (
-        max(transitions, 0) if batch.count is None else int(np.searchsorted(batch.count.cumsum(), transitions, "right"))
-    )
-    return batch[:rows], batch[rows:]
-
-
-def holdout_splitter(batches: Iterator[Batch], share: float) -> Callable[[Batch], tuple[Batch, Batch]]:
-    """From one pass over a log: a function that parts the next pass's batches into those to learn and those to hold.
-
-    The latest rows are held if they have times, and otherwise the last.
-    """
-    total, times = 0, []
-    for batch in batches:
-        total += batch.transitions
-        times += [batch.time] if batch.time is not None else []
-    left = max(round(total * (1 - share)), 1)
-    moments = np.sort(np.concatenate(times)) if times else None
-    last = moments[max(round(len(moments) * (1 - share)), 1) - 1] if moments is not None else 0.0
-    if moments is not None and last == moments[-1]:
-        last = moments[max(np.searchsorted(moments, last) - 1, 0)]
-
-    def parted(batch: Batch) -> tuple[Batch, Batch]:
-        nonlocal left
-        if batch.time is not None:
-            return batch[batch.time <= last], batch[batch.time > last]
-        learned, held = _split(batch, left)
-        left = 0 if len(held) else left - learned.transitions
-        return learned, held
-
-    return parted

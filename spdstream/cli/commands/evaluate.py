@@ -4,20 +4,46 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_json, progress_bar, warn
 from spdstream.cli.reading import Reading, log_paths
 from spdstream.forecast.checks import with_doubts
-from spdstream.forecast.estimate import lift_warnings
+from spdstream.forecast.estimate import Estimate, lift_warnings
 from spdstream.forecast.fingerprint import Fingerprint
 from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
 
 
+class Judged(NamedTuple):
+    """`policy` and `baseline` are under the log's names for their fields. `seen` is whether one was fitted on it."""
+
+    policy: Policy
+    baseline: Policy | None
+    reading: Reading
+    holdout: Holdout
+    lift: Estimate
+    warnings: list[str]
+    seen: bool
+
+
 def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_json: bool) -> None:
     policy = Policy.load(path)
-    given, paths = _as_learned(given, policy), log_paths(logs)
+    found = judged(as_learned(given, policy), policy, logs)
+    for text in found.warnings:
+        warn(text)
+    if as_json:
+        return print_json(found.reading.summary() | asdict(found.lift) | {"warnings": found.warnings})
+    text = str(found.lift)
+    text = text.replace("fresh transitions", "transitions, not all of them fresh") if found.seen else text
+    over_usual = [] if found.lift.problem else [found.lift.over_usual()]
+    return print(*found.reading.lines(), f"{text[0].upper()}{text[1:]}.", *over_usual, sep="\n")
+
+
+def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseline: Policy | None = None) -> Judged:
+    """The forecast on some logs, which are read with the flags that the policy was fitted with, if those fit."""
+    paths = log_paths(logs)
     mapping = {name: value for name, value in policy.snapshot.mapping.items() if name not in given.model_fields_set}
     try:
         reading, holdout, fingerprint = _read(settings.Evaluate(**dict(given) | mapping), policy, paths)
@@ -31,20 +57,17 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
             raise error from None
         warn(f"the flags that the policy was fitted with do not fit this log, and were left out: {error}")
     doubts = reading.doubts()
+    policy, baseline = _reading_as(policy, given), baseline and _reading_as(baseline, given)
     with progress_bar("Forecasting") as progress:
-        policy = _reading_as(policy, given)
-        lift = with_doubts(holdout.evaluation(policy)(progress), doubts)
+        lift = with_doubts(holdout.evaluation(policy, baseline)(progress), doubts)
     warnings = reading.reader.notes + [doubt.text for doubt in doubts] + lift_warnings(lift)
     if seen := fingerprint.holds(policy.snapshot.fingerprint):
         warnings.append("this log holds rows that the policy was fitted on, so the lift is flattered")
     elif not policy.snapshot.fingerprint and holdout.transitions == policy.transitions:
         warnings.append("this log is as long as the policy's own; if it is the same, the lift is flattered")
-    for text in warnings:
-        warn(text)
-    if as_json:
-        return print_json(reading.summary() | asdict(lift) | {"warnings": warnings})
-    text = str(lift).replace("fresh transitions", "transitions, not all of them fresh") if seen else str(lift)
-    return print(*reading.lines(), f"{text[0].upper()}{text[1:]}.", sep="\n")
+    if baseline and fingerprint.holds(baseline.snapshot.fingerprint):
+        warnings.append("this log holds rows that the old policy was fitted on, which flatters that policy")
+    return Judged(policy, baseline, reading, holdout, lift, warnings, seen)
 
 
 def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:
@@ -53,7 +76,8 @@ def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:
 
 
 def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[Reading, Holdout, Fingerprint]:
-    reading, holdout = Reading(given, paths, gamma=policy.snapshot.learner.get("gamma")), Holdout(wiring.limits(given))
+    reading = Reading(given, paths, gamma=policy.snapshot.learner.get("gamma"))
+    holdout = Holdout.for_policy(policy, wiring.limits(given), bool(given.cluster))
     fingerprint = Fingerprint()
     for batch in reading.batches(holdout.refusals):
         holdout.add(batch, given.categories)
@@ -61,7 +85,7 @@ def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[R
     return reading, holdout, fingerprint
 
 
-def _as_learned(given: settings.Evaluate, policy: Policy) -> settings.Evaluate:
+def as_learned(given: settings.Evaluate, policy: Policy) -> settings.Evaluate:
     """States are built as they were for the policy."""
     if inputs := policy.lookup.inputs:
         learned = {"features": inputs, "categories": policy.lookup.categories}

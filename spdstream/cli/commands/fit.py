@@ -9,16 +9,20 @@ from typing import Any
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import counted, print_json, progress_bar, shown, warn
 from spdstream.cli.profile import print_help
-from spdstream.cli.reading import Reading, holdout_splitter, log_paths, readable_twice
+from spdstream.cli.reading import Reading, log_paths, readable_twice
+from spdstream.cli.splitting import holdout_splitter
 from spdstream.cli.wiring import remembered
 from spdstream.data.labels import label_key, printable
 from spdstream.data.limits import Reason, Refused
-from spdstream.forecast.checks import verdict_on, with_doubts
-from spdstream.forecast.estimate import lift_warnings
+from spdstream.forecast.checks import with_doubts
+from spdstream.forecast.comparison import Arm, Comparison
+from spdstream.forecast.estimate import lift_warnings, verdict_on
 from spdstream.forecast.fingerprint import Fingerprint
 from spdstream.forecast.holdout import Holdout
+from spdstream.learners.discounting import Discounting
 from spdstream.policy import Policy
 from spdstream.policy.render.difference import difference
+from spdstream.policy.render.numbers import with_interval
 from spdstream.policy.render.rules import fields_that_matter
 from spdstream.policy.render.table import lookalikes_warning, raw_states_warning, verdict
 from spdstream.runtime.storage import write_archive
@@ -26,6 +30,7 @@ from spdstream.runtime.storage import write_archive
 _THIN = 10  # samples of a pair
 _TERMINALS_SHOWN = 8
 _GROUPS_SHOWN = 5
+_UNSEEN_PART = "The policy has not seen that part; fit without --holdout to use it too."
 
 
 def run_fit(
@@ -38,17 +43,22 @@ def run_fit(
 ) -> None:
     names, limits = log_paths(logs), wiring.limits(given)
     _check_outputs([*names, *given.outcomes], [path for path in (output, save_learner) if path and path != "-"])
-    learner, fresh = wiring.learner(given, limits), Holdout(limits)
-    fingerprint = Fingerprint()
+    learner, clustered = wiring.learner(given, limits), bool(given.cluster)
+    by_time = Discounting(getattr(learner, "gamma", 0), given.look_ahead)
+    fresh, fingerprint, comparison = Holdout(limits, by_time, clustered), Fingerprint(), Comparison()
     with (
         readable_twice(names) if holdout else nullcontext(names) as paths,
         _helping(given, names[0], quiet=as_json or output == "-"),
     ):
         reading = Reading(given, paths, names)
-        parted = holdout_splitter(Reading(given, paths, names).batches(learner.refusals), holdout) if holdout else None
+        first_pass = Reading(given, paths, names).batches(learner.refusals)
+        parted = holdout_splitter(first_pass, holdout, clustered) if holdout else None
         for batch in reading.batches(learner.refusals):
+            if reading.stateless:
+                comparison.add(batch)
             if parted:
                 batch, held = parted(batch)
+                fresh.starts.add(batch)
                 fresh.add(held, given.categories)
             learner.learn_many(batch)
             fingerprint.add(batch)
@@ -74,7 +84,8 @@ def run_fit(
     if output == "-":
         return print_json(policy.snapshot)
     policy.save(output)
-    coverage = _coverage(policy)
+    coverage, arms = _coverage(policy), comparison.arms() if reading.stateless else []
+    change = difference(policy.logged(), policy)
     if as_json:
         parts = {
             "budgets": policy.snapshot.budgets,
@@ -82,17 +93,19 @@ def run_fit(
             "warnings": warnings,
             "verdict": advice,
             "output": output,
-        }
+            "change": change.share,
+        } | ({"comparison": [arm._asdict() for arm in arms]} if arms else {})
         return print_json(reading.summary() | coverage | parts)
     print(
         *reading.lines(),
-        *(_rule_lines if policy.rules else _table_lines)(policy, coverage),
-        *map(printable, difference(policy.logged(), policy).lines("the log", _GROUPS_SHOWN)),
+        *(_comparison_lines(arms) if arms else (_rule_lines if policy.rules else _table_lines)(policy, coverage)),
+        *map(printable, change.lines("the log", _GROUPS_SHOWN)),
         *_budget_lines(policy),
         sep="\n",
     )
     if lift:
-        print(f"On the held-out end: {lift}.\nThe policy has not seen that part; fit without --holdout to use it too.")
+        print(f"On the held-out {'clusters' if clustered else 'end'}: {lift}.")
+        print(*[] if lift.problem else [lift.over_usual()], _UNSEEN_PART, sep="\n")
     return print(printable(f"Wrote {output}. Read it with: spdstream show {output}"), advice, sep="\n")
 
 
@@ -129,6 +142,20 @@ def _coverage(policy: Policy) -> dict[str, Any]:
         "terminal_states": policy.terminal_states,
         "converged": policy.converged,
     }
+
+
+def _comparison_lines(arms: list[Arm]) -> list[str]:
+    lines = ["No state was named, so the actions are compared over all rows. To target, name fields with --features."]
+    for arm in arms:
+        line = f"  {shown(arm.action)}: mean reward {arm.mean:.4g} in {counted(arm.rows, 'row')}"
+        if arm.difference is not None and arm.low is not None and arm.high is not None:
+            gap, interval = with_interval(arm.difference, arm.low, arm.high)
+            line += f"; {gap} against {shown(arms[0].action)} (95% interval {interval})"
+            line += ", which may be chance" * (arm.high >= 0)
+        elif arm is not arms[0]:
+            line += "; too little data to compare"
+        lines.append(f"{line}.")
+    return lines
 
 
 def _rule_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:

@@ -17,7 +17,7 @@ from spdstream.cli.options import with_settings
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="SHARE",
-    help="Keep this share, the log's last or latest rows, to measure the lift on.",
+    help="Keep this share to measure the lift on: the latest rows, or else the last, or whole clusters.",
 )
 @dry_run_flag
 @json_flag
@@ -54,3 +54,19 @@ def evaluate(given: settings.Evaluate, policy: Path, logs: tuple[str, ...], as_j
     from spdstream.cli.commands.evaluate import run_evaluate
 
     run_evaluate(given, policy, logs, as_json)
+
+
+@cli.command()
+@click.argument("old", type=Path)
+@click.argument("new", type=Path)
+@click.argument("logs", nargs=-1, metavar="[LOG...]")
+@json_flag
+@with_settings(settings.Evaluate, hidden=["max_request_bytes", "episode_expiry"])
+def diff(given: settings.Evaluate, old: Path, new: Path, logs: tuple[str, ...], as_json: bool) -> None:
+    """Say who gets another action under a new policy.
+
+    With logs that neither policy has seen, it counts their traffic, and forecasts the change.
+    """
+    from spdstream.cli.commands.diff import run_diff
+
+    run_diff(given, old, new, logs, as_json)

@@ -97,6 +97,7 @@ def _shared_groups(old: Policy, new: Policy) -> Iterator[_Group]:
     for entry in new.snapshot.states:
         when = new.lookup.conditions[entry.state]
         when = when if new.lookup.fields or new.recipe else f"the state is {when}"
+        when = "always" if len(new.snapshot.states) == 1 else when
         when += "" if entry.period is None else f", in period {entry.period}"
         earlier = before.get((label_key(entry.state), entry.period), old.snapshot.fallback)
         yield _Group(when, earlier, entry, entry.visits)
