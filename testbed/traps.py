@@ -104,7 +104,7 @@ def clean_fields(case, seed):
 
 
 def rare_rewards(case, seed):
-    """Every action is the same, so the true lift is 0."""
+    """Every action is the same, so the true lift is 0. Whether the interval covers it, or None if there is none."""
     (states, actions, chance), rng = case, np.random.default_rng(seed)
 
     def log(size):
@@ -115,7 +115,7 @@ def rare_rewards(case, seed):
     learner = SPD(0.9)
     learner.learn_many(log(24_000))
     lift = evaluate(learner.policy(), log(6000))
-    return lift.lift is None or lift.lift_low <= 0 <= lift.lift_high
+    return None if lift.lift is None else lift.lift_low <= 0 <= lift.lift_high
 
 
 def survivors(case, seed):

@@ -106,7 +106,9 @@ def test_an_unsafe_lift_opens_no_gate_even_after_a_restart(start):
 
 
 def test_rare_rewards_get_their_coverage():
-    assert sum(study.rare_rewards((1, 20, 0.003), seed) for seed in range(100)) >= 95
+    runs = [study.rare_rewards((1, 20, 0.003), seed) for seed in range(100)]
+    answered = [covered for covered in runs if covered is not None]
+    assert len(answered) >= 90 and np.mean(answered) >= 0.95
 
 
 @pytest.mark.parametrize("trap", [study.forgotten_ending, study.clean_episodes, study.monthly_rows, study.epoch_steps])
