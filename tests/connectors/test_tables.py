@@ -72,6 +72,7 @@ def test_a_header_with_other_names_is_still_a_header(read, header):
         ("", ",,,7.5\n", 5, "a row of totals"),
         ("", "(3 rows)\n", 5, "a count of the rows"),
         ("level,,level,EUR\n", "", 2, "a row of units"),
+        (",,-,-\n", "", 2, "a row of units"),
         ("-----,------,----------,------\n", "", 2, "a line drawn under the header"),
     ],
 )
@@ -103,6 +104,19 @@ def workbook():
 @pytest.mark.parametrize(("sheet", "rows"), [(None, ROWS), ("OLD", ROWS[:1]), ("2", ROWS[1:]), ("1", ROWS[1:])])
 def test_the_first_visible_sheet_or_the_one_named(read, sheet, rows):
     assert read(workbook(), sheet=sheet) == (rows, {})
+
+
+def test_a_workbook_with_decimal_commas_in_texts_beside_true_numbers(read):
+    book = written(lambda out: FRAME.assign(reward=[1.125, "2,5", 4]).to_excel(out, index=False, engine="openpyxl"))
+    assert "see --decimal" in read(book)[1][3]
+    assert [row[3] for row in read(book, decimal=",")[0]] == [1.125, 2.5, 4]
+
+
+def test_an_error_says_which_sheet_was_read(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook()))
+    book.create_sheet("Notes", 0).append(["About this export"]), book["Notes"].append(["Made in March"])
+    with pytest.raises(ValueError, match="only 'Notes' was read; see --sheet"):
+        read(written(book.save))
 
 
 def test_an_option_that_does_not_fit_the_file_is_refused(read):

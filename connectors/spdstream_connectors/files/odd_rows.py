@@ -25,9 +25,10 @@ def as_units(data: bytes, delimiter: str, numeric: list[int]) -> dict[int, str]:
     below = list(rows.values())[1:]
     columns = [k for k in range(len(first)) if all(k < len(row) and looks_numeric(row[k]) for row in below)]
     texts = {k for k in columns if first[k].casefold() not in _NO_VALUE}
-    if not texts.intersection(numeric) and len(texts) < 2:
+    only_dashes = set(first) <= {"", "-"}  # for columns that have no unit
+    if not (texts.intersection(numeric) or len(texts) > 1 or only_dashes):
         return {}
-    is_rule = not "".join(first).strip("-=+: ")
+    is_rule = not only_dashes and not "".join(first).strip("-=+: ")
     return {place: "a line drawn under the header" if is_rule else "a row of units, or a second header"}
 
 

@@ -100,7 +100,7 @@ class LogReader:
                     yield replace(chunk, parsed=replace(chunk.parsed, are_outcomes=outcomes))
             except ValueError as error:
                 text = f"{name}{',' if str(error).startswith('line ') else ':'} {error}"
-                text += "".join(f"; {note}" for note in self.notes if "looks like" in note)
+                text += "".join(f"; {note}" for note in self.notes if "looks like" in note or "--sheet" in note)
                 raise (Refused(text, error.reason) if isinstance(error, Refused) else ValueError(text)) from None
 
     def _chunks(
@@ -129,8 +129,10 @@ class LogReader:
                 refuse_foreign(head, options.encoding)
                 yield from self._text(name, head, iter(lambda: stream.read(CHUNK_BYTES), b""), fields, options)
             elif workbook.is_workbook(archive := stack.enter_context(zipfile.ZipFile(file))):
-                parts = workbook.as_csv(archive, file, options.sheet, lambda note: self.notes.append(f"{name} {note}"))
-                as_saved = replace(options, encoding="utf-8", decimal=options.decimal or ".")
+                as_saved = replace(options, encoding="utf-8", decimal=(mark := options.decimal or "."))
+                parts = workbook.as_csv(
+                    archive, file, options.sheet, mark, lambda note: self.notes.append(f"{name} {note}")
+                )
                 yield from self._text(name, next(parts), parts, fields, as_saved)
             elif not advance:
                 raise ValueError("it holds another archive; unpack it first")

@@ -22,8 +22,9 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def as_csv(
-    archive: zipfile.ZipFile, file: IO[bytes], wanted: str | None, note: Callable[[str], None]
+    archive: zipfile.ZipFile, file: IO[bytes], wanted: str | None, mark: str, note: Callable[[str], None]
 ) -> Iterator[bytes]:
+    """Numbers get the decimal `mark` that the sheet's texts are said to have."""
     _check_size(archive)
     file.seek(0)
     try:
@@ -34,7 +35,7 @@ def as_csv(
         rows = sheet.iter_rows()
         while part := list(itertools.islice(rows, 20_000)):
             text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(map(_text, row) for row in part)
+            csv.writer(text, lineterminator="\n").writerows((_text(cell, mark) for cell in row) for row in part)
             yield text.getvalue().encode()
     except CalamineError as error:
         raise ValueError(f"it cannot be read as a workbook: {error}") from None
@@ -58,8 +59,8 @@ def _sheet(book: CalamineWorkbook, wanted: str | None) -> Any:
     return sheet
 
 
-def _text(cell: Any) -> str:
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+def _text(cell: Any, mark: str) -> str:
+    return repr(cell).removesuffix(".0").replace(".", mark) if isinstance(cell, float) else str(cell)
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:

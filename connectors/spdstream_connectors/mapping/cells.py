@@ -153,7 +153,9 @@ class TextCells(Cells):
                     f"{field} {quoted(text)} could be {readings['.']:g} or {readings[',']:g}; "
                     "set --decimal to the decimal mark, '.' or ','"
                 )
-            readings = {mark: readings[mark]} if mark in readings else {}
+            if readings and mark not in readings:
+                raise Refused(f"{field} {quoted(text)} is no number with the decimal mark {mark!r}; see --decimal")
+            readings = {mark: readings[mark]} if readings else {}
         if not readings and _WORD.fullmatch(text):
             return _word_as_number(text, field)
         return to_number(next(iter(readings.values()), text), field)
