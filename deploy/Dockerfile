@@ -15,10 +15,13 @@ ENV PATH=/opt/spdstream/bin:$PATH \
     NUMBA_CPU_NAME=generic \
     SPDSTREAM_HOST=0.0.0.0 \
     SPDSTREAM_STATE_DIR=/var/lib/spdstream
-# Builders round file times, and numba's cache is keyed by them.
+# Builders round file times, and numba's cache is keyed by them. The new time would leave the bytecode stale,
+# so that is checked by the source's hash instead.
 RUN useradd --uid 10001 --no-create-home spdstream \
     && install -d -o spdstream /var/cache/spdstream /var/lib/spdstream \
-    && find /opt/spdstream -path '*/site-packages/spdstream*' -name '*.py' -exec touch -d @1700000000 {} +
+    && find /opt/spdstream -path '*/site-packages/spdstream*' -name '*.py' \
+        -exec touch -d @1700000000 {} + \
+        -exec python -m compileall -qf --invalidation-mode checked-hash {} +
 USER 10001
 RUN python -m spdstream.cli.warm_up
 WORKDIR /var/lib/spdstream
