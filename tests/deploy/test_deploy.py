@@ -7,17 +7,31 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 import yaml
 
 from deploy.kafka.broker import free_port
 from spdstream.cli import main, settings
+from testbed.environments import with_declared_dependencies
 from testbed.harness import demo_until, environment, wait_for
 from tests.samples import garnet_rows
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yaml").read_text())["groups"][0]["rules"]
+IMPORT_EVERYTHING = """
+import importlib, importlib.util, pkgutil, spdstream, spdstream_connectors
+
+assert importlib.util.find_spec("pandas") is None
+of_extras = ("__main__", "avro", "protobuf", "proto_files", "openfeature", "spark")
+for package in (spdstream, spdstream_connectors):
+    print(package.__file__)
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        if not module.name.endswith(of_extras):
+            importlib.import_module(module.name)
+"""
 
 
 def passes(*command, **options):
@@ -125,16 +139,18 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
 
 @pytest.mark.timeout(600)
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
-    """Its dependencies are this environment's: installing them again would test only the network."""
+    """With nothing but the declared dependencies, so that no need for a library of the tests can hide."""
     passes(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
-    passes(
-        sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", *tmp_path.glob("*.whl"), cwd=tmp_path
-    )
-    inside = {"cwd": tmp_path, "env": environment(PYTHONPATH=str(tmp_path / "site"))}
-    where = passes(sys.executable, "-c", "import spdstream as a, spdstream_connectors as b; print(a, b)", **inside)
-    assert where.count(str(tmp_path)) == 2
-    passes(sys.executable, "-m", "spdstream.cli.warm_up", **inside)
-    compiled = set(tmp_path.rglob("*.nbc"))
-    assert "Dashboard" in demo_until([tmp_path / "site/bin/spdstream", "demo"], 0.4, **inside)
-    assert compiled and set(tmp_path.rglob("*.nbc")) == compiled  # the warm-up left nothing to compile
-    assert "INSERT INTO" in passes(tmp_path / "site/bin/spdstream", "flink", "--kafka", "kafka:9092", **inside)
+    programs = with_declared_dependencies(next(tmp_path.glob("*.whl")), tmp_path / "venv")
+    inside = {"cwd": tmp_path, "env": environment(PYTHONPATH="")}
+    assert passes(programs / "python", "-c", IMPORT_EVERYTHING, **inside).count(str(tmp_path)) == 2
+    passes(programs / "python", "-m", "spdstream.cli.warm_up", **inside)
+    compiled = set(tmp_path.rglob("spdstream*/**/*.nbc"))
+    assert "Dashboard" in demo_until([programs / "spdstream", "demo"], 0.4, **inside)
+    assert compiled and set(tmp_path.rglob("spdstream*/**/*.nbc")) == compiled  # the warm-up left nothing to compile
+    assert "INSERT INTO" in passes(programs / "spdstream", "flink", "--kafka", "kafka:9092", **inside)
+
+    log = {"state": [1, 2], "action": ["a", "b"], "reward": [0, 1], "at": pa.array([1, 2], pa.timestamp("ns", "CET"))}
+    pyarrow.parquet.write_table(pa.table(log), tmp_path / "log.parquet")
+    assert "Read 2 " in passes(programs / "spdstream", "fit", "log.parquet", "--one-step", "--time", "at", **inside)
+    assert "`state`" in passes(programs / "spdstream", "show", "policy.json", "--sql", "--dialect", "mysql", **inside)
