@@ -8,6 +8,8 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused
@@ -155,11 +157,17 @@ class Decider:
             return _Choice(default, "the default, as there is no policy yet")
         if entry is None or not policy.lookup.has_evidence(entry):
             return _Choice(default, "the default, as the policy has no evidence for this state")
-        # A closed gate holds the log's frequencies, and it is this arm's job to open it.
-        if not (shares := permitted(entry, terms, by_score=policy.snapshot.gate == "logged")):
+        if not (shares := (_behind_the_gate if policy.snapshot.gate == "logged" else permitted)(entry, terms)):
             return _Choice(default, "the default, as the policy has no evidence for an allowed action")
         rule, when = reason_for(policy, entry)
         return _Choice(shares, when, rule)
+
+
+def _behind_the_gate(entry: Entry, terms: Terms) -> Shares | None:
+    """A closed gate holds the log's frequencies, and it is the learned arm's job to open it."""
+    if entry.candidate:
+        return permitted(replace(entry, probabilities=entry.candidate), terms)
+    return permitted(entry, terms, by_score=True)
 
 
 def new_id() -> str:
