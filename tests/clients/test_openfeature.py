@@ -11,7 +11,6 @@ from openfeature.track import TrackingEventDetails
 from spdstream import Policy, PolicyClient
 from spdstream.openfeature import SpdstreamProvider
 from spdstream.policy.snapshot import Rollout
-from testbed.harness import wait_for
 from tests.clients.test_actions import preferring
 
 RULES = Policy.load(Path(__file__).parents[1] / "formats/2/policy.json").amended(rollout=Rollout(1, 0))
@@ -25,8 +24,7 @@ def flags(receiver):
     def connect(policy=RULES, **settings):
         receiver.host.serve(policy)
         connect.client = PolicyClient(receiver.url)
-        api.set_provider(SpdstreamProvider(connect.client, "offer", ["purchase"], **settings))
-        wait_for(lambda: api.get_client().get_provider_status().name == "READY")
+        api.set_provider_and_wait(SpdstreamProvider(connect.client, "offer", ["purchase"], **settings))
         return api.get_client()
 
     connect.recorded = lambda: (api.shutdown(), receiver.records)[1]
@@ -50,7 +48,7 @@ def test_evaluating_decides_and_tracking_records_the_outcome(flags):
     assert (decision["unit"], decision["state"], decision["action"]) == ("42", {"idle": 55}, "coupon")
     assert (paid["reward"], paid["decision_id"], paid["metrics"]) == (19.9, decision["decision_id"], {"items": 2})
     assert (counted["unit"], counted["reward"]) == ("42", 1)
-    assert left["done"] and "reward" not in left
+    assert left["done"] and left["reward"] == 0
 
 
 @pytest.mark.parametrize(
