@@ -1,0 +1,69 @@
+/** Follows a tree of rules from a state's raw fields to the rule that covers it. */
+
+import { asNumber, asText, flattened, isNested, type Json, matchedNames, toCell } from "./fields.js";
+import type { Lookup } from "./policy.js";
+import { quoted, Refused } from "./refused.js";
+import type { Entry, Snapshot, Split } from "./snapshot.js";
+import { conditions } from "./words.js";
+
+const SHAPES = 256;
+
+export class Rules implements Lookup {
+  readonly #snapshot: Snapshot;
+  readonly #splits: readonly (Split & { texts: Set<string> })[];
+  readonly #namesByShape = new Map<string, Map<string, string>>();
+  #conditions: Map<number, string> | undefined;
+
+  constructor(snapshot: Snapshot) {
+    this.#snapshot = snapshot;
+    this.#splits = (snapshot.splits ?? []).map((split) => ({ ...split, texts: new Set(split.among) }));
+  }
+
+  /** The rule's number, from 1. A field that is left out is a missing value. */
+  label(state: Json): number {
+    if (!isNested(state)) {
+      const wanted = quoted(this.#snapshot.learner.features);
+      throw new Refused(`state must be a record of the fields ${wanted}; got ${quoted(state)}`);
+    }
+    const fields = flattened(state);
+    const names = this.#names([...fields.keys()]);
+    let place = -1;
+    for (let split = this.#splits[0]; split; split = place < 0 ? undefined : this.#splits[place]) {
+      const name = names.get(split.field);
+      const value = name === undefined ? undefined : fields.get(name);
+      let passes: boolean | undefined;
+      if (split.at === undefined || split.at === null) {
+        const text = asText(toCell(value, split.field));
+        passes = text === null ? split.missing : split.texts.has(text);
+      } else {
+        const number = typeof value === "number" ? value : asNumber(toCell(value, split.field));
+        passes = Number.isNaN(number) ? split.missing : number <= split.at;
+      }
+      place = passes ? split.yes : split.no;
+    }
+    return -place;
+  }
+
+  hasEvidence({ gain }: Entry): boolean {
+    return typeof gain === "number";
+  }
+
+  explain({ state }: Entry): { rule: number; reason: string } {
+    this.#conditions ??= conditions(this.#splits, this.#snapshot.learner.with_missing ?? []);
+    return { rule: Number(state), reason: this.#conditions.get(Number(state)) ?? "" };
+  }
+
+  /** For each field that was learned from, the caller's name for it. */
+  #names(given: string[]): Map<string, string> {
+    const shape = given.join("\0");
+    let names = this.#namesByShape.get(shape);
+    if (!names) {
+      const wanted = this.#snapshot.learner.features ?? [];
+      names = matchedNames(wanted, given);
+      if (wanted.length && !names.size) throw new Refused(`state has none of the fields ${quoted(wanted)}`);
+      if (this.#namesByShape.size >= SHAPES) this.#namesByShape.clear();
+      this.#namesByShape.set(shape, names);
+    }
+    return names;
+  }
+}
