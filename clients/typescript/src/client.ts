@@ -1,0 +1,171 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Connection } from "./connection.js";
+import { type Decided, Decider, type Question } from "./decider.js";
+import { Policy } from "./policy.js";
+import { PAUSE_MS, Recorder, within } from "./recorder.js";
+import { checkKeys, type Outcome, outcomeRecord } from "./records.js";
+import { quoted } from "./refused.js";
+import type { Action } from "./terms.js";
+
+export interface Options {
+  /** The bearer token. By default, `SPDSTREAM_TOKEN`. */
+  token?: string | undefined;
+  /** The time between checks for a new snapshot. By default, 2,000. */
+  refreshMs?: number | undefined;
+  /** How many records may wait to be sent. Beyond that they are dropped, and counted in `lost`. By default, 100,000. */
+  buffer?: number | undefined;
+  /** Hears of outages and of lost records. By default, `console.warn`. */
+  warn?: ((message: string) => void) | undefined;
+}
+
+const OPTION_KEYS = new Set(["token", "refreshMs", "buffer", "warn"]);
+
+/** The server refused the token. */
+export class Unauthorized extends Error {
+  override name = "Unauthorized";
+}
+
+/** Decides on the policy of a learner or a replica, keeps the last one through an outage, and records what it did. */
+export class PolicyClient {
+  /** Why the last refresh failed, until one succeeds. */
+  lastError: Error | undefined;
+  /** Where its warnings go. */
+  readonly warn: (message: string) => void;
+  readonly #connection: Connection;
+  readonly #recorder: Recorder;
+  readonly #refreshMs: number;
+  #decider = new Decider();
+  #etag: string | null = null;
+  #fetching: Promise<unknown> = Promise.resolve();
+  #refreshAt = 0;
+  #closed = false;
+
+  /** Starts at once, even if the server is down. `decide` answers with `default` until it is reached. */
+  constructor(url: string, options: Options = {}) {
+    checkKeys(options, OPTION_KEYS);
+    const { token = process.env.SPDSTREAM_TOKEN, refreshMs = 2000, buffer = 100_000, warn } = options;
+    for (const [name, value] of Object.entries({ refreshMs, buffer })) {
+      if (!(typeof value === "number" && value >= 1)) {
+        throw new RangeError(`${name} must be at least 1; got ${quoted(value)}`);
+      }
+    }
+    this.#refreshMs = refreshMs;
+    this.warn = warn ?? ((message) => console.warn(`spdstream: ${message}`));
+    this.#connection = new Connection(url, token);
+    this.#recorder = new Recorder(this.#connection, buffer, this.warn);
+    void this.#work();
+  }
+
+  /** Waits until the server answers, for `timeoutMs` at most. A learner that has no policy yet is enough. */
+  static async connect(url: string, options: Options & { timeoutMs?: number | undefined } = {}): Promise<PolicyClient> {
+    const { timeoutMs = 30_000, ...rest } = options;
+    const client = new PolicyClient(url, rest);
+    const deadline = performance.now() + timeoutMs;
+    client.#refreshAt = deadline + PAUSE_MS;
+    const late = new Error("the policy server did not answer in time");
+    for (;;) {
+      const attempt = client.refresh().catch((error: Error) => error);
+      const error = await within(Math.max(deadline - performance.now(), PAUSE_MS), attempt, late);
+      if (!error) return client;
+      if (error instanceof Unauthorized || performance.now() >= deadline) {
+        await client.close();
+        throw error;
+      }
+      await sleep(PAUSE_MS);
+    }
+  }
+
+  /** The version of the policy in use, or 0 while there is none. */
+  get policyVersion(): number {
+    return this.#decider.policy?.snapshot.version ?? 0;
+  }
+
+  /** The records that were dropped because the buffer was full, or were unsent at closing. */
+  get lost(): number {
+    return this.#recorder.lost;
+  }
+
+  /** Chooses an action for a unit, and records the decision. It never waits for the network. */
+  decide<const A extends Action>(question: Question<A> & { allowed: readonly A[] }): Decided<A>;
+  decide(question: Question): Decided;
+  decide(question: Question): Decided {
+    const { decided, record } = this.#decider.decide(question);
+    this.#recorder.add(record);
+    return decided;
+  }
+
+  /** Records a reward for the decision that it names, or else for the unit's latest. Outcomes add up. */
+  outcome(outcome: Outcome): void {
+    this.#recorder.add(outcomeRecord(outcome));
+  }
+
+  /** Waits until every record so far is stored. False if that has not happened in time. */
+  flush(timeoutMs = 30_000): Promise<boolean> {
+    return this.#recorder.flush(timeoutMs);
+  }
+
+  /** Fetches the snapshot now if it has changed. Rejects if that fails. */
+  refresh(): Promise<void> {
+    const fetched = this.#fetching.then(() => this.#fetch());
+    this.#fetching = fetched.catch(() => {});
+    return fetched;
+  }
+
+  /** Sends the records that wait, for up to five seconds, and stops refreshing. The last policy stays usable. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await this.#recorder.close();
+    this.#connection.abort();
+  }
+
+  async #fetch(): Promise<void> {
+    const { status, headers, text } = await this.#connection
+      .request("/policy", this.#etag ? { "If-None-Match": this.#etag } : {})
+      .finally(() => {
+        this.#refreshAt = performance.now() + this.#refreshMs;
+      });
+    const held = this.#decider.policy;
+    if (status === 401 || status === 403) {
+      throw new Unauthorized("the policy server refused the token; pass `token` or set SPDSTREAM_TOKEN");
+    }
+    if (status === 200) {
+      const policy = new Policy(text);
+      // Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
+      if (!held || headers.get("Policy-Source") === "file" || !policy.isOlderThan(held)) {
+        this.#decider = new Decider(policy);
+        this.#etag = headers.get("ETag");
+      }
+    } else if (status === 503 && text.includes('"rollout"')) {
+      if (!held) this.#decider = new Decider(undefined, JSON.parse(text).rollout);
+    } else if (status !== 304) {
+      throw new Error(`the policy server answered ${status}`);
+    }
+  }
+
+  /**
+   * One loop does both jobs, and its pauses keep no process alive. The requests of two loops to a server that hangs
+   * would overlap for ever.
+   */
+  async #work(): Promise<void> {
+    const isOpenAfter = async (ms: number) => {
+      await sleep(ms, undefined, { ref: false });
+      return !this.#closed;
+    };
+    while (await isOpenAfter(0)) {
+      if (performance.now() >= this.#refreshAt) await this.#keepFresh();
+      if (await isOpenAfter(Math.min(PAUSE_MS, this.#refreshMs))) await this.#recorder.sendIfDue();
+    }
+  }
+
+  async #keepFresh(): Promise<void> {
+    try {
+      await this.refresh();
+      this.lastError = undefined;
+    } catch (error) {
+      if (!this.lastError && !this.#closed) {
+        this.warn(`keeping policy version ${this.policyVersion}: ${(error as Error).message}`);
+      }
+      this.lastError = error as Error;
+    }
+  }
+}
