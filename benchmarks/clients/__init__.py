@@ -1,0 +1,1 @@
+"""The two clients, each installed from its built package outside the checkout."""
