@@ -53,11 +53,6 @@ class Terms(NamedTuple):
         return learned.given(action) if alike is action else alike
 
 
-def has_evidence(entry: Entry, is_rule: bool) -> bool:
-    """Whether the log compared any actions here. A rule without evidence, or in doubt, has no gain."""
-    return entry.gain is not None if is_rule else sum(count > 0 for count in entry.logged) > 1 or not entry.logged
-
-
 def permitted(choice: Entry | Choice, terms: Terms, by_score: bool = False) -> Shares | None:
     """A barred action's probability goes to the best allowed one. None if the policy knows of none.
 

@@ -12,6 +12,8 @@ from spdstream.web.app import create_app
 from spdstream.web.deciding import Recording
 from spdstream.web.server import Listener
 
+collect_ignore = ["workers.py"]  # a program, which connects as it is imported
+
 
 class Receiver:
     """The real routes, with the records kept in a list. It stores nothing while it is `down`."""

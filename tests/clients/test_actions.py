@@ -52,8 +52,9 @@ def test_an_action_comes_back_as_it_was_given_and_is_recorded_as_its_label(label
         decided, record = Decider(policy).decide("s", 1, default, allowed, None, None, None)
         assert same(decided.action, best)
         assert json.loads(record)["action"] == json.loads(json.dumps(labels[0]))
-    assert same(policy.probabilities("s", allowed=[default, best]), {best: 1.0})
-    assert same(policy.best("s", allowed=[default, best]), best)
+    for terms in ({"allowed": [default, best]}, {"default": default}):
+        assert same(policy.probabilities("s", **terms), {best: 1.0})
+        assert same(policy.best("s", **terms), best) and same(policy.sample("s", **terms).action, best)
     assert same(policy.sample("never seen", default=default).action, default)
 
 
