@@ -115,7 +115,7 @@ def test_only_a_tested_client_takes_the_fast_path(topic, monkeypatch, caplog):
 def batch(records, codec=0, magic=2):
     builder = MemoryRecordsBuilder(magic, codec, 1 << 20)
     for key, value in records:
-        builder.append(1, key, value, [("h", b"v")] if magic == 2 else [])
+        builder.append(1, key, value, [("__op", b"c")] if magic == 2 else [])
     builder.close()
     return bytes(builder.buffer())
 

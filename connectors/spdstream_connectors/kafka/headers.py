@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.data.columns import Coded, zipped
-from spdstream.runtime.compiled import kernel
+from spdstream.runtime.compiled import kernel, nonnegative
 from spdstream.service.protocols import TOMBSTONE, Values
 from spdstream_connectors.decoding.envelopes import NOT_AN_INSERT
 from spdstream_connectors.decoding.framing import APICURIO
@@ -19,6 +19,7 @@ _APICURIO_IDS = ("apicurio.value.globalId", "apicurio.value.contentId")
 _OPERATION, _DELETED = "__op", "__deleted"
 _OLD_KEY = "__debezium.oldkey"  # on the insert with which Debezium tells of a changed primary key
 _NAMES = (_SCHEMA_ID, *_APICURIO_IDS, _OPERATION, _DELETED, _OLD_KEY)
+_SPELT = Values.of([name.encode() for name in _NAMES])
 
 
 class _Change(NamedTuple):
@@ -54,9 +55,12 @@ def value_with_headers(value: bytes | None, headers: list[tuple[str, bytes | Non
 
 def values_with_headers(values: Values) -> Values:
     """The same for records as Kafka lays them out, where the headers follow each value in the buffer."""
-    if not (names := [name for name in _NAMES if name.encode() in values.buffer]) or not len(values):
+    spelt, data = np.frombuffer(_SPELT.buffer, np.uint8), np.frombuffer(values.buffer, np.uint8)
+    spans = np.zeros((len(_NAMES), 2, len(values)), np.int64)
+    seen = _find_last(data, values.starts + values.lengths.clip(0), spelt, _SPELT.starts, _SPELT.lengths, spans)
+    if not (names := [name for place, name in enumerate(_NAMES) if seen >> place & 1]):
         return values
-    found = zipped([_column(values, name) for name in names])
+    found = zipped([_column(values.buffer, name, *spans[_NAMES.index(name)]) for name in names])
     changes = [_change(dict(zip(names, headers, strict=True))) for headers in found.values]
     if not any(change.prefix for change in changes):
         return values
@@ -72,31 +76,41 @@ def values_with_headers(values: Values) -> Values:
     return Values(joined.tobytes(), edges[:-1:2].copy(), np.where(is_null, TOMBSTONE, sizes.sum(axis=1)))
 
 
-def _column(values: Values, name: str) -> Coded:
-    """Each record's last header of that name, or None."""
-    starts, stops = np.empty((2, len(values)), np.int64)
-    data, spelt = np.frombuffer(values.buffer, np.uint8), np.frombuffer(name.encode(), np.uint8)
-    _find_last(data, spelt, values.starts + values.lengths.clip(0), starts, stops)
-    # Every old key differs, and only its presence matters.
-    return coded_spans(values.buffer, starts, np.minimum(starts, stops) if name == _OLD_KEY else stops)
+def _column(buffer: bytes, name: str, starts: np.ndarray, sizes: np.ndarray) -> Coded:
+    """Each record's header, or None. Every old key differs, and only its presence matters."""
+    sizes = np.where(starts > 0, sizes, -1)
+    return coded_spans(buffer, starts, starts + (sizes.clip(max=0) if name == _OLD_KEY else sizes))
 
 
 @kernel
-def _find_last(data: np.ndarray, name: np.ndarray, heads: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> None:
-    """A record's headers begin at `heads`. One that is absent or null stops before it starts."""
+def _find_last(
+    data: np.ndarray,
+    heads: np.ndarray,
+    names: np.ndarray,
+    name_starts: np.ndarray,
+    name_sizes: np.ndarray,
+    spans: np.ndarray,
+) -> int:
+    """A record's headers begin at `heads`. Returns a bit for each name that some record has.
+
+    `spans` is (names, 2, records). It gets the start and the size of the last header of each name, with −1 for a null.
+    """
+    seen = 0
     for record in range(len(heads)):
-        starts[record], stops[record] = 0, -1
         count, place = varint(data, heads[record], len(data))
         for _ in range(count):
-            name_size, place = varint(data, place, len(data))
-            if place < 0 or not 0 <= name_size <= len(data) - place:
+            name_size, name_start = varint(data, place, len(data))
+            if name_start < 0 or not 0 <= name_size <= len(data) - name_start:
                 break
-            same = name_size == len(name)
-            for offset in range(len(name) if same else 0):
-                same &= data[place + offset] == name[offset]
-            size, place = varint(data, place + name_size, len(data))
+            size, place = varint(data, name_start + name_size, len(data))
             if place < 0 or size > len(data) - place:
                 break
-            if same:
-                starts[record], stops[record] = place, place + max(size, -1)
+            for name in range(len(name_sizes)):
+                same = name_size == name_sizes[name]
+                for offset in range(name_size if same else 0):
+                    same &= data[nonnegative(name_start + offset)] == names[nonnegative(name_starts[name] + offset)]
+                if same:
+                    spans[name, 0, record], spans[name, 1, record] = place, max(size, -1)
+                    seen |= 1 << name
             place += max(size, 0)
+    return seen
