@@ -5,6 +5,7 @@ import json
 import subprocess
 import tempfile
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,7 @@ ODD += [GOOD % more for more in (b',"action":2', b',"obs":{"id":3}', b',"note":"
 SKIPPED = [
     GOOD % more for more in (b',"__op":"u"', b',"__op":null', b',"__deleted":"true"', b',"__deleted":true,"__op":"c"')
 ]
+SKIPPING_HEADERS = [("__op", b"u"), ("__op", b'"d"'), ("__deleted", b"true"), ("__debezium.oldkey", b'{"id":1}')]
 # The learner reads these as endings, or opens them. The job cannot, so it must set them aside rather than count them.
 BEYOND_IT = [
     GOOD % more for more in (b',"terminations":true', b',"Is Done":1', b',"DONE":true', b',"op":"d","after":null')
@@ -105,7 +107,11 @@ def run(folder, transitions):
             "--window",
             2,
         )
-        raw.write([*everything[:part], *BAD, *SKIPPED, None])
+        raw.write([*everything[1:part], *BAD, *SKIPPED, None])
+        with closing(raw.producer()) as producer:
+            for header in SKIPPING_HEADERS:
+                producer.send(raw.name, GOOD % b"", headers=[header]).get(30)
+            producer.send(raw.name, everything[0], headers=[("__op", b"c"), ("__deleted", b"false")]).get(30)
         flink = Cluster(subprocess.check_output(command("flink", *flags), text=True), folder)
         try:
             with Server("run", *counts.flags, "--state-dir", folder / "counts", "--publish-every", 1) as reduced:

@@ -14,6 +14,7 @@ CREATE TEMPORARY TABLE records (
   source_topic STRING METADATA FROM 'topic' VIRTUAL,
   source_partition INT METADATA FROM 'partition' VIRTUAL,
   source_offset BIGINT METADATA FROM 'offset' VIRTUAL,
+  headers MAP<STRING, BYTES> METADATA VIRTUAL,
   arrived AS PROCTIME()
 ) WITH (
   'connector' = 'kafka',
@@ -51,7 +52,14 @@ CREATE TEMPORARY TABLE dead_letters (content BYTES, headers MAP<STRING, BYTES> M
 
 CREATE TEMPORARY VIEW texts AS
 SELECT *, CHAR_LENGTH(text) <= $max_record_bytes AND REGEXP(text, $plain) AS plain
-FROM (SELECT *, DECODE(content, 'UTF-8') AS text FROM records WHERE content IS NOT NULL);
+FROM (
+  SELECT *, DECODE(content, 'UTF-8') AS text FROM records
+  -- Debezium may say in a header that a row is not new.
+  WHERE content IS NOT NULL
+    AND headers['__debezium.oldkey'] IS NULL
+    AND (headers['__op'] IS NULL OR NOT REGEXP(DECODE(headers['__op'], 'UTF-8'), '(^|"payload":)"?[udt]"?\}?$$'))
+    AND (headers['__deleted'] IS NULL OR NOT REGEXP(DECODE(headers['__deleted'], 'UTF-8'), '(^|"payload":)"?true'))
+);
 
 -- Most records are plain enough for patterns to find their fields, which is many times faster than parsing them.
 CREATE TEMPORARY VIEW found (content, source_topic, source_partition, source_offset, arrived, from_state, taken, to_state, reward, ending, flaw) AS
