@@ -1,8 +1,10 @@
 """Cuts raw fields into bins for the tree search, and turns a set of bins back into a test that people can read."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,23 @@ class Cut:
         places = np.searchsorted(codes, column).clip(max=len(codes) - 1)
         return np.where(np.isnan(column), _MISSING, np.where(codes[places] == column, places, _OTHER))
 
+    @property
+    def roundness(self) -> np.ndarray:
+        """For each edge, the largest of …, 0.5, 1, 5, 10, … that it is a multiple of."""
+        return np.array([_coarsest_step(edge) for edge in ([] if self.edges is None else self.edges.tolist())])
+
+    def passes(self, split: Split) -> np.ndarray:
+        """The bins that pass a split, or come nearest to it."""
+        passes = np.zeros(BINS, bool)
+        if self.edges is None:
+            passes[: len(self.texts)] = [text in split.among for text in self.texts.values()]
+        elif split.at is None or split.at >= ANY_NUMBER or not len(self.edges):
+            passes[:] = True
+        else:
+            passes[: np.abs(self.edges - split.at).argmin() + 1] = True
+        passes[_MISSING] = split.missing
+        return passes
+
     def test(self, passes: np.ndarray) -> tuple[dict[str, Any], bool]:
         """A split's fields, and whether its answer is the opposite of `passes`."""
         if self.edges is not None:
@@ -58,23 +77,35 @@ def cuts_of(states: Frame, field: str) -> list[Cut]:
 
 
 def _edges(numbers: np.ndarray) -> np.ndarray:
-    distinct = np.unique(numbers)
-    if len(distinct) <= _OTHER:
-        return distinct[:-1]
-    shares = np.concatenate([_TAILS, np.linspace(0, 1, _OTHER - 5)[1:-1], 1 - _TAILS[::-1]])
-    edges = np.unique(np.quantile(numbers, shares, method="lower"))
-    gaps = np.diff(edges, append=distinct[-1])
-    finest = float(np.diff(distinct).min())
-    rounded = [_round(edge, max(gap, finest) / 2) for edge, gap in zip(edges.tolist(), gaps.tolist(), strict=True)]
-    return np.unique(rounded)
+    """The roundest number between each two values, or if there are many, near each of some quantiles."""
+    ends = distinct = np.unique(numbers)
+    if len(distinct) > _OTHER:
+        shares = np.concatenate([_TAILS, np.linspace(0, 1, _OTHER - 5)[1:-1], 1 - _TAILS[::-1]])
+        quantiles = np.unique(np.quantile(numbers, shares, method="lower"))
+        # Each window begins at a value, so that a common value, such as 0, keeps an edge to itself.
+        middles = distinct[np.searchsorted(distinct, (quantiles[:-1] + quantiles[1:]) / 2, "right")]
+        beyond = distinct[min(np.searchsorted(distinct, quantiles[-1]) + 1, len(distinct) - 1)]
+        ends = np.unique([quantiles[0], *middles, beyond])
+    return np.array([_roundest(low, high) for low, high in pairwise(ends.tolist())])
 
 
-def _round(number: float, room: float) -> float:
-    """The number with the fewest digits from `number` to `number + room`."""
-    for digits in range(-math.floor(math.log10(room)) - 2, 330):
-        if number <= (short := round(number + room / 2, digits)) <= number + room:
-            return short
-    return number
+def _steps(size: float) -> Iterator[Decimal]:
+    """…, 10, 5, 1, 0.5, …, from above `size` to the last digit of a float."""
+    top = math.floor(math.log10(size)) + 1
+    return (Decimal(digit).scaleb(power) for power in range(top, top - 18, -1) for digit in (5, 1))
+
+
+def _roundest(low: float, high: float) -> float:
+    """From `low` up to, but not including, `high`."""
+    exact = Decimal(repr(low))
+    multiples = (float(math.ceil(exact / step) * step) for step in _steps(max(abs(low), abs(high))))
+    return next((multiple for multiple in multiples if low <= multiple < high), low)
+
+
+def _coarsest_step(number: float) -> float:
+    if not number:
+        return math.inf
+    return float(next((step for step in _steps(abs(number)) if Decimal(repr(number)) % step == 0), 0))
 
 
 def rule_places(splits: tuple[Split, ...], states: Frame) -> np.ndarray:

@@ -8,20 +8,19 @@ from msgspec.structs import replace
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
-from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, Labels, label_order
 from spdstream.learners.budgets import Budget, excess_costs
-from spdstream.learners.features.cuts import Cut, cuts_of, rule_places
-from spdstream.learners.features.fitting import FittedModel, Progress, check_box
+from spdstream.learners.features.cuts import by_action, rule_places
+from spdstream.learners.features.estimates import Estimates
+from spdstream.learners.features.fitting import FittedModel, Progress
 from spdstream.learners.features.log import Log
-from spdstream.learners.features.relevance import effect_gradients
 from spdstream.learners.features.rows import Design, chunks
-from spdstream.learners.features.tree import Node, TreeSearch
-from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Split
+from spdstream.learners.features.structure import Structure
+from spdstream.policy import Policy
+from spdstream.policy.snapshot import BudgetUse, Choice, Entry
 
 _MOST_ROWS = 60_000
-_MOST_FIELDS = 30
-_OPTIMISM = 2.0  # standard errors
+_PRICED_CELLS = 12_000  # rows times actions
 
 
 @dataclass(frozen=True)
@@ -35,31 +34,21 @@ class TreeSettings:
     traffic: float
 
 
-@dataclass(frozen=True)
-class _Opinion:
-    """By row, in the model's units. `visits` is how often the policy is there."""
-
-    scores: np.ndarray
-    advantage: np.ndarray
-    value: np.ndarray
-    visits: np.ndarray
-    thompson: np.ndarray
-    posterior_errors: np.ndarray
-
-
-def distil(fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress) -> dict[str, Any]:
-    """The log's rows must be in random order."""
+def distil(
+    fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress, served: Policy | None = None
+) -> dict[str, Any]:
+    """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
     log = log.under(fit.actions)
     whole, log = log, fit.thinned(log)[:_MOST_ROWS]
     rows = fit.rows(log)
-    opinion = _opinion(fit, rows)
-    cuts = [cut for field in _relevant(fit, rows) for cut in cuts_of(log.state, field)]
-    priced = opinion.scores - (fit.objective.charge if fit.model else 0)
-    splits: tuple[Split, ...] = ()
-    if cuts:
-        bins = np.column_stack([cut.bins(log.state) for cut in cuts]).astype(np.uint8)
-        search = TreeSearch(bins, np.array([cut.edges is not None for cut in cuts]), priced, rows.weight.astype(float))
-        splits = _splits(search.best(settings.max_rules, lambda: progress(0.95)), cuts)
+    estimates = Estimates.of(fit, log.state, rows, lambda: progress(0.95))
+    menu = _Menu(fit.actions, settings)
+    prices = _prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
+    charge = prices @ excess_costs(settings.budgets, list(fit.actions))
+    priced = estimates.scores - charge
+    structure = Structure(log.state, rows, priced, estimates.posterior_errors, lambda: progress(0.95))
+    earlier = served.snapshot if served and served.snapshot.states else None
+    splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
     places, size = rule_places(splits, log.state), len(splits) + 1
 
     def means(column: np.ndarray) -> np.ndarray:
@@ -74,37 +63,40 @@ def distil(fit: FittedModel, log: Log, settings: TreeSettings, progress: Progres
     np.add.at(
         logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
     )
-    scores, open_to = means(opinion.scores), means(rows.supported) > 0
-    menu = _Menu(fit.actions, settings)
+    scores, open_to = means(estimates.scores), means(rows.supported) > 0
     chosen, uses = _within_budgets(
-        scores, np.bincount(places, opinion.visits, size), open_to, menu, settings, fit.scale
+        scores, np.bincount(places, estimates.visits, size), open_to, menu, settings, fit.scale
     )
+    if fit.model:  # a rule's mean score says little about its marginal row
+        priced_uses = zip(uses, (prices * fit.scale).tolist(), strict=True)
+        uses = tuple(replace(use, price=price or use.price) if use.price else use for use, price in priced_uses)
     # With no model, a log that varies is too short to judge, and is followed as it is.
     if fit.model is None and not fit.behaviour.deterministic and not uses:
         chosen = means(rows.propensity)
     doubtful = np.zeros(size, bool)
+    advantage = means(estimates.advantage)
     if fit.model and not uses:
-        usual = means(rows.propensity)
-        doubtful = _in_doubt(
-            chosen - usual,
-            means(opinion.advantage),
-            means(opinion.posterior_errors),
-            logged.sum(axis=1),
-            fit.objective.caution,
-        )
-        chosen[doubtful] = usual[doubtful]
-    served, gains = menu.served(chosen, open_to), (means(opinion.advantage) * chosen).sum(axis=1) * fit.scale
-    values, thompson = means(opinion.value) * fit.scale, means(opinion.thompson)
+        errors, traffic = means(estimates.posterior_errors), logged.sum(axis=1)
+        proven = np.zeros(size, bool)
+        if earlier and splits is earlier.splits:
+            proven = np.array([entry.gain is not None for entry in earlier.states])
+            before = by_action(earlier.states, fit.actions).argmax(axis=1)
+            stays = proven & open_to[np.arange(size), before]
+            chosen = _unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
+        usual = np.where(traffic[:, None] > 0, logged / traffic[:, None].clip(1e-300), means(rows.propensity))
+        caution = fit.objective.caution * (1 - proven / 2)
+        doubtful = _in_doubt(chosen - usual, advantage, errors, traffic, caution)
+        # A lone rule was not picked from many, so it may act on less, although it claims no gain.
+        as_logged = doubtful if size > 1 else _in_doubt(chosen - usual, advantage, errors, traffic, caution / 2)
+        chosen[as_logged] = usual[as_logged]
+    mixed, gains = menu.served(chosen, open_to), (advantage * chosen).sum(axis=1) * fit.scale
+    values, thompson = means(estimates.value) * fit.scale, means(estimates.thompson)
     entries = []
     for place, counts in enumerate(menu.widened(logged).round().astype(np.int64).tolist()):
-        shares = tuple(served[place].round(12).tolist())
+        shares = tuple(mixed[place].round(12).tolist())
         entry = Entry(place + 1, menu.actions, shares, _short(values[place]), sum(counts), tuple(counts))
         if fit.model:
-            ranks = zip(
-                menu.widened((scores[place] - fit.objective.charge) * fit.scale),
-                menu.widened(open_to[place]),
-                strict=True,
-            )
+            ranks = zip(menu.widened((scores[place] - charge) * fit.scale), menu.widened(open_to[place]), strict=True)
             ranking = tuple(_short(score) if tried else None for score, tried in ranks)
             optimistic = tuple(menu.widened(thompson[place]).round(4).tolist())
             gain = None if doubtful[place] else _short(gains[place])
@@ -116,78 +108,30 @@ def distil(fit: FittedModel, log: Log, settings: TreeSettings, progress: Progres
         "splits": splits,
         "fallback": Choice(menu.actions, tuple(overall.round(12).tolist())),
         "budgets": uses,
-        "importance": _importance(splits, log.state[:10_000], priced[:10_000], chosen),
+        "importance": _as_shares(structure.lost_without(splits, chosen)),
     }
 
 
-def _opinion(fit: FittedModel, rows: Design) -> _Opinion:
-    if fit.model is None:
-        blank = np.zeros(rows.propensity.shape)
-        followed = np.eye(len(fit.actions))[rows.action] if fit.behaviour.deterministic else 0
-        return _Opinion(rows.propensity + followed + blank, blank, np.zeros(len(rows)), rows.weight, blank, blank)
-    view = fit.model.view(rows.point, rows.propensity)
-    check_box(view.value, rows, fit.objective)
-    scores = (view.advantage - fit.objective.caution * view.error).astype(float)
-    # An action without support scores below the rest. A barred one says nothing, as the next best is taken then.
-    floor = (
-        np.where(rows.supported, scores, np.inf).min(axis=1, keepdims=True)
-        - view.error.mean()
-        - np.ptp(fit.objective.charge)
-    )
-    unsupported = np.where(
-        rows.barred, np.minimum(scores, scores.max(axis=1, keepdims=True)), np.minimum(scores, floor)
-    )
-    thompson, errors = np.zeros(scores.shape), np.empty((*scores.shape, fit.model.draws.shape[2]), np.float16)
-    for part in chunks(len(rows)):
-        posterior_errors = fit.model.posterior_errors(rows.point[part], rows.propensity[part], view.spread[part])
-        errors[part] = posterior_errors.clip(-6e4, 6e4)
-        best = ((view.advantage[part] - fit.objective.charge)[:, :, None] + _OPTIMISM * posterior_errors).argmax(axis=1)
-        thompson[part] = (best[:, None, :] == np.arange(scores.shape[1])[:, None]).mean(axis=2)
-    visits = rows.weight * view.density_ratio.clip(1e-3)
-    return _Opinion(np.where(rows.supported, scores, unsupported), view.advantage, view.value, visits, thompson, errors)
+def _unless_within_noise(
+    chosen: np.ndarray, before: np.ndarray, stays: np.ndarray, scores: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """The rules that `stays` marks keep their actions from `before`, unless the change gains a standard error."""
+    noise = np.sqrt((np.einsum("ra,rad->rd", chosen - before, errors) ** 2).mean(axis=1))
+    return np.where((stays & (((chosen - before) * scores).sum(axis=1) <= noise))[:, None], before, chosen)
 
 
 def _in_doubt(
-    turn: np.ndarray, advantage: np.ndarray, posterior_errors: np.ndarray, traffic: np.ndarray, caution: float
+    change: np.ndarray, advantage: np.ndarray, posterior_errors: np.ndarray, traffic: np.ndarray, caution: np.ndarray
 ) -> np.ndarray:
-    """The rules that should keep the log's own mix of actions. `turn` is their choice less that mix.
+    """The rules that should keep the log's own mix of actions. `change` is their choice less that mix.
 
-    If the policy as a whole is not clearly better than the log, most of its rules' gains are luck, and each must stand
-    on its own evidence.
+    If the policy as a whole is not clearly better than the log, most of its rules' gains are the winner's curse, and
+    each must stand on its own evidence. `caution` is by rule, so that one that has passed need not pass again in full.
     """
-    gain, errors = (turn * advantage).sum(axis=1), np.einsum("ra,rad->rd", turn, posterior_errors)
-    if traffic @ gain >= 3 * caution * np.sqrt(((traffic @ errors) ** 2).mean()):
+    gain, errors = (change * advantage).sum(axis=1), np.einsum("ra,rad->rd", change, posterior_errors)
+    if traffic @ gain >= 3 * np.average(caution, weights=traffic) * np.sqrt(((traffic @ errors) ** 2).mean()):
         return np.zeros(len(gain), bool)
     return gain < 2 * caution * np.sqrt((errors**2).mean(axis=1))
-
-
-def _relevant(fit: FittedModel, rows: Design) -> list[str]:
-    """Scores depend on a field only through the advantages or the logged behaviour."""
-    shares = dict(fit.behaviour.reliance)
-    if fit.model is not None:
-        slopes = effect_gradients(fit.model, rows.point).diagonal() * rows.point.var(axis=0)
-        for field, slope in zip(fit.embedding.owners, (slopes / (slopes.sum() or 1)).tolist(), strict=False):
-            shares[field] = shares.get(field, 0) + slope
-    ranked = sorted(shares, key=lambda field: -shares[field])[:_MOST_FIELDS]
-    return sorted(field for field in ranked if shares[field] > 0.003)
-
-
-def _splits(root: Node, cuts: list[Cut]) -> tuple[Split, ...]:
-    """In depth-first order, so that neighbouring rules read alike."""
-    found: list[dict[str, Any]] = []
-    waiting: list[tuple[Node, dict[str, Any], str]] = [(root, {}, "")]
-    rules = 0
-    while waiting:
-        node, parent, side = waiting.pop()
-        if node.yes is None or node.no is None or node.passes is None:
-            parent[side] = rules = rules - 1
-            continue
-        test, turned = cuts[node.field].test(node.passes)
-        parent[side] = len(found)
-        found.append(test)
-        yes, no = (node.no, node.yes) if turned else (node.yes, node.no)
-        waiting += [(no, test, "no"), (yes, test, "yes")]
-    return tuple(Split(**test) for test in found)
 
 
 class _Menu:
@@ -207,6 +151,15 @@ class _Menu:
     def served(self, chosen: np.ndarray, open_to: np.ndarray) -> np.ndarray:
         explored = self.widened(open_to) if self._declared is None else np.asarray(self._declared)
         return (1 - self._rate) * self.widened(chosen) + self._rate * explored / explored.sum(axis=-1, keepdims=True)
+
+
+def _prices(estimates: Estimates, rows: Design, menu: _Menu, settings: TreeSettings) -> np.ndarray:
+    """Each budget's price if every row could take its own action, so that the tree can be split where they part."""
+    if not settings.budgets:
+        return np.zeros(0)
+    some = slice(0, _PRICED_CELLS // len(menu.actions))
+    uses = _within_budgets(estimates.scores[some], estimates.visits[some], rows.supported[some], menu, settings, 1.0)[1]
+    return np.array([use.price or 0.0 for use in uses])
 
 
 def _within_budgets(
@@ -241,18 +194,7 @@ def _within_budgets(
     )
 
 
-def _importance(splits: tuple[Split, ...], states: Frame, scores: np.ndarray, chosen: np.ndarray) -> dict[str, float]:
-    """Each field's share of the score that is lost when its values are dealt to other rows."""
-
-    def kept(frame: Frame) -> float:
-        return float((chosen[rule_places(splits, frame)] * scores).sum())
-
-    states = states.under(tuple(dict.fromkeys(split.field for split in splits)))
-    whole, lost = kept(states), {}
-    for place, field in enumerate(states.names):
-        cells = states.cells.copy()
-        cells[:, place] = np.roll(cells[:, place], 1)
-        lost[field] = max(whole - kept(Frame(states.names, cells, states.texts)), 0)
+def _as_shares(lost: dict[str, float]) -> dict[str, float]:
     total = sum(lost.values()) or 1.0
     return {field: round(lost[field] / total, 4) for field in sorted(lost, key=lambda field: -lost[field])}
 

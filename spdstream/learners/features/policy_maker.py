@@ -29,11 +29,12 @@ class PolicyMaker:
         self.trouble: str | None = None
 
     def begin(self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, with_change: bool) -> None:
+        """`with_change` is for a live system: the last policy changes only for a gain beyond noise."""
         last, states = self.policy if with_change else None, rows.state
 
         def work(progress: Progress) -> Policy:
             in_order, lacking = shuffled(rows), [name for name in states.names if np.isnan(states.column(name)).any()]
-            parts = distil(fit, in_order, settings, progress) | {"notes": notes(fit, in_order)}
+            parts = distil(fit, in_order, settings, progress, last) | {"notes": notes(fit, in_order)}
             policy = self.described(parts, transitions, features=list(states.names), with_missing=lacking)
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 

@@ -6,7 +6,7 @@ too large on smooth targets, pruned exactly by the direct aim, and then each spl
 
 import heapq
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,18 @@ class Node:
 
     def children(self) -> list["Node"]:
         return [] if self.yes is None or self.no is None else [self.yes, self.no]
+
+    @property
+    def size(self) -> int:
+        return sum(1 for _ in self.leaves())
+
+    def copy(self) -> "Node":
+        nodes = [top := replace(self)]
+        for node in nodes:
+            if node.yes is not None and node.no is not None:
+                node.yes, node.no = replace(node.yes), replace(node.no)
+                nodes += node.children()
+        return top
 
     def leaves(self) -> Iterator["Node"]:
         stack = [self]
@@ -62,13 +74,56 @@ class TreeSearch:
     def best(self, most: int, tick: Callable[[], None]) -> Node:
         root = Node(np.arange(len(self._bins)))
         for _ in range(4 if most <= 64 else 1):
-            self._grow(root, max(2 * most, 8 * min(most, 64)))
-            self._prune(root, most)
-            for _ in range(2):
-                tick()
-                self._choose_again(root)
+            self._improve(root, most, tick)
         self._prune(root, most)
         return root
+
+    def smallest(self, root: Node, target: float, most: int, tick: Callable[[], None]) -> Node:
+        """Changes `root` into as small a tree as it can find whose `worth` reaches the target."""
+        if self.worth(root) < target:
+            self._improve(root, most, tick)
+        self._prune(root, most, target)
+        # A tree that was only pruned has splits that were chosen for the subtrees that it has lost.
+        for _ in range(3 if root.size <= 64 else 1):
+            trial = root.copy()
+            self._improve(trial, root.size, tick)
+            self._prune(trial, root.size, target)
+            if (self.worth(trial) >= target and trial.size < root.size) or self.worth(trial) > self.worth(root):
+                root = trial
+        return root
+
+    def worth(self, root: Node) -> float:
+        """The sum of the rows' scores, less that of each row's best."""
+        return sum(float(self._gains[leaf.rows].sum(axis=0).max()) for leaf in root.leaves())
+
+    def round_thresholds(self, root: Node, roundness: list[np.ndarray], allowance: float) -> None:
+        """Moves each threshold to the roundest that it can afford. `roundness` ranks each ordered field's edges."""
+        actions, each, order = self._actions(root), allowance / max(root.size - 1, 1), [root]
+        for node in order:
+            if not (parts := node.children()):
+                continue
+            assert node.passes is not None
+            ranks, below = roundness[node.field], np.count_nonzero(node.passes[:-1])
+            if 0 < below <= len(ranks):
+                bins, (yes, no) = self._bins[node.rows, node.field], (self._kept(p, node.rows, actions) for p in parts)
+                worth, rows = (np.bincount(bins, by_row, BINS)[:-1].cumsum() for by_row in (yes - no, None))
+                parts_them = np.minimum(rows, rows[-1] - rows) >= min(rows[below - 1], rows[-1] - rows[below - 1]) / 2
+                affordable = np.flatnonzero((parts_them & (worth >= worth[below - 1] - each))[: len(ranks)])
+                edge = max(affordable, key=lambda edge: (ranks[edge], worth[edge], -abs(edge + 1 - below)))
+                node.passes = np.append(_RISING[:-1] <= edge, node.passes[-1])
+            parts[0].rows, parts[1].rows = self._parted(node, node.rows)
+            order += parts
+        self._prune(root, root.size)
+
+    def _improve(self, root: Node, most: int, tick: Callable[[], None]) -> None:
+        self._grow(root, max(2 * most, 8 * min(most, 64)))
+        self._prune(root, most)
+        for _ in range(2):
+            tick()
+            self._choose_again(root)
+
+    def _actions(self, root: Node) -> dict[Node, int]:
+        return {leaf: int(self._gains[leaf.rows].sum(axis=0).argmax()) for leaf in root.leaves()}
 
     def _grow(self, root: Node, most: int) -> None:
         waiting: list[tuple[float, int, Node, int, np.ndarray]] = []
@@ -91,8 +146,11 @@ class TreeSearch:
                 consider(node.yes)
                 consider(node.no)
 
-    def _prune(self, root: Node, most: int) -> None:
-        """Exactly, by dynamic programming: `best[node][k]` is the most that k + 1 leaves under it can keep."""
+    def _prune(self, root: Node, most: int, target: float = np.inf) -> None:
+        """To the best subtree, or to the smallest whose worth reaches `target`.
+
+        It is exact, by dynamic programming: `best[node][k]` is the most that k + 1 leaves under it can keep.
+        """
         best: dict[Node, np.ndarray] = {}
         totals: dict[Node, np.ndarray] = {}
         order = [root]
@@ -111,7 +169,8 @@ class TreeSearch:
                     np.maximum(joint[extra : extra + len(long)], kept + long, out=joint[extra : extra + len(long)])
                 joint[0] = best[node][0]
                 best[node] = joint[:most]
-        sizes = [(root, int(best[root].argmax()))]
+        enough = best[root] + self._least_gain * np.arange(1, len(best[root]) + 1) >= target
+        sizes = [(root, int(min([best[root].argmax(), *np.flatnonzero(enough)[:1]])))]
         for node, extra in sizes:
             if extra:
                 yes, no = node.children()
@@ -123,8 +182,7 @@ class TreeSearch:
 
     def _choose_again(self, root: Node) -> None:
         """Each test sends its rows to whichever subtree serves them better (Carreira-Perpiñán and Tavallali, 2018)."""
-        actions = {leaf: int(self._gains[leaf.rows].sum(axis=0).argmax()) for leaf in root.leaves()}
-        order = [root]
+        actions, order = self._actions(root), [root]
         for node in order:
             if parts := node.children():
                 yes, no = (self._kept(part, node.rows, actions) for part in parts)

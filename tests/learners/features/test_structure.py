@@ -1,0 +1,60 @@
+"""Trees are small, read easily, and change only for a reason."""
+
+import time
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spdstream import FeatureSPD
+from spdstream.data.frame import Frame
+from spdstream.learners.features.cuts import cuts_of
+from spdstream.policy.render.difference import difference
+from tests.learners.features.shop import offers, records, share_of_gain
+
+
+def test_a_truth_with_two_fields_gets_a_few_rules_and_round_thresholds():
+    learner = FeatureSPD(0)
+    learner.learn_many(offers(4000))
+    policy = learner.policy()
+    assert len(policy.states) <= 4 and set(policy.snapshot.importance) == {"idle", "region"}
+    assert {split.at for split in policy.snapshot.splits} == {None, 30} and share_of_gain(policy) > 0.99
+
+
+def test_served_rules_stay_on_a_steady_stream_and_follow_a_change():
+    def rows(seed, shift=0.0):
+        log = offers(1500, seed)
+        return log | {"reward": log["reward"] - shift * (log["action"] == "coupon")}
+
+    learner, versions = FeatureSPD(0, half_life=1500), []
+    for seed, shift in enumerate([0, 0, 0, 0, 3, 3, 3]):
+        learner.learn_many(rows(seed, shift))
+        while learner.busy:
+            learner.poll(), time.sleep(0.01)
+        versions.append(learner.policy(time_limit=600))
+    assert versions[1].snapshot.splits == versions[3].snapshot.splits
+    assert difference(versions[1], versions[3]).share == 0 == versions[3].snapshot.change
+    idle = {"idle": 36, "region": "south", "shoe": 0}
+    assert [version.best(idle) for version in versions[3::3]] == ["coupon", "none"]
+
+
+def test_an_effect_in_narrow_steps_is_found_by_the_boosted_trees():
+    rng = np.random.default_rng(0)
+
+    def people(size):
+        state = {f"x{k}": rng.integers(20, size=size) for k in range(5)}
+        return state, np.where(state["x0"] % 4 < 2, 0.5, -0.5)
+
+    (state, effect), treated, learner = people(4000), rng.random(4000) < 0.5, FeatureSPD(0)
+    rows = {"action": treated.astype(int), "reward": treated * effect + rng.normal(size=4000), "done": [True] * 4000}
+    learner.learn_many(rows | {"state": state, "next_state": state})
+    policy, (state, effect) = learner.policy(), people(500)
+    assert np.mean([policy.best(person) for person in records(state)] == (effect > 0)) > 0.9
+
+
+@given(st.lists(st.floats(-1e30, 1e30), min_size=1, max_size=200))
+def test_edges_rise_and_part_few_values_from_each_other(numbers):
+    column = np.array(numbers)
+    (cut,) = cuts_of(frame := Frame(("x",), column[:, None], {}), "x")
+    assert (np.diff(cut.edges) > 0).all() and len(cut.roundness) == len(cut.edges) <= 62
+    assert len(set(numbers)) > 62 or len(set(cut.bins(frame).tolist())) == len(set(numbers))
