@@ -2,8 +2,9 @@
 
 import { type Arm, armAt, pointOf } from "./arms.js";
 import { type Json, toJson } from "./fields.js";
-import { HALF_A_CHARACTER, idText, isList, type Key, type Label, labelKey, toLabel } from "./labels.js";
+import { HALF_A_CHARACTER, idText, type Key, type Label, labelKey, toLabel } from "./labels.js";
 import type { Policy } from "./policy.js";
+import { Prepared } from "./prepared.js";
 import { checkKeys, type Id, newId, type Time, toSeconds } from "./records.js";
 import { quoted, Refused } from "./refused.js";
 import { evenly, explored, permitted, type Shares } from "./shares.js";
@@ -61,7 +62,6 @@ interface Draw extends Omit<Choice, "shares"> {
 }
 
 const QUESTION_KEYS = new Set(["state", "unit", "default", "allowed", "time", "period", "decisionId"]);
-const KEPT = 20_000; // prepared draws
 
 /** Without a rollout, nothing is known of the experiment: every unit gets its default, and stays out of it. */
 export class Decider {
@@ -69,8 +69,7 @@ export class Decider {
   readonly #rollout: Rollout | undefined;
   readonly #version: number;
   readonly #fractions: Map<Key, Action>;
-  readonly #draws = new Map<Entry | undefined, Map<string, Draw>>();
-  #kept = 0;
+  readonly #prepared = new Prepared<Draw>();
 
   constructor(policy?: Policy, rollout?: Partial<Rollout> | null) {
     this.policy = policy;
@@ -96,26 +95,23 @@ export class Decider {
     const luck = isNamed ? pointOf(unit, decisionId) : Math.random();
     const drawn = options.find(({ edge }) => luck < edge) ?? (options.at(-1) as Option);
 
-    const record =
-      `{"spdstream":"decision","unit":${JSON.stringify(unit)},"time":${toSeconds(question.time)},` +
-      `"state":${stateJson(state)},"action":${drawn.json},"decision_id":${JSON.stringify(decisionId)},${json}` +
-      `${period === undefined ? "" : `,"period":${period}`}${rollout?.phase ? `,"phase":${rollout.phase}` : ""}}`;
+    // `join` gives one flat text. Each piece of a sum would burden the collector for as long as the record waits.
+    const record = [
+      `{"spdstream":"decision","unit":${JSON.stringify(unit)},"time":${toSeconds(question.time)}`,
+      `"state":${stateJson(state)},"action":${drawn.json},"decision_id":${JSON.stringify(decisionId)}`,
+      `${json}${period === undefined ? "" : `,"period":${period}`}${rollout?.phase ? `,"phase":${rollout.phase}` : ""}}`,
+    ].join(",");
     const { given: action, probability } = drawn;
     return { decided: { action, probability, arm, policyVersion: this.#version, decisionId, rule, reason }, record };
   }
 
   #draw(arm: Arm, entry: Entry | undefined, fallback: Action, allowed: readonly Action[] | undefined): Draw {
-    // JSON tells only these apart, and a caller may change a list that it was handed.
-    const isPlain = (action: unknown) => typeof action === "string" || action === !!action || Number.isFinite(action);
-    if (!isPlain(fallback) || (allowed !== undefined && !(isList(allowed) && allowed.every(isPlain)))) {
-      return this.#prepare(arm, entry, new Terms(fallback, allowed));
-    }
-    const key = JSON.stringify([arm, fallback, allowed]);
-    let draw = this.#draws.get(entry)?.get(key);
+    const prepared = this.#prepared.for(fallback, allowed)?.[arm];
+    let draw = prepared?.get(entry);
     if (!draw) {
       draw = this.#prepare(arm, entry, new Terms(fallback, allowed));
-      if (++this.#kept % KEPT === 0) this.#draws.clear();
-      this.#draws.set(entry, (this.#draws.get(entry) ?? new Map()).set(key, draw));
+      prepared?.set(entry, draw);
+      this.#prepared.count();
     }
     return draw;
   }

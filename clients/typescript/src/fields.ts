@@ -58,9 +58,18 @@ export function flattened(
   for (const [key, value] of Object.entries(record)) {
     if (depth && isNested(value)) flattened(value, `${prefix}${key}.`, depth - 1, found);
     else found.set(prefix + key, value);
-    if (found.size > MAX_FIELDS) throw new Refused("a state may have at most 1,000 fields");
+    checkSize(found.size);
   }
   return found;
+}
+
+export function checkSize(fields: number): void {
+  if (fields > MAX_FIELDS) throw new Refused("a state may have at most 1,000 fields");
+}
+
+/** `flattened` as an object. One that is flat already is not copied. */
+export function flat(record: Fields | readonly Json[]): Fields {
+  return isList(record) || Object.values(record).some(isNested) ? Object.fromEntries(flattened(record)) : record;
 }
 
 export function trimmed(text: string): string {

@@ -16,6 +16,10 @@ export function isList(value: unknown): value is readonly unknown[] {
   return Array.isArray(value);
 }
 
+export function isSame(one: readonly unknown[], other: readonly unknown[]): boolean {
+  return one.length === other.length && one.every((item, place) => item === other[place]);
+}
+
 /** As Python writes it, which takes an exponent sooner than JavaScript does, and gives it two digits. */
 export function numberText(number: number): string {
   const size = Math.abs(number);

@@ -1,6 +1,7 @@
 /** Follows a tree of rules from a state's raw fields to the rule that covers it. */
 
-import { asNumber, asText, flattened, isNested, type Json, matchedNames, toCell } from "./fields.js";
+import { asNumber, asText, checkSize, flat, isNested, type Json, matchedNames, toCell } from "./fields.js";
+import { isSame } from "./labels.js";
 import type { Lookup } from "./policy.js";
 import { quoted, Refused } from "./refused.js";
 import type { Entry, Snapshot, Split } from "./snapshot.js";
@@ -12,6 +13,7 @@ export class Rules implements Lookup {
   readonly #snapshot: Snapshot;
   readonly #splits: readonly (Split & { texts: Set<string> })[];
   readonly #namesByShape = new Map<string, Map<string, string>>();
+  #last: { given: string[]; names: Map<string, string> } | undefined;
   #conditions: Map<number, string> | undefined;
 
   constructor(snapshot: Snapshot) {
@@ -25,12 +27,12 @@ export class Rules implements Lookup {
       const wanted = quoted(this.#snapshot.learner.features);
       throw new Refused(`state must be a record of the fields ${wanted}; got ${quoted(state)}`);
     }
-    const fields = flattened(state);
-    const names = this.#names([...fields.keys()]);
+    const fields = flat(state);
+    const names = this.#names(Object.keys(fields));
     let place = -1;
     for (let split = this.#splits[0]; split; split = place < 0 ? undefined : this.#splits[place]) {
       const name = names.get(split.field);
-      const value = name === undefined ? undefined : fields.get(name);
+      const value = name === undefined ? undefined : fields[name];
       let passes: boolean | undefined;
       if (split.at === undefined || split.at === null) {
         const text = asText(toCell(value, split.field));
@@ -55,6 +57,8 @@ export class Rules implements Lookup {
 
   /** For each field that was learned from, the caller's name for it. */
   #names(given: string[]): Map<string, string> {
+    if (this.#last && isSame(given, this.#last.given)) return this.#last.names;
+    checkSize(given.length);
     const shape = given.join("\0");
     let names = this.#namesByShape.get(shape);
     if (!names) {
@@ -64,6 +68,7 @@ export class Rules implements Lookup {
       if (this.#namesByShape.size >= SHAPES) this.#namesByShape.clear();
       this.#namesByShape.set(shape, names);
     }
+    this.#last = { given, names };
     return names;
   }
 }
