@@ -147,13 +147,13 @@ export class PolicyClient {
    * would overlap for ever.
    */
   async #work(): Promise<void> {
-    const isOpenAfter = async (ms: number) => {
-      await sleep(ms, undefined, { ref: false });
+    const isOpenAfterAPause = async () => {
+      await sleep(Math.min(PAUSE_MS, this.#refreshMs) / 2, undefined, { ref: false });
       return !this.#closed;
     };
-    while (await isOpenAfter(0)) {
+    while (await isOpenAfterAPause()) {
       if (performance.now() >= this.#refreshAt) await this.#keepFresh();
-      if (await isOpenAfter(Math.min(PAUSE_MS, this.#refreshMs))) await this.#recorder.sendIfDue();
+      if (await isOpenAfterAPause()) await this.#recorder.sendIfDue();
     }
   }
 
