@@ -260,5 +260,30 @@ def fishery():
     )
 
 
+def neglect(parts=3, top=12, limit=4):
+    """Cracks grow, and the rule repairs them so early that no log shows what a large one costs."""
+    names = [f"crack_{k}" for k in range(parts)]
+
+    def step(s, a):
+        repairs = [a >> k & 1 for k in range(parts)]
+        sizes = [np.where(repaired, 0, getattr(s, name)) for repaired, name in zip(repairs, names, strict=True)]
+        risk = np.minimum(sum(np.exp(1.1 * (size - top + 1)) for size in sizes), 1)
+        for grows in itertools.product((1, 0), repeat=parts):
+            moved = {name: size + up for name, size, up in zip(names, sizes, grows, strict=True)}
+            yield 0.5**parts, moved, -20 * sum(repairs) - 400 * risk, False
+
+    return World(
+        "neglect",
+        {name: (top, lambda z: np.exp(z / 2)) for name in names},
+        2**parts,
+        0.97,
+        step,
+        lambda s: sum((getattr(s, name) >= limit) << k for k, name in enumerate(names)),
+        lambda s: sum(getattr(s, name) for name in names) == 0,
+        explore=0.2,
+        length=40,
+    )
+
+
 def published():
     return [retention, lost_sales, maintenance, markdown, battery, hill_car, fishery]
