@@ -24,7 +24,7 @@ from spdstream.learners.features.fitting import Diverged, FittedModel, Progress,
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective
 from spdstream.learners.features.relevance import first_metrics, next_metrics
-from spdstream.learners.features.rounds import PolicyStep, ValueStep
+from spdstream.learners.features.steps import PolicyStep, ValueStep
 
 LEAST_ROWS = 500
 _REACHES = (2.0, 1.0, 4.0)
@@ -69,7 +69,7 @@ class Forecaster:
         for number, reach in enumerate(_REACHES):
             self._progress(0.4 + 0.6 * number / len(_REACHES))
             phi, psi = self._metrics.bases(rows.point, bumps, functions, rng, reach)
-            value = ValueStep(rows, phi, self._discounting.gamma, self._error)
+            value = ValueStep(rows, phi, self._error)
             error = value.errors(value.solve(self._regret, self._error, passes=3), self._regret)
             step = PolicyStep(rows, psi, self._codes, value, error - self._regret)
             by_basis.append(self._contrasts(value, step, policies, usual))

@@ -1,6 +1,6 @@
 """A fixed policy's value on given bases, by least-squares TD with the action's residual as an instrument.
 
-For a fixed policy π, the value step and the policy step of `features/rounds.py` are one linear system:
+For a fixed policy π, the value step and the policy step of `features/steps.py` are one linear system:
 
     δ = r + Dθ + c v(x') − v(x)        c is the row's discount; D is (E_π code − code(a)) ⊗ ψ(x), what π would change
     Pᵀδ = ridge · w,  Zᵀδ = ridge · θ
@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from spdstream.learners.features.rounds import PolicyStep, ValueStep
 from spdstream.learners.features.rows import Design, chunks, crossed
+from spdstream.learners.features.steps import PolicyStep, ValueStep
 
 _RIDGE_SHARE = 0.1  # a policy is chosen under the full ridge, but shrinking would bias its value
 

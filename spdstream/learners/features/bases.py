@@ -1,6 +1,6 @@
 """The functions of a state that values and advantages are weighted sums of, and the codes of actions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,8 +26,14 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
-    def from_gradients(cls, outer: np.ndarray) -> "Metric":
-        """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out."""
+    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None) -> "Metric":
+        """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
+
+        The `kept` coordinates count at least half as much as the strongest.
+        """
+        if kept is not None:
+            outer = outer.copy()
+            outer[kept, kept] = np.maximum(outer.diagonal()[kept], outer.diagonal().max() / 2)
         if not outer.trace() > 0:
             return cls.even(len(outer))
         share = outer.diagonal() / outer.diagonal().max()
@@ -129,6 +135,12 @@ class Basis:
         pull = -np.exp(-_distances(stretched, self.centres)) * (self.whiten @ weights[:split]).astype(np.float32)
         along = pull.sum(axis=1)[:, None] * stretched - pull @ self.centres
         return along @ self.stretch.T + self.linear @ weights[split:-1]
+
+
+def gradient_outer(basis: Basis, points: np.ndarray, weights: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean of g gᵀ, (coordinates, coordinates), summed over the functions that each of `weights` gives."""
+    gradients = (basis.gradients(points[:3000], one) for one in weights)
+    return sum((g.T.astype(float) @ g / len(g) for g in gradients), np.zeros(1))
 
 
 def _factors(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,15 +7,17 @@ from typing import ClassVar
 import numpy as np
 
 from spdstream.data.labels import Label
-from spdstream.learners.features.bases import action_codes
+from spdstream.learners.features.bases import action_codes, gradient_outer
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
+from spdstream.learners.features.endings import are_noisy, fit_endings
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import LinearModel, Objective
 from spdstream.learners.features.pessimism import Edges
-from spdstream.learners.features.relevance import first_metrics, next_metrics
+from spdstream.learners.features.ranges import Bound, bounds_of
+from spdstream.learners.features.relevance import effect_gradients, first_metrics, moved_coordinates, next_metrics
 from spdstream.learners.features.ridge import Ridge
-from spdstream.learners.features.rounds import WarmStart, run_round
+from spdstream.learners.features.rounds import DRAWS, RoundSetup, WarmStart, run_round
 from spdstream.learners.features.rows import Design, chunked, chunks, crossed
 from spdstream.runtime.allocator import release_freed_memory
 
@@ -38,7 +40,7 @@ class FittedModel:
     """What a sample of `evidence` rows taught. There is no `model` if its actions followed from its fields.
 
     The model's rewards are in units of `scale`. `typical` is the mean size of δ, in spreads. Of the rows whose action
-    was certain beforehand, the model counts only `certain_share`.
+    was certain beforehand, the model counts only `certain_share`. Beyond the `bounds`, it is not to be trusted.
     """
 
     STORED_AS: ClassVar = {"objective": "aims"}
@@ -52,8 +54,7 @@ class FittedModel:
     model: LinearModel | None = None
     typical: float = 0.0
     certain_share: float = 1.0
-
-    aims = property(lambda self: self.objective)  # TEMPORARY
+    bounds: list[Bound] | None = None
 
     def thinned(self, log: Log) -> Log:
         """The log's rows must be in random order, and stay so."""
@@ -89,7 +90,7 @@ def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: Fitt
     for ridge_multiplier in (1.0, 100.0):
         try:
             model, priced = fit_model(
-                rows[unseen:], action_codes(log.actions), objective, progress, ridge_multiplier, growth
+                rows[unseen:], action_codes(log.actions), objective, progress, ridge_multiplier, growth, denoise=True
             )
             typical = _checked(model, rows[unseen:][:5000], rows[:unseen], priced)
             break
@@ -98,7 +99,20 @@ def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: Fitt
                 raise
     model = model.stepped(rows[:unseen], priced, 1.0)[0] if unseen else model
     fit = replace(fit, objective=priced, model=model, typical=typical)
+    fit = replace(fit, bounds=bounds_of(log.state, rows, fit.embedding, _field_weights(fit, model, rows)))
     return _carried_over(carried, fit, log[:50_000], growth) if carried and growth > 1.5 else fit
+
+
+def _field_weights(fit: FittedModel, model: LinearModel, rows: Design) -> dict[str, float]:
+    """Each field's shares in the old rule, in the value and in the advantages. Infinite if the action moves it."""
+    shares = np.zeros(rows.point.shape[1])
+    for outer in (gradient_outer(model.phi, rows.point, [model.w]), effect_gradients(model, rows.point)):
+        shares += outer.diagonal() / (outer.trace() or 1)
+    shares[moved_coordinates(rows, model.codes)] = np.inf
+    weights = fit.behaviour.reliance
+    for field, share in zip(fit.embedding.owners, shares.tolist(), strict=False):
+        weights[field] = weights.get(field, 0) + share
+    return weights
 
 
 def _certain_share(log: Log) -> float:
@@ -118,9 +132,6 @@ def has_overlap(log: Log, behaviour: Behaviour) -> bool:
     return bool(np.count_nonzero(chance < 0.9) + unrecorded >= _LEAST_RANDOM_ACTIONS)
 
 
-holds_surprise = has_overlap  # TEMPORARY
-
-
 def fit_model(
     rows: Design,
     codes: np.ndarray,
@@ -129,33 +140,42 @@ def fit_model(
     ridge_multiplier: float = 1.0,
     growth: float = 1.0,
     rounds: int = _ROUNDS,
+    denoise: bool = False,
 ) -> tuple[LinearModel, Objective]:
-    """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence."""
+    """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence.
+
+    With `denoise`, endings and quiet pathways get models of their own.
+    """
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
     parts = [early] * (rounds - _FULL_ROUNDS) + [rows] * _FULL_ROUNDS
-    metrics, model = first_metrics(early, codes), None
-    warm_start = WarmStart(np.zeros(len(early)), early.reward - early.reward.mean(), np.ones(len(early), np.float32))
+    metrics, moved = first_metrics(early, codes), moved_coordinates(rows, codes)
+    model, endings = None, None
+    level = early.reward.mean() / (1 - early.discount.mean())  # the best constant value
+    error = early.reward + (early.discount - 1) * level
+    warm_start = WarmStart(np.zeros(len(early)), error, np.ones(len(early), np.float32))
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
-        if model is not None and len(part) > len(warm_start.error):
+        if model and denoise and number == 1:
+            value = model.phi.all_times(early.point, model.w)
+            if are_noisy(early, value, warm_start.error):
+                endings = fit_endings(rows, codes, moved, DRAWS)
+                endings = endings if are_noisy(early, value, warm_start.error, endings) else None
+        if model and (endings or len(part) > len(warm_start.error)):
             view = model.view(part.point, part.propensity)
             warm_start = WarmStart(*model.errors(part, view, objective), view.density_ratio)
+            endings = endings and endings.with_loss(part, view.value, warm_start.error)
         size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
         bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
-        bases = metrics.bases(
-            part.point, bumps, min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part)), rng
-        )
-        relevant = (
-            np.flatnonzero(metrics.value.slopes > 0.5)
-            if objective.gamma or objective.look_ahead
-            else np.zeros(0, np.int64)
-        )
-        edges = Edges.of(rows.point, relevant)
+        functions = min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part))
+        phi, psi = metrics.bases(part.point, bumps, functions, rng)
+        sequential = bool(objective.gamma or objective.look_ahead)
+        edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential))
+        setup = RoundSetup(phi, psi, codes, edges, endings, moved if denoise else None)
         # A round that diverges is tried again under a heavier ridge, and then left out.
         for heavier in (1, 30, 1000):
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    found = run_round(part, bases, codes, edges, objective, warm_start, ridge_multiplier * heavier)
+                    found = run_round(part, setup, objective, warm_start, ridge_multiplier * heavier)
                     _check_round(found[0], found[2], warm_start if model else None, part, found[1])
             except (Diverged, np.linalg.LinAlgError):
                 if model is None and heavier == 1000:

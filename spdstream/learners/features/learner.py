@@ -26,6 +26,7 @@ from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective, View, choose
 from spdstream.learners.features.policy_maker import PolicyMaker
 from spdstream.learners.features.queue import Queue
+from spdstream.learners.features.ranges import usual_actions
 from spdstream.learners.features.refitting import Refitter
 from spdstream.learners.features.rows import supported
 from spdstream.learners.features.sample import Sample
@@ -321,7 +322,10 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             return None, np.zeros((1, 0))
         frame = frame_of_records([record]).with_categories(self.categories or ())
         propensity = fit.behaviour(frame)
-        return fit.model.view(fit.embedding(frame), propensity) if fit.model else None, propensity
+        view = fit.model.view(fit.embedding(frame), propensity) if fit.model else None
+        if view and any(bound.crossed(frame)[0] for bound in fit.bounds or ()):
+            return view._replace(advantage=0 * view.advantage, error=0 * view.error), usual_actions(propensity)
+        return view, propensity
 
     def _shares(self, state: Any) -> dict[Label, float]:
         (view, shares), fit = self._view(state), self._refitter.fit

@@ -18,6 +18,7 @@ import numpy as np
 
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.bases import Basis
+from spdstream.learners.features.endings import Endings
 from spdstream.learners.features.pessimism import Edges, pessimism
 from spdstream.learners.features.rows import Design, chunks
 
@@ -57,10 +58,6 @@ class View(NamedTuple):
     error: np.ndarray
     spread: np.ndarray
     density_ratio: np.ndarray
-
-    @property  # TEMPORARY
-    def crowding(self) -> np.ndarray:  # TEMPORARY
-        return self.density_ratio  # TEMPORARY
 
 
 @dataclass(frozen=True)
@@ -111,6 +108,7 @@ class LinearModel:
     flow: Preconditioner
     gram: Preconditioner
     growth: float = 1.0
+    endings: Endings | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
         views = [self._view(point[part], propensity[part])[0] for part in chunks(len(point))]
@@ -131,7 +129,10 @@ class LinearModel:
         action residuals times ψ.
         """
         view, bumps, effects = self._view(rows.point, rows.propensity)
-        error = self.errors(rows, view, objective)[1] / view.spread
+        error = plain_error = self.errors(rows, view, objective)[1] / view.spread
+        if self.endings is not None:
+            # The model of endings learns nothing from steps, so it yields as they outgrow its sample.
+            error = plain_error - min(2 / growth, 1) * self.endings.noise(rows) / view.spread
         flow, gram = self.flow.at(growth), self.gram.at(growth)
         action_residual = rows.action_residual(self.codes) / view.spread[:, None]
         weighted = error * rows.weight
@@ -145,7 +146,7 @@ class LinearModel:
         theta = self.theta + theta_move * _pace(
             error, np.einsum("nk,nk->n", action_residual, effects @ theta_move.T.astype(np.float32)), rows.weight
         )
-        return replace(self, w=w, theta=theta, flow=flow, gram=gram, growth=growth), error
+        return replace(self, w=w, theta=theta, flow=flow, gram=gram, growth=growth), plain_error
 
     def effects(self, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return self.psi(point) * spread[:, None] if self.variance_scaled else self.psi(point)
@@ -153,8 +154,6 @@ class LinearModel:
     def posterior_errors(self, point: np.ndarray, propensity: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Errors of τ from the posterior, by row, action and draw."""
         return self._shrinkage * error_draws(self.effects(point, spread), self.codes, self.draws, propensity)
-
-    shaken = posterior_errors  # TEMPORARY
 
     @property
     def _shrinkage(self) -> np.float32:
@@ -168,8 +167,10 @@ class LinearModel:
         spread = spread_of(variance)
         effects = self.effects(point, spread)
         advantage = advantages(effects, self.codes, self.theta, propensity)
+        if self.endings is not None:
+            advantage += centred(self.endings.worth(point), propensity)
         error = self._shrinkage * standard_errors(effects, self.codes, self.draws, propensity)
-        error *= pessimism(density_ratio, self.edges.thinness(point) / self.growth)
+        error *= pessimism(density_ratio, self.edges.thinness(point) / self.growth, self.endings is not None)
         return View(value, advantage, error, spread, density_ratio), bumps, effects
 
 
@@ -184,8 +185,11 @@ def spread_of(excess_variance: np.ndarray) -> np.ndarray:
 
 def advantages(effects: np.ndarray, codes: np.ndarray, theta: np.ndarray, propensity: np.ndarray) -> np.ndarray:
     """τ (rows, actions), from `effects` (rows, ψ)."""
-    raw = effects @ (codes @ theta).T.astype(np.float32)
-    return raw - np.einsum("na,na->n", propensity, raw)[:, None]
+    return centred(effects @ (codes @ theta).T.astype(np.float32), propensity)
+
+
+def centred(by_action: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    return by_action - np.einsum("na,na->n", propensity, by_action)[:, None]
 
 
 def error_draws(effects: np.ndarray, codes: np.ndarray, draws: np.ndarray, propensity: np.ndarray) -> np.ndarray:

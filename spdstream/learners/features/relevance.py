@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.learners.features.bases import Basis, Metric
+from spdstream.learners.features.bases import Basis, Metric, gradient_outer
 from spdstream.learners.features.model import LinearModel
 from spdstream.learners.features.rows import Design
 
 _FEW_COORDINATES = 24
+_MOVED = 0.05  # of a change's variance
 
 
 class Metrics(NamedTuple):
@@ -36,19 +37,35 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
     value = np.diag(_unexplained(rows.point, np.ones((len(rows), 1), np.float32), error))
     effect = np.diag(_unexplained(rows.point, rows.action_residual(codes), error))
     if model is not None:
-        value += _outer(model.phi.gradients(rows.point[:3000], model.w))
+        value += gradient_outer(model.phi, rows.point, [model.w])
         effect += effect_gradients(model, rows.point)
-    of_value, own = Metric.from_gradients(value), Metric.from_gradients(effect)
+    # The old rule may seldom raise a field, such as recent offers, that the new policy would live at the top of.
+    moved = moved_coordinates(rows, codes)
+    of_value, own = Metric.from_gradients(value, moved), Metric.from_gradients(effect, moved)
     return Metrics(of_value, Metric((own.matrix + of_value.matrix) / 2, own.slopes))
 
 
 def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
     """The mean of g gᵀ over the gradients g of the advantages."""
-    return sum((_outer(model.psi.gradients(points[:3000], theta)) for theta in model.theta), np.zeros(1))
+    outer = gradient_outer(model.psi, points, model.theta)
+    if model.endings is not None:  # by finite differences, along each coordinate alone
+        some, steps = points[:300], 0.05 * np.eye(points.shape[1], dtype=np.float32)
+        worth = model.endings.worth(some)
+        changes = [(model.endings.worth(some + step) - worth).var(axis=1).mean() for step in steps]
+        outer += np.diag(changes) * len(model.codes) / 0.05**2
+    return outer
 
 
-def _outer(gradients: np.ndarray) -> np.ndarray:
-    return gradients.T.astype(float) @ gradients / len(gradients)
+def moved_coordinates(rows: Design, codes: np.ndarray) -> np.ndarray:
+    """Those whose change from one state to the next the action explains in good part."""
+    going = rows[:50_000]
+    going = going[going.discount > 0]
+    if len(going) < 20 * codes.shape[1] + 200:
+        return np.zeros(0, np.int64)
+    residual, change = going.action_residual(codes), going.next_point - going.point
+    change -= change.mean(axis=0)
+    explained = residual @ np.linalg.lstsq(residual, change)[0]
+    return np.flatnonzero(explained.var(axis=0) > _MOVED * (change.var(axis=0) + 1e-9))
 
 
 def _unexplained(point: np.ndarray, factors: np.ndarray, error: np.ndarray) -> np.ndarray:

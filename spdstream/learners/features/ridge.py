@@ -39,6 +39,18 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return lower + np.tril(lower, -1).T
 
 
+def group_posterior(
+    gram: np.ndarray, moments: np.ndarray, groups: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Under a prior variance for each group: the weights' mean and covariance, and by group their squared size and
+    their effective number.
+    """
+    covariance = _inverse(gram + np.diag(1 / variances[groups] + 1e-5 * gram.diagonal()))
+    weights = covariance @ moments
+    freedom = np.bincount(groups, 1 - covariance.diagonal() / variances[groups]).clip(0)
+    return weights, covariance, np.bincount(groups, weights**2), freedom
+
+
 def group_scales(
     gram: np.ndarray, moments: np.ndarray, noise: float, penalty: float, groupings: list[np.ndarray]
 ) -> np.ndarray:

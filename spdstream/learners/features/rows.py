@@ -76,10 +76,6 @@ class Design:
         """code(a) − E code, (rows, codes): what nobody could have foreseen about the action."""
         return codes[self.action] - self.recorded_propensity @ codes
 
-    surprise = action_residual  # TEMPORARY
-    logged = property(lambda self: self.propensity)  # TEMPORARY
-    drawn = property(lambda self: self.recorded_propensity)  # TEMPORARY
-
     def taken(self, by_action: np.ndarray) -> np.ndarray:
         return by_action[np.arange(len(self)), self.action]
 

@@ -1,0 +1,193 @@
+"""Takes the noise of endings out of the rewards, by a control variate.
+
+Whether a customer leaves can make most of δ's variance, and hide what an action costs and how it moves the state.
+With c a row's discount, which is 0 at an ending, and ĉ(x, a) a logistic model of its mean:
+
+    r ← r − s(x) (c − ĉ(x, a))        s(x) ≈ α + β v(x) is what an ending loses, by regressing δ on c − ĉ
+
+The action's effect through endings is then s ĉ, whose few weights pool the evidence. Their error is carried along.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from spdstream.learners.features.bases import Basis, Metric, gradient_outer
+from spdstream.learners.features.ridge import group_posterior
+from spdstream.learners.features.rows import Design, chunked, chunks, crossed
+
+_LEAST_ENDINGS = 30
+_LEAST_REMOVED = 0.5  # of δ's variance; below that, the model's bias costs more than its pooling gains
+_LEAST_CHANCE = 0.25  # of the discounts' variance; with less, s cannot be told from the model's misfit
+_MOST_SLOPES = 40
+_MOST_EFFECTS = 400
+_EARLY_ROWS = 30_000
+
+
+@dataclass(frozen=True)
+class Endings:
+    """logit(ĉ / `ceiling`) = `weights` · (φ(x), code(a) ⊗ ψ(x)). s = `loss` · φ(x).
+
+    `draws` (weights, draws) are errors of the weights, from the posterior.
+    """
+
+    phi: Basis
+    psi: Basis
+    codes: np.ndarray
+    ceiling: float
+    weights: np.ndarray
+    draws: np.ndarray
+    loss: np.ndarray
+
+    def functions(self, point: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """(rows, weights)."""
+        return np.hstack([self.phi(point), crossed(self.codes[action], self.psi(point))])
+
+    def residual(self, rows: Design) -> np.ndarray:
+        """c − ĉ, by row."""
+        return rows.discount - rows.taken(self._by_action(rows.point)[1])
+
+    def noise(self, rows: Design) -> np.ndarray:
+        """s (c − ĉ), by row."""
+        loss, mean = self._by_action(rows.point)
+        return loss * (rows.discount - rows.taken(mean))
+
+    def worth(self, point: np.ndarray) -> np.ndarray:
+        """s ĉ, (rows, actions): what each action is worth by keeping the unit."""
+        loss, mean = self._by_action(point)
+        return loss[:, None] * mean
+
+    def reward_errors(self, rows: Design) -> np.ndarray:
+        """How far the corrected rewards may be off, (rows, draws)."""
+        loss, mean = self._by_action(rows.point)
+        slope = loss * rows.taken(mean) * (1 - rows.taken(mean) / self.ceiling)
+        draws = self.draws.astype(np.float32)
+        return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
+
+    def with_loss(self, rows: Design, value: np.ndarray, error: np.ndarray) -> "Endings":
+        """With s fitted to these values v and uncorrected errors δ."""
+        constant, slope = _regression(_terms(self.residual(rows), value), error, rows.weight)
+        functions = self.phi(rows.point[:10_000]).astype(float)
+        gram = functions.T @ functions + 1e-3 * np.eye(functions.shape[1])
+        return replace(self, loss=np.linalg.solve(gram, functions.T @ (constant + slope * value[:10_000])))
+
+    def _by_action(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """s (rows,) and ĉ (rows, actions)."""
+        split = len(self.loss)
+        loss, main = self.phi.all_times(point, np.column_stack([self.loss, self.weights[:split]])).T
+        effects = self.psi.all_times(point, (self.codes @ self.weights[split:].reshape(self.codes.shape[1], -1)).T)
+        return loss, np.float32(self.ceiling) * expit(main[:, None] + effects)
+
+
+def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: Endings | None = None) -> bool:
+    """Whether chance in the discounts makes most of δ. Without their model, all of their spread counts as chance."""
+    residual = endings.residual(rows) if endings else rows.discount - rows.discount.mean()
+    if residual.var() <= _LEAST_CHANCE * rows.discount.var():
+        return False
+    terms = _terms(residual, value)
+    left = error - terms @ _regression(terms, error, rows.weight)
+    return bool(rows.weight @ left**2 < (1 - _LEAST_REMOVED) * (rows.weight @ error**2))
+
+
+def fit_endings(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) -> Endings | None:
+    """Bayesian logistic regression by Laplace's method, in rounds whose bases follow the last fit's gradients.
+
+    None if too few rows end. `moved` are the coordinates that the action moves.
+    """
+    ceiling = float(rows.discount.max())
+    share = rows.discount / (ceiling or 1)
+    if min(share.sum(), (1 - share).sum()) < _LEAST_ENDINGS:
+        return None
+    rng, codes = np.random.default_rng(0), _against_the_usual(codes, rows)
+    slopes, room = np.zeros(rows.point.shape[1]), _MOST_EFFECTS // codes.shape[1]
+    slopes[_strongest(rows, codes, share)[: min(_MOST_SLOPES, max(room, 4))]] = 1 / 0.3
+    main = effect = np.diag(slopes) / slopes.sum()
+    logits, variances = np.full(len(rows), logit(share.mean())), None
+    for size in (_EARLY_ROWS,) * 3 + (len(rows),) * 2:
+        part = rows[:size]
+        phi = Basis.of(part.point, Metric(main, slopes), min(60, len(part) // 10), _MOST_SLOPES, 1.0, rng)
+        psi = Basis.of(part.point, Metric(effect, slopes), min(30, max(room, 4)), _MOST_SLOPES, 1.0, rng)
+        endings = Endings(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0), np.zeros(len(phi.parts)))
+        functions, priors = chunked(endings.functions, rows.point, rows.action), _Priors(endings, moved, variances)
+        for _ in range(3 if variances is None else 2):
+            weights, covariance = priors.fit(
+                *_newton_system(functions[:size], logits[:size], share[:size], part.weight)
+            )
+            logits += np.clip(functions @ weights.astype(np.float32) - logits, -2.5, 2.5)
+        variances, split = priors.variances, len(phi.parts)
+        main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]])).matrix
+        outer = gradient_outer(psi, rows.point, weights[split:].reshape(codes.shape[1], -1))
+        effect = Metric.from_gradients(outer, moved).matrix + main / 2
+    errors = np.linalg.cholesky(covariance) @ rng.normal(size=(len(weights), draws))
+    return replace(endings, weights=weights, draws=errors)
+
+
+def _against_the_usual(codes: np.ndarray, rows: Design) -> np.ndarray:
+    """Codes that are 0 for the commonest action, which is mostly to do nothing. The others share part of any effect."""
+    other = np.arange(len(codes)) != np.bincount(rows.action, rows.weight).argmax()
+    wide = np.column_stack([np.ones(len(codes)), 0.7 * (codes - codes[other].mean(axis=0))]) * other[:, None]
+    directions, lengths, _ = np.linalg.svd(wide, full_matrices=False)
+    return (directions * lengths)[:, : codes.shape[1]].astype(np.float32)
+
+
+class _Priors:
+    """Automatic relevance determination. In φ and then in ψ, the groups are the bumps, each slope, and the constant."""
+
+    def __init__(self, endings: Endings, moved: np.ndarray, variances: np.ndarray | None) -> None:
+        phi, psi = endings.phi, endings.psi
+        self._slopes = slopes = phi.linear.shape[1]
+        self._moved = np.isin(psi.linear.argmax(axis=0), moved)
+        main, effect = (np.append(np.zeros(b.whiten.shape[1], int), 1 + np.arange(slopes + 1)) for b in (phi, psi))
+        self._groups = np.append(main, np.tile(slopes + 2 + effect, endings.codes.shape[1]))
+        self.variances = np.append(0.3, np.full(2 * slopes + 3, 0.05)) if variances is None else variances
+
+    def fit(self, gram: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior's mean and covariance, with MacKay's updates of the variances."""
+        for _ in range(3):
+            self.variances[self._slopes + 1] = 100  # the mean rate is free
+            weights, covariance, size, freedom = group_posterior(gram, moments, self._groups, self.variances)
+            found = self._updated(size.reshape(2, -1), freedom.reshape(2, -1)).ravel()
+            self.variances = np.clip(found, self.variances / 10, self.variances * 10).clip(1e-7, 1e4)
+        return weights, covariance
+
+    def _updated(self, size: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """Each array is (2, groups). An effect is hard to see, so a weak showing does not rule one out."""
+        main, effect = found = size / np.maximum(freedom, 1e-6)
+        common = size[:, 1:-1].sum(axis=1) / np.maximum(freedom[:, 1:-1].sum(axis=1), 1e-6)
+        found[:, 1:-1] = (size[:, 1:-1] + 0.1 * common[:, None]) / (freedom[:, 1:-1] + 0.1)
+        effect[1:-1][self._moved] = effect[1:-1].max()
+        effect[0] = max(effect[0], main[0] / 2)
+        effect[-1] = max(effect[-1], main[1:-1].max())
+        return found
+
+
+def _newton_system(
+    functions: np.ndarray, logits: np.ndarray, share: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One step of iteratively reweighted least squares. Shares between 0 and 1 vary less than a coin does."""
+    mean = expit(logits)
+    variance = np.maximum(mean * (1 - mean), 1e-4)
+    dispersion = np.clip(weight**2 @ (share - mean) ** 2 / (weight @ variance), 1e-3, 1)
+    root = np.sqrt(weight * variance / dispersion).astype(np.float32)[:, None]
+    pieces = (functions[part] * root[part] for part in chunks(len(mean)))
+    gram = sum((piece.T @ piece for piece in pieces), np.zeros(1))
+    target = weight * (variance * logits + share - mean) / dispersion
+    return gram, (functions.T @ target.astype(np.float32)).astype(float)
+
+
+def _strongest(rows: Design, codes: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """The coordinates, by how much they go with endings, alone or together with the action."""
+    factors = np.column_stack([np.ones(len(rows)), rows.action_residual(codes)])
+    pull = (factors / (factors**2).mean(axis=0).clip(1e-9) ** 0.5 * (share - share.mean())[:, None]).astype(np.float32)
+    strength = np.abs(rows.point.T @ pull).max(axis=1) / (rows.point.std(axis=0) + 1e-6)
+    return np.argsort(-strength, kind="stable")
+
+
+def _terms(residual: np.ndarray, value: np.ndarray) -> np.ndarray:
+    return np.column_stack([residual, residual * value])
+
+
+def _regression(terms: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    root = np.sqrt(weight)
+    return np.linalg.lstsq(terms * root[:, None], target * root, rcond=1e-4)[0]

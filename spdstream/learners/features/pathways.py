@@ -1,0 +1,73 @@
+"""Fits an action's quiet effects apart from its noisy ones.
+
+An action pays along three pathways, which add up to its advantage: by the reward, by the fields that it moves, and by
+all other fields. With x̃ the next state whose moved fields are put back as they were,
+
+    r + γ v(x') = r + γ (v(x') − v(x̃)) + γ v(x̃)
+
+An offer's price and the fatigue that it causes are nearly certain, but one regression on the sum shrinks them as if
+they were as noisy as the rest. So each quiet pathway gets a regression of its own, and the policy step is shrunk
+towards their sum instead of towards 0. With plenty of rows, that changes nothing.
+"""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spdstream.learners.features.rows import Design
+from spdstream.learners.features.steps import PolicyStep, ValueStep, noise_variance
+
+_QUIET = 0.35  # of δ's variance
+
+
+class Prior(NamedTuple):
+    """Of the flat θ: its mean (θ,), and errors of that mean (θ, draws)."""
+
+    mean: np.ndarray
+    draws: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pathways:
+    """`ending_noise` is s (c − ĉ) and `explained` the action's effect through endings, by row; see endings.py."""
+
+    rows: Design
+    moved: np.ndarray | None
+    ending_noise: np.ndarray
+    explained: np.ndarray
+
+    def prior(self, value: ValueStep, policy: PolicyStep, w: np.ndarray, w_draws: np.ndarray, noise: float) -> Prior:
+        """`noise` is δ's variance, and `w_draws` (φ, draws) are errors of w."""
+        mean, draws = np.zeros(len(policy.gram)), np.zeros((len(policy.gram), w_draws.shape[1]))
+        if self.moved is None or not self.rows.discount.any():
+            return Prior(mean, draws)
+        rng, ridge, scales = np.random.default_rng(3), copy(policy.ridge), policy.scales[:, None]
+        for columns in self._parts(value, np.column_stack([w, w_draws])):
+            target, theta = columns[:, 0], np.zeros(len(mean))
+            for _ in range(3):  # the state's own part and the action's, in turn
+                rest = target - policy.at(theta)
+                baseline = value.at(value.regression(rest))
+                own_noise = noise_variance(rest - baseline, policy.weight, self.rows)
+                theta = policy.scales * ridge.fit(policy.scales * policy.moments(target - baseline), own_noise)
+            if own_noise < _QUIET * noise:
+                moments = ridge.moment_draws(own_noise, draws.shape[1], rng)
+                if columns.shape[1] > 1:
+                    moments += scales * policy.column_moments(columns[:, 1:])
+                mean, draws = mean + theta, draws + scales * ridge.solve(moments)
+        return Prior(mean, draws)
+
+    def _parts(self, value: ValueStep, weights: np.ndarray) -> list[np.ndarray]:
+        """Each pathway without endings, (rows, 1) for the reward and (rows, columns of `weights`) for the others."""
+        rows, discount = self.rows, self.rows.discount[:, None].astype(np.float32)
+        unmoved = rows.next_point.copy()
+        unmoved[:, self.moved] = rows.point[:, self.moved]
+        held = discount * value.phi.all_times(unmoved, weights)
+        parts = [rows.reward[:, None], held - value.at(weights)]
+        if self.moved is not None and len(self.moved):
+            parts.append(discount * value.phi.all_times(rows.next_point, weights) - held)
+        if size := self.ending_noise @ self.ending_noise:
+            ending = (self.ending_noise + self.explained)[:, None]
+            parts = [(part - ending * (self.ending_noise @ part / size)).astype(np.float32) for part in parts]
+        return parts

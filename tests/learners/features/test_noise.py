@@ -1,0 +1,78 @@
+"""Small effects under the noise of endings and of other fields."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from spdstream import FeatureSPD
+
+
+def customers(size, effect, seed=0):
+    """Each pays 10 a step. An offer costs 1, and takes `effect` off the log-odds of leaving."""
+    rng = np.random.default_rng(seed)
+    risk, offer = rng.uniform(-1, 1, size), rng.random(size) < 0.5
+    return {
+        "state": {"risk": risk},
+        "action": np.where(offer, "offer", "none"),
+        "next_state": {"risk": rng.uniform(-1, 1, size)},
+        "reward": 10.0 - offer,
+        "done": rng.random(size) < expit(risk - 2 - effect * offer),
+    }
+
+
+def taught(rows, gamma=0.95):
+    learner = FeatureSPD(gamma)
+    learner.learn_many(rows)
+    return learner
+
+
+def test_an_offer_that_keeps_customers_is_found_and_valued_and_survives_storing():
+    learner = taught(customers(4000, effect=1))
+    leaving = expit(np.linspace(-1, 1, 1001) - 3).mean()
+    assert learner.policy().best({"risk": 0.5}) == "offer" and learner._refitter.fit.model.endings
+    assert learner.value({"risk": 0}) == pytest.approx(9 / (1 - 0.95 * (1 - leaving)), rel=0.15)
+    copy = pickle.loads(pickle.dumps(learner))
+    assert copy.predict_proba_one({"risk": 0.5}) == pytest.approx(learner.predict_proba_one({"risk": 0.5}))
+
+
+def test_the_model_of_endings_does_not_pass_its_own_error_off_as_certain():
+    """The rewards are exact, so all of the error is that of the offer's effect on leaving: about 0.3 here."""
+    learner = taught(customers(4000, effect=0))
+    learner.policy()
+    fit = learner._refitter.fit
+    rows = fit.rows(learner._sample.log())
+    view = fit.model.view(rows.point, rows.propensity)
+    errors = fit.model.posterior_errors(rows.point, rows.propensity, view.spread)[:, 1].mean(axis=0) * fit.scale
+    assert fit.model.endings and 0.15 < np.sqrt(np.mean(errors**2)) < 0.7
+
+
+def test_a_rise_in_churn_still_shows_in_the_prediction_errors():
+    learner, later = taught(customers(4000, effect=1)), customers(500, effect=1, seed=1)
+    learner.policy()
+    assert abs(learner.prediction_errors(later)[1].mean()) < 0.3
+    assert learner.prediction_errors(later | {"done": np.ones(500, bool)})[1].mean() < -1
+
+
+def test_a_gap_that_the_action_fixes_is_not_taken_for_noise():
+    rng = np.random.default_rng(1)
+    remind, learner = rng.random(1500) < 0.5, FeatureSPD(look_ahead=60)
+    states = {"state": {"x": rng.random(1500)}, "next_state": {"x": rng.random(1500)}}
+    rows = {"action": remind * 1, "reward": 10 - remind + rng.normal(0, 0.1, 1500), "elapsed": np.where(remind, 5, 20)}
+    learner.learn_many(states | rows)
+    assert learner.policy().value({"x": 0.5}) == pytest.approx(9 / (1 - np.exp(-5 / 60)), rel=0.05)
+
+
+def test_a_certain_price_is_seen_through_the_noise_of_the_next_state():
+    """A fee of 0.2 is lost in δ, whose spread is 9. Both actions meet the same states, so chance favours none."""
+    rng, fee = np.random.default_rng(0), np.arange(2000) % 2
+    size, following = rng.uniform(0, 30, (2, 1000)).repeat(2, axis=1)
+    learner = taught(
+        {"state": {"size": size}, "action": fee, "next_state": {"size": following}, "reward": size - 0.2 * fee}
+    )
+    learner.policy()
+    fit = learner._refitter.fit
+    rows = fit.rows(learner._sample.log())
+    advantage = fit.model.view(rows.point, rows.propensity).advantage * fit.scale
+    assert np.mean(advantage[:, 1] - advantage[:, 0]) == pytest.approx(-0.2, abs=0.05)
