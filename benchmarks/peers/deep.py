@@ -33,37 +33,44 @@ def encoder(world, fields):
     ).astype(np.float32)
 
 
-def run(world, rows, seed, setting):
-    fields, action, _, reward, done, _ = world.log(rows, seed)
-    began, encode = time.perf_counter(), encoder(world, fields)
-    by_unit = np.arange(rows).reshape(-1, rows // world.length).T
-    order, cut = by_unit.ravel(), np.isin(np.arange(rows), by_unit[:, -1]) & ~done
-    scaled = reward / (reward.std() or 1.0)
+def trained(episodes, actions, gamma, seed, setting):
+    """`episodes` are columns, episode by episode: states, actions, rewards, endings and time-outs."""
+    states, action, reward, done, cut = episodes
     data = d3rlpy.dataset.MDPDataset(
-        encode(fields)[order],
-        action[order],
-        scaled[order],
-        done[order],
-        cut[order],
-        action_size=world.m,
+        states,
+        action,
+        reward / (reward.std() or 1.0),
+        done,
+        cut,
+        action_size=actions,
         action_space=d3rlpy.ActionSpace.DISCRETE,
     )
+    torch.set_num_threads(1)
     d3rlpy.seed(seed)
     learner = SETTINGS[setting](
-        gamma=world.gamma,
+        gamma=gamma,
         batch_size=128,
         learning_rate=1e-3,
         target_update_interval=100,
         encoder_factory=d3rlpy.models.VectorEncoderFactory([64, 64]),
     ).create(device="cpu:0")
     learner.fit(data, STEPS, STEPS, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
+    return learner
+
+
+def run(world, rows, seed, setting):
+    fields, action, _, reward, done, _ = world.log(rows, seed)
+    began, encode = time.perf_counter(), encoder(world, fields)
+    by_unit = np.arange(rows).reshape(-1, rows // world.length).T
+    order, cut = by_unit.ravel(), np.isin(np.arange(rows), by_unit[:, -1]) & ~done
+    episodes = [column[order] for column in (encode(fields), action, reward, done, cut)]
+    learner = trained(episodes, world.m, world.gamma, seed, setting)
     seconds = time.perf_counter() - began
     table = world.policy_table(lambda x: np.eye(world.m)[learner.predict(encode(x))])
     return {"gap": world.gap_left(table), "seconds": seconds}
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
     made = functools.lru_cache(1)(lambda name: getattr(worlds, name)())
     for key in sys.argv[1:]:
         system, rows, seed, setting = key.split(":")

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.peers.counted import TUNED, CountedPeers
-from benchmarks.quality import features
+from benchmarks.quality import customers, features
 from benchmarks.report import run_parts, table
 from spdstream import SPD
 from testbed import baselines
@@ -185,4 +185,4 @@ def tiny(runs=3000):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [discounted, horizons, online, development, tiny, *features.PARTS])
+    run_parts(__doc__, [discounted, horizons, online, development, tiny, *features.PARTS, *customers.PARTS])

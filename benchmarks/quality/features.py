@@ -18,16 +18,16 @@ SETTINGS = ("dqn", "cql0.1", "cql0.01")
 CACHE = Path(__file__).parents[2] / ".cache"
 
 
-def d3rlpy_runs(keys):
-    """Each takes most of a minute, so finished ones are kept in .cache/d3rlpy-runs.jsonl. Delete it to run anew."""
-    path = CACHE / "d3rlpy-runs.jsonl"
+def runs_in(environment, module, keys):
+    """Each takes most of a minute, so finished ones are kept in .cache/*-runs.jsonl. Delete that to run anew."""
+    path = CACHE / f"{environment}-runs.jsonl"
 
     def kept():
         return {run["run"]: run for run in map(json.loads, path.read_text().splitlines() if path.exists() else [])}
 
     if missing := [key for key in keys if key not in kept()]:
         with path.open("a") as file:
-            command = [CACHE / "d3rlpy/bin/python", "-m", "benchmarks.peers.deep", *missing]
+            command = [CACHE / environment / "bin/python", "-m", module, *missing]
             subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, check=True)
     return kept()
 
@@ -52,7 +52,7 @@ def features():
         f"{m.__name__}:{n}:{seed}:{setting}" for m in makers for n in SIZES for seed in SEEDS for setting in SETTINGS
     ]
     print("Gaps left by system, size and seed:", ours[..., 0].round(2).tolist(), file=sys.stderr, flush=True)
-    runs = d3rlpy_runs(keys)
+    runs = runs_in("d3rlpy", "benchmarks.peers.deep", keys)
     peer = np.array([(runs[key]["gap"], runs[key]["seconds"]) for key in keys]).reshape(*ours.shape[:3], -1, 2)
     columns = [peer[..., 0].mean(axis=2).min(axis=2), ours[..., 0].mean(axis=2), ours[..., 1].mean(axis=2)]
     rows = [
@@ -118,4 +118,26 @@ def one_step():
     table(["System", "Vowpal Wabbit, best of four", "FeatureSPD"], [*rows, means])
 
 
-PARTS = [features, further, hand_rule, streaming, one_step]
+def outside():
+    rows = []
+    for name in ("LostSales", "Bidding", "Recommending", "Lander", "Fishing", "Restocking"):
+        keys = [[f"{name}:{seed}:{method}" for method in ("ours", *SETTINGS)] for seed in SEEDS]
+        runs = runs_in("outside", "benchmarks.quality.outside", np.ravel(keys).tolist())
+        ours = [runs[by_method[0]] for by_method in keys]
+        means = [np.mean([run[column] for run in ours]) for column in ("log", "rule", "return", "with_default")]
+        peer = np.mean([[runs[key]["return"] for key in by_method[1:]] for by_method in keys], axis=0).max()
+        unproven = np.mean([run["unproven"] for run in ours])
+        rows.append([ours[0]["name"], *(f"{mean:.4g}" for mean in (*means, peer)), f"{unproven:.1%}"])
+    headers = [
+        "Simulator",
+        "Log",
+        "Hand rule",
+        "FeatureSPD",
+        "With a default",
+        "d3rlpy, best of three",
+        "Default taken",
+    ]
+    table(headers, rows)
+
+
+PARTS = [features, outside, further, hand_rule, streaming, one_step]

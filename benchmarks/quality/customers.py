@@ -1,0 +1,66 @@
+"""Customers who leave, and a log that hides a cost. These are parts of `make quality`."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.report import table
+from spdstream import Policy
+from testbed.systems import customers, worlds
+from testbed.systems import visits as shop
+from testbed.systems.raw_logs import gap_left, learned
+
+SEEDS = range(5)
+
+
+def gaps(world, size, seeds):
+    return [gap_left(world, learned(world, world.log(size, seed)).policy()) for seed in seeds]
+
+
+def summary(runs):
+    return [f"{np.mean(runs):.2f}", f"{max(runs):.2f}"]
+
+
+def churn():
+    rows = [
+        [world.name.capitalize(), f"{size:,}", *summary(gaps(world, size, SEEDS))]
+        for world in (make() for make in (worlds.retention, *customers.churning()))
+        for size in (30_000, 100_000)
+    ]
+    table(["System", "Rows", "Gap left", "Worst run"], rows)
+
+
+def neglect():
+    table(["System", "Gap left", "Worst run"], [["Neglect", *summary(gaps(worlds.neglect(), 10_000, range(20)))]])
+
+
+def fitted_visits(world, seed):
+    """Through the command line, from a file of visits with no endings in it."""
+    log = pd.DataFrame(world.log(9000, 365, seed))
+    log["day"] = pd.Timestamp("2025-01-01") + pd.to_timedelta((log["day"] * 86_400).round(), unit="s")
+    with tempfile.TemporaryDirectory() as folder:
+        file, out = Path(folder, "visits.csv"), Path(folder, "policy.json")
+        log.to_csv(file, index=False)
+        flags = ["--features", ",".join(shop.FIELDS), "--episode", "customer", "--time", "day", "--look-ahead", "180d"]
+        subprocess.run(
+            [sys.executable, "-m", "spdstream", "fit", file, *flags, "--out", out], stdout=sys.stderr, check=True
+        )
+        return Policy.load(out)
+
+
+def visits():
+    world, rows = shop.Visits(), []
+    for seed in SEEDS:
+        policy = fitted_visits(world, seed)
+        shares, claimed = world.table(policy), world.start @ list(map(policy.value, world.records()))
+        rows.append(
+            [seed, *(f"{x:.2f}" for x in (world.gap_left(shares), world.start @ world.values(shares), claimed))]
+        )
+    table(["Seed", "Gap left", "True value", "Claimed value"], rows)
+
+
+PARTS = [churn, neglect, visits]
