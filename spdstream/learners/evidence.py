@@ -1,0 +1,105 @@
+"""What a learner keeps of its transitions, apart from what it has fitted to them, so that it can be gathered anew."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Coded
+from spdstream.data.limits import Limits
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.queue import Queue
+from spdstream.learners.features.sample import Sample
+from spdstream.learners.protocol import LiveLearner
+from spdstream.policy import Policy
+from spdstream.runtime.storage import Tree
+
+_SPARE = 1.5  # times the sample's size, so that rare actions still fill their share
+
+
+class Counted:
+    """The evidence of a learner that keeps counts, which is the learner itself."""
+
+    wanted_rows = np.inf
+
+    def __init__(self, learner: LiveLearner) -> None:
+        self._learner = learner
+
+    @property
+    def transitions(self) -> int:
+        return self._learner.transitions
+
+    def add(self, batch: Batch, share: float = 1.0) -> None:
+        if len(batch := batch[self._learner.refusals(batch).good_rows(len(batch))]):
+            self._learner.learn_many(batch)
+
+    def learner(self, latest: Policy | None) -> LiveLearner:
+        return self._learner
+
+    def dump(self) -> Tree:
+        return self._learner.dump()
+
+    def restore(self, tree: Tree) -> None:
+        """From a dump of evidence, or of a learner."""
+        self._learner.restore(tree)
+
+
+class Sampled:
+    """The evidence of a learner that keeps a sample. Gathering it starts no fit."""
+
+    def __init__(self, learner: Any) -> None:
+        self._learner, self._limits = learner, learner.limits or Limits()
+        self._sample, self._room = (
+            Sample(learner.sample_size, learner.half_life, learner.seed or 0),
+            Queue(self._limits),
+        )
+        # Under a half-life it matters which rows are the latest, so none may be skipped.
+        self.wanted_rows = np.inf if learner.half_life else _SPARE * learner.sample_size
+
+    @property
+    def transitions(self) -> int:
+        return self._sample.seen
+
+    def add(self, batch: Batch, share: float = 1.0) -> None:
+        """`batch` may be a random `share` of the rows that it stands for."""
+        if len(batch := batch[self._room.refusals(batch).good_rows(len(batch))]):
+            self._room.admit(batch)
+            self._sample.add(Log.of(batch, self._learner.categories or ()), batch.serial, share)
+
+    def learner(self, latest: Policy | None) -> LiveLearner:
+        """It answers with the `latest` policy until its first fit is done."""
+        self._learner.restore(self.dump() | {"policy": latest and latest.to_json()})
+        return self._learner
+
+    def dump(self) -> Tree:
+        return self._learner.dump() | {"sample": self._sample.dump()}
+
+    def restore(self, tree: Tree) -> None:
+        self._sample.restore(tree["sample"])
+        self._room = Queue(self._limits, self._sample.log() if self._sample.seen else None)
+
+    def restore_revised(self, tree: Tree, features: list[str], added_costs: Callable[[Coded], np.ndarray]) -> None:
+        """From a dump that was made with other fields, costs or half-life. A field that its rows lack is missing."""
+
+        def revised(log: Log) -> Log:
+            names = tuple(name for name in log.state.names if any(f"{name}.".startswith(f"{f}.") for f in features))
+            frames = (
+                frame.under(names).with_categories(self._learner.categories or ())
+                for frame in (log.state, log.next_state)
+            )
+            reward = log.reward - added_costs(Coded(log.actions, log.action))
+            return replace(log, state=next(frames), next_state=next(frames), reward=reward)
+
+        self._sample.restore(tree["sample"])
+        self._sample.revise(revised, tree["settings"]["half_life"])
+        self.restore(self.dump())
+
+
+Evidence = Counted | Sampled
+
+
+def evidence_for(learner: LiveLearner) -> Evidence:
+    """Of a learner that has learned nothing yet."""
+    return Sampled(learner) if hasattr(learner, "sample_size") else Counted(learner)

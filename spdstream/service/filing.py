@@ -1,0 +1,46 @@
+"""Gathers decisions and outcomes as they are read, and hands them to the ledger before any checkpoint passes them."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.schema import as_records
+from spdstream.service.protocols import Facts, Stream
+
+_MOST_WAITING = 200_000  # records
+
+
+class Filing:
+    def __init__(self, folder: LedgerFolder) -> None:
+        self.folder = folder
+        self._tables: list[pa.Table] = []
+        self.waiting = 0
+        self.flushed_at = -np.inf
+
+    def add(self, facts: Sequence[Facts], stream: Stream, offsets: np.ndarray) -> None:
+        arrived = int(time.time()) * 1_000_000
+        for part in facts:
+            # The rows of one record are told apart by their sources.
+            places = (part.order - (part.origin << 24)).astype(np.int32)
+            sources = [stream.name, *(f"{stream.name} row {place}" for place in range(1, places.max(initial=0) + 1))]
+            provenance = {
+                "arrived": pa.array(np.full(len(places), arrived), pa.timestamp("us")),
+                "source": pa.DictionaryArray.from_arrays(pa.array(places), pa.array(sources)),
+                "position": pa.array(offsets[part.origin], pa.int64()),
+            }
+            self._tables.append(as_records(len(places), part.columns | provenance))
+            self.waiting += len(places)
+
+    def make_room(self) -> None:
+        if self.waiting > _MOST_WAITING:
+            self.flush()
+
+    def flush(self) -> None:
+        """Raises `OSError`, and keeps them all, if they cannot be written."""
+        if self._tables:
+            self.flushed_at = time.monotonic()
+            self.folder.add_incoming(self._tables)
+            self._tables, self.waiting = [], 0
