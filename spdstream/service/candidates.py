@@ -1,0 +1,75 @@
+"""Policies that were learned but are not served, because of a pin or because they wait to be approved."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from spdstream.policy import Policy
+from spdstream.policy.render.difference import difference
+from spdstream.policy.snapshot import Choice
+from spdstream.service.folder import numbered
+
+log = logging.getLogger(__name__)
+
+_KEPT = 100
+_WORTH_A_LOOK = 0.01  # of the traffic, so that a candidate stays the same while somebody reads it
+
+
+class Candidates:
+    def __init__(self, state_folder: Path) -> None:
+        self._folder, self._latest_file = state_folder / "candidates", state_folder / "candidate.json"
+        self.latest = Policy.load(self._latest_file) if self._latest_file.exists() else None
+        self._against: int | None = None
+        self.status: dict[str, Any] | None = None
+
+    @property
+    def last_version(self) -> int:
+        return max(numbered(self._folder, "", ".json"), default=0)
+
+    def is_new(self, policy: Policy, served: Policy | None) -> bool:
+        known = self.latest or served
+        try:
+            return known is None or not known.snapshot.states or difference(known, policy).share >= _WORTH_A_LOOK
+        except ValueError:  # a table against a tree
+            return True
+
+    def add(self, policy: Policy) -> None:
+        self._folder.mkdir(exist_ok=True)
+        policy.save(self._folder / f"{policy.version:08}.json")
+        policy.save(self._latest_file)
+        for path in list(numbered(self._folder, "", ".json").values())[_KEPT:]:
+            path.unlink()
+        self.latest, self._against = policy, None
+        log.info("version %d is a candidate, in %s", policy.version, self._latest_file)
+
+    def withdraw(self) -> None:
+        self._latest_file.unlink(missing_ok=True)
+        self.latest = self.status = None
+
+    def find(self, version: int) -> Policy | None:
+        path = numbered(self._folder, "", ".json").get(version)
+        return Policy.load(path) if path else None
+
+    def compare_with(self, served: Policy | None) -> None:
+        """Bring `status` up to date."""
+        if self.latest is None or self._against == (version := served.version if served else 0):
+            return
+        lines, share = ["No learned policy is being served, so every unit gets its default."], None
+        if served and served.snapshot.states:
+            try:
+                found = difference(served, self.latest)
+                lines, share = found.lines(f"version {version}"), found.share
+            except ValueError as error:
+                lines = [f"They cannot be compared: {error}."]
+        self._against = version
+        self.status = {
+            "version": self.latest.version,
+            "transitions": self.latest.transitions,
+            "share": share,
+            "lines": lines,
+        }
+
+
+def without_its_rules(policy: Policy) -> Policy:
+    """It carries the shares while nothing has been approved."""
+    return policy.amended(states=(), splits=(), fallback=Choice((), ()), transitions=0, budgets=())

@@ -1,0 +1,50 @@
+"""Moves what a released checkpoint held of decisions into the ledger. Doing so twice changes nothing."""
+
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as parquet
+
+from spdstream.experiment.reading import BEFORE
+from spdstream.experiment.results import Result
+from spdstream.ledger.folder import writing
+from spdstream.runtime.storage import Tree
+from spdstream.service.filing import Filing
+from spdstream.service.protocols import Stages, Stream
+
+_SOURCE = Stream("(before the ledger)", 0)
+
+
+def hand_over_waiting(stages: Stages, filing: Filing) -> None:
+    if not stages.mapper.joins_events and (events := stages.joiner.hand_over()) is not None:
+        filing.add(stages.mapper.facts_of(events), _SOURCE, np.arange(len(events)))
+
+
+def upgraded_experiment(deciding: Tree, filing: Filing) -> Tree:
+    """Each unit's total goes to a file of its own, and stands for the time before the ledger."""
+    old = deciding["experiment"]
+    strata, _, _, clock, result, _ = msgspec.json.decode(old["rest"])
+    if len(units := old["units"]):
+        shares = np.array([stratum[:2] for stratum in strata], float)[units["stratum"]]
+        valued = np.array([stratum[2] for stratum in strata])[units["stratum"]]
+        # Shares may have changed since the last unit entered, and those that they moved must stay out.
+        kept = units["stayed"]
+        columns: dict[str, Any] = {
+            "unit_key": old["keys"],
+            "arm": np.where(kept, units["arm"], 3),
+            "time": np.round(units["entered"] * 1e6).astype(np.int64),
+            "point": np.where(kept, units["point"], np.nan),
+            "learned_share": np.where(shares[:, 0] < 0, np.nan, shares[:, 0]),
+            "explorer_share": np.where(shares[:, 1] < 0, np.nan, shares[:, 1]),
+            "value": np.where(valued, units["value"], np.nan),
+            "total": units["total"].copy(),
+            "until": np.full(len(units), float(clock)),
+        }
+        arrays = [pa.array(columns[field.name], field.type, mask=np.isnan(columns[field.name])) for field in BEFORE]
+        with writing(filing.folder.before) as file:
+            parquet.write_table(pa.table(arrays, BEFORE), file)
+    steering = deciding["steering"] | {name: result[name] for name in ("began_at", "ended_at")}
+    last_look = msgspec.convert(result | {"phase": 1}, Result)
+    return deciding | {"steering": steering, "result": msgspec.json.encode(last_look), "has_arms": len(units) > 0}
