@@ -6,8 +6,10 @@ from spdstream_connectors.stages import Stages
 
 
 class Decoding(Stages):
-    def __init__(self, registry=None, scans=True, outcome_topic=None, **fields):
-        super().__init__(Fields(**fields), Limits(), registry=registry, scans=scans, outcome_topic=outcome_topic)
+    def __init__(self, registry=None, scans=True, outcome_topic=None, whole_log=False, **fields):
+        super().__init__(
+            Fields(**fields), Limits(), whole_log, registry=registry, scans=scans, outcome_topic=outcome_topic
+        )
 
     def decode(self, values, stream=None, unread=()):
         return self.transitions(self.decoder.decode(values, stream), stream, unread)

@@ -83,6 +83,22 @@ class Server:
         self.until(lambda: (self.status()["policy"] or {}).get("transitions", -1) >= transitions, seconds)
         return self.policy()
 
+    def digested(self, seconds=90):
+        """Wait until all that was sent has gone through the ledger, and a policy was made of it. Returns the status."""
+
+        def settled():
+            status = self.status()
+            offered = [found["transitions"] for found in (status["policy"], status["candidate"]) if found]
+            waits = (
+                status["candidate"]
+                or (status["policy"] or {}).get("gate") == "proven"
+                or (status["policy"] or {}).get("pinned")
+            )
+            made = status["transitions"] in (0, *offered) or waits
+            return status["ledger"]["current"] and made and not status["unpublished_seconds"] and status
+
+        return self.until(settled, seconds)
+
     def post(self, rows):
         return self.http.post("/v1/transitions", json=rows).raise_for_status().json()
 

@@ -3,10 +3,12 @@
 import base64
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from spdstream.policy.snapshot import timestamp
+from spdstream.runtime.storage import replacing
 from spdstream.service.protocols import DeadLetter
 
 
@@ -32,6 +34,12 @@ def _spelt(name: str, data: bytes | None) -> dict[str, str | None]:
         return {f"{name}_base64": base64.b64encode(data or b"").decode()}
 
 
+def _read(name: str, entry: dict[str, str]) -> bytes | None:
+    if f"{name}_base64" in entry:
+        return base64.b64decode(entry[f"{name}_base64"])
+    return entry[name].encode() if name in entry else None
+
+
 class DeadLetterFile:
     def __init__(self, path: Path, max_bytes: int = 64 << 20) -> None:
         self._path, self._half = path, max_bytes // 2
@@ -47,6 +55,16 @@ class DeadLetterFile:
             size += len(line)
             lines.append(line)
         self._append(lines)
+
+    def forget(self, unwanted: Callable[[bytes, bytes | None], bool]) -> None:
+        """Remove the letters whose value and key are `unwanted`, and any torn line."""
+        for path in filter(Path.exists, (self._path, self._path.with_suffix(".old.jsonl"))):
+            with path.open("rb") as lines, replacing(path) as kept:
+                for line in lines:
+                    with suppress(ValueError):
+                        entry = json.loads(line)
+                        if not unwanted(_read("value", entry) or b"", _read("key", entry)):
+                            kept.write(line)
 
     def close(self) -> None:
         """Nothing stays open."""

@@ -35,7 +35,12 @@ class Inbox:
             raise ValueError(f"{path} has format {found}, from a newer spdstream; upgrade to read it")
         if not found:  # so that the file shrinks after a backlog; only an empty database takes this
             run("PRAGMA auto_vacuum = FULL")
-        for setting in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {4 << 20}"):
+        for setting in (
+            "journal_mode = WAL",
+            "synchronous = FULL",
+            "secure_delete = ON",
+            f"journal_size_limit = {4 << 20}",
+        ):
             run(f"PRAGMA {setting}")
         if not found:
             self._database.executescript(
@@ -103,6 +108,15 @@ class Inbox:
                 self._bytes -= size
             except sqlite3.Error as error:
                 self.trouble = f"the inbox cannot be trimmed: {error}"
+
+    def scrub(self) -> None:
+        """Leave no trace in its files of the records that have been passed."""
+        with self._lock:
+            try:
+                self._database.execute("VACUUM")
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            except sqlite3.Error as error:
+                raise OSError(f"the inbox cannot be rewritten: {error}") from None
 
     def close(self) -> None:
         with self._lock:

@@ -16,9 +16,11 @@ from spdstream_connectors.mapping.parsed import Parsed
 class Stages:
     """`decoding` are options of the decoder."""
 
-    def __init__(self, fields: Fields, limits: Limits, whole_log: bool = False, **decoding: Any) -> None:
+    def __init__(
+        self, fields: Fields, limits: Limits, whole_log: bool = False, ledger: bool = False, **decoding: Any
+    ) -> None:
         self.decoder = RecordDecoder(fields, limits, **decoding)
-        self.mapper = Mapper(fields, limits)
+        self.mapper = Mapper(fields, limits, ledger)
         self.joiner = Joiner(fields, whole_log)
         self.inspector = Inspector(self.mapper)
 

@@ -31,6 +31,7 @@ from spdstream_connectors.stages import Stages
 _EXAMPLES = 5
 _WHY = {
     "unstitched": "no next step followed",
+    "ripening": "too recent for what follows from them to be known",
     "filtered": "--where does not hold",
     "repeated": "a repeated id",
     "late": "a later decision had been taken",
@@ -75,10 +76,11 @@ class Reading:
         paths: Sequence[str],
         names: Sequence[str] | None = None,
         gamma: float | None = None,
+        look_ahead: float | None = None,
     ) -> None:
         self._paths, self._names, self._skips = paths, names or paths, given.skip_bad_rows
         self._outcomes = [part for name in given.outcomes for part in parts_of(name)]
-        self.fields, limits = wiring.fields(given, gamma), wiring.limits(given)
+        self.fields, limits = wiring.fields(given, gamma, look_ahead), wiring.limits(given)
         self.reader = LogReader(self.fields, limits, wiring.file_options(given))
         self.stages = Stages(self.fields, limits, whole_log=True)
         self._clusters = Clusters(self.stages.mapper.rows, limits)
@@ -163,6 +165,8 @@ class Reading:
             *self.stages.inspector.ties.warnings,
             *filter(None, [self._left_out_reward()]),
         ]
+        if self.stages.joiner.ripe.provisional:
+            texts.append("the log is too short to show how late units come back or pay, so some of that is missing")
         if stitcher and stitcher.evicted:
             texts.append(
                 f"{stitcher.evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes"

@@ -22,6 +22,7 @@ def warm_up() -> None:
     stages = Stages(Fields(), Limits())
     batch = stages.transitions(stages.decoder.decode(Values.of([b'["a",1,"a",0.5]'] * 100))).batch
     _join_some()
+    _file_some()
     learner = SPD()
     learner.learn_many(batch)
     learner.learn_one(("a", 1, "a", 0.5))
@@ -32,6 +33,12 @@ def warm_up() -> None:
     raw.learn_many([({"x": k}, k % 2, {"x": k}, k * (k % 2 - 0.5)) for k in range(-200, 200)])
     raw.policy()
     DiscountedSPD(1, 1, 0.5).learn_many([(0, 0, 0, 0.5)])
+
+
+def _file_some() -> None:
+    row = b'{"spdstream":"decision","unit":"u%d","time":0,"state":{"x":1},"action":"a","decision_id":"d"}'
+    stages = Stages(Fields(features=("x",)), Limits(), ledger=True, quiet=True)
+    stages.mapper.map(stages.decoder.decode(Values.of([row % k for k in range(100)])))
 
 
 def _join_some() -> None:

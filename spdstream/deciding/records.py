@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import msgspec
 
@@ -10,36 +10,10 @@ from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, unit_text
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from spdstream.data.columns import Coded, Column
-
 TAG = "spdstream"
 MAX_METRICS = 20
 _METRIC_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
-
-
-class Exposures(NamedTuple):
-    """For the experiment, in columns: units were decided for. `arm` is a place in ARMS, and `value` may be NaN."""
-
-    units: "Column"  # their ids, as they were given
-    keys: "np.ndarray"
-    time: "np.ndarray"
-    arm: "np.ndarray"
-    shares: "Coded"
-    value: "np.ndarray"
-    action: "Coded"
-
-    def only(self, rows: "np.ndarray") -> "Exposures":
-        return Exposures._make(column[rows] for column in self)
-
-
-class Outcomes(NamedTuple):
-    keys: "np.ndarray"
-    time: "np.ndarray"
-    reward: "np.ndarray"
 
 
 class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_defaults=True, gc=False):

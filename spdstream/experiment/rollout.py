@@ -1,69 +1,111 @@
 """Owns the shares of the arms: as the flags set them, as an operator changes them, and as the experiment proves."""
 
 import logging
-from dataclasses import dataclass, field
-from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
-from spdstream.policy.snapshot import Rollout
+from spdstream.experiment.plan import Plan
+from spdstream.experiment.results import Result
+from spdstream.experiment.words import breach_in_words
+from spdstream.policy.snapshot import Rollout, timestamp
 from spdstream.runtime.storage import Tree
 
 log = logging.getLogger(__name__)
 
 _STEPS = (0.1, 0.25, 0.5, 1.0)
 _LEAST_CONTROL = 0.1
-_MORE_EVIDENCE = 1.5  # times the information at the last step
+_DEALT_ANEW = "#phase"
 
 
-@dataclass(frozen=True)
-class Plan:
-    """What the flags ask for. `stated` is whether any of them was given."""
-
-    rollout: Rollout = field(default_factory=Rollout)
-    max_loss: float | None = None
-    stated: bool = False
-    unit_name: str = "unit"
+def compares(rollout: Rollout) -> bool:
+    """Whether there is a control, and an arm to compare with it."""
+    return 0 < rollout.learned + rollout.explorers < 1 - 1e-9
 
 
 class Steering:
-    """A change at run time outlives restarts, until the flags themselves change."""
+    """A change at run time outlives restarts until its own flag changes, and a halt until somebody clears it.
+
+    `version` is the latest that was published, so that a phase can tell which decisions are its own.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.rollout = plan, plan.rollout
-        self._information = 0.0
+        self.plan, self.rollout = plan, replace(plan.rollout, phase=1)
+        self.version = 0
+        self.began_at: str = timestamp()
+        self.ended_at: str | None = None
+        self._widest = (plan.rollout.learned, plan.rollout.explorers)  # of each arm, in this phase
 
     def set(self, share: float | None) -> None:
-        """None is automatic, and 0 is the off switch, which stops the explorers too."""
+        """None is automatic, and 0 is the off switch, which stops the explorers too. Any other clears the halts."""
         learned = max(self.rollout.learned, _STEPS[0]) if share is None else share
+        cleared = replace(self.rollout, halted=None, explorers_halted=None) if learned else self.rollout
         explorers = self.plan.rollout.explorers if learned else 0.0
-        self.rollout = replace(self.rollout, learned=learned, explorers=explorers, auto=share is None, halted=None)
+        self._change(replace(cleared, learned=learned, explorers=explorers, auto=share is None))
 
-    def steer(self, result: dict[str, Any]) -> None:
-        """Act on the experiment's latest result."""
-        if result["lift"] is None or result["ended_at"]:
-            self._information = 0.0
+    def adopt(self, rollout: Rollout) -> None:
+        """Go on with what was published before the state folder was lost."""
+        self.rollout, self._widest = replace(rollout, phase=max(rollout.phase, 1)), (rollout.learned, rollout.explorers)
+
+    def steer(self, result: Result, forecast: float | None = None) -> None:
+        """Act on a look at the experiment. `forecast` is the lift that was expected of the policy."""
+        rollout = self.rollout
+        if result.phase != rollout.phase or self.ended_at:
             return
-        rollout, limit = self.rollout, self.plan.max_loss
-        if limit is not None and result["lift_high"] < -limit and rollout.learned:
-            why = f"a loss of at least {-result['lift_high']:.3g} a unit was proven, so every unit gets its default"
-            self.rollout = replace(rollout, learned=0.0, explorers=0.0, auto=False, halted=why)
+        breaches = {breach.arm: breach for breach in reversed(result.breaches)}
+        if "learned" in breaches and rollout.learned:
+            why = (
+                f"{breach_in_words(breaches['learned'], self.plan.unit_name, forecast)}, so every unit gets its default"
+            )
+            self._change(replace(rollout, learned=0.0, explorers=0.0, auto=False, halted=why))
             log.error("%s", why)
-        elif rollout.auto and result["lift_low"] > 0 and not result["wrong_sizes"]:
-            widest = round(1 - rollout.explorers - _LEAST_CONTROL, 6)
-            wider = min(next(step for step in (*_STEPS, 1.0) if step > rollout.learned or step == 1), widest)
-            # Widening takes units out of the comparison, so the evidence is counted from its lowest point since.
-            self._information = min(self._information, result["information"])
-            if wider > rollout.learned and result["information"] >= _MORE_EVIDENCE * self._information:
-                self.rollout, self._information = replace(rollout, learned=wider), result["information"]
+        elif "explorer" in breaches and rollout.explorers:
+            why = f"{breach_in_words(breaches['explorer'], self.plan.unit_name)}, so exploring has stopped"
+            self._change(replace(rollout, explorers=0.0, explorers_halted=why))
+            log.error("%s", why)
+        elif rollout.auto and result.widens_from == rollout.learned:
+            widest = round(1 - self._widest[1] - _LEAST_CONTROL, 6)
+            wider = min(next(step for step in _STEPS if step > rollout.learned or step == 1), widest)
+            if wider > rollout.learned:
+                self._change(replace(rollout, learned=wider))
                 log.info("the gain is proven, so the rollout widens to %.0f%% of units", 100 * wider)
 
     def dump(self) -> Tree:
-        return msgspec.to_builtins(
-            {"planned": self.plan.rollout, "rollout": self.rollout, "information": self._information}
-        )
+        times = {"began_at": self.began_at, "ended_at": self.ended_at, "widest": self._widest}
+        return msgspec.to_builtins({"planned": self.plan.rollout, "rollout": self.rollout, **times})
 
-    def restore(self, tree: Tree) -> None:
-        if msgspec.convert(tree["planned"], Rollout) == self.plan.rollout:
-            self.rollout, self._information = msgspec.convert(tree["rollout"], Rollout), tree["information"]
+    def restore(self, tree: Tree, salt_is_given: bool = True) -> None:
+        was, now = msgspec.convert(tree["planned"], Rollout), self.plan.rollout
+        self.adopt(msgspec.convert(tree["rollout"], Rollout))
+        self.began_at, self.ended_at = tree.get("began_at", self.began_at), tree.get("ended_at")
+        self._widest = tuple(tree.get("widest", self._widest))
+        wanted, is_off = self.rollout, not (self.rollout.learned or self.rollout.explorers)
+        if not wanted.halted:
+            if sets_share := (was.learned, was.auto) != (now.learned, now.auto):
+                wanted = replace(wanted, learned=now.learned, auto=now.auto)
+            switched_off = is_off and bool(was.learned or was.explorers) and not sets_share
+            if not (switched_off or wanted.explorers_halted):
+                wanted = replace(wanted, explorers=now.explorers)
+        self._change(wanted)
+        if salt_is_given and self.rollout.salt.partition(_DEALT_ANEW)[0] != now.salt:
+            self._begin_phase(now.salt)
+
+    def _change(self, new: Rollout) -> None:
+        old, self.rollout = self.rollout, new
+        was_treated, was_exposed = self._widest[0] > 0, sum(self._widest) > 0
+        self._widest = (max(self._widest[0], new.learned), max(self._widest[1], new.explorers))
+        if not compares(new):
+            self.ended_at = self.ended_at or (timestamp() if compares(old) else None)
+            return
+        # Units that were once in another arm are no control, so too few may be left.
+        control_is_spent = 1 - sum(self._widest) < min(_LEAST_CONTROL, 1 - new.learned - new.explorers) / 2
+        if not compares(old) or control_is_spent or (new.learned > 0 and not old.learned):
+            carries_over = was_treated or (was_exposed and not compares(old))
+            self._begin_phase(
+                f"{new.salt.partition(_DEALT_ANEW)[0]}{_DEALT_ANEW}{new.phase + 1}" if carries_over else new.salt
+            )
+
+    def _begin_phase(self, salt: str) -> None:
+        rollout = self.rollout
+        self.rollout = replace(rollout, salt=salt, phase=rollout.phase + 1, phase_version=self.version + 1)
+        self.began_at, self.ended_at, self._widest = timestamp(), None, (rollout.learned, rollout.explorers)

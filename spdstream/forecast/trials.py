@@ -52,7 +52,7 @@ class Trials:
     def offer(self, policy: Policy) -> None:
         """Begin a trial of `policy`, which has seen everything so far, unless one is under way."""
         if self.candidate is None and policy.transitions:
-            self.candidate, self._holdout = policy, Holdout(_NO_LIMITS)
+            self.candidate, self._holdout = policy, Holdout.for_policy(policy, _NO_LIMITS)
             self._length = min(max(policy.transitions // 2, _SHORTEST), _LONGEST)
             self._next_look, self._about = self._length // 4, {"since": timestamp(), "version": None}
 
@@ -76,7 +76,7 @@ class Trials:
         if self.candidate is not None and self._holdout.transitions < self._length:
             self._holdout.add(batch, self.candidate.snapshot.learner.get("categories"))
 
-    def look(self, unsafe: str | None = None) -> Estimate | None:
+    def look(self, unsafe: str | None = None, may_prove: bool = True) -> Estimate | None:
         """None while a forecast from raw fields, which takes seconds, goes on in the background.
 
         While the log is `unsafe`, for the reason given, nothing is proven.
@@ -95,7 +95,7 @@ class Trials:
             self.looks += 1
             margin = -NormalDist().inv_cdf(FALSE_PROOF_RISK / (self.looks * (self.looks + 1)))
             proved = result.lift > margin * result.standard_error and result.unseen_share <= MOST_UNSEEN
-        if proved := proved and not unsafe:
+        if (proved := proved and not unsafe) and may_prove:
             self.proven = self.candidate
         self.history.append(
             asdict(result)
@@ -111,6 +111,12 @@ class Trials:
         """What was proven under other aims proves nothing now."""
         self.candidate = self.proven = None
 
+    def abandon(self) -> None:
+        """End the trial under way, and drop its rows, which no longer stand."""
+        if self._looking is not None:
+            self._looking.call_off()
+        self.candidate, self._looking, self._holdout = None, None, Holdout(_NO_LIMITS)
+
     def dump(self) -> Tree:
         return {
             "candidate": self.candidate and self.candidate.to_json(),
@@ -125,6 +131,8 @@ class Trials:
 
     def restore(self, tree: Tree) -> None:
         self.candidate, self.proven = (tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven"))
+        if self.candidate:
+            self._holdout = Holdout.for_policy(self.candidate, _NO_LIMITS)
         self._holdout.restore(tree["fresh"])
         self._next_look, self._length, self.looks = tree["next_look"], tree["length"], tree["looks"]
         self._about = tree.get("about", {})

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import logging
+import secrets
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -10,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import Rollout
 from spdstream.runtime.storage import Damaged, Tree, read_archive, replacing, write_archive
 
 log = logging.getLogger(__name__)
 
 
-def _numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
+def numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
     """The files with a number between `prefix` and `suffix`, newest first."""
     found = {path.name[len(prefix) : -len(suffix)]: path for path in folder.glob(f"{prefix}*{suffix}")}
     return dict(sorted(((int(number), path) for number, path in found.items() if number.isdecimal()), reverse=True))
@@ -42,6 +44,18 @@ class StateFolder:
     @property
     def has_checkpoint(self) -> bool:
         return bool(self._checkpoints())
+
+    def salt(self) -> str:
+        """Each service deals its units into arms by a salt of its own. A released folder keeps the one they all had."""
+        path = self.path / "salt"
+        if not path.exists():
+            is_released = self.has_checkpoint or self.last_version
+            with replacing(path) as file:
+                file.write((Rollout().salt if is_released else secrets.token_hex(8)).encode())
+        return path.read_text().strip()
+
+    def drop_damaged(self) -> None:
+        (self.path / "checkpoint.damaged").unlink(missing_ok=True)
 
     def read_checkpoint(self) -> tuple[Path, Tree] | None:
         """The newest checkpoint that is whole. Damaged ones before it are set aside."""
@@ -109,7 +123,7 @@ class StateFolder:
             yield {"version": version, "published_at": written, "bytes": status.st_size} | about
 
     def _checkpoints(self) -> dict[int, Path]:
-        return _numbered(self.path, "checkpoint-", ".zip")
+        return numbered(self.path, "checkpoint-", ".zip")
 
     def _versions(self) -> dict[int, Path]:
-        return _numbered(self._snapshots, "", ".json")
+        return numbered(self._snapshots, "", ".json")

@@ -1,24 +1,32 @@
 """The one thread that owns the learner."""
 
 import logging
-import queue
+import re
 import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spdstream.data.labels import printable
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree, restoring
+from spdstream.policy.snapshot import timestamp
+from spdstream.runtime.storage import restoring
 from spdstream.service import checkpoint
+from spdstream.service.candidates import Candidates, without_its_rules
 from spdstream.service.checking import Checker
+from spdstream.service.committing import Committer
+from spdstream.service.experimenting import Experimenting
 from spdstream.service.feed import Feed
 from spdstream.service.folder import StateFolder
+from spdstream.service.keeper import Keeper
 from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import PolicySink, Source, Unavailable
+from spdstream.service.protocols import PolicySink, Source
 from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
 from spdstream.service.solving import Solver
@@ -27,6 +35,8 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 0.02
 _STUCK_SECONDS = 600.0
+_FIGURES = re.compile(r"[0-9][0-9,.]*")
+_LONGEST_UNFILED = 5.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -36,83 +46,79 @@ class Options:
     gate: bool = False
     policy_file: Path | None = None
     answers: str = ""  # the flags by which a user answers the checks' doubts
+    approve: bool = False
 
 
 class Service:
-    """`run` is the learner's thread. Other threads may use `served`, `status`, `decider`, `healthy`, `pin`, `roll_out`
-    and `snapshots`.
-    """
+    """`run` is the learner's thread. Other threads may use `served`, `status`, `decider` and `healthy`."""
 
     def __init__(
         self,
         pipeline: Pipeline,
+        experimenting: Experimenting,
+        keeper: Keeper,
         folder: StateFolder,
         sources: Sequence[Source],
         sinks: Sequence[PolicySink],
         options: Options,
     ) -> None:
-        self._pipeline, self._folder, self._sources, self._options = pipeline, folder, sources, options
-        self._training, self._experimenting = pipeline.training, pipeline.experimenting
+        self._pipeline, self._training, self._experimenting = pipeline, pipeline.training, experimenting
+        self._keeper, self._sources, self.options = keeper, sources, options
         self._checker = Checker(pipeline.stages.inspector, options.answers)
-        stored = folder.read_checkpoint()
-        self._publisher = Publisher(folder, options.policy_file or folder.path / "policy.json", sinks, bool(stored))
+        stored, policy_file = folder.read_checkpoint(), options.policy_file or folder.path / "policy.json"
+        self.publisher = Publisher(folder, policy_file, sinks, bool(stored), keeper.archive)
+        self.candidates = Candidates(folder.path)
+        self.publisher.version = max(self.publisher.version, self.candidates.last_version)
         if stored:
             self._restore(*stored)
-        self._checkpointed, self._training.served = pipeline.positions, self.served.policy if self.served else None
+        self._training.served = self.served.policy if self.served else None
         self._adopts_shares = not stored
-        self._checkpoint: dict[str, Any] = {"timestamp": None, "seconds": None, "failures": 0}
-        self._checkpoints_owed = int(bool(stored))  # a kill may have come before the inbox was freed
-        self._solver = Solver(pipeline, self._checker, options.solve_seconds, options.gate)
+        dump = partial(checkpoint.dump, pipeline, experimenting, self._checker)
+        self.committer = Committer(pipeline, experimenting, folder, sources, self.publisher, dump)
+        self._solver = Solver(pipeline, experimenting, self._checker, options.solve_seconds, options.gate)
+        self.feed = Feed(pipeline, sources)
         self._unsolved_since: float | None = None
-        self._feed = Feed(pipeline, sources)
-        self._commands: queue.SimpleQueue[tuple[Callable[[], None], Future[None]]] = queue.SimpleQueue()
+        self._relearned, self._may_shrink = 0, self._training.is_outdated
         self._trouble: dict[str, str | None] = {}
         self._progress = self._tallies()
         self._heartbeat: float | None = time.monotonic()
 
     @property
     def served(self) -> Served | None:
-        return self._publisher.served
+        return self.publisher.served
 
     @property
     def decider(self) -> Decider:
-        return served.decider if (served := self.served) else Decider(None, self._experimenting.steering.rollout)
+        if served := self.served:
+            return served.decider
+        # The policy topic may hold another salt, and an off switch.
+        return Decider(
+            None, None if self._adopts_shares and self.publisher.sinks else self._experimenting.steering.rollout
+        )
 
     @property
     def healthy(self) -> bool:
         beat = self._heartbeat
-        return beat is not None and time.monotonic() < beat + _STUCK_SECONDS + self._options.solve_seconds
+        return beat is not None and time.monotonic() < beat + _STUCK_SECONDS + self.options.solve_seconds
 
     def run(self, stop: threading.Event) -> None:
         try:
             for source in self._sources:
                 source.start(self._pipeline.positions)
-            due = time.monotonic() + self._options.publish_every
-            first = True
-            while not stop.is_set():
-                self._heartbeat = time.monotonic()
-                knows_version = self._publisher.knows_last_version()
-                worked = self._consume()
-                self._training.learner.poll()
-                self._run_commands()
-                self._pipeline.rejections.report()
-                # The first policy does not wait for the clock once there is nothing left to read.
-                early = first and knows_version and self._has_news and self._feed.caught_up
-                if early or time.monotonic() >= due:
-                    began, first = time.monotonic(), first and not early and self.served is None
-                    self._cycle()
-                    # Consumption gets two thirds of the time at least.
-                    due = began + max(self._options.publish_every, 3 * (time.monotonic() - began))
-                elif not worked and not self._solver.refine(_IDLE_SECONDS):
-                    stop.wait(_IDLE_SECONDS)
+            self._keeper.start()
+            self._loop(stop)
+            self._keeper.stop()
             self._cycle()
+            self._keeper.seal_the_rest()
         finally:
             self._heartbeat = None
+            self._keeper.stop()
 
     def status(self) -> dict[str, Any]:
-        publisher, positions, since = self._publisher, self._pipeline.positions, self._unsolved_since
-        progress = self._progress
+        publisher, positions, since = self.publisher, self._pipeline.positions, self._unsolved_since
+        # From the source to the learner, so that a record on its way is seen in at least one place.
         lags = [source.lag(positions) for source in self._sources]
+        unfiled, ledger = self._pipeline.filing.waiting, self._keeper.status()
         by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
         held = {stream: found for source in self._sources for stream, found in source.held().items()}
         by_stream |= {stream: by_stream.get(stream, 0) + found.offsets for stream, found in held.items()}
@@ -124,52 +130,60 @@ class Service:
         return {
             "role": "learner",
             "healthy": self.healthy,
-            **progress,
+            **self._progress,
             **describe(self.served),
             "lag": sum(by_stream.values()),
             "partitions": [stream._asdict() | {"lag": lag} for stream, lag in sorted(by_stream.items())],
             "open_transaction_seconds": max((found.seconds for found in held.values()), default=0.0),
             "trouble": {part: text for part, text in trouble.items() if text},
+            "ledger": ledger | {"current": ledger["current"] and not unfiled and not any(by_stream.values())},
+            "candidate": self.candidates.status,
             "policy_change": publisher.change,
             "solve_seconds": self._solver.took,
             "gate_rests_on": self._solver.gate_rests_on,
             "unpublished_seconds": 0.0 if since is None else time.monotonic() - since,
-            "checkpoint": self._checkpoint,
+            "checkpoint": self.committer.status,
             "publish_failures": publisher.failures + sum(sink.failures for sink in publisher.sinks),
         }
 
-    def snapshots(self) -> list[dict[str, Any]]:
-        return [kept | {"lift": self._training.trials.of_version(kept["version"])} for kept in self._folder.snapshots()]
+    def solve(self) -> Policy:
+        """What the learner would serve."""
+        policy = self._solver.solve()
+        self.committer.owed = max(self.committer.owed, self._solver.looked)
+        self.renew_status()
+        return policy
 
-    def pin(self, version: int | None) -> Future[None]:
-        """Serve a kept snapshot again, under a new version, until the pin is released with None."""
-        policy = None if version is None else self._folder.read_snapshot(version).amended(pinned=version)
+    def current(self) -> Policy:
+        """The policy that new shares go out with. On the first day it has no rules."""
+        if self.served:
+            return self.served.policy
+        return without_its_rules(self.solve()) if self.options.approve else self.solve()
 
-        def command() -> None:
-            if not self._publisher.knows_last_version():
-                raise Unavailable("the policy topic has not been read yet")
-            if policy is None and self._publisher.pinned is None:
-                return
-            if not self._commit(policy or self._solve()):
-                raise Unavailable("the state folder cannot be written")
-            log.info("the pin was released" if version is None else f"version {version} is pinned")
+    def renew_status(self) -> None:
+        self._progress = self._tallies()
+        self._note("checkpoint", self.committer.trouble)
+        for part, trouble in (self._keeper.trouble | self._experimenting.trouble).items():
+            self._note(part, trouble)
 
-        return self._queued(command)
-
-    def roll_out(self, share: float | None) -> Future[None]:
-        """Set the learned arm's share, or with None let the experiment widen it. It is published at once."""
-
-        def command() -> None:
-            if not self._publisher.knows_last_version():
-                raise Unavailable("the policy topic has not been read yet")
-            self._experimenting.set_share(share)
-            self._progress = self._tallies()
-            if not self._commit(self.served.policy if self.served else self._solve()):
-                raise Unavailable("the state folder cannot be written")
-            self._progress = self._tallies()
-            log.info("the rollout is now %s", "automatic" if share is None else f"{share:.0%} of units")
-
-        return self._queued(command)
+    def _loop(self, stop: threading.Event) -> None:
+        due, first = time.monotonic() + self.options.publish_every, True
+        while not stop.is_set():
+            self._heartbeat = time.monotonic()
+            knows_version = self.publisher.knows_last_version()
+            self._adopt_shares(knows_version)
+            worked = self._consume()
+            self._training.poll()
+            worked |= self._run_commands()
+            self._pipeline.rejections.report()
+            # The first policy does not wait for the clock once there is nothing left to read.
+            early = first and knows_version and self._has_news and self.feed.caught_up
+            if early or time.monotonic() >= due:
+                began, first = time.monotonic(), first and not early and self.served is None
+                self._cycle()
+                # Consumption gets two thirds of the time at least.
+                due = began + max(self.options.publish_every, 3 * (time.monotonic() - began))
+            elif not worked and not self._solver.refine(_IDLE_SECONDS):
+                stop.wait(_IDLE_SECONDS)
 
     @property
     def _has_news(self) -> bool:
@@ -177,132 +191,148 @@ class Service:
 
     def _tallies(self) -> dict[str, Any]:
         """The part of the status that only the learner's thread may work out."""
+        findings, rejections = self._keeper.student.findings, self._pipeline.rejections
         return {
             **self._training.status(),
-            **self._pipeline.rejections.status(),
+            **rejections.status(),
             **self._experimenting.status(),
-            "open_episodes": self._pipeline.stages.joiner.open,
-            "warnings": self._checker.warnings,
+            "skipped": dict(rejections.skipped + Counter(self._keeper.skipped())),
+            "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
+            "ripening": findings.ripening_status(),
+            "warnings": [*self._checker.warnings, *findings.warnings],
             "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe},
         }
 
-    def _queued(self, command: Callable[[], None]) -> Future[None]:
-        future: Future[None] = Future()
-        self._commands.put((command, future))
-        return future
-
-    def _restore(self, path: Path, tree: Tree) -> None:
+    def _restore(self, path: Path, tree: dict[str, Any]) -> None:
         with restoring(path):
+            self.publisher.version = max(self.publisher.version, tree["version"])
+            self._experimenting.steering.version = self.publisher.version
             try:
-                checkpoint.restore(tree, self._pipeline, self._checker)
+                checkpoint.restore(tree, self._pipeline, self._experimenting, self._checker)
             except ValueError as error:
-                raise ValueError(f"{path}: {error}; go back to that setting, or use a new --state-dir") from None
-            self._publisher.version = max(self._publisher.version, tree["version"])
+                raise ValueError(f"{path}: {error}") from None
         log.info("restored %s transitions from %s", f"{self._training.learner.transitions:,}", path)
+
+    def _adopt_shares(self, knows_version: bool) -> None:
+        """If the state folder was lost, an off switch must not be lost with it."""
+        served, experimenting = self.served, self._experimenting
+        experimenting.steering.version = self.publisher.version
+        if self._adopts_shares and served and served.policy.snapshot.rollout:
+            experimenting.steering.adopt(served.policy.snapshot.rollout)
+            experimenting.active, self._training.served = True, served.policy
+            self.renew_status()
+        self._adopts_shares &= served is None and not knows_version
 
     def _consume(self) -> bool:
         pipeline, before = self._pipeline, self._training.learner.transitions
-        positions, worked = pipeline.positions, self._feed.take_one_run()
-        self._note("intake", self._feed.trouble)
-        settled = not worked and pipeline.stages.joiner.open and self._feed.caught_up and pipeline.settle()
+        positions, worked = pipeline.positions, self.feed.take_one_run()
+        self._note("intake", self.feed.trouble)
+        settled = not worked and pipeline.stages.joiner.open and self.feed.caught_up and pipeline.settle()
         if settled or pipeline.positions is not positions:
+            self._experimenting.active |= self._training.has_arms
             self._note_progress(before)
+        self._file()
         return worked
 
+    def _file(self) -> None:
+        """Hand the keeper what has been read, and tell it which streams have more."""
+        filing, positions, unread = self._pipeline.filing, self._pipeline.positions, self.feed.unread()
+        if time.monotonic() >= filing.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
+            with suppress(OSError):  # the checkpoint will fail too, and say why
+                filing.flush()
+        is_known = unread is not None and set(unread) <= positions.keys()
+        self._keeper.hear_of(
+            {stream.name for stream in unread or ()} if is_known else None, all_filed=not filing.waiting
+        )
+
+    def _run_commands(self) -> bool:
+        training, steering = self._training, self._experimenting.steering
+        before, learned, rollout, result = (
+            training.learner.transitions,
+            training.learned,
+            steering.rollout,
+            self._experimenting.result,
+        )
+        if not self._keeper.commands.run():
+            return False
+        if training.relearned != self._relearned:
+            self._relearned, self._may_shrink, self._solver.solved = training.relearned, True, None
+            self._unsolved_since = self._unsolved_since or time.monotonic()
+        if self.options.gate and result.verdict != self._experimenting.result.verdict:
+            self._solver.solved = None
+        if training.learned is not learned or steering.rollout != rollout:
+            self._note_progress(before)
+        self.renew_status()
+        if steering.rollout != rollout:
+            self._publish_shares()
+        return True
+
     def _note_progress(self, before: int) -> None:
-        self._progress = self._tallies()
-        # The second checkpoint makes the previous one current too, which frees the inbox.
-        self._checkpoints_owed = 2
+        self._progress, self.committer.owed = self._tallies(), 2
         if self._unsolved_since is None and self._training.learner.transitions > before:
             self._unsolved_since = time.monotonic()
 
-    def _run_commands(self) -> None:
-        while not self._commands.empty():
-            command, future = self._commands.get()
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(command())
-                except Unavailable as error:
-                    future.set_exception(error)
-
     def _cycle(self) -> None:
-        self._steer()
-        transitions, served = self._training.learner.transitions, self.served
-        # After a replay has begun, a policy from part of the data must not replace one from all of it.
-        behind = served is not None and transitions < served.policy.transitions and not self._feed.caught_up
-        policy = None
-        if self._solver.unfinished and not behind and self._publisher.knows_last_version():
-            policy = self._solve()
-            # A learner that refits in the background may still be short of what was published before a crash.
-            stale = self._solver.in_background and served is not None and policy.transitions < served.policy.transitions
-            wanted = self._publisher.pinned is None and self._publisher.differs(self._with_shares(policy)) and not stale
-            if not (wanted and policy.snapshot.fallback.actions):
-                policy = None
-        if policy is None and self._experimenting.active and self._publisher.knows_last_version():
-            # New shares go out even with nothing new learned, and on the first day with no policy at all.
-            current = self.served.policy if self.served else self._solve()
-            policy = current if current.snapshot.rollout != self._experimenting.steering.rollout else None
-        if (policy or self._checkpoints_owed) and not self._commit(policy):
-            self._solver.solved = None
-        if self._solver.solved == transitions:
+        training, experimenting = self._training, self._experimenting
+        training.learner.explorers = experimenting.active and experimenting.steering.plan.rollout.explorers > 0
+        self._note("episodes", self._pipeline.rejections.losses(training.learner.transitions))
+        policy = self._new_policy()
+        is_held = self.options.approve or self.publisher.pinned is not None
+        if policy and is_held:
+            self._propose(policy)
+        elif policy and self.publisher.differs(self.committer.with_shares(policy)):
+            self.candidates.withdraw()
+            if not self.committer.commit(policy):
+                self._solver.solved = None
+            self._may_shrink &= not self._solver.is_refitted
+            policy = None if self.committer.trouble else policy
+        else:
+            policy = None
+        if not self._publish_shares() and (is_held or not policy) and self.committer.owed:
+            self.committer.commit(None)
+        if self._solver.solved == training.learner.transitions and self._solver.is_refitted:
             self._unsolved_since = None
-        self._publisher.deliver()
+        self.publisher.deliver()
+        self.candidates.compare_with(self._training.served)
+        self.renew_status()
 
-    def _steer(self) -> None:
-        experimenting, served = self._experimenting, self.served
-        if adopted := self._adopts_shares and served and served.policy.snapshot.rollout:
-            # The state folder was lost, and an off switch must not be lost with it.
-            experimenting.steering.rollout, experimenting.active = adopted, True
-        self._adopts_shares &= served is None and not self._publisher.knows_last_version()
-        if self._checkpoints_owed or adopted:
-            experimenting.steer()
-        self._training.learner.explorers = experimenting.active and experimenting.steering.plan.rollout.explorers > 0
-        self._note("episodes", self._pipeline.rejections.losses(self._training.learner.transitions))
-        self._progress = self._tallies()
+    def _new_policy(self) -> Policy | None:
+        """None unless it may take the place of the one being served."""
+        training, served = self._training, self.served
+        least = served.policy.transitions if served else 0
+        # After a replay has begun, a policy from part of the data must not replace one from all of it.
+        behind = (
+            training.learner.transitions < least
+            and not self._may_shrink
+            and not (self.feed.caught_up and self._keeper.is_current)
+        )
+        if training.is_outdated or behind or not (self._solver.unfinished and self.publisher.knows_last_version()):
+            return None
+        policy = self.solve()
+        # A learner that refits in the background may still be short of what was published before a crash.
+        stale = self._solver.in_background and policy.transitions < least and not self._may_shrink
+        return policy if policy.snapshot.fallback.actions and not stale else None
 
-    def _with_shares(self, policy: Policy) -> Policy:
-        rollout = self._experimenting.steering.rollout if self._experimenting.active else None
-        return policy if policy.snapshot.rollout == rollout else policy.amended(rollout=rollout)
+    def _propose(self, policy: Policy) -> None:
+        if self.candidates.is_new(policy, self._training.served):
+            with suppress(OSError):  # the checkpoint will fail too, and say why
+                self.candidates.add(policy.amended(version=self.publisher.reserve_version(), created_at=timestamp()))
+            self.committer.owed = max(self.committer.owed, 1)
 
-    def _solve(self) -> Policy:
-        """The policy to serve."""
-        policy = self._solver.solve()
-        self._checkpoints_owed = max(self._checkpoints_owed, self._solver.looked)
-        self._progress = self._tallies()
-        return policy
-
-    def _commit(self, policy: Policy | None) -> bool:
-        """A crash after step 1 repeats dead letters, and after 2 skips a version. None loses a record."""
-        publisher, positions, began = self._publisher, self._pipeline.positions, time.monotonic()
-        try:
-            # 1. Dead letters, before the offsets that pass them.
-            self._pipeline.rejections.store_dead_letters()
-            # 2. Counts, offsets and the version, in one atomic file.
-            version = publisher.reserve_version() if policy else publisher.version
-            self._folder.write_checkpoint(checkpoint.dump(self._pipeline, self._checker) | {"version": version})
-        except OSError as error:
-            self._checkpoint = self._checkpoint | {"failures": self._checkpoint["failures"] + 1}
-            self._note("checkpoint", f"the checkpoint could not be written: {error}")
+    def _publish_shares(self) -> bool:
+        """New shares go out even with nothing new learned. Returns whether there were any."""
+        wanted, served = self._experimenting.steering.rollout, self.served
+        if not self._experimenting.active or (served and served.policy.snapshot.rollout == wanted):
             return False
-        self._checkpoint = self._checkpoint | {"timestamp": time.time(), "seconds": time.monotonic() - began}
-        self._note("checkpoint", None)
-        self._checkpoints_owed = max(self._checkpoints_owed - 1, 0)
-        # 3. Tell the sources, which only informs lag tools and frees space.
-        for source in self._sources:
-            source.checkpointed(positions, self._checkpointed)
-        self._checkpointed = positions
-        # 4. Publish, under a version that can now never mean anything else.
-        if policy:
-            try:
-                publisher.publish(self._with_shares(policy), version)
-            except OSError:
-                return False
-            self._training.served = policy
-            self._training.trials.published(policy, version)
-            log.info("published version %d, from %s transitions", version, f"{policy.transitions:,}")
+        if not self.publisher.knows_last_version():
+            return False
+        self.committer.commit(self.current())
         return True
 
     def _note(self, part: str, trouble: str | None) -> None:
-        if trouble != self._trouble.get(part):
-            log.log(logging.ERROR if trouble else logging.INFO, "%s", trouble or f"{part} works again")
+        was = self._trouble.get(part)
+        if trouble != was:
             self._trouble = self._trouble | {part: trouble}
+        # Figures in the text change all the time, and only a new kind of trouble is worth a line.
+        if _FIGURES.sub("", trouble or "") != _FIGURES.sub("", was or ""):
+            log.log(logging.ERROR if trouble else logging.INFO, "%s", printable(trouble or f"{part} works again"))

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from spdstream.data.limits import Reason
+from spdstream.experiment.results import Verdict
 
 SKIPS = (
     "tombstone",
@@ -21,8 +22,21 @@ SKIPS = (
     "late",
     "unmatched",
     "over_limit",
+    "conflict",
 )
-PARTS = ("source", "intake", "episodes", "learner", "checkpoint", "publish")
+PARTS = (
+    "source",
+    "intake",
+    "episodes",
+    "learner",
+    "checkpoint",
+    "publish",
+    "ledger",
+    "money",
+    "fields",
+    "guard",
+    "experiment",
+)
 
 # Name, where it is in the status, and help. A name that ends in _total is a counter.
 _SHARED = [
@@ -39,7 +53,7 @@ _SHARED = [
     ("rollout_explorers", "policy.rollout.explorers", "The share of units that explore."),
 ]
 _LEARNER = [
-    ("transitions_total", "transitions", "Transitions learned."),
+    ("transitions_total", "transitions", "Transitions learned. It falls when some are voided, erased or dropped."),
     ("states", "states", "States known."),
     ("pairs", "pairs", "Pairs of state and action seen."),
     ("open_episodes", "open_episodes", "Rows that wait for their episode's next step."),
@@ -58,13 +72,24 @@ _LEARNER = [
     ("lift_high", "lift.lift_high", "The upper end of the lift's 95% interval."),
     ("lift_unseen_share", "lift.unseen_share", "The share of decisions that the fresh data could not test."),
     ("experiment_lift", "experiment.lift", "Measured: the learned arm's total reward per unit, less the control's."),
-    ("experiment_lift_low", "experiment.lift_low", "The lower end of its 95% interval, which may be read at any time."),
-    ("experiment_lift_high", "experiment.lift_high", "The upper end of that interval."),
-    (
-        "experiment_explorers_lift",
-        "experiment.explorers_lift",
-        "The same for explorers, whose loss is the cost of exploring.",
-    ),
+    ("experiment_lift_low", "experiment.lift_low", "The lower end of the measured lift's interval."),
+    ("experiment_lift_high", "experiment.lift_high", "The upper end of the measured lift's interval."),
+    ("experiment_explorers_lift", "experiment.explorers_lift", "The explorers' measured lift: the cost of exploring."),
+    ("experiment_rate", "experiment.rate", "Measured: reward per unit and period of late, learned less control."),
+    ("experiment_rate_low", "experiment.rate_low", "The lower end of the measured rate's interval."),
+    ("experiment_rate_high", "experiment.rate_high", "The upper end of the measured rate's interval."),
+    ("experiment_period_seconds", "experiment.period", "The length of the period that rates are given for."),
+    ("experiment_phase", "experiment.phase", "How many times the arms have begun."),
+    ("experiment_settle_seconds", "experiment.settle", "How old units must be to prove a gain."),
+    ("ripening_decisions", "ripening.decisions", "Decisions that are still too young to be learned."),
+    ("ripe_age_seconds", "ripening.age", "The age at which a decision is learned."),
+    ("ledger_decisions", "ledger.decisions", "Decisions in the ledger."),
+    ("ledger_outcomes", "ledger.outcomes", "Outcomes in the ledger."),
+    ("ledger_bytes", "ledger.bytes", "The size of the ledger's records."),
+    ("ledger_current", "ledger.current", "1 while all that has arrived is stored, studied and learned from."),
+    ("ledger_studied_timestamp_seconds", "ledger.studied_at", "When the ledger was last studied."),
+    ("ledger_unplaced_share", "ledger.unplaced_share", "The share of the money, by size, that belongs to no decision."),
+    ("candidate_version", "candidate.version", "The version that waits to be approved."),
     ("experiment_wrong_sizes", "experiment.wrong_sizes", "1 if the arms' sizes do not fit their shares."),
 ]
 _BUDGET = [
@@ -127,6 +152,7 @@ class _StatusCollector(Collector):
             yield _family("experiment_units", "Units in the comparison.", ["arm"], units)
             halted: list[Any] = [([], status["rollout"]["halted"] is not None)]
             yield _family("rollout_halted", "1 after a proven loss has switched the rollout off.", [], halted)
+            yield from _experiment_families(status["experiment"], status["rollout"])
             lags = [([part["topic"], str(part["partition"])], part["lag"]) for part in status["partitions"]]
             yield _family(
                 "consumer_lag",
@@ -134,6 +160,25 @@ class _StatusCollector(Collector):
                 ["topic", "partition"],
                 lags,
             )
+
+
+def _experiment_families(result: dict[str, Any], rollout: dict[str, Any]) -> Iterator[Metric]:
+    stopped = [(list[str](), rollout["explorers_halted"] is not None)]
+    yield _family("explorers_halted", "1 after a proven loss has stopped the explorers.", [], stopped)
+    states = {"learned": result["guard"], "explorer": result["explorers_guard"]}
+    armed = [([arm], state == "armed") for arm, state in states.items() if state not in ("off", "not set")]
+    yield _family("experiment_guard_armed", "1 while the guards of an arm that has any can act.", ["arm"], armed)
+    verdicts = [([verdict], verdict == result["verdict"]) for verdict in get_args(Verdict)]
+    yield _family("experiment_verdict", f"1 for the verdict: {', '.join(get_args(Verdict))}.", ["verdict"], verdicts)
+    counts = [([kind], size) for kind, size in result["contamination"].items() if kind != "recent_units"]
+    yield _family("experiment_contamination", "Units in the wrong arm, and outcomes left out.", ["kind"], counts)
+    ahead = [([periods], rate) for periods, rate in result["detectable"].items()]
+    yield _family("experiment_detectable", "The smallest rate that more periods could prove.", ["periods"], ahead)
+    for name, what in (("rate", "The rate"), ("rate_low", "The lower end"), ("rate_high", "The upper end")):
+        metrics = [([metric], found[name]) for metric, found in result["metrics"].items()]
+        yield _family(f"experiment_metric_{name}", f"{what} for a further metric.", ["metric"], metrics)
+        segments = [([found["field"], found["value"]], found[name]) for found in result["segments"]]
+        yield _family(f"experiment_segment_{name}", f"{what} for a segment.", ["field", "value"], segments)
 
 
 def _budget_label(place: int, name: str) -> str:

@@ -1,9 +1,15 @@
-"""The whole way of a record: source → decode → map → join → learner. `solving.py` then makes the snapshot."""
+"""The whole way of a record.
+
+    source → decode → map ─┬→ join ──────────────────────────┬→ learner → snapshot (solving.py)
+                           └→ ledger → join, once it is ripe ┘
+
+Decisions and outcomes take the lower way, on which `keeper.py` takes over from the ledger on.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from spdstream.service.experimenting import Experimenting
+from spdstream.service.filing import Filing
 from spdstream.service.protocols import Joined, Position, Records, Stages, Stream
 from spdstream.service.rejections import Rejections
 from spdstream.service.training import Training
@@ -12,20 +18,21 @@ from spdstream.service.training import Training
 @dataclass
 class Pipeline:
     stages: Stages
+    filing: Filing
     training: Training
-    experimenting: Experimenting
     rejections: Rejections
     positions: dict[Stream, Position] = field(default_factory=dict)
 
     def take(self, records: Records, unread: Collection[Stream] | None = ()) -> None:
         """`unread` are the streams that have more. Raises `Unavailable` or `OSError` with nothing changed."""
         self.rejections.make_room()
+        self.filing.make_room()
         parsed = self.stages.decoder.decode(records.values, records.stream)
         mapped = self.stages.mapper.map(parsed)
+        self.filing.add(mapped.facts, records.stream, records.offsets)
+        self.training.spend(mapped.facts)
         joined = self.stages.joiner.join(mapped, records.stream, unread)
         self.stages.inspector.observe(parsed, joined.batch)
-        self.experimenting.observe(mapped.exposures, mapped.outcomes)
-        self.training.spend(mapped.exposures)
         joined.number(records)
         self._learn(joined)
         self.rejections.refuse(records, joined.problems)
@@ -42,4 +49,4 @@ class Pipeline:
         batch = joined.without(self.training.learner.refusals(joined.batch))
         self.rejections.skipped += joined.skipped
         if len(batch):
-            self.training.learn(batch, has_arms=self.experimenting.begun)
+            self.training.learn(batch)

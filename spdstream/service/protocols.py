@@ -4,16 +4,20 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from spdstream.data.batch import Batch
-from spdstream.data.columns import Problems
+from spdstream.data.columns import Coded, Problems
 from spdstream.data.limits import Refused
-from spdstream.forecast.checks import Survey
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from spdstream.forecast.checks import Survey
 
 TOMBSTONE = -1
 NO_RECORD = -1
@@ -30,6 +34,10 @@ class Fenced(Exception):
 class Stream(NamedTuple):
     topic: str
     partition: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.topic}[{self.partition}]"
 
 
 class Position(NamedTuple):
@@ -147,6 +155,28 @@ class Joined:
         return self.batch[kept]
 
 
+class Facts(NamedTuple):
+    """Decisions or outcomes in the ledger's columns. `order` holds each one's record and, in 24 bits, its place there.
+
+    Decisions also give their actions, and which of them the learned arm took.
+    """
+
+    columns: dict[str, "pa.Array"]
+    order: np.ndarray
+    action: Coded | None = None
+    learned: np.ndarray | None = None
+
+    @property
+    def origin(self) -> np.ndarray:
+        return self.order >> 24
+
+    def only(self, rows: np.ndarray) -> "Facts":
+        columns = {name: column.filter(rows) for name, column in self.columns.items()}
+        if self.action is None or self.learned is None:
+            return Facts(columns, self.order[rows])
+        return Facts(columns, self.order[rows], self.action[rows], self.learned[rows])
+
+
 class DeadLetter(NamedTuple):
     stream: Stream
     offset: int
@@ -184,11 +214,22 @@ class Decoder(Protocol):
 
 
 class Mapper(Protocol):
+    joins_events: bool
+
     @property
     def recipe(self) -> dict[str, Any] | None: ...
 
     def map(self, parsed: Any) -> Any:
-        """Checked rows, by role. They hold the `exposures` and `outcomes` that the experiment counts."""
+        """Checked rows, by role. Among them are the `facts` for the ledger."""
+
+    def recall(self, rows: "pa.RecordBatch") -> Batch:
+        """The ledger's joined rows, as transitions."""
+
+    def facts_of(self, events: Any) -> list[Facts]: ...
+
+    def changed_flags(self, tree: Tree) -> dict[str, str]: ...
+
+    def added_costs(self, tree: Tree, actions: Coded) -> np.ndarray: ...
 
     def dump(self) -> Tree: ...
 
@@ -206,6 +247,8 @@ class Joiner(Protocol):
 
     def censored(self) -> Batch: ...
 
+    def hand_over(self) -> Any: ...
+
     def dump(self) -> Tree: ...
 
     def restore(self, tree: Tree) -> None: ...
@@ -221,7 +264,7 @@ class Inspector(Protocol):
 
     def observe(self, parsed: Any, batch: Batch) -> None: ...
 
-    def survey(self) -> Survey | None: ...
+    def survey(self) -> "Survey | None": ...
 
 
 class Stages(Protocol):

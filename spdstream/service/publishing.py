@@ -3,10 +3,12 @@
 import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
 
+from spdstream.ledger.policies import PolicyArchive
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import replacing
@@ -20,7 +22,15 @@ log = logging.getLogger(__name__)
 class Publisher:
     """The pin is a field of the served snapshot, so it survives whatever the snapshot survives."""
 
-    def __init__(self, folder: StateFolder, policy_file: Path, sinks: Sequence[PolicySink], has_history: bool) -> None:
+    def __init__(
+        self,
+        folder: StateFolder,
+        policy_file: Path,
+        sinks: Sequence[PolicySink],
+        has_history: bool,
+        archive: PolicyArchive,
+    ) -> None:
+        self._archive = archive
         self._folder, self._policy_file, self.sinks = folder, policy_file, sinks
         last = folder.last_snapshot()
         self.served = Served(last) if last else None
@@ -30,6 +40,9 @@ class Publisher:
         self.failures = 0
         self.trouble: str | None = None
         self._undelivered = self.served
+        is_new = last and last.snapshot.rollout and not archive.find(last.version)
+        for kept in folder.snapshots() if is_new else ():  # they are from before the ledger
+            self._keep(kept["version"])
 
     @property
     def pinned(self) -> int | None:
@@ -68,6 +81,8 @@ class Publisher:
         change = policy_change(self.served.policy, policy) if self.served else None
         try:
             self._folder.write_snapshot(version, served.document, {"transitions": policy.transitions, "change": change})
+            if policy.snapshot.rollout:
+                self._archive.add(served.policy, served.document)
         except OSError as error:
             self._failed(error)
             raise
@@ -87,6 +102,11 @@ class Publisher:
             self._undelivered = self.trouble = None
         except OSError as error:
             self._failed(error)
+
+    def _keep(self, version: int) -> None:
+        with suppress(OSError, ValueError, LookupError):
+            if (policy := self._folder.read_snapshot(version)).snapshot.rollout:
+                self._archive.add(policy, policy.to_json())
 
     def _failed(self, error: OSError) -> None:
         self.failures += 1

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from typing import Any
 
 from spdstream.data.columns import Problems
@@ -20,8 +21,12 @@ _WARN_EVERY = 30.0
 
 
 class Rejections:
-    def __init__(self, dead_letters: DeadLetterSink) -> None:
-        self._dead_letters = dead_letters
+    """No letter is kept of a record that `is_erased`, by its value and key."""
+
+    def __init__(
+        self, dead_letters: DeadLetterSink, is_erased: Callable[[bytes, bytes | None], bool] = lambda *record: False
+    ) -> None:
+        self._dead_letters, self._is_erased = dead_letters, is_erased
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self.recent: deque[dict[str, Any]] = deque(maxlen=20)
@@ -78,6 +83,11 @@ class Rejections:
         self._unreported.clear()
         self._warned, self._records_since_warning = time.monotonic(), 0
 
+    def forget_examples(self) -> None:
+        """They quote their records."""
+        self.recent.clear()
+        self._unreported.clear()
+
     def status(self) -> dict[str, Any]:
         return {
             "rejected": self.refused.total(),
@@ -100,6 +110,8 @@ class Rejections:
     def _hold(self, letter: DeadLetter) -> None:
         reason = letter.problem.reason.value
         self.refused[reason] += 1
+        if self._is_erased(letter.value, letter.key):
+            return
         self._unreported[reason] += 1
         self._waiting.append(letter)
         self._waiting_bytes += (

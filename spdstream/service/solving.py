@@ -7,6 +7,7 @@ from spdstream.data.labels import printable
 from spdstream.policy import Policy
 from spdstream.policy.render.table import raw_states_warning
 from spdstream.service.checking import Checker
+from spdstream.service.experimenting import Experimenting
 from spdstream.service.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
@@ -21,8 +22,10 @@ _RESTS_ON = {
 class Solver:
     """`solved` is how many transitions the last solve had, or None if another is owed whatever arrives."""
 
-    def __init__(self, pipeline: Pipeline, checker: Checker, seconds: float, gate: bool) -> None:
-        self._stages, self._training, self._experimenting = pipeline.stages, pipeline.training, pipeline.experimenting
+    def __init__(
+        self, pipeline: Pipeline, experimenting: Experimenting, checker: Checker, seconds: float, gate: bool
+    ) -> None:
+        self._stages, self._training, self._experimenting = pipeline.stages, pipeline.training, experimenting
         self._checker, self._seconds, self._gate = checker, seconds, gate
         self._solves_left = 0
         self._wants_steps = seconds == 0
@@ -30,15 +33,21 @@ class Solver:
         self.solved: int | None = None
         self.took: float | None = None
         self.in_background = False
+        self.is_refitted = True  # whether the last policy was made after the last relearning
         self.looked = False
 
     @property
     def unfinished(self) -> bool:
-        return self._training.learner.transitions != self.solved or bool(self._solves_left) or self.in_background
+        return (
+            self._training.learner.transitions != self.solved
+            or bool(self._solves_left)
+            or self.in_background
+            or not self.is_refitted
+        )
 
     @property
     def gate_rests_on(self) -> str | None:
-        return _RESTS_ON[self._experimenting.begun] if self._gate else None
+        return _RESTS_ON[self._training.has_arms] if self._gate else None
 
     def refine(self, seconds: float) -> bool:
         """Idle time goes to further steps, unless the last solve needed none. Returns whether any were taken."""
@@ -48,37 +57,42 @@ class Solver:
 
     def solve(self) -> Policy:
         training, trials, began = self._training, self._training.trials, time.monotonic()
+        self.is_refitted = training.refitting_since is None
         training.learner.set_censored(self._stages.joiner.censored())
         training.spending.correct(training.served)
         training.learner.planned_budgets = training.spending.planned
         policy = training.spending.under_own_limits(training.learner.policy(self._seconds))
         if self._stages.mapper.recipe:
             policy = policy.amended(recipe=self._stages.mapper.recipe)
+        self.is_refitted &= not (training.relearned and training.learner.busy)
+        training.latest = policy if policy.snapshot.states else None
         fresh = policy.transitions != self.solved
         self._solves_left = 0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)
         self._wants_steps = self._seconds == 0 or not policy.converged
         self.solved, self.took = policy.transitions, time.monotonic() - began
         self._checker.poll()
         self._warn([raw_states_warning(policy), *policy.snapshot.notes, *self._checker.warnings])
-        estimate = trials.look(self._checker.unsafe) if trials.due and not self._checker.busy else None
+        # With arms, a measurement outranks a forecast, which then proves nothing.
+        estimate = (
+            trials.look(self._checker.unsafe, not training.has_arms) if trials.due and not self._checker.busy else None
+        )
         if estimate:
             log.info("%s", estimate)
-        trials.offer(policy)
+        if training.refitting_since is None:
+            trials.offer(policy)
         self.looked, self.in_background = bool(estimate), training.learner.busy or trials.due or self._checker.busy
         return self._through_the_gate(policy) if self._gate else policy
 
     def _through_the_gate(self, policy: Policy) -> Policy:
         training = self._training
-        if self._checker.unsafe:
-            training.trials.proven = None
-        proven = training.trials.proven
-        if self._experimenting.begun:  # a measurement outranks a forecast
-            proven = policy if (self._experimenting.experiment.result["lift_low"] or 0) > 0 else None
-        if proven is None:
+        experiment, trials = self._experimenting, training.trials
+        if self._checker.unsafe or (training.has_arms and experiment.result.verdict in ("loss", "unsound")):
+            trials.proven = None
+        elif training.has_arms and experiment.proves_a_gain:
+            trials.proven = policy
+        if (proven := trials.proven) is None:
             return policy.logged().amended(gate="logged")
-        self._warn(
-            [None if self._experimenting.begun else f"the gate is open, and its proof rests on {self.gate_rests_on}"]
-        )
+        self._warn([None if training.has_arms else f"the gate is open, and its proof rests on {self.gate_rests_on}"])
         return proven.amended(gate="proven")
 
     def _warn(self, warnings: list[str | None]) -> None:

@@ -1,57 +1,143 @@
-"""The learner, and what watches the transitions on their way into it."""
+"""The learner, what watches the transitions on their way into it, and what it takes to learn them all anew."""
 
 import logging
 import math
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
 
 from spdstream.data.batch import Batch
-from spdstream.deciding.arms import ARMS
-from spdstream.deciding.records import Exposures
 from spdstream.forecast.drift import DriftWatch
 from spdstream.forecast.trials import Trials
+from spdstream.learners.evidence import Evidence, evidence_for
 from spdstream.learners.protocol import LiveLearner
+from spdstream.ledger.joining import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
+from spdstream.service.protocols import Facts
 from spdstream.service.spending import Spending
 
 log = logging.getLogger(__name__)
 
 _MEAN_REWARD_SPAN = 10_000  # transitions
 _ONE_DRIFT_LASTS = 60.0
+OUTDATED = -1  # a revision that no ledger has
+
+
+class Learned(msgspec.Struct, frozen=True):
+    """What the learner holds of the ledger: the decisions up to `until`, as they stood at that `revision`.
+
+    `look_ahead` is the one that their gaps called for, if no flag set the discount.
+    """
+
+    revision: int = 0
+    until: float | None = None
+    tallies: Tallies = {}
+    look_ahead: float | None = None
+
+
+class Relearning(NamedTuple):
+    """Another thread adds the ledger's rows to `evidence`, and those that `arrive` from elsewhere meanwhile."""
+
+    evidence: Evidence
+    arrive: deque[Batch]
+    began: float
 
 
 class Training:
-    def __init__(self, learner: LiveLearner) -> None:
-        self.learner = learner
-        learner.never_wait()
-        self.trials, self.spending = Trials(), Spending(learner.budgets or ())
+    """`new_learner` takes a look-ahead that was drawn from the data.
+
+    `past` is the evidence that the ledger lacks. It is kept apart once the ledger is first learned from.
+    """
+
+    def __init__(self, new_learner: Callable[[float | None], LiveLearner]) -> None:
+        self.new_learner = new_learner
+        self.use(new_learner(None))
+        self.trials, self.spending = Trials(), Spending(self.learner.budgets or ())
         self.served: Policy | None = None
-        self.total_reward = 0.0
+        self.latest: Policy | None = None
+        self.past: Evidence | None = None
+        self.learned = Learned()
+        self.has_arms = False
+        self.relearned = 0
+        self.relearning_took = 0.0
+        self.refitting_since: float | None = None
+        self._relearning: Relearning | None = None
+        self.past_reward = 0.0
         self.mean_reward: float | None = None
         self.drifts = 0
         self.drifted_at: str | None = None
-        self._drift, self._drifted = DriftWatch(learner.prediction_errors), -math.inf
+        self._drifted = -math.inf
 
-    def spend(self, exposures: Sequence[Exposures]) -> None:
-        for part in exposures:
-            self.spending.observe_arm(part.action[part.arm == ARMS.index("learned")])
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a setting has changed, and the learner is still to be taught anew."""
+        return self.learned.revision == OUTDATED
 
-    def learn(self, batch: Batch, has_arms: bool) -> None:
-        # One change sets the detector off several times while its window shrinks.
-        if self._drift.observe(batch) and time.monotonic() > self._drifted + _ONE_DRIFT_LASTS:
-            self.drifts, self.drifted_at, self._drifted = self.drifts + 1, timestamp(), time.monotonic()
-            log.warning("drift: the system no longer behaves as learned; a half-life makes the learner follow it")
-        self.learner.learn_many(batch)
-        self.trials.observe(batch)
-        if not has_arms:  # with arms, a budget binds only the learned one
-            self.spending.observe(batch, self.served)
-        size, total = batch.transitions, batch.total_reward
-        self.total_reward += total
-        share = max(-math.expm1(-size / _MEAN_REWARD_SPAN), size / self.learner.transitions)
-        mean = total / size
-        self.mean_reward = mean if self.mean_reward is None else self.mean_reward + share * (mean - self.mean_reward)
+    @property
+    def total_reward(self) -> float:
+        return self.past_reward + sum(tally.reward - tally.cost for tally in self.learned.tallies.values())
+
+    def use(self, learner: LiveLearner) -> None:
+        learner.never_wait()
+        self.learner, self._drift = learner, DriftWatch(learner.prediction_errors)
+
+    def poll(self) -> None:
+        self.learner.poll()
+        if self.refitting_since is not None and not self.learner.busy:
+            self.relearning_took, self.refitting_since = time.monotonic() - self.refitting_since, None
+
+    def spend(self, facts: Sequence[Facts]) -> None:
+        for part in facts:
+            if part.action is not None and part.learned is not None:
+                self.has_arms = self.has_arms or part.columns["arm"].null_count < len(part.learned)
+                self.spending.observe_arm(part.action[part.learned])
+
+    def learn(self, batch: Batch) -> None:
+        """Transitions that the ledger does not hold."""
+        self._step(batch)
+        self.past_reward += batch.total_reward
+        if self.past is not None:
+            self.past.add(batch)
+        if self._relearning is not None:
+            self._relearning.arrive.append(batch)
+
+    def learn_ripe(self, batches: Sequence[Batch], learned: Learned) -> None:
+        self._set_the_past_apart()
+        for batch in batches:
+            if len(batch := batch[self.learner.refusals(batch).good_rows(len(batch))]):
+                self._step(batch)
+        self.learned = learned
+
+    def begin_relearning(self, look_ahead: float | None) -> Relearning:
+        past, evidence = self._set_the_past_apart(), evidence_for(self.new_learner(look_ahead))
+        if past.transitions:
+            evidence.restore(past.dump())
+        self._relearning = Relearning(evidence, deque(), time.monotonic())
+        return self._relearning
+
+    def end_relearning(self, learned: Learned | None) -> None:
+        """None if it failed, and the learner stays."""
+        relearning, self._relearning = self._relearning, None
+        if relearning is None or learned is None:
+            return
+        for batch in relearning.arrive:
+            relearning.evidence.add(batch)
+        explorers, is_repair = self.learner.explorers, learned.revision != self.learned.revision
+        self.use(relearning.evidence.learner(self.latest if relearning.evidence.transitions else None))
+        self.learner.explorers, self.learned = explorers, learned
+        self.learner.poll()
+        self.relearned, self.refitting_since = self.relearned + 1, relearning.began
+        if is_repair:
+            self.trials.abandon()
+        if is_repair or self.mean_reward is None:
+            self.mean_reward = self.total_reward / self.learner.transitions if self.learner.transitions else None
+        log.log(
+            logging.INFO if is_repair else logging.DEBUG, "relearned %s transitions", f"{self.learner.transitions:,}"
+        )
 
     def status(self) -> dict[str, Any]:
         return {
@@ -64,3 +150,24 @@ class Training:
             "spending": self.spending.status(),
             "lift_history": list(self.trials.history),
         }
+
+    def _set_the_past_apart(self) -> Evidence:
+        if self.past is None:
+            self.past = evidence_for(self.new_learner(None))
+            if self.learner.transitions:
+                self.past.restore(self.learner.dump())
+        return self.past
+
+    def _step(self, batch: Batch) -> None:
+        # One change sets the detector off several times while its window shrinks.
+        if self._drift.observe(batch) and time.monotonic() > self._drifted + _ONE_DRIFT_LASTS:
+            self.drifts, self.drifted_at, self._drifted = self.drifts + 1, timestamp(), time.monotonic()
+            log.warning("drift: the system no longer behaves as learned; a half-life makes the learner follow it")
+        self.learner.learn_many(batch)
+        self.trials.observe(batch)
+        if not self.has_arms:  # with arms, a budget binds only the learned one
+            self.spending.observe(batch, self.served)
+        size = batch.transitions
+        share = max(-math.expm1(-size / _MEAN_REWARD_SPAN), size / self.learner.transitions)
+        mean = batch.total_reward / size
+        self.mean_reward = mean if self.mean_reward is None else self.mean_reward + share * (mean - self.mean_reward)

@@ -14,19 +14,20 @@ from prometheus_client.exposition import choose_encoder
 
 from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.deciding.decider import Decider
-from spdstream.policy import Decision
+from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
 from spdstream.service.metrics import make_registry
 from spdstream.service.protocols import Unavailable
 from spdstream.service.served import Served
-from spdstream.web import bodies, table
+from spdstream.web import bodies, schemas, table
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.deciding import Recording, add_deciding_routes
 from spdstream.web.guard import Guard
+from spdstream.web.ledger import Ledger, add_ledger_routes
 
 _PAGES = {
     "/": ("index.html", "text/html"),
-    "/dashboard.js": ("dashboard.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("dashboard", "experiment", "page")},
     "/dashboard.css": ("dashboard.css", "text/css"),
 }
 _PAGE_HEADERS = {
@@ -52,15 +53,26 @@ class Host(Protocol):
     def status(self) -> dict[str, Any]: ...
 
 
+class Operator(Protocol):
+    def snapshots(self) -> list[dict[str, Any]]: ...
+
+    def snapshot(self, version: int) -> Policy: ...
+
+    def pin(self, version: int | None) -> Future[None]: ...
+
+    def approve(self, version: int) -> Future[None]: ...
+
+    def roll_out(self, share: float | None) -> Future[None]: ...
+
+
 @dataclass(frozen=True)
 class Controls:
     """What only a learner offers."""
 
     accept: Callable[[bytes], int]
-    snapshots: Callable[[], list[dict[str, Any]]]
-    pin: Callable[[int | None], Future[None]]
+    operator: Operator
+    ledger: Ledger
     fed_by_requests: bool
-    roll_out: Callable[[float | None], Future[None]]
 
 
 def create_app(
@@ -85,20 +97,21 @@ def create_app(
     add_deciding_routes(app, lambda: host.decider, limits, recording)
     if controls:
         _add_learner_routes(app, host, limits, controls)
+        add_ledger_routes(app, controls.ledger, limits)
 
-    @app.get("/v1/status", openapi_extra=described(gives=bodies.STATUS))
+    @app.get("/v1/status", openapi_extra=described(gives=schemas.STATUS))
     async def status() -> Response:
         """Counts, lag, lift, and anything that is failing."""
         return answer(whole_status())
 
-    @app.get("/healthz", openapi_extra=described())
+    @app.get("/healthz", openapi_extra=described(gives=schemas.HEALTH))
     async def alive() -> Response:
         """Fails when the working thread has died or is stuck."""
         if not host.healthy:
             raise HTTPException(503, "the working thread has stopped")
         return answer({"status": "ok"})
 
-    @app.get("/readyz", openapi_extra=described())
+    @app.get("/readyz", openapi_extra=described(gives=schemas.HEALTH))
     async def ready() -> Response:
         """Passes once there is a policy to serve, or at once if requests are the only source of data."""
         if not (controls and controls.fed_by_requests):
@@ -150,7 +163,7 @@ def _add_errors(app: FastAPI) -> None:
 
 
 def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool) -> None:
-    @app.post("/v1/act", openapi_extra=described(bodies.QUESTION, bodies.DECISION))
+    @app.post("/v1/act", openapi_extra=described(schemas.QUESTION, schemas.DECISION))
     async def act(request: Request) -> Response:
         """Draw an action for a state. Under a horizon, `period` says which decision of the episode this is."""
         question = parse(await read_body(request, limits, "max_record_bytes"), bodies.Question)
@@ -171,7 +184,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool
             raise Refused(str(error)) from None
 
     @app.get(
-        "/v1/policy", openapi_extra=described(gives=bodies.SNAPSHOT), responses={304: {"description": "Unchanged"}}
+        "/v1/policy", openapi_extra=described(gives=schemas.SNAPSHOT), responses={304: {"description": "Unchanged"}}
     )
     def policy(request: Request) -> Response:
         """The snapshot being served."""
@@ -187,7 +200,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool
             return Response(served.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
         return Response(served.document, 200, headers, "application/json")
 
-    @app.get("/v1/states", openapi_extra=described(), responses={"4XX": {}})
+    @app.get("/v1/states", openapi_extra=described(gives=schemas.STATES), responses={"4XX": {}})
     def states(
         search: Annotated[str, Query(max_length=1000)] = "",
         differs: bool = False,
@@ -204,41 +217,56 @@ def _accepts_gzip(header: str) -> bool:
 
 
 def _add_learner_routes(app: FastAPI, host: Host, limits: Limits, controls: Controls) -> None:
-    @app.post("/v1/transitions", openapi_extra=described(bodies.TRANSITIONS, bodies.ACCEPTED))
+    @app.post("/v1/transitions", openapi_extra=described(schemas.TRANSITIONS, schemas.ACCEPTED))
     async def transitions(request: Request) -> Response:
         """Store one transition or an array of them, durably. One bad transition refuses the request."""
         body = await read_body(request, limits, "max_request_bytes")
         return answer({"accepted": await run_in_threadpool(controls.accept, body)})
 
-    @app.get("/v1/snapshots", openapi_extra=described())
+    @app.get("/v1/snapshots", openapi_extra=described(gives=schemas.SNAPSHOTS))
     def snapshots() -> Response:
         """The snapshots that are kept, newest first."""
-        return answer(_pin_state(host) | {"snapshots": controls.snapshots()})
+        return answer(_pin_state(host) | {"snapshots": controls.operator.snapshots()})
 
-    @app.post("/v1/pin", openapi_extra=described(bodies.PIN))
+    @app.post("/v1/pin", openapi_extra=described(schemas.PIN, schemas.PINNED))
     async def pin(request: Request) -> Response:
         """Serve a kept snapshot until the pin is released. It is published again under a new version."""
         return await change_pin(parse(await read_body(request, limits, "max_record_bytes"), bodies.Pin).version)
 
-    @app.delete("/v1/pin", openapi_extra=described())
+    @app.delete("/v1/pin", openapi_extra=described(gives=schemas.PINNED))
     async def unpin() -> Response:
         """Serve the learner's policy again."""
         return await change_pin(None)
 
-    async def change_pin(version: int | None) -> Response:
-        try:
-            done = await run_in_threadpool(controls.pin, version)
-        except (LookupError, ValueError) as error:
-            raise HTTPException(404, str(error)) from None
-        await _finished(done)
+    @app.post("/v1/approve", openapi_extra=described(schemas.PIN, schemas.PINNED))
+    async def approve(request: Request) -> Response:
+        """Serve a candidate. It is published under a new version."""
+        version = parse(await read_body(request, limits, "max_record_bytes"), bodies.Pin).version
+        await _finished(await _if_kept(controls.operator.approve, version))
         return answer(_pin_state(host))
 
-    @app.post("/v1/rollout", openapi_extra=described(bodies.SHARE))
+    @app.get("/v1/snapshots/{version}", openapi_extra=described(gives=schemas.SNAPSHOT), responses={"4XX": {}})
+    async def snapshot(version: int) -> Response:
+        """A kept snapshot, or a candidate."""
+        return Response((await _if_kept(controls.operator.snapshot, version)).to_json(), 200, None, "application/json")
+
+    async def change_pin(version: int | None) -> Response:
+        await _finished(await _if_kept(controls.operator.pin, version))
+        return answer(_pin_state(host))
+
+    @app.post("/v1/rollout", openapi_extra=described(schemas.SHARE, schemas.ROLLED_OUT))
     async def rollout(request: Request) -> Response:
         """Set the share of units in the learned arm. 0 gives every unit its default, explorers too."""
         share = parse(await read_body(request, limits, "max_record_bytes"), bodies.Share).share
-        await _finished(controls.roll_out(None if share == "auto" else share))
+        await _finished(controls.operator.roll_out(None if share == "auto" else share))
         return answer(_pin_state(host) | {"rollout": host.decider.rollout})
+
+
+async def _if_kept(work: Callable[[Any], Any], version: int | None) -> Any:
+    try:
+        return await run_in_threadpool(work, version)
+    except (LookupError, ValueError) as error:
+        raise HTTPException(404, str(error)) from None
 
 
 async def _finished(command: Future[None]) -> None:

@@ -9,18 +9,7 @@ from starlette.requests import ClientDisconnect
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.web.openapi import Schema
-from spdstream.web.schemas import (  # noqa: F401
-    ACCEPTED,
-    DECISION,
-    OBJECT,
-    PIN,
-    PROBLEM,
-    QUESTION,
-    SHARE,
-    SNAPSHOT,
-    STATUS,
-    TRANSITIONS,
-)
+from spdstream.web.schemas import OBJECT, PROBLEM
 
 log = logging.getLogger(__name__)
 

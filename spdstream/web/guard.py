@@ -10,6 +10,8 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+_CUSTOMERS_DATA = ("/v1/units", "/v1/export")
+
 
 def is_loopback(host: str) -> bool:
     try:
@@ -63,12 +65,14 @@ class Guard:
             if scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), self._token):
                 return None
             return JSONResponse({"detail": "this needs the bearer token"}, 401, {"WWW-Authenticate": "Bearer"})
-        if scope["method"] in ("GET", "HEAD") or scope["path"] == "/v1/act":
+        is_private = scope["path"].startswith(_CUSTOMERS_DATA)
+        if (scope["method"] in ("GET", "HEAD") and not is_private) or scope["path"] == "/v1/act":
             return None
+        what = "requests for the ledger" if is_private else "writes"
         if not self._loopback:
             return JSONResponse(
-                {"detail": "a server bound beyond loopback accepts writes only with SPDSTREAM_TOKEN set"}, 403
+                {"detail": f"a server bound beyond loopback accepts {what} only with SPDSTREAM_TOKEN set"}, 403
             )
         if not _from_this_machine(Headers(scope=scope)):
-            return JSONResponse({"detail": "writes from another site or host name need SPDSTREAM_TOKEN set"}, 403)
+            return JSONResponse({"detail": f"{what} from another site or host name need SPDSTREAM_TOKEN set"}, 403)
         return None

@@ -26,3 +26,7 @@ def scanned_share(records, using):
     """Of the rows, by the compiled path."""
     tables = using.decoder.decode(Values.of(records)).tables
     return sum(len(table.origin) for table in tables if table.place is None) / len(records)
+
+
+def values_of(records):
+    return Values.of([json.dumps(record).encode() for record in records])

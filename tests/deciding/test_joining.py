@@ -5,13 +5,17 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spdstream import Limits
 from spdstream.data.columns import Coded
+from spdstream.ledger.schema import as_records
 from spdstream.runtime.storage import read_archive, write_archive
 from spdstream.service.protocols import Stream, Values
 from spdstream_connectors.episodes import repeats
 from spdstream_connectors.episodes.events import DECISION, EVENT, OUTCOME, SIGHTING, Events
 from spdstream_connectors.episodes.joining import TimeJoin
+from spdstream_connectors.mapping.mapper import Mapper
 from testbed.decoding import Decoding
+from tests.connectors.decoding import values_of
 from tests.deciding.plain_joiner import PlainJoiner
 
 MAIN, BILLS = Stream("main", 0), Stream("bills", 0)
@@ -167,11 +171,17 @@ def test_own_records_are_read_alike_in_compiled_code_and_one_by_one(raw, changes
         records[place][list(records[place])[field % len(records[place])]] = value
 
     def read(scans):
-        stages = Decoding(scans=scans, features=("x", "y") * raw, outcome_wait=1)
-        mapped = stages.mapper.map(stages.decoder.decode(Values.of([json.dumps(r).encode() for r in records])))
-        entered = sorted(row for part in mapped.exposures for row in zip(part.time, part.keys, part.arm, strict=True))
-        decoded = stages.joiner.join(mapped)
-        batch = decoded.batch
+        stages, values = Decoding(scans=scans, features=("x", "y") * raw, outcome_wait=1), values_of(records)
+        decoded = stages.decode(values)
+        batch, filed = (
+            decoded.batch,
+            Mapper(stages.mapper.fields, Limits(), ledger=True).map(stages.decoder.decode(values)),
+        )
+        tables = (
+            as_records(len(part.order), part.columns).append_column("order", [part.order]) for part in filed.facts
+        )
+        rows = [row | {"state": json.loads(row["state"] or "0")} for table in tables for row in table.to_pylist()]
+        entered = sorted(rows, key=lambda row: row["order"])
         states = batch.fields.records() if raw else batch.state.tolist()
         return decoded.problems.keys(), decoded.skipped, entered, states, batch.reward.tolist(), batch.offer.tolist()
 

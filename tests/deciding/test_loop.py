@@ -31,13 +31,15 @@ def test_from_no_log_to_a_measured_gain_and_the_off_switch(learner, start, cli):
             if number >= 2:
                 version = server.published(1200 * (number - 1)).version
                 wait_for(lambda: client.policy.version >= version)  # noqa: B023
-        result = server.until(lambda: (status := server.status())["lag"] == 0 and status["experiment"])
+        result = server.digested()["experiment"]
         assert 0 < result["lift_low"] < result["lift"] < 24 and sum(result["units"].values()) == 1200
         assert server.metric("experiment_lift_low") == pytest.approx(result["lift_low"], rel=0.2) and client.lost == 0
 
         assert "a customer (" in cli("rollout", "0.5", "--url", server.url)
         server.stop()
-        assert client.decide({"idle": True}, 1, "none").action in ("none", "coupon")
+        outage = [client.decide({"idle": True}, unit, "none", ["none", "coupon"], 240 * DAY) for unit in range(200)]
+        assert {one.action for one in outage if one.arm == "learned"} == {"coupon"}
+        assert {one.action for one in outage if one.arm == "control"} == {"none"}
         server = start("run", *flags)
         assert server.status()["rollout"]["learned"] == 0.5
         assert "The rollout is off" in cli("rollout", "0", "--url", server.url)
@@ -135,6 +137,6 @@ def test_every_reward_counts_once_through_replicas_repeats_and_kills(broker, sta
     wait_for(lambda: replicas[1].status()["recording"]["waiting"] == 0)
     bills.write([json.dumps({"who": "clock", "reward": 0, "time": 5000 + k}).encode() for k in range(4)])
     learner.published(1200)
-    status = learner.status()
+    status = learner.until(lambda: (found := learner.digested())["total_reward"] == total and found)
     assert (status["transitions"], status["total_reward"], status["rejected"]) == (1200, total, 0)
     assert sum(status["experiment"]["units"].values()) == 200 and "late" not in status["skipped"]

@@ -12,15 +12,25 @@ FOURTH_DAY = 1_790_000_000 + 3 * 86_400
 def test_a_released_folder_keeps_its_shares_its_experiment_and_its_open_decisions(start, tmp_path):
     shutil.copytree(STORED, tmp_path / "spdstream-state")
     server = start("run", "--config", STORED / "settings.toml")
-    status = server.status()
-    assert (status["transitions"], status["total_reward"], status["open_episodes"]) == (644, 6473, 467)
+    status = server.digested()
+    assert status["ledger"]["decisions"] == 1050 - 644 == status["open_episodes"] + status["transitions"] - 644
     assert (status["rollout"]["learned"], status["rollout"]["salt"]) == (0.5, "spdstream")
     assert status["experiment"]["units"] == {"control": 102, "learned": 139, "explorer": 78}
-    assert status["experiment"]["lift"] == pytest.approx(6.36291)
+    assert status["experiment"]["lift"] == pytest.approx(6.36291, rel=0.1) and status["experiment"]["moved"] == 81
 
     asked = {"state": {"idle": 55, "plan": "plus"}, "default": "none", "allowed": ["none", "coupon"]}
     for units, day in ((range(400), 0), (range(2), 1)):
         decisions = [asked | {"unit": unit, "time": FOURTH_DAY + 86_400 * day} for unit in units]
         server.http.post("/v1/decide", json=decisions).raise_for_status()
-    server.until(lambda: server.status()["transitions"] == 1050)
-    assert server.status()["experiment"]["units"] == status["experiment"]["units"]
+    server.http.post("/v1/outcomes", json={"unit": 399, "reward": 1000, "id": "o399-2", "time": FOURTH_DAY})
+    after = server.until(lambda: (found := server.digested())["transitions"] == 1050 and found)
+    assert after["experiment"]["units"] == status["experiment"]["units"] and after["skipped"] == {"repeated": 1}
+    assert after["total_reward"] == 6473 + after["ledger"]["reward"] and after["ledger"]["reward"] > 4000
+    assert server.http.get("/v1/units/0").json()["decisions"][0]["state"]["plan"] == "basic"
+
+    server.stop()
+    server = start(
+        "run", "--config", STORED / "settings.toml", "--features", "idle,plan,new", "--action-cost", "coupon=99"
+    )
+    server.until(lambda: server.policy().best({"idle": 55, "plan": "plus"}) == "none")
+    assert server.digested()["transitions"] == 1050

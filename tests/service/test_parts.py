@@ -3,43 +3,35 @@ import sqlite3
 import threading
 from contextlib import closing
 
+import httpx
 import pytest
-from fastapi.testclient import TestClient
 
-from spdstream import SPD, Limits, Policy
+from spdstream import SPD, Policy
+from spdstream.cli import settings
+from spdstream.cli.commands.run import assembled
 from spdstream.data.limits import Refused
-from spdstream.experiment.rollout import Plan
 from spdstream.service import loop
-from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
-from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetter, Stream
-from spdstream.service.rejections import Rejections
 from spdstream.service.served import policy_change
-from spdstream.service.training import Training
-from spdstream.web.app import create_app
 from spdstream_connectors.dead_letter_file import DeadLetterFile
 from spdstream_connectors.inbox import Inbox
-from tests.connectors.test_decoding import decoder
 from tests.samples import garnet_rows, learned
 
 
 def test_a_dead_or_stuck_learner_fails_the_health_check(tmp_path, monkeypatch):
-    inbox, learner = Inbox(tmp_path / "inbox"), SPD()
-    pipeline = Pipeline(
-        decoder(), Training(learner), Experimenting(Plan()), Rejections(DeadLetterFile(tmp_path / "dead"))
-    )
-    service = loop.Service(pipeline, StateFolder(tmp_path, 3), [inbox], [], loop.Options())
-    http = TestClient(create_app(service, Limits()))
-    assert http.get("/healthz").status_code == 200
-    with monkeypatch.context() as patch:
-        patch.setattr(loop, "_STUCK_SECONDS", -1000)
-        assert http.get("/healthz").status_code == 503
-    inbox.append([b"[0,0,0,1]"])
-    monkeypatch.setattr(learner, "learn_many", lambda rows: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        service.run(threading.Event())
-    assert http.get("/healthz").status_code == 503 and "spdstream_healthy 0" in http.get("/metrics").text
+    with assembled(settings.Run(state_dir=tmp_path, port=0), threading.Event()) as (service, inbox, url):
+        assert httpx.get(f"{url}/healthz").status_code == 200
+        with monkeypatch.context() as patch:
+            patch.setattr(loop, "_STUCK_SECONDS", -1000)
+            assert httpx.get(f"{url}/healthz").status_code == 503
+        inbox.append([b"[0,0,0,1]"])
+        monkeypatch.setattr(SPD, "learn_many", lambda *rows: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            service.run(threading.Event())
+        assert (
+            httpx.get(f"{url}/healthz").status_code == 503 and "spdstream_healthy 0" in httpx.get(f"{url}/metrics").text
+        )
 
 
 def test_the_folder_keeps_two_checkpoints_and_recent_snapshots(tmp_path):

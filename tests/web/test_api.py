@@ -83,7 +83,7 @@ def test_another_sites_page_cannot_write(server, headers):
 def test_beyond_loopback_writes_need_a_token(token, code):
     host = Replica()
     host.serve(learned([ROW]).policy())
-    app = create_app(host, Limits(), Controls(len, list, None, True, None), token, loopback=False)
+    app = create_app(host, Limits(), Controls(len, None, None, True), token, loopback=False)
     http = TestClient(app, base_url="http://localhost", headers={"Authorization": "Bearer key"})
     assert http.post("/v1/transitions", json=ROW).status_code == code
     assert http.post("/v1/act", json={"state": "low"}).status_code == 200

@@ -1,11 +1,14 @@
 """Picks out the records that `decide` and `outcome` write, and lays them out in columns."""
 
 import re
+from collections.abc import Iterable
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import msgspec
 import numpy as np
+import pyarrow as pa
 
 from spdstream.data.columns import Coded, Column, Problems, column_of_values, converted
 from spdstream.data.limits import Refused
@@ -14,6 +17,7 @@ from spdstream.service.protocols import Values
 from spdstream_connectors.decoding.envelopes import parse_json
 from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Wanted
 from spdstream_connectors.decoding.json_format import Json
+from spdstream_connectors.decoding.members import member_texts
 from spdstream_connectors.mapping.own_records import OwnTable
 
 MARK = f'"{TAG}"'.encode()
@@ -43,7 +47,15 @@ def take_own_records(
                 problems[record] = error.with_traceback(None)
     for kind, records in found.items():
         columns = {f.name: column_of_values(list(map(attrgetter(f.name), records.values()))) for f in _FIELDS[kind]}
-        tables.append(OwnTable(kind is DecisionRecord, np.array(list(records)), columns))
+        tables.append(
+            OwnTable(
+                kind is DecisionRecord,
+                np.array(list(records)),
+                columns,
+                None,
+                partial(_encoded_states, records.values()),
+            )
+        )
     return tables
 
 
@@ -52,6 +64,8 @@ def _like(sample: bytes, values: Values, pending: np.ndarray, features: tuple[st
     try:
         kind, document = type(decode_record(sample)), parse_json(sample)
     except Refused:
+        return None
+    if document.get("metrics"):  # their names vary, so no template fits
         return None
     spread = features if isinstance(document.get("state"), dict) and kind is DecisionRecord else ()
     given = [field for field in _FIELDS[kind] if field.name in document and not (spread and field.name == "state")]
@@ -67,7 +81,18 @@ def _like(sample: bytes, values: Values, pending: np.ndarray, features: tuple[st
         pending[matched.records] = True
         return None
     state = dict(zip(spread, matched.columns[len(given) :], strict=True))
-    return OwnTable(kind is DecisionRecord, matched.records, columns, state)
+    return OwnTable(
+        kind is DecisionRecord, matched.records, columns, state, partial(_copied_states, values.only(matched.records))
+    )
+
+
+def _copied_states(values: Values) -> pa.Array:
+    copied = member_texts(values, "state")
+    return _encoded_states(map(decode_record, values.each(np.arange(len(values))))) if copied is None else copied
+
+
+def _encoded_states(records: Iterable[Any]) -> pa.Array:
+    return pa.array([msgspec.json.encode(record.state) for record in records], pa.string())
 
 
 def _typed(column: Column, kind: Any, wrong: Problems) -> Column:

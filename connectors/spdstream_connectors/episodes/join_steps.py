@@ -20,7 +20,7 @@ DROPPED = ("late", "unmatched", "unstitched")
 TOTALS = np.dtype(
     [(name, "i8") for name in ("most", "entries", "free", "held", "open", "oldest", "newest", "finished")]
     + [(name, "i8") for name in (*DROPPED, "ends_at_last_row", "one_step", "lingers")]
-    + [("expiry", "f8"), ("longest_gap", "f8")]
+    + [("expiry", "f8"), ("longest_gap", "f8"), ("look_ahead", "f8")]
 )
 
 
@@ -161,6 +161,8 @@ def _take_first(join: Join, unit: Any) -> None:
         elif late or event["named"] != 0:
             totals["late"] += 1
         else:
+            if totals["look_ahead"]:
+                event["reward"] *= np.exp((last["time"] - event["time"]) / totals["look_ahead"])
             _credit(last, event)
     elif event["kind"] != SPENT:
         totals["late"] += late

@@ -13,6 +13,7 @@ from spdstream.service.protocols import NO_RECORD, Joined, Stream
 from spdstream_connectors.episodes.events import DECISION, Events
 from spdstream_connectors.episodes.joining import TimeJoin
 from spdstream_connectors.episodes.ordering import Ordering
+from spdstream_connectors.episodes.ripening import Ripe, Ripening
 from spdstream_connectors.episodes.stitching import Stitcher
 from spdstream_connectors.episodes.watermark import Watermark
 from spdstream_connectors.mapping.fields import Fields
@@ -20,7 +21,10 @@ from spdstream_connectors.mapping.mapper import Mapped
 
 
 class Joiner:
-    """With `whole_log`, rows that are joined by time may come in any order, and wait for `finish`."""
+    """With `whole_log`, rows that are joined by time may come in any order, and wait for `finish`.
+
+    Under a look-ahead, and for what `decide` wrote, silence is then an ending, and only ripe decisions are given.
+    """
 
     def __init__(self, fields: Fields, whole_log: bool = False) -> None:
         bounds = (fields.max_open_episodes, fields.episode_expiry, fields.ends_at_last_row)
@@ -30,6 +34,8 @@ class Joiner:
         self._whole_log, self._reads_rows = whole_log, fields.joins
         self._rows_end_themselves = False
         self._ordering: Ordering | None = None
+        self._fields, self.ripe = fields, Ripe()
+        self._ripening = Ripening() if fields.look_ahead or not fields.joins else None
 
     @property
     def open(self) -> int:
@@ -63,13 +69,21 @@ class Joiner:
 
     def finish(self) -> Iterator[Joined]:
         """The transitions that had to wait for the end of a whole log."""
-        for rows, cells in self._ordering.in_order() if self._ordering else ():
+        fields = self._fields
+        if self._ordering and self._ripening:
+            self._by_time.end_in_silence(fields.look_ahead)
+            self.ripe = self._ripening.ripe(fields.look_ahead, fields.one_step or fields.ends_at_last_row)
+        for rows, cells in self._ordering.in_order(fields.look_ahead or np.inf) if self._ordering else ():
             self._by_time.add(rows, cells, np.nextafter(rows["time"], -np.inf))
             yield self._finished()
         self._by_time.end()
         yield self._finished()
         if self.stitcher:
             yield Joined(*self.stitcher.end(), Problems())
+
+    def hand_over(self) -> Events | None:
+        """What waits to be joined by time, for a ledger to take over."""
+        return self._by_time.hand_over() if self._by_time.open else None
 
     def dump(self) -> Tree:
         return {
@@ -92,7 +106,10 @@ class Joiner:
         self._rows_end_themselves |= self._reads_rows and bool(rows["done"][rows["kind"] == DECISION].any())
         if self._whole_log:
             self._ordering = self._ordering or Ordering()
-            self._ordering.add(*self._by_time.pool.put(events))
+            rows, cells = self._by_time.pool.put(events)
+            self._ordering.add(rows, cells)
+            if self._ripening:
+                self._ripening.add(rows)
             return
         now = self._watermark.ticks(rows["time"])
         waits = self._wait or self._watermark.held_back
@@ -105,6 +122,8 @@ class Joiner:
     def _with_finished(self, joined: Joined) -> Joined:
         finished, dropped = self._by_time.take()
         joined.skipped += dropped
+        if finished is not None and finished.time is not None and (young := finished.time > self.ripe.until).any():
+            finished, joined.skipped["ripening"] = finished[~young], int(young.sum())
         if finished is not None:
             unnumbered = replace(joined.batch, serial=np.zeros(len(joined.batch), np.uint64))
             joined.batch = join_batches([unnumbered, finished]) if len(unnumbered) else finished
@@ -113,4 +132,4 @@ class Joiner:
 
 
 def _name(stream: Stream | None) -> str:
-    return f"{stream.topic}[{stream.partition}]" if stream else ""
+    return stream.name if stream else ""

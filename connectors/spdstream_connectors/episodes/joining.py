@@ -9,7 +9,7 @@ from spdstream.data.batch import Batch, join_batches
 from spdstream.data.keys import keys_within
 from spdstream.runtime.storage import Tree
 from spdstream_connectors.episodes import join_steps
-from spdstream_connectors.episodes.events import EVENT, LabelPool, chosen
+from spdstream_connectors.episodes.events import EVENT, LABELS, Events, LabelPool, chosen
 from spdstream_connectors.episodes.timer_queue import empty_timer_queue, with_room
 
 _AT_ONCE = 1 << 16
@@ -50,6 +50,10 @@ class TimeJoin:
             join_steps.add(self._join, rows[part], slots, until[part])
             self._collect()
 
+    def end_in_silence(self, look_ahead: float | None) -> None:
+        """From now on a unit's last decision is an ending, and an outcome is discounted by its delay."""
+        self._totals["ends_at_last_row"], self._totals["look_ahead"] = True, look_ahead or 0.0
+
     def settle(self, until: float) -> None:
         if self.open:
             join_steps.settle(self._join, float(until))
@@ -73,6 +77,17 @@ class TimeJoin:
         if not self._settings["lingers"] and len(self.pool) > self._tidy_at:
             self.restore(self.dump())
         return finished, +dropped
+
+    def hand_over(self) -> Events:
+        """Everything that waits, which it then forgets."""
+        slots = self._slots(self.open)
+        rows, order = chosen(self._join.events, slots), np.arange(len(slots)) << 24
+        fields = self.pool.frame(_widened(self._cells[slots], len(self.pool.names)))
+        events = Events(
+            rows, order >> 24, order, 0 * order, tuple(self.pool.labels(name, rows) for name in LABELS), fields
+        )
+        self._begin()
+        return events
 
     def dump(self) -> Tree:
         slots = self._slots(self.open)

@@ -28,8 +28,11 @@ class Ordering:
             "INSERT INTO events VALUES (?, ?, ?, ?)", zip(*(c.tolist() for c in columns), strict=True)
         )
 
-    def in_order(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Rows of one moment keep the file's order. An outcome that names its decision comes right after it."""
+    def in_order(self, look_ahead: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Rows of one moment keep the file's order.
+
+        An outcome that names its decision comes right after it, and is discounted by the time that it was moved back.
+        """
         run, size = self._database.execute, EVENT.itemsize + 8 * self._width
         run("CREATE INDEX named ON events (named) WHERE named <> 0 AND NOT is_outcome")
         run(
@@ -43,6 +46,8 @@ class Ordering:
             data = b"".join(body.ljust(size, b"\xff") for _, body in found)  # eight such bytes are a NaN
             bodies = np.frombuffer(data, np.uint8).reshape(-1, size)
             rows = bodies[:, : EVENT.itemsize].copy().view(EVENT).ravel()
-            rows["time"] = [time for time, _ in found]
+            times = np.array([time for time, _ in found])
+            rows["reward"] *= np.exp(-(rows["time"] - times).clip(0) / look_ahead)
+            rows["time"] = times
             yield rows, np.frombuffer(bodies[:, EVENT.itemsize :].tobytes()).reshape(len(rows), self._width)
         self._database.close()

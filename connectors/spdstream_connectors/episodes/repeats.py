@@ -33,6 +33,12 @@ def _admit(newer: np.ndarray, older: np.ndarray, room: int, keys: np.ndarray, ne
     return len(keys), room
 
 
+@kernel
+def _look_up(newer: np.ndarray, older: np.ndarray, keys: np.ndarray, held: np.ndarray) -> None:
+    for row, key in enumerate(keys):
+        held[row] = key != 0 and (newer[_place(newer, key)] == key or older[_place(older, key)] == key)
+
+
 class Repeats:
     def __init__(self) -> None:
         self._newer, self._older, self._room = np.zeros(_PLACES, np.int64), np.zeros(_PLACES, np.int64), WINDOW
@@ -47,6 +53,13 @@ class Repeats:
             if done < len(keys):
                 self._begin_window()
         return new
+
+    def holds(self, keys: np.ndarray) -> np.ndarray:
+        """Whether each is remembered. None is from now on."""
+        held = np.zeros(len(keys), bool)
+        if self._used:
+            _look_up(self._newer, self._older, keys, held)
+        return held
 
     def dump(self) -> Tree:
         tables = {"older": self._older, "newer": self._newer}

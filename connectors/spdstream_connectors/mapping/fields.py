@@ -58,6 +58,7 @@ class Fields:
     outcome_names: dict[str, str] = field(default_factory=dict)
     outcome_wait: float = 60.0
     rows_are: Literal["transitions", "outcomes", "states", "anything"] = "transitions"
+    look_ahead: float | None = None
 
     @classmethod
     def for_states(cls, policy: Policy) -> "Fields":
@@ -94,6 +95,8 @@ class Fields:
             raise ValueError("--episode finds each row's next state, so it excludes --next-state and weighted rows")
         if self.outcomes_follow and self.episode and not self.joins:
             raise ValueError("outcomes are joined to decisions by their times, so they need --time and no --step")
+        if self.look_ahead and self.step:
+            raise ValueError("--look-ahead puts an episode's rows in order by --time, so it excludes --step")
         if self.reward_range and self.reward_range[0] > self.reward_range[1]:
             raise ValueError("--reward-range must be LOW,HIGH with the lower number first")
         for text in (self.reward, self.cost, self.done, self.truncated, self.where):

@@ -1,10 +1,12 @@
-"""Reads the records that `decide` and `outcome` write as events to join, and as events of the experiment."""
+"""Reads the records that `decide` and `outcome` write as checked events."""
 
 import itertools
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from spdstream.data.batch import Batch
 from spdstream.data.cells import Cell, matched_names
@@ -26,23 +28,25 @@ from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.data.raw import checked_record
 from spdstream.data.times import to_seconds
 from spdstream.data.transition import Offer, listed
-from spdstream.deciding.arms import ARMS, unit_text
-from spdstream.deciding.records import Exposures, Outcomes
+from spdstream.deciding.arms import unit_text
+from spdstream.deciding.records import checked_metrics
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.mapping.roles import order_of
 from spdstream_connectors.mapping.rows import RowReader
 from spdstream_connectors.mapping.texts import Texts
 
-_ARM_NUMBERS = {None: -1} | {arm: number for number, arm in enumerate(ARMS)}
-
 
 class OwnTable(NamedTuple):
-    """Decisions or else outcomes, with a column for each field of their record. States may be spread by feature."""
+    """Decisions or else outcomes, with a column for each field of their record. States may be spread by feature.
+
+    `states` gives the decisions' whole states, as JSON.
+    """
 
     decides: bool
     origin: np.ndarray
     columns: dict[str, Column]
     features: dict[str, Column] | None = None
+    states: Callable[[], pa.Array] | None = None
 
 
 def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Problems) -> Events:
@@ -53,32 +57,7 @@ def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Probl
     return events
 
 
-def experiment_events(tables: list[OwnTable], own: list[Events], kept: Events) -> tuple[list[Exposures], Outcomes]:
-    """`own` are the tables' events, and `kept` all that are good and new. What an action cost is an outcome too."""
-    rows, exposures = kept.rows, list[Exposures]()
-    earns = rows["kind"] == OUTCOME
-    if any(table.decides for table in tables):
-        exposures, origin = _exposures(list(zip(tables, own, strict=True)), kept.origin)
-        earns |= np.isin(kept.origin, origin, kind="table")
-    earns &= rows["reward"] != 0
-    return exposures, Outcomes(rows["unit"][earns], rows["time"][earns], rows["reward"][earns])
-
-
-def _exposures(own: list[tuple[OwnTable, Events]], kept: np.ndarray) -> tuple[list[Exposures], np.ndarray]:
-    """The decisions among the records `kept` that name an arm, and their records."""
-    parts, origins = [], []
-    for table, events in own:
-        if table.decides:
-            columns, arms = table.columns, coded(table.columns["arm"])
-            arm = np.array(list(map(_ARM_NUMBERS.__getitem__, arms.values)))[arms.codes]
-            about = (arm, coded(columns["shares"]), _floats(columns["value"]), events.labels[1])
-            rows = (arm >= 0) & np.isin(table.origin, kept, kind="table")
-            parts.append(Exposures(columns["unit"], events.rows["unit"], events.rows["time"], *about).only(rows))
-            origins.append(table.origin[rows])
-    return parts, np.concatenate(origins)
-
-
-def _floats(column: Column) -> np.ndarray:
+def as_floats(column: Column) -> np.ndarray:
     return column.astype(float) if isinstance(column, np.ndarray) else np.array(column.values, float)[column.codes]
 
 
@@ -89,8 +68,13 @@ class _Reading:
         self._shared = {"unit": self._keys("unit"), "time": self._times(), "named": self._keys("decision_id")}
 
     def outcomes(self) -> Events:
-        reward, done, blank = _floats(self._columns["reward"]), _floats(self._columns["done"]), unlabelled(self._size)
+        reward, done, blank = (
+            as_floats(self._columns["reward"]),
+            as_floats(self._columns["done"]),
+            unlabelled(self._size),
+        )
         self._rows.check_rewards(Batch(blank, blank, blank, reward, done), self.problems)
+        converted(self._columns["metrics"], partial(checked_metrics, limits=self._limits), self.problems)
         return self._events(self._keys("id"), (), None, kind=OUTCOME, reward=reward, done=done)
 
     def decisions(self) -> Events:
@@ -129,7 +113,9 @@ class _Reading:
         """Their labels, their raw fields, and whether each has any."""
         if features := self._table.features:
             return unlabelled(self._size), frame_of(features, self._size, self._limits, self.problems), True
-        read = converted(self._columns["state"], partial(_state, rows=self._rows, limits=self._limits), self.problems)
+        read = converted(
+            self._columns["state"], partial(read_state, rows=self._rows, limits=self._limits), self.problems
+        )
         labels, cells = zip(*(pair or (None, None) for pair in read.values), strict=True)
         raw = np.array([own is not None for own in cells])[read.codes]
         fields = frame_of_records([own or {} for own in cells])[read.codes] if raw.any() else None
@@ -139,10 +125,10 @@ class _Reading:
         try:
             return None if drawn[-1] is None else _known_offer(*drawn, self._limits)
         except TypeError:  # an action of several fields is a list, which cannot be a key
-            return _offer(*drawn, self._limits)  # type: ignore[call-arg]
+            return read_offer(*drawn, self._limits)  # type: ignore[call-arg]
 
 
-def _state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None, dict[str, Cell] | None]:
+def read_state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None, dict[str, Cell] | None]:
     fields = rows.fields
     if not fields.features:
         if isinstance(raw, dict) and not fields.recipe:
@@ -163,7 +149,7 @@ def _state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None, dic
     return None, found
 
 
-def _offer(
+def read_offer(
     offered: tuple[Any, ...], shares: tuple[float, ...], allowed: tuple[Any, ...] | None, action: Label, limits: Limits
 ) -> Offer | None:
     if not offered:
@@ -180,4 +166,4 @@ def _offer(
     return Offer(actions, probabilities, allowed is not None)
 
 
-_known_offer = lru_cache(maxsize=20_000)(_offer)
+_known_offer = lru_cache(maxsize=20_000)(read_offer)

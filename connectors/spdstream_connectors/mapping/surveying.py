@@ -40,7 +40,11 @@ class Surveyor:
         self._rows, self._fields, self._limits = rows, rows.fields, limits
         fields = self._fields
         self._follows_episodes = bool(fields.episode) and not (
-            fields.one_step or fields.ends_at_last_row or fields.outcomes_follow or fields.done == ""
+            fields.one_step
+            or fields.ends_at_last_row
+            or fields.outcomes_follow
+            or fields.look_ahead
+            or fields.done == ""
         )
         self._parts: list[_Part] = []
         self._actions, self._labels = Labels(), Labels()

@@ -37,7 +37,7 @@ def _line(figures: dict[str, Any]) -> str:
 
 
 def _panel(figures: dict[str, Any], news: list[str]) -> Text:
-    text = Text()
+    text = Text(no_wrap=True, overflow="ellipsis")  # a display that outgrows the terminal would scroll
     for name, key, style in (
         ("Hand rule", "hand_rule", "yellow"),
         ("Learned", "learned", "green"),
@@ -53,6 +53,11 @@ def _panel(figures: dict[str, Any], news: list[str]) -> Text:
         text.append(" by version {policy_version}, from {transitions:,} transitions.".format(**figures))
     text.append("".join(f"\n  {line}" for line in news))
     return text.append("\n  Ctrl-C stops.", "dim")
+
+
+def _is_news(figures: dict[str, Any], said: dict[str, Any] | None) -> bool:
+    """Where the display cannot update in place, only a clear step forward is worth more lines."""
+    return said is None or figures["gap_closed"] > said["gap_closed"] + 0.05 or figures["rollout"] != said["rollout"]
 
 
 def _simulate(
@@ -73,11 +78,13 @@ def _simulate(
         "optimum": story.optimum,
     }
     figures |= {"learned": None, "gap_closed": None}
-    said: list[str] = []
+    said, news = None, list[str]()
     with Live(console=console, auto_refresh=False) if console.is_terminal else ExitStack() as live:
         while not stop.wait(story.SECONDS_PER_STEP) and (seconds is None or time.monotonic() < began + seconds):
             decider, status = service.decider, service.status()
-            if status["lag"] < _MOST_LAG:  # a slow machine gets a slower business
+            # A slow machine gets a slower business.
+            ledger = status["ledger"]
+            if status["lag"] < _MOST_LAG and (ledger["current"] or ledger["work"] or not ledger["decisions"]):
                 send(story.step(decider))
             policy = decider.policy
             changed = policy is not None and policy.transitions > 0 and policy.version != figures["policy_version"]
@@ -93,12 +100,14 @@ def _simulate(
                 "experiment": status["experiment"],
                 "rollout": status["rollout"],
             }
+            news = story.news(status, policy)
             if isinstance(live, Live):
-                live.update(_panel(figures, story.news(status, policy)), refresh=True)
-            elif changed and not quiet:
-                news = story.news(status, policy)
-                print(_line(figures), *(f"         {line}" for line in news if line not in said), sep="\n", flush=True)
-                said = news
+                live.update(_panel(figures, news), refresh=True)
+            elif changed and not quiet and _is_news(figures, said):
+                print(_line(figures), *(f"         {line}" for line in news[:2]), sep="\n", flush=True)
+                said = dict(figures)
+    if said:
+        print(_line(figures), *(f"         {line}" for line in news), sep="\n")
     return figures
 
 

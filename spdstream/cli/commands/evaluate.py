@@ -76,7 +76,8 @@ def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:
 
 
 def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[Reading, Holdout, Fingerprint]:
-    reading = Reading(given, paths, gamma=policy.snapshot.learner.get("gamma"))
+    learner = policy.snapshot.learner
+    reading = Reading(given, paths, gamma=learner.get("gamma"), look_ahead=learner.get("look_ahead"))
     holdout = Holdout.for_policy(policy, wiring.limits(given), bool(given.cluster))
     fingerprint = Fingerprint()
     for batch in reading.batches(holdout.refusals):

@@ -5,7 +5,7 @@ from spdstream.cli.printing import print_json
 from spdstream.cli.remote import ask
 from spdstream.data.labels import printable
 from spdstream.data.limits import quoted
-from spdstream.experiment.words import experiment_line, shares_line
+from spdstream.experiment.words import experiment_lines, shares_line
 
 
 def run_rollout(given: settings.Remote, share: str | None, as_json: bool) -> None:
@@ -16,7 +16,7 @@ def run_rollout(given: settings.Remote, share: str | None, as_json: bool) -> Non
         raise ValueError(f"{given.url} is not a learner")
     if as_json:
         return print_json({name: status[name] for name in ("policy_version", "rollout", "experiment")})
-    return print(printable(shares_line(status["rollout"])), printable(experiment_line(status["experiment"])), sep="\n")
+    return print(*map(printable, [shares_line(status["rollout"]), *experiment_lines(status["experiment"])]), sep="\n")
 
 
 def _number(text: str) -> float:

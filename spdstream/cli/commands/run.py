@@ -2,22 +2,32 @@
 
 import gc
 import logging
+import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
-from spdstream.learners.protocol import Learner
+from spdstream.learners.protocol import Learner, LiveLearner
+from spdstream.ledger.engine import Engine
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.policies import PolicyArchive
+from spdstream.ledger.schema import DAY
 from spdstream.runtime.allocator import reuse_freed_memory
 from spdstream.runtime.storage import read_archive, restoring
 from spdstream.service.experimenting import Experimenting
+from spdstream.service.filing import Filing
 from spdstream.service.folder import StateFolder
+from spdstream.service.keeper import Keeper, Retention
 from spdstream.service.loop import Options, Service
+from spdstream.service.operating import Operator
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
 from spdstream.service.rejections import Rejections
+from spdstream.service.repairs import Repairs, holds_a_unit
 from spdstream.service.training import Training
 from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
@@ -52,13 +62,13 @@ def run_service(given: settings.Run, stop: threading.Event) -> None:
     log.info("stopped")
 
 
-def stages_of(given: settings.Run, quiet: bool = False) -> Stages:
+def stages_of(given: settings.Run, quiet: bool = False, ledger: bool = False) -> Stages:
     registry = None
     if given.schema_registry:
         password = wiring.secret(given.schema_registry_password)
         registry = Registry(given.schema_registry, given.schema_registry_username, password)
     decoding = {"registry": registry, "quiet": quiet, "outcome_topic": given.outcome_topic}
-    return Stages(wiring.fields(given), wiring.limits(given), False, **decoding)
+    return Stages(wiring.fields(given), wiring.limits(given), False, ledger, **decoding)
 
 
 @contextmanager
@@ -66,39 +76,55 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
     """The service, with its server answering. The caller runs its loop."""
     _check_topics(given)
     limits, fields, token = wiring.limits(given), wiring.fields(given), wiring.token(given)
-    learner, stages = wiring.learner(given, limits), stages_of(given)
+    timing, stages = wiring.timing(given, fields), stages_of(given, ledger=True)
+    training = Training(partial(_new_learner, given, timing.follows_gaps))
+    unit_fields = {
+        "unit",
+        *(name for text in (given.outcome_unit, given.episode) for name in (text or "unit").split(",")),
+    }
     with ExitStack() as stack:
         folder = stack.enter_context(closing(StateFolder(given.state_dir, given.keep_snapshots)))
+        ledger = stack.enter_context(closing(LedgerFolder(given.ledger or folder.path / "ledger")))
+        archive = stack.enter_context(closing(PolicyArchive(ledger.path / "policies.sqlite")))
         listener = stack.enter_context(closing(Listener(given.host, given.port)))
         inbox = stack.enter_context(closing(Inbox(folder.path / "inbox.sqlite", given.max_inbox_bytes)))
-        sources: list[Source] = [inbox]
-        sinks: list[PolicySink] = []
-        letters: DeadLetterSink = DeadLetterFile(folder.path / "dead-letters.jsonl", given.max_dead_letter_bytes)
-        if given.kafka:
-            from spdstream_connectors.kafka.dead_letter_topic import DeadLetterTopic
-            from spdstream_connectors.kafka.policy_topic import PolicyTopic
-            from spdstream_connectors.kafka.source import KafkaSource
-
-            cluster, topic = wiring.cluster(given), wiring.policy_topic(given)
-            source = KafkaSource(
-                cluster,
-                [*given.topic, *filter(None, [given.outcome_topic])],
-                given.group or f"spdstream-{topic}",
-                given.fast_reads,
-            )
-            sources.append(stack.enter_context(closing(source)))
-            sinks.append(stack.enter_context(closing(PolicyTopic(cluster, topic))))
-            if given.dead_letter_topic:
-                letters = stack.enter_context(closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters)))
-
+        letter_file = DeadLetterFile(folder.path / "dead-letters.jsonl", given.max_dead_letter_bytes)
+        sources, sinks, letters = _connected(given, stack, inbox, letter_file)
         if given.from_learner and not folder.has_checkpoint:
-            _start_from(given.from_learner, learner, fields)
-        answers = given.model_dump_json(include={"effects", "done", "truncated", "ends_at_last_row"})
-        options = Options(given.publish_every, given.solve_seconds, given.gate, given.policy_file, answers)
-        pipeline = Pipeline(stages, Training(learner), Experimenting(wiring.plan(given)), Rejections(letters))
-        service = Service(pipeline, folder, sources, sinks, options)
+            _start_from(given.from_learner, training.learner, fields)
+
+        rejections = Rejections(letters, holds_a_unit(unit_fields, lambda: ledger.notes.erased))
+        pipeline = Pipeline(stages, Filing(ledger), training, rejections)
+        experimenting = Experimenting(wiring.plan(given, folder.salt()), given.salt is not None)
+        retention = Retention(
+            given.ledger_keep, given.max_ledger_bytes or math.inf, 0 if "ledger_keep" in given.model_fields_set else DAY
+        )
+        keeper = Keeper(Engine(ledger), archive, retention, timing, stages.mapper, training, experimenting)
+        answers = given.model_dump_json(
+            include={
+                "effects",
+                "done",
+                "truncated",
+                "ends_at_last_row",
+                *given.model_fields_set & {"cluster", "look_ahead"},
+            }
+        )
+        options = Options(
+            given.publish_every, given.solve_seconds, given.gate, given.policy_file, answers, given.approve
+        )
+        service = Service(pipeline, experimenting, keeper, folder, sources, sinks, options)
+
+        def forget_letters(keys: Collection[int]) -> None:
+            letter_file.forget(holds_a_unit(unit_fields, lambda: keys))
+
+        def inbox_is_read() -> bool:
+            return not any(inbox.lag(pipeline.positions).values())
+
+        operator = Operator(service, keeper, folder, training, experimenting)
+        repairs = Repairs(keeper, pipeline, forget_letters, lambda: service.feed.caught_up)
+        keeper.scrub = partial(operator.scrub, repairs.forget_letters, inbox_is_read, inbox.scrub)
         requests = RequestChecker(inbox, fields, limits)
-        controls = Controls(requests.accept, service.snapshots, service.pin, not given.kafka, service.roll_out)
+        controls = Controls(requests.accept, operator, repairs, not given.kafka)
         recording = Recording(inbox.append, requests.check, local=True)
         stack.callback(recording.recorder.close)
         if not listener.loopback and not token:
@@ -110,6 +136,35 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         gc.freeze()
         with listener.serving(app, stop):
             yield Running(service, inbox, listener.url)
+
+
+def _new_learner(given: settings.Run, follows_gaps: bool, look_ahead: float | None) -> LiveLearner:
+    own = given.model_copy(update={"look_ahead": look_ahead}) if follows_gaps else given
+    return wiring.learner(own, wiring.limits(given))
+
+
+def _connected(
+    given: settings.Run, stack: ExitStack, inbox: Inbox, letters: DeadLetterFile
+) -> tuple[list[Source], list[PolicySink], DeadLetterSink]:
+    if not given.kafka:
+        return [inbox], [], letters
+    from spdstream_connectors.kafka.dead_letter_topic import DeadLetterTopic
+    from spdstream_connectors.kafka.policy_topic import PolicyTopic
+    from spdstream_connectors.kafka.source import KafkaSource
+
+    cluster, topic = wiring.cluster(given), wiring.policy_topic(given)
+    topics = [*given.topic, *filter(None, [given.outcome_topic])]
+    source = stack.enter_context(
+        closing(KafkaSource(cluster, topics, given.group or f"spdstream-{topic}", given.fast_reads))
+    )
+    sink = stack.enter_context(closing(PolicyTopic(cluster, topic)))
+    if not given.dead_letter_topic:
+        return [inbox, source], [sink], letters
+    return (
+        [inbox, source],
+        [sink],
+        stack.enter_context(closing(DeadLetterTopic(cluster, given.dead_letter_topic, letters))),
+    )
 
 
 def _check_topics(given: settings.Run) -> None:

@@ -1,10 +1,11 @@
-"""`spdstream snapshots`, `pin` and `unpin`: commands for a running learner."""
+"""`spdstream snapshots`, `pin`, `unpin` and `approve`: commands for a running learner."""
 
 from typing import Any
 
 from spdstream.cli import settings
 from spdstream.cli.printing import print_json, print_table, shown
 from spdstream.cli.remote import ask
+from spdstream.data.labels import printable
 from spdstream.policy.render.numbers import with_interval
 
 
@@ -26,7 +27,12 @@ def list_snapshots(given: settings.Remote, as_json: bool) -> None:
         for kept in answer["snapshots"]
     ]
     headers = ["version", "published", "transitions", "changed", "forecast lift", "bytes", ""]
-    return print_table(headers, rows, right=["version", "transitions", "changed", "bytes"])
+    print_table(headers, rows, right=["version", "transitions", "changed", "bytes"])
+    if candidate := ask(given, "GET", "/v1/status").get("candidate"):
+        version = candidate["version"]
+        print(f"\nVersion {version} is a candidate, which `spdstream approve {version}` would serve.")
+        print(*map(printable, candidate["lines"]), sep="\n")
+    return None
 
 
 def _lift(look: dict[str, Any] | None) -> str:
@@ -44,3 +50,11 @@ def change_pin(given: settings.Remote, version: int | None, as_json: bool) -> No
         f"Version {version} is pinned, and served" if version else "Nothing is pinned. The learner's policy is served"
     )
     return print(f"{what} as version {shown(answer['policy_version'])}.")
+
+
+def approve_candidate(given: settings.Remote, version: int, as_json: bool) -> None:
+    answer = ask(given, "POST", "/v1/approve", {"version": version})
+    if as_json:
+        return print_json(answer)
+    pinned = " It is pinned, because the learner runs without --approve." if answer["pinned"] else ""
+    return print(f"Version {version} is approved, and served as version {shown(answer['policy_version'])}.{pinned}")

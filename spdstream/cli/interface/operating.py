@@ -50,3 +50,66 @@ def rollout(given: settings.Remote, share: str | None, as_json: bool) -> None:
     from spdstream.cli.commands.rollout import run_rollout
 
     run_rollout(given, share, as_json)
+
+
+@cli.command()
+@click.argument("version", type=click.IntRange(1))
+@json_flag
+@with_settings(settings.Remote)
+def approve(given: settings.Remote, version: int, as_json: bool) -> None:
+    """Serve a candidate. `snapshots` says how the latest one differs."""
+    from spdstream.cli.commands.snapshots import approve_candidate
+
+    approve_candidate(given, version, as_json)
+
+
+@cli.command()
+@click.option(
+    "-o", "--output", required=True, metavar="PATH", help="A .parquet or .csv file; - is CSV on standard output."
+)
+@click.option("--since", metavar="TIME", help="The first moment, as ISO 8601 or epoch seconds.")
+@click.option("--until", metavar="TIME", help="The moment after the last.")
+@with_settings(settings.Remote)
+def export(given: settings.Remote, output: str, since: str | None, until: str | None) -> None:
+    """Write the ledger's decisions, each with its reward, to a file."""
+    from spdstream.cli.commands.ledger import run_export
+
+    run_export(given, output, since, until)
+
+
+@cli.command()
+@click.argument("unit")
+@json_flag
+@with_settings(settings.Remote)
+def why(given: settings.Remote, unit: str, as_json: bool) -> None:
+    """Show a unit's decisions and outcomes, each decision with the rule that made it."""
+    from spdstream.cli.commands.ledger import run_why
+
+    run_why(given, unit, as_json)
+
+
+@cli.command()
+@click.option("--since", required=True, metavar="TIME", help="The first moment, as ISO 8601 or epoch seconds.")
+@click.option("--until", required=True, metavar="TIME", help="The moment after the last.")
+@click.option(
+    "--only", type=click.Choice(["outcomes"]), help="The states were right, and only the rewards are unknown."
+)
+@click.option("--undo", is_flag=True, help="Take the stretch back.")
+@json_flag
+@with_settings(settings.Remote)
+def void(given: settings.Remote, since: str, until: str, only: str | None, undo: bool, as_json: bool) -> None:
+    """Set a stretch of time aside, for learning and for the experiment."""
+    from spdstream.cli.commands.ledger import run_void
+
+    run_void(given, since, until, only, undo, as_json)
+
+
+@cli.command()
+@click.argument("unit")
+@json_flag
+@with_settings(settings.Remote)
+def erase(given: settings.Remote, unit: str, as_json: bool) -> None:
+    """Remove a unit from everything in the state folder, for good."""
+    from spdstream.cli.commands.ledger import run_erase
+
+    run_erase(given, unit, as_json)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, SecretStr
 
-from spdstream.cli.settings.base import LimitSettings, Settings, seconds, setting
+from spdstream.cli.settings.base import LimitSettings, Names, Settings, seconds, setting, several, split
 from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
 from spdstream.cli.settings.kafka import KafkaSettings, Topic, TopicSettings
 from spdstream.cli.settings.learner import LearnerSettings
@@ -18,18 +18,44 @@ def _share(value: Any) -> Any:
     return value
 
 
+def _guards(value: Any) -> Any:
+    if isinstance(value, dict):
+        pairs = [
+            (name, f"{limit:+}" if isinstance(limit, int | float) else str(limit)) for name, limit in value.items()
+        ]
+    else:
+        pairs = [str(pair).partition("=")[::2] for item in several(value) for pair in split(item)]
+    for name, limit in pairs:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name.strip()) or not limit.strip().startswith(("+", "-")):
+            raise ValueError("must be METRIC=+X for a rise, or METRIC=-X for a fall")
+        if name.strip() == "reward":
+            raise ValueError("the reward's guard is --max-loss")
+    return {name.strip(): float(limit) for name, limit in pairs}
+
+
 class DecidingSettings(OutcomeSettings):
     rollout: Annotated[float | Literal["auto"], BeforeValidator(_share)] = setting(
         0.1, "The share of units that get the learned policy; auto widens it as the gain is proven."
     )
     explorers: float = setting(0.1, "The share of units that try what may be better.", ge=0, le=1)
     max_loss: float | None = setting(
-        None, "Give every unit its default once a loss of more than this a unit is proven.", ge=0
+        None, "Give every unit its default once a loss of more than this a unit is proven, in any recent window.", ge=0
     )
-    salt: str = setting("spdstream", "Another salt deals the units into arms anew.", max_length=256)
+    guard: Annotated[dict[str, float], BeforeValidator(_guards)] = setting(
+        {}, "METRIC=+X halts on a proven rise of more than X a unit, and METRIC=-X on a fall."
+    )
+    settle: Annotated[float | None, BeforeValidator(seconds)] = setting(
+        None,
+        "How old units must be to prove a gain, as 60d. By default it follows the look-ahead and the rewards' gaps.",
+        ge=0,
+    )
+    segments: Names = setting([], "Fields of the state, for whose values the rate is also given.", max_length=5)
+    salt: str | None = setting(
+        None, "What deals the units into arms. By default each state folder draws its own.", max_length=256
+    )
     unit_name: str = setting("unit", "What the dashboard calls a unit, such as customer.", min_length=1, max_length=40)
     outcome_wait: Annotated[float, BeforeValidator(seconds)] = setting(
-        60.0, "How long a finished step waits for late outcomes, in seconds or as 2d, on the records' own clock.", ge=0
+        60.0, "How long a step that seems finished still waits, in seconds or as 2d, on the records' own clock.", ge=0
     )
     outcome_topic: Topic | None = setting(None, "A topic of outcomes, under their own field names.")
 
@@ -52,7 +78,15 @@ class ServiceSettings(Settings):
     policy_file: Path | None = setting(
         None, "Where the served snapshot is kept; by default policy.json in the state folder."
     )
-    keep_snapshots: int = setting(100, "How many snapshots are kept for pinning.", ge=1)
+    ledger: Path | None = setting(None, "Where decisions and outcomes are kept; by default ledger in the state folder.")
+    ledger_keep: Annotated[float, BeforeValidator(seconds)] = setting(
+        400 * 86_400.0, "How far back the ledger reaches, in seconds or as 400d.", ge=86_400
+    )
+    max_ledger_bytes: int | None = setting(None, "Past this size, the ledger's oldest days go.", ge=1)
+    approve: bool = setting(False, "A new policy waits as a candidate until `spdstream approve`.")
+    keep_snapshots: int = setting(
+        100, "How many recent snapshots are kept, beside those that made a decision in the ledger.", ge=1
+    )
     gate: bool = setting(False, "Serve the logged behaviour, or the last proven policy, until a newer one is proven.")
     from_learner: Path | None = setting(None, "Start from `fit --save-learner`, if the state folder is empty.")
     group: str | None = setting(None, "The consumer group that lag tools see; by default spdstream-POLICY_TOPIC.")

@@ -1,7 +1,7 @@
 """Turns settings into the objects that they describe."""
 
 from spdstream.cli.wiring.basics import limits, secret, token
-from spdstream.cli.wiring.experiment import plan
+from spdstream.cli.wiring.experiment import plan, timing
 from spdstream.cli.wiring.files import file_options
 from spdstream.cli.wiring.kafka import cluster, policy_topic
 from spdstream.cli.wiring.learners import learner
@@ -17,5 +17,6 @@ __all__ = [
     "policy_topic",
     "remembered",
     "secret",
+    "timing",
     "token",
 ]

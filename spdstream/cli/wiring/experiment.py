@@ -1,18 +1,42 @@
-"""Settings as the plan of an experiment."""
+"""Settings as the plan of an experiment, and as what the ledger's queries need to know."""
 
 from typing import TYPE_CHECKING
 
 from spdstream.cli import settings
 from spdstream.policy.snapshot import Rollout
+from spdstream_connectors.mapping.fields import Fields
 
 if TYPE_CHECKING:
-    from spdstream.experiment.rollout import Plan
+    from spdstream.experiment.plan import Plan
+    from spdstream.service.studying import Timing
 
 
-def plan(given: settings.DecidingSettings) -> "Plan":
-    from spdstream.experiment.rollout import Plan
+def plan(given: settings.Run, own_salt: str) -> "Plan":
+    from spdstream.experiment.plan import Plan
 
-    auto = given.rollout == "auto"
-    rollout = Rollout(0.1 if auto else float(given.rollout), given.explorers, given.salt, auto)
-    stated = given.model_fields_set & {"rollout", "explorers", "max_loss", "salt"}
-    return Plan(rollout, given.max_loss, bool(stated), given.unit_name)
+    auto, salt = given.rollout == "auto", own_salt if given.salt is None else given.salt
+    return Plan(
+        rollout=Rollout(0.1 if auto else float(given.rollout), given.explorers, salt, auto),
+        max_loss=given.max_loss,
+        stated=bool(given.model_fields_set & {"rollout", "explorers", "max_loss", "salt", "guard"}),
+        unit_name=given.unit_name,
+        guards=given.guard,
+        settle=given.settle,
+        segments=tuple(given.segments),
+        one_step=given.one_step,
+    )
+
+
+def timing(given: settings.Run, fields: Fields) -> "Timing":
+    from spdstream.service.studying import Timing
+
+    counts_decisions = given.horizon is not None or given.learner == "classic"
+    return Timing(
+        gamma=1.0 if given.gamma is None and counts_decisions else given.gamma,
+        look_ahead=given.look_ahead,
+        one_step=given.one_step,
+        outcome_wait=given.outcome_wait,
+        expiry=given.episode_expiry,
+        fields=fields.features or fields.state,
+        shares_outcomes=fields.joins and given.look_ahead is None,
+    )

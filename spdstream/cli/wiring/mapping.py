@@ -8,7 +8,7 @@ from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 _OUTCOME_ROLES = {"episode": "unit", **{role: role for role in ("time", "reward", "done", "id", "decision")}}
 
 
-def fields(given: settings.FieldSettings, gamma: float | None = None) -> Fields:
+def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead: float | None = None) -> Fields:
     own = {role: getattr(given, f"outcome_{name}", None) for role, name in _OUTCOME_ROLES.items()}
     from_files = isinstance(given, settings.Evaluate)
     if given.cluster and given.episode and given.time and not given.step and not from_files:
@@ -38,6 +38,7 @@ def fields(given: settings.FieldSettings, gamma: float | None = None) -> Fields:
         reward_range=given.reward_range,
         max_open_episodes=given.max_open_episodes,
         episode_expiry=given.episode_expiry,
+        look_ahead=getattr(given, "look_ahead", look_ahead),
         **{role: getattr(given, role) for role in SINGLE_ROLES},
     )
 

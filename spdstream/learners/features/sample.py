@@ -6,6 +6,7 @@ The rows of highest priority are kept, and also each action's own highest, so th
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -39,13 +40,14 @@ class Sample:
         """The rows seen, less what has faded."""
         return math.expm1(-self._decay * self.seen) / math.expm1(-self._decay) if self._decay else self.seen
 
-    def add(self, log: Log, serial: np.ndarray | None = None) -> None:
+    def add(self, log: Log, serial: np.ndarray | None = None, share: float = 1.0) -> None:
+        """The rows may be a random `share` of those that they stand for, unless there is a half-life."""
         places = self.seen + np.arange(len(log))
         bits = mixed(mixed(places if serial is None else serial) ^ np.uint64(self._seed))
-        priority = self._decay * places - np.log(((bits >> np.uint64(11)) + 0.5) / 2**53)
+        priority = self._decay * places - np.log(share * ((bits >> np.uint64(11)) + 0.5) / 2**53)
         for action, rows in zip(log.actions, np.bincount(log.action, minlength=len(log.actions)).tolist(), strict=True):
-            self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + rows
-        self.seen, self._held = self.seen + len(log), self._held + len(log)
+            self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + round(rows / share)
+        self.seen, self._held = self.seen + round(len(log) / share), self._held + len(log)
         width = len(log.state.names) + (0 if log.chances is None else len(log.actions))
         self.capacity = min(self.capacity, MOST_CELLS // max(width, 1))
         self._logs.append(log)
@@ -78,6 +80,13 @@ class Sample:
             waiting = np.array([self.survivors[label_key(action)] for action in log.actions])
             weight = np.where(log.done, weight * ((going + 1) / (going + waiting + 1))[log.action], weight)
         return replace(log, weight=weight)
+
+    def revise(self, change: Callable[[Log], Log], half_life: float | None) -> None:
+        """Change the rows that are held, which were sampled under that half-life."""
+        if self.seen:
+            log, ranks = self._compact()
+            faster = self._decay - math.log(2) / (half_life or math.inf)
+            self._logs, self._ranks = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])]
 
     def dump(self) -> Tree:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}

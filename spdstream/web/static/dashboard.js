@@ -1,50 +1,22 @@
-// Everything from the server is placed as text, never as markup.
+// Polls the status, and fills the page from it.
+import { showExperiment } from "./experiment.js";
+import {
+  $, cell, chart, clock, duration, element, fill, moment, percent, say, sentence, short, signed, toPrecision, whole, withInterval,
+} from "./page.js";
+
 const POLL_MS = 1000;
 const PAGE_ROWS = 25;
+const STORY_ROWS = 50;
 const RATE_POINTS = 120;
 const RATE_SMOOTHING = 3;
 const STALE_SECONDS = 600;
 const DRIFT_SHOWN_MS = 3600_000;
-
-const $ = (selector) => document.querySelector(selector);
-const whole = (number) => Math.round(number).toLocaleString("en");
-const short = (number) => number.toLocaleString("en", { maximumSignificantDigits: 4 });
-const signed = (number) => (number > 0 ? "+" : "") + short(number);
-const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.0995 ? 1 : 0)}%`;
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
-const moment = (time) => new Date(time).toLocaleString("en-GB");
-const clock = (time) => new Date(time).toLocaleTimeString("en-GB");
 
 let token = sessionStorage.getItem("token");
 let shownVersion = null;
 let offset = 0;
 let latestRequest = 0;
 const counts = JSON.parse(sessionStorage.getItem("counts") ?? "[]");
-
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...children);
-  return node;
-}
-
-function shape(tag, attributes, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children);
-  return node;
-}
-
-const cell = (content, className = "") => element("td", className, content);
-
-function fill(section, rows) {
-  $(`${section} tbody`).replaceChildren(...rows.map((cells) => element("tr", "", ...cells)));
-}
-
-function say(selector, tone, text) {
-  $(selector).className = `answer ${tone}`;
-  if ($(selector).textContent !== text) $(selector).textContent = text;
-}
 
 async function get(path) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
@@ -53,41 +25,8 @@ async function get(path) {
   $("#sign-in").hidden = !locked;
   $("#content").hidden = locked;
   $("#token-refused").hidden = !token;
-  if (!response.ok) throw new Error(response.status);
+  if (!response.ok) throw new Error((await response.json()).detail);
   return response.json();
-}
-
-// Points are {time, value, low, high}. Zero is always in view.
-function chart(selector, title, points, height, label = clock) {
-  if (!points.length) return $(selector).replaceChildren();
-  const width = 540, left = 52, top = 24, bottom = height - 20;
-  const values = points.flatMap((point) => [point.low ?? point.value, point.high ?? point.value]);
-  const least = Math.min(0, ...values), most = Math.max(0, ...values);
-  const rough = (most - least || 1) / 3, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const first = Math.floor(least / step), last = Math.max(Math.ceil(most / step), first + 1);
-  const y = (value) => bottom - ((value / step - first) / (last - first)) * (bottom - top);
-  if (points.length === 1) points = [points[0], points[0]];
-  const start = points[0].time, span = points.at(-1).time - start;
-  const x = (place) => left + (span ? (points[place].time - start) / span : place / (points.length - 1)) * (width - left - 4);
-  const trace = (key) => points.map((point, place) => `${x(place)},${y(point[key] ?? point.value)}`);
-
-  const svg = shape("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title });
-  for (let tick = first; tick <= last; tick++) {
-    const level = y(tick * step), text = (tick * step + 0).toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
-    svg.append(
-      shape("line", { x1: left, x2: width, y1: level, y2: level, class: tick ? "grid" : "zero" }),
-      shape("text", { x: left - 6, y: level + 4, "text-anchor": "end" }, text),
-    );
-  }
-  svg.append(
-    shape("text", { x: left, y: 12 }, title),
-    shape("polygon", { points: [...trace("high"), ...trace("low").reverse()].join(" "), class: "band" }),
-    shape("polyline", { points: trace("value").join(" "), class: "line" }),
-    shape("text", { x: left, y: height - 4 }, label(start)),
-    shape("text", { x: width, y: height - 4, "text-anchor": "end" }, label(start + span)),
-  );
-  $(selector).replaceChildren(svg);
 }
 
 function throughput(status) {
@@ -101,12 +40,23 @@ function throughput(status) {
   });
 }
 
+function ledgerFigures({ ledger, ripening }) {
+  const work = Object.entries(ledger.work).map(([name, share]) => [sentence(name).slice(0, -1), percent(share)]);
+  return {
+    "Decisions / outcomes": `${whole(ledger.decisions)} / ${whole(ledger.outcomes)}`,
+    "Reward in the ledger": ledger.reward.toLocaleString("en", { maximumFractionDigits: 2 }),
+    "Still ripening": whole(ripening.decisions),
+    "Ripe after": ripening.age === null ? "…" : `${duration(ripening.age)}${ripening.provisional ? ", for now" : ""}`,
+    "The ledger begins": ledger.since.slice(0, 10),
+    ...Object.fromEntries(work),
+  };
+}
+
 function showHealth(status) {
   const learner = status.role === "learner", policy = status.policy;
-  const troubles = [...Object.values(status.trouble), ...(policy?.notes ?? []).map(sentence)];
+  const troubles = [...Object.values(status.trouble), ...(policy?.notes ?? [])].map(sentence);
   troubles.push(...(status.warnings ?? []).map(sentence));
   if (status.rollout?.halted) troubles.push(sentence(status.rollout.halted));
-  if (status.experiment?.wrong_sizes) troubles.push("The arms' sizes do not fit their shares, so the measured lift cannot be trusted.");
   if (status.recording.lost) troubles.push(`${whole(status.recording.lost)} records of decisions or outcomes were lost.`);
   if (status.recording.trouble) troubles.push(`Records wait: ${status.recording.trouble}`);
   if (status.unpublished_seconds > STALE_SECONDS) troubles.push("New data has waited over ten minutes for a snapshot.");
@@ -127,7 +77,7 @@ function showHealth(status) {
       "Per second": rates.length ? whole(rates.at(-1).value) : "…",
       Lag: whole(status.lag),
       Refused: whole(status.rejected),
-      ...(status.rollout.active ? { "Late / unmatched": `${whole(status.skipped.late ?? 0)} / ${whole(status.skipped.unmatched ?? 0)}` } : {}),
+      ...(status.ledger.decisions ? ledgerFigures(status) : {}),
       ...(policy?.fields ? { Rules: whole(status.states) } : { "States / pairs": `${whole(status.states)} / ${whole(status.pairs)}` }),
       "Recent mean reward": status.mean_reward === null ? "…" : short(status.mean_reward),
     });
@@ -145,60 +95,6 @@ function showHealth(status) {
   $("#serving").textContent = notes.join("; ");
 }
 
-// With no digits beyond what the interval's width supports.
-function toPrecision(number, width) {
-  const digits = Math.min(1 - Math.floor(Math.log10(Math.max(width / 2, 1e-12))), Math.abs(number) > 1e-3 ? 6 : 12);
-  const shown = { minimumFractionDigits: Math.max(digits, 0), maximumFractionDigits: Math.max(digits, 0) };
-  return (Math.round(number * 10 ** digits) / 10 ** digits + 0).toLocaleString("en", shown);
-}
-
-function withInterval(value, low, high) {
-  const [middle, from, to] = [value, low, high].map((number) => toPrecision(number, high - low));
-  return [(value > 0 ? "+" : "") + middle, `${from} to ${to}`];
-}
-
-function age(doublings) {
-  const seconds = 2 ** doublings;
-  const [size, unit] = [[86400, "days"], [3600, "hours"], [60, "minutes"]].find(([size]) => seconds >= 2 * size) ?? [1, "seconds"];
-  return seconds === 1 ? "1 second" : `${whole(seconds / size)} ${unit}`;
-}
-
-function showExperiment({ experiment: result, rollout }) {
-  $("#experiment").hidden = !rollout.active;
-  const name = result.unit_name, sizes = `${whole(result.units.learned)} against ${whole(result.units.control)} ${name}s`;
-  const notes = [];
-  if (result.lift === null) {
-    say("#measured", "", `Not known yet, with ${sizes}`);
-    notes.push(sentence(result.problem));
-  } else {
-    const [lift, interval] = withInterval(result.lift, result.lift_low, result.lift_high);
-    say("#measured", result.lift_low > 0 ? "good" : result.lift_high < 0 ? "bad" : "", `${lift} a ${name} (${interval}), ${sizes}`);
-    notes.push(`Total reward per ${name} since it entered, the learned arm less the control. The 95% interval may be read at any time.`);
-  }
-  if (result.explorers_lift !== null) {
-    const [lift, interval] = withInterval(result.explorers_lift, result.explorers_lift_low, result.explorers_lift_high);
-    notes.push(`Explorers: ${lift} a ${name} (${interval}).`);
-  }
-  if (result.ended_at) notes.push(`Measured until ${moment(result.ended_at)}, when nothing was left to compare.`);
-  $("#measured-detail").textContent = notes.join(" ");
-
-  const learned = Math.min(rollout.learned, 1 - rollout.explorers);
-  const shares = { learned, explorer: rollout.explorers, control: Math.max(1 - learned - rollout.explorers, 0) };
-  $("#arms").replaceChildren(...Object.entries(shares).map(([arm, share]) => {
-    const part = element("span", arm);
-    part.style.width = `${100 * share}%`;
-    return part;
-  }));
-  $("#arms-detail").textContent =
-    `${percent(learned)} learned, ${percent(shares.explorer)} exploring, ${percent(shares.control)} control` +
-    (rollout.auto ? "; it widens as the gain is proven." : ".");
-  // Ages double from one second, so the chart starts just before there is anything to see.
-  const reaches = result.by_age.map(({ lift, error }) => Math.abs(lift) + 2 * error);
-  const first = Math.max(reaches.findIndex((reach) => reach > 0.02 * Math.max(...reaches)) - 1, 0);
-  const points = result.by_age.slice(first).map(({ seconds, lift, error }) => ({ time: Math.log2(seconds), value: lift, low: lift - 2 * error, high: lift + 2 * error }));
-  chart("#age-chart", "Measured lift by time since entry, within two standard errors", points, 150, age);
-}
-
 function showLift({ lift, lift_history: history, rollout }) {
   if (lift.problem) {
     say("#lift", "", "Not known yet");
@@ -208,7 +104,7 @@ function showLift({ lift, lift_history: history, rollout }) {
     const [size, interval] = withInterval(lift.lift, lift.lift_low, lift.lift_high);
     // Once units act on the policy, the log is no longer the old rule, and only the experiment can say yes or no.
     if (lift.unsafe) say("#lift", "warn", `Unsafe: lift ${size} may be far off`);
-    else if (rollout.active) say("#lift", "", lift.lift_low > 0 ? `${size} still to gain over the present mix of arms` : "No clear gain over the present mix of arms");
+    else if (rollout.active) say("#lift", "", `${tone ? "" : "No clear difference: "}${size} against the present mix of arms`);
     else say("#lift", tone, `${word}: lift ${size}`);
     const [value, logged] = [lift.value, lift.logged_value].map((number) => toPrecision(number, lift.lift_high - lift.lift_low));
     const period = lift.since ? `from ${moment(lift.since)} to ${moment(lift.at)}` : `until ${moment(lift.at)}`;
@@ -221,6 +117,32 @@ function showLift({ lift, lift_history: history, rollout }) {
     .filter((look) => !look.problem)
     .map((look) => ({ time: Date.parse(look.at), value: look.lift, low: look.lift_low, high: look.lift_high }));
   chart("#lift-chart", "Lift over the logged behaviour, with its 95% band", points, 175);
+}
+
+function showCandidate(candidate) {
+  $("#candidate").hidden = !candidate;
+  if (!candidate) return;
+  $("#candidate-title").textContent = `Version ${candidate.version} waits for spdstream approve ${candidate.version}`;
+  $("#candidate-lines").replaceChildren(...candidate.lines.map((line) => element("li", "", line)));
+}
+
+const inWords = (state) => (state?.constructor === Object ? Object.entries(state).map(([name, value]) => `${name} ${inWords(value)}`).join(", ") : `${state}`);
+const marked = (text, record) => `${text}${record.void ? " (void)" : ""}${record.conflict ? " (conflict)" : ""}`;
+
+async function showUnit() {
+  $("#unit table").hidden = true;
+  try {
+    const story = await get(`v1/units/${encodeURIComponent($("#unit-id").value.trim())}`);
+    const rows = [
+      ...story.decisions.map((one) => [one.time, marked(one.action, one), one.cost ? short(-one.cost) : "", inWords(one.state), one.reason]),
+      ...story.outcomes.map((one) => [one.time, marked(one.done ? "the end" : "outcome", one), short(one.reward), "", inWords(one.metrics)]),
+    ].sort((one, other) => Date.parse(one[0]) - Date.parse(other[0]));
+    fill("#unit", rows.slice(-STORY_ROWS).map(([time, ...rest]) => [cell(moment(time)), ...rest.map((text, place) => cell(text, place === 1 ? "number" : ""))]));
+    $("#unit table").hidden = false;
+    $("#unit-note").textContent = `${story.arm ? `In the ${story.arm} arm. ` : ""}${rows.length > STORY_ROWS ? `These are the latest ${STORY_ROWS} records.` : ""}`;
+  } catch (error) {
+    $("#unit-note").textContent = sentence(error.message);
+  }
 }
 
 function spentCell(spending) {
@@ -292,6 +214,9 @@ async function refresh() {
     showHealth(status);
     if (status.experiment) showExperiment(status);
     if (status.lift) showLift(status);
+    showCandidate(status.candidate);
+    $("#unit").hidden = !status.ledger?.since;
+    $("#unit-name").textContent = status.experiment?.unit_name ?? "unit";
     showBudgets(status.policy?.budgets ?? [], status.spending);
     showRefusals(status);
     if (status.policy && status.policy_version !== shownVersion) await showPolicy();
@@ -313,6 +238,10 @@ $("#search").addEventListener("input", () => {
 $("#differs").addEventListener("change", () => turnTo(0));
 $("#previous").addEventListener("click", () => turnTo(offset - PAGE_ROWS));
 $("#next").addEventListener("click", () => turnTo(offset + PAGE_ROWS));
+$("#look-up").addEventListener("submit", (event) => {
+  event.preventDefault();
+  showUnit();
+});
 $("#sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   // A header cannot carry other characters, and no token holds them.
