@@ -1,0 +1,164 @@
+import csv
+import io
+import json
+import shutil
+import time
+
+import pyarrow.parquet as parquet
+import pytest
+from msgspec.structs import replace
+
+from spdstream.data.batch import join_batches
+from spdstream.data.keys import keys_of_texts
+from spdstream.ledger import joining, sealing
+from spdstream.ledger.engine import Keys
+from spdstream.ledger.fields import field_trouble
+from spdstream.ledger.folder import LedgerFolder, Void
+from testbed.ledgers import DAY, T0, Ledger, decision, outcome
+
+
+def stored(ledger, column):
+    return [value for part in ledger.folder.parts for value in parquet.read_table(part.path)[column].to_pylist()]
+
+
+def rewards(ledger, **rules):
+    return join_batches(ledger.transitions(**rules)).reward.tolist()
+
+
+def week(unit="u"):
+    days = [T0 + day * DAY + 60 for day in range(7)]
+    return [r for k, t in enumerate(days) for r in (decision(unit, t, decision_id=k), outcome(unit, t + 60, k))]
+
+
+@pytest.mark.parametrize("copies", [1, 100])  # the second goes through compiled code
+def test_a_state_is_stored_as_it_came(tmp_path, copies):
+    state = {"x": 1.5, "extra": {"state": 'a"}],\\', "list": [1, 2]}, "é": None}
+    records = [{"junk": {"state": 0}} | decision(f"u{k}", T0, state) for k in range(copies)]
+    ledger = Ledger(tmp_path, features=("x",)).add(records)
+    assert list(map(json.loads, stored(ledger, "state"))) == [state] * copies
+    assert sorted(stored(ledger, "unit")) == sorted(f"u{k}" for k in range(copies))
+
+
+def test_records_without_ids_are_known_by_where_they_were_read(tmp_path):
+    ledger, twins = Ledger(tmp_path), [outcome("u", T0, 5)] * 2
+    ledger.add(twins).offset = 0
+    assert stored(ledger.add(twins), "reward") == [5, 5] and ledger.folder.notes.repeated == 0
+
+
+def test_a_retry_that_got_another_action_is_counted_and_not_learned(tmp_path):
+    records = [
+        *week(),
+        decision("u", T0 + 2 * DAY + 61, action="b", decision_id=2),
+        decision("u", T0 + 90, decision_id=0),
+    ]
+    ledger = Ledger(tmp_path).add(records)
+    with ledger.reading() as reader:
+        assert joining.totals(reader, joining.Rules(), T0 + 9 * DAY, [Keys()], T0).conflicts == 2
+    assert rewards(ledger) == [0, 1, 3, 4, 5, 6] and ledger.folder.notes.repeated == 1
+
+
+def test_a_void_takes_every_decision_that_might_reach_into_it(tmp_path):
+    ledger = Ledger(tmp_path).add([*week(), outcome("u", T0 + 3 * DAY + 500, -1, decision_id=0)])
+    for only, kept in (("outcomes", [1, 2, 5, 6]), (None, [1, 5, 6])):
+        void = Void(T0 + 3 * DAY, T0 + 5 * DAY, only)
+        ledger.folder.amend(lambda notes, void=void: replace(notes, voids=(void,)))
+        assert rewards(ledger, ripe_age=DAY, money_age=60) == kept
+    exported = [row["reward"] for row in csv.DictReader(io.StringIO(ledger.export().decode()))]
+    assert exported == ["", "1.0", "2.0", "", "", "5.0", "6.0"]
+
+
+def test_money_that_belongs_to_no_decision_is_measured(tmp_path):
+    strays = [outcome("stranger", T0 + DAY, -7), outcome("u", T0 + DAY, 2, decision_id="unknown")]
+    history, by_day = outcome("late", T0 + DAY, 100), outcome("late", T0 + 5 * DAY, 10)
+    ledger = Ledger(tmp_path).add([*week(), *strays, history, by_day, decision("late", T0 + 5 * DAY + 9000)])
+    with ledger.reading() as reader:
+        assert joining.totals(reader, joining.Rules(), T0, [Keys()], T0).money == (21 + 9 + 10, 9, 2)
+    assert 10 in rewards(ledger)
+
+
+def test_no_few_records_move_the_clock_past_their_arrival(tmp_path):
+    now, ledger = int(time.time()), Ledger(tmp_path)
+    ledger.add([*(outcome(k, now - k, 1) for k in range(9)), *(outcome(k, now + 370 * DAY, 1) for k in range(2))])
+    assert ledger.clock() == (now - 1, 2)
+    assert ledger.add([outcome(k, now + 30 * DAY, 1) for k in range(600)]).clock().now > now  # a simulation
+    assert ledger.add([outcome(k, now, 1) for k in range(1000)]).clock() == (now, 602)
+
+
+def test_in_a_replay_a_wild_date_passes_and_an_unread_source_holds_the_clock(tmp_path):
+    ledger = Ledger(tmp_path).add([outcome(k, T0 + 300 * DAY, 1) for k in range(2)])
+    ledger.add([outcome(k, T0, 1) for k in range(9)], "slow").add([outcome(k, T0 + DAY, 1) for k in range(1000)])
+    assert ledger.clock().now == T0 + DAY and ledger.clock(["slow[0]"]).now == T0
+
+
+def test_a_kill_between_any_two_steps_leaves_each_record_once(tmp_path):
+    ledger, path = Ledger(tmp_path / "ledger"), tmp_path / "ledger"
+    for unit in "abc":
+        ledger.add(week(unit))
+    ledger.file(week("d"))
+    shutil.copytree(path, tmp_path / "before")
+    sealing.seal(ledger.engine)
+    while sealing.compact(ledger.engine, "2030-01-01"):
+        pass
+    assert len(ledger.folder.parts) == 7
+    ledger.folder.close()
+    # The merged parts are in place, but neither their sources nor the incoming file were removed.
+    shutil.copytree(tmp_path / "before", path, dirs_exist_ok=True)
+    reopened = Ledger(path).add(week("e"))
+    assert sorted(stored(reopened, "unit")) == sorted("abcde" * 14)
+
+
+def test_an_erased_unit_stays_out_until_it_comes_back(tmp_path):
+    ledger, key = Ledger(tmp_path).add(week("gone") + week("stays")), int(keys_of_texts(["gone"])[0])
+    ledger.folder.amend(lambda notes: replace(notes, erased={key: T0 + 9 * DAY}))
+    with ledger.reading():
+        assert not sealing.remove_units(ledger.engine, [key], lambda share: None)
+    assert sealing.remove_units(ledger.engine, [key], lambda share: None)
+    assert set(stored(ledger.add(week("gone")), "unit")) == {"stays"}
+    assert "gone" in stored(ledger.add([decision("gone", T0 + 10 * DAY)]), "unit")
+
+
+def test_the_oldest_days_go_first_and_the_newest_stays(tmp_path):
+    folder = Ledger(tmp_path).add(week()).folder
+    assert sealing.drop_old_days(folder, "2025-01-03", 1e9) and folder.parts[0].day == "2025-01-03"
+    assert sealing.drop_old_days(folder, "2025-01-01", 1) and [part.day for part in folder.parts] == ["2025-01-07"]
+    assert [path.name for path in (tmp_path / "records").iterdir()] == ["2025-01-07"]
+
+
+def test_the_files_are_private_and_have_one_writer_and_a_format(tmp_path):
+    ledger = Ledger(tmp_path / "a [b]").add(week())
+    assert rewards(ledger) == list(range(7))
+    assert not any(path.stat().st_mode & 0o077 for path in ledger.folder.path.rglob("*") if path.name != "lock")
+    with pytest.raises(ValueError, match="another learner"):
+        LedgerFolder(ledger.folder.path)
+    (tmp_path / "ledger.json").write_text('{"format": 2}')
+    with pytest.raises(ValueError, match="newer"):
+        LedgerFolder(tmp_path)
+
+
+def test_an_export_keeps_users_text_as_text_and_every_field_apart(tmp_path):
+    states = [{"action": 1, "=cmd": "@SUM(1)", "shop": {"size": -2}}, {"action": 2.5, "=cmd": 3, "v": [1, 2]}]
+    records = [decision("'); DROP TABLE x; --", T0 + k, state, "+1+1") for k, state in enumerate(states)]
+    ledger = Ledger(tmp_path, features=("action",))
+    ledger.add([*records, outcome(records[0]["unit"], T0, -3, metrics={"reward_points": 2, "unit": 1})])
+    first, second = csv.DictReader(io.StringIO(ledger.export().decode()))
+    assert [first[name] for name in ("'=cmd", "action", "shop.size", "reward")] == ["'@SUM(1)", "'+1+1", "-2", "-3.0"]
+    assert (second["state.action"], second["v"], first["metrics.unit"]) == ("2.5", "[1,2]", "1.0")
+    table = parquet.read_table(io.BytesIO(ledger.export("parquet")))
+    assert table["=cmd"].to_pylist() == ["@SUM(1)", "3"] and table["time"][0].as_py().timestamp() == T0
+
+
+@pytest.mark.parametrize(
+    ("later", "named"),
+    [
+        (lambda k: {"basket_value": k % 50, "plan": "a"}, "'basket' has vanished from the states, and 'basket_value'"),
+        (lambda k: {"basket": k % 50 * 100, "plan": "a"}, "'basket' are now about 100 times"),
+        (lambda k: {"basket": k % 50 / 1000, "plan": "a"}, "1/1000 of"),
+        (lambda k: {"basket": k % 50 * 2, "plan": "b", "new": 1}, None),
+        (lambda k: {"Basket": k % 50 if k % 3 else None, "plan": "a"}, None),
+    ],
+)
+def test_a_field_that_vanishes_or_jumps_is_named(tmp_path, later, named):
+    records = [decision(k, T0 + k, later(k) if k >= 1000 else {"basket": k % 50, "plan": "a"}) for k in range(1400)]
+    with Ledger(tmp_path, features=("basket", "plan")).add(records).reading() as reader:
+        trouble = field_trouble(reader, ("basket", "plan"), T0 + DAY, Keys())
+    assert named in trouble if named else trouble is None
