@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from spdstream import FeatureSPD
+from testbed.shop import Shop
 from tests.learners.features.shop import offers
 from tests.samples import garnet_rows, learned
 
@@ -90,7 +91,28 @@ def test_the_experiment_comes_first_in_the_users_own_units(page, start):
     page.set_viewport_size({"width": 375, "height": 700})
     page.goto(server.url)
     sizes = f"{arms.count('learned')} against {arms.count('control')} customers"
-    expect(page.locator("#measured")).to_have_text(
+    expect(page.locator("#measured-detail")).to_contain_text(
         re.compile(rf"\+1[12]\.\d\d a customer \(11\.\d\d to 12\.\d\d\), {sizes}")
     )
+    expect(page.locator("#worse-detail")).to_contain_text("No guard is set")
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_the_top_answers_three_questions_and_a_unit_can_be_looked_up(page, start):
+    flags = ("--state", "basket", "--bin", "basket=25", "--gamma", 0.5, "--explorers", 0.3, "--rollout", 0.3)
+    shop = Shop(start, *flags, "--max-loss", 20, "--unit-name", "customer", "--segments", "note")
+    shop.extra = {"note": MARKUP}
+    shop.trade(3), shop.trade(7, every=10)
+    page.goto(shop.server.url)
+    expect(page.locator("#measured")).to_have_text(re.compile(r"\+1\d\.\d a customer a week \(\S+ to \S+\)"))
+    expect(page.locator("#worse")).to_have_text("No loss is proven")
+    expect(page.locator("#worse-detail")).to_contain_text("armed against a loss of over 20 a customer")
+    expect(page.locator("#when")).to_have_text("Now: it is a gain")
+    expect(page.locator("#rates tbody td").first).to_have_text(f"note {MARKUP}")
+    expect(page.locator("#figures")).to_contain_text("3,000 / 3,000")
+    for unit, note in (("a/b?c", "does not hold the unit 'a/b?c'"), ("customer-7@example.com", " arm.")):
+        page.get_by_label("Look up a customer").fill(unit)
+        page.get_by_role("button", name="Look up").click()
+        expect(page.locator("#unit-note")).to_contain_text(note)
+    expect(page.locator("#unit tbody tr")).to_have_count(20)
+    assert MARKUP in page.locator("#unit tbody").inner_text() and page.locator("img").count() == 0
