@@ -1,4 +1,5 @@
 # Each alert has an entry of its name in docs/runbook.md.
+# Counters are compared with their last value of over an hour ago, as `increase` misses a rise during a long outage.
 groups:
   - name: spdstream
     rules:
@@ -38,6 +39,8 @@ groups:
         expr: >-
           sum without (reason) (rate(spdstream_records_refused_total[10m]))
           > 0.05 * rate(spdstream_transitions_total[10m])
+          unless sum without (reason) (rate(spdstream_records_refused_total[10m]))
+          <= 0.05 * deriv(spdstream_ledger_decisions[10m])
         for: 15m
         labels: {severity: page}
         annotations:
@@ -55,12 +58,17 @@ groups:
         annotations:
           summary: Snapshots do not reach the policy topic or file.
       - alert: SpdstreamRecordsMissed
-        expr: increase(spdstream_records_skipped_total{reason=~"missed|truncated"}[1h]) > 0
+        expr: >-
+          spdstream_records_skipped_total{reason=~"missed|truncated"} > 0
+          unless spdstream_records_skipped_total{reason=~"missed|truncated"}
+          == last_over_time(spdstream_records_skipped_total{reason=~"missed|truncated"}[30d] offset 1h)
         labels: {severity: ticket}
         annotations:
           summary: Records aged out before they were read, or the broker lost some that were.
       - alert: SpdstreamDrift
-        expr: increase(spdstream_drift_signals_total[1h]) > 0
+        expr: >-
+          spdstream_drift_signals_total > 0
+          unless spdstream_drift_signals_total == last_over_time(spdstream_drift_signals_total[30d] offset 1h)
         labels: {severity: ticket}
         annotations:
           summary: The system no longer behaves as learned.
@@ -77,7 +85,9 @@ groups:
         annotations:
           summary: The logged actions cannot meet a budget.
       - alert: SpdstreamHarm
-        expr: spdstream_experiment_lift_high < 0 unless spdstream_rollout_learned == 0
+        expr: >-
+          (spdstream_experiment_rate_high < 0 or spdstream_experiment_lift_high < 0 unless spdstream_experiment_rate > 0)
+          unless spdstream_rollout_learned == 0
         for: 5m
         labels: {severity: page}
         annotations:
@@ -94,7 +104,9 @@ groups:
         annotations:
           summary: The arms' sizes do not fit their shares.
       - alert: SpdstreamRecordsLost
-        expr: increase(spdstream_records_lost_total[1h]) > 0
+        expr: >-
+          spdstream_records_lost_total > 0
+          unless spdstream_records_lost_total == last_over_time(spdstream_records_lost_total[30d] offset 1h)
         labels: {severity: ticket}
         annotations:
           summary: Records of decisions or outcomes were lost.
@@ -128,3 +140,44 @@ groups:
         labels: {severity: page}
         annotations:
           summary: A producer's open transaction holds up reading.
+      - alert: SpdstreamGuardCannotAct
+        expr: spdstream_trouble{part="guard"} == 1
+        for: 1h
+        labels: {severity: page}
+        annotations:
+          summary: A guard is set, but cannot act.
+      - alert: SpdstreamLedgerFailing
+        expr: spdstream_trouble{part="ledger"} == 1
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: The ledger fails, so nothing is learned and no guard can act.
+      - alert: SpdstreamFieldChanged
+        expr: spdstream_trouble{part="fields"} == 1
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: A field has vanished from the states, or has jumped in scale.
+      - alert: SpdstreamMoneyUnplaced
+        expr: spdstream_trouble{part="money"} == 1
+        for: 1h
+        labels: {severity: ticket}
+        annotations:
+          summary: Over 2% of the money belongs to no decision.
+      - alert: SpdstreamExperimentUnsound
+        expr: spdstream_trouble{part="experiment"} == 1
+        for: 1h
+        labels: {severity: ticket}
+        annotations:
+          summary: The experiment is contaminated, or one unit dominates it.
+      - alert: SpdstreamExplorersHalted
+        expr: spdstream_explorers_halted == 1
+        labels: {severity: ticket}
+        annotations:
+          summary: A proven loss has stopped the explorers.
+      - alert: SpdstreamLedgerBehind
+        expr: spdstream_ledger_current == 0 and time() - spdstream_ledger_studied_timestamp_seconds > 1800
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: The ledger has had unstudied records for half an hour, so the guards are late.

@@ -283,3 +283,158 @@ tests:
           - exp_labels: {job: spdstream, instance: bad, severity: page}
             exp_annotations:
               summary: A producer's open transaction holds up reading.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="guard"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="guard"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamGuardCannotAct
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: guard}
+            exp_annotations:
+              summary: A guard is set, but cannot act.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="ledger"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="ledger"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamLedgerFailing
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: ledger}
+            exp_annotations:
+              summary: The ledger fails, so nothing is learned and no guard can act.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="fields"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="fields"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamFieldChanged
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: fields}
+            exp_annotations:
+              summary: A field has vanished from the states, or has jumped in scale.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="money"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="money"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamMoneyUnplaced
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: money}
+            exp_annotations:
+              summary: Over 2% of the money belongs to no decision.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="experiment"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="experiment"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamExperimentUnsound
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: experiment}
+            exp_annotations:
+              summary: The experiment is contaminated, or one unit dominates it.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_explorers_halted{job="spdstream",instance="bad"}'
+        values: '1x200'
+      - series: 'spdstream_explorers_halted{job="spdstream",instance="good"}'
+        values: '0x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamExplorersHalted
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket}
+            exp_annotations:
+              summary: A proven loss has stopped the explorers.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_ledger_current{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_current{job="spdstream",instance="good"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_studied_timestamp_seconds{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_studied_timestamp_seconds{job="spdstream",instance="good"}'
+        values: '0+60x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamLedgerBehind
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: The ledger has had unstudied records for half an hour, so the guards are late.
+  # Harm after a gain: the total is still above zero.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_experiment_rate_high{job="spdstream",instance="bad"}'
+        values: '-1x200'
+      - series: 'spdstream_experiment_lift_high{job="spdstream",instance="bad"}'
+        values: '9x200'
+      - series: 'spdstream_experiment_rate_high{job="spdstream",instance="good"}'
+        values: '3x200'
+      - series: 'spdstream_experiment_rate{job="spdstream",instance="good"}'
+        values: '2x200'
+      - series: 'spdstream_experiment_lift_high{job="spdstream",instance="good"}'
+        values: '-1x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamHarm
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: The learned arm is measured to earn less than the control.
+  # After an outage of two hours, a counter comes back higher, or as it was.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_records_skipped_total{job="spdstream",instance="bad",reason="missed"}'
+        values: '5x10 stale _x120 90x30'
+      - series: 'spdstream_records_skipped_total{job="spdstream",instance="good",reason="missed"}'
+        values: '5x10 stale _x120 5x30'
+    alert_rule_test:
+      - eval_time: 140m
+        alertname: SpdstreamRecordsMissed
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, reason: missed}
+            exp_annotations:
+              summary: Records aged out before they were read, or the broker lost some that were.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_drift_signals_total{job="spdstream",instance="bad"}'
+        values: '5x10 stale _x120 90x30'
+      - series: 'spdstream_drift_signals_total{job="spdstream",instance="good"}'
+        values: '5x10 stale _x120 5x30'
+    alert_rule_test:
+      - eval_time: 140m
+        alertname: SpdstreamDrift
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket}
+            exp_annotations:
+              summary: The system no longer behaves as learned.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_records_lost_total{job="spdstream",instance="bad"}'
+        values: '5x10 stale _x120 90x30'
+      - series: 'spdstream_records_lost_total{job="spdstream",instance="good"}'
+        values: '5x10 stale _x120 5x30'
+    alert_rule_test:
+      - eval_time: 140m
+        alertname: SpdstreamRecordsLost
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket}
+            exp_annotations:
+              summary: Records of decisions or outcomes were lost.
