@@ -20,6 +20,7 @@ from benchmarks.report import run_parts, table
 from benchmarks.speed.features import deciding, raw_fields, raw_memory
 from benchmarks.speed.hostile import hostile
 from benchmarks.speed.kafka import kafka, latency, sizes
+from benchmarks.speed.ledger import ledger
 from benchmarks.speed.records import joining, records
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
@@ -254,6 +255,7 @@ if __name__ == "__main__":
         [
             records,
             joining,
+            ledger,
             kafka,
             latency,
             sizes,
