@@ -5,7 +5,8 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints
 # The tests start hundreds of processes, and each would compile the source again if bytecode were not kept.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium
+.PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium trials typescript clients
+.PHONY: coverage mutations registry databases kubernetes image
 
 demo: install ## a simulated business, the learner and the dashboard; ARGS="--seconds 30" passes flags
 	@$(BIN)/spdstream demo $(ARGS)
@@ -29,11 +30,32 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+typescript: .venv/.test ## lints, type-checks and tests the TypeScript client; needs Node 20
+	clients/typescript/check
+
+clients: .venv/.test ## installs both clients from their packages; ARGS names size, speed or shops
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.clients $(ARGS)
+
 kafka: install ## a real Apache Kafka on loopback, in the foreground
 	@exec $(BIN)/python deploy/kafka/broker.py --port $(KAFKA_PORT)
 
 flink: .venv/.test ## the Flink job on a local cluster, with a failure on the way
 	$(BIN)/python -m benchmarks.flink $(ARGS)
+
+trials: .venv/.test .cache/uplift/.installed ## real trials beside a causal forest; ARGS is the welfare log's path
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.trials $(ARGS)
+
+registry: .venv/.test ## Avro, Protobuf and JSON through a real Apicurio Registry
+	REAL_PARTS=1 $(BIN)/pytest tests/parts/test_apicurio.py $(ARGS)
+
+databases: .venv/.test .cache/databases ## `show --sql` on real PostgreSQL and MySQL
+	REAL_PARTS=1 $(BIN)/pytest tests/policy/test_sql.py $(ARGS)
+
+kubernetes: .venv/.test .cache/kubernetes ## the manifests on a real API server
+	REAL_PARTS=1 $(BIN)/pytest tests/parts/test_kubernetes.py $(ARGS)
+
+image: .venv/.test ## the Dockerfile's steps in a new Debian root; needs root and debootstrap
+	REAL_PARTS=1 $(BIN)/pytest tests/parts/test_image.py $(ARGS)
 
 quality: .cache/d3rlpy/.installed
 
@@ -66,3 +88,16 @@ $(BIN)/python:
 	$(PYTHON) -m venv .cache/d3rlpy
 	.cache/d3rlpy/bin/pip install --quiet --disable-pip-version-check d3rlpy==2.8.1 scipy
 	@touch $@
+
+.cache/uplift/.installed:
+	$(PYTHON) -m venv .cache/uplift
+	.cache/uplift/bin/pip install --quiet --disable-pip-version-check econml==0.17.1 lightgbm==4.7.0 causaldata==0.1.5
+	@touch $@
+
+CONDA := micromamba create -qy --override-channels -c conda-forge -p
+
+.cache/databases:
+	$(CONDA) $(CURDIR)/$@ postgresql mysql-server
+
+.cache/kubernetes:
+	$(CONDA) $(CURDIR)/$@ kubernetes-server kubernetes-client etcd

@@ -22,10 +22,13 @@ nav:
       - logs.md
       - features.md
       - deciding.md
+      - clients.md
+      - experiment.md
       - trust.md
       - python.md
   - Operating it:
       - service.md
+      - ledger.md
       - deploy.md
       - runbook.md
       - scale.md

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tarfile
 import tomllib
 import zipfile
 from importlib import metadata
@@ -74,3 +75,9 @@ def test_it_runs_the_manuals_example_of_openfeature(site, receiver):
     example = re.search(r"```python\n(from openfeature.*?)```", (ROOT / "docs/clients.md").read_text(), re.DOTALL)[1]
     assert run_alone(site, example.replace("http://127.0.0.1:8000", receiver.url)) == ["nothing"]
     assert [record["spdstream"] for record in receiver.records] == ["decision", "outcome"]
+
+
+def test_its_link_to_the_source_takes_nothing_out_of_the_whole_products_sdist(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", tmp_path], cwd=ROOT, check=True)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
+        assert "spdstream/client.py" in [name.partition("/")[2] for name in archive.getnames()]
