@@ -10,6 +10,7 @@ from spdstream.data.labels import Label, label_key, label_order
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.tabular.exploration import Exploration
 from spdstream.learners.tabular.model import EmpiricalModel
+from spdstream.learners.tabular.offers import Offers
 from spdstream.learners.tabular.optimism import optimistic_policy
 from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import SolvedPolicy
@@ -26,13 +27,18 @@ def snapshot_parts(
     outcome: SolvedPolicy,
     budgets: list[Budget],
     declared: list[Label],
-    explorers: bool,
+    offers: Offers | None,
 ) -> dict[str, Any]:
+    """With `offers`, the entries also say what explorers try."""
     model = saddle.model
     scores = np.array([sweep.q - sweep.penalty for sweep in outcome.solution.sweeps])
     scores -= (outcome.prices @ excess_costs(budgets, model.actions))[model.pair_action]
     known = len({*map(label_key, model.actions), *map(label_key, declared)})
-    optimistic = optimistic_policy(model, saddle.gamma, saddle.horizon, outcome.values, known) if explorers else None
+    optimistic = (
+        optimistic_policy(model, saddle.gamma, saddle.horizon, outcome.values, offers.untried(model, known))
+        if offers
+        else None
+    )
     return {
         "states": _state_entries(exploration, outcome.policy, outcome.values, bool(saddle.horizon), scores, optimistic),
         "fallback": _fallback_choice(exploration),

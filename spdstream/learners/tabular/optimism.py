@@ -11,13 +11,12 @@ from spdstream.learners.tabular.model import EmpiricalModel
 
 _SWEEPS = 100
 _FORESIGHT = 0.95  # the most that a later sample counts, for each step to it
-_VISITS_TO_TRY = 10  # for each action: one still untried long after that is likely barred there
 
 
 def optimistic_policy(
-    model: EmpiricalModel, gamma: float, horizon: int | None, values: np.ndarray, actions: int
+    model: EmpiricalModel, gamma: float, horizon: int | None, values: np.ndarray, untried_chance: np.ndarray
 ) -> np.ndarray:
-    """By period and pair. `values` are the cautious policy's, and `actions` is how many a state might have.
+    """By period and pair. `values` are the cautious policy's, and `untried_chance` is by state.
 
     This solves the counted model with another reward: what one more sample of each pair promises to teach.
     """
@@ -29,7 +28,7 @@ def optimistic_policy(
     bonus_values, policy = np.zeros(values.shape), np.empty((len(values), len(model.count)))
     for period in reversed(range(len(values))):
         bonus, untried = _exploration_bonuses(
-            model, values[period], gamma * next_values(values, period, horizon), actions
+            model, values[period], gamma * next_values(values, period, horizon), untried_chance
         )
         for _ in range(1 if horizon else _SWEEPS):
             later = next_values(bonus_values, period, horizon)
@@ -48,7 +47,7 @@ def optimistic_policy(
 
 
 def _exploration_bonuses(
-    model: EmpiricalModel, value: np.ndarray, later: np.ndarray, actions: int
+    model: EmpiricalModel, value: np.ndarray, later: np.ndarray, untried_chance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What a sample is worth: of each pair, and of each state's untried actions, which is 0 where it has none.
 
@@ -62,5 +61,6 @@ def _exploration_bonuses(
     # The standard error, plus what one unseen outcome could be worth.
     error = np.sqrt((variance * samples + 2 * noise[state]) / (samples * (samples + 1))) + value_range / samples**1.5
     gap, traffic = np.maximum(value[state] - q, 0), np.sqrt(model.start * model.size)
-    untried = (np.diff(model.pair_starts) < actions) / (1 + model.visits / (_VISITS_TO_TRY * actions)) ** 2
-    return traffic[state] * error / samples / (1 + (gap / error) ** 2) ** 1.5, 2 * value_range * traffic * untried
+    return traffic[state] * error / samples / (
+        1 + (gap / error) ** 2
+    ) ** 1.5, 2 * value_range * traffic * untried_chance

@@ -25,6 +25,7 @@ from spdstream.learners.tabular.entries import snapshot_parts
 from spdstream.learners.tabular.exploration import Exploration
 from spdstream.learners.tabular.iterate import RunningIterate
 from spdstream.learners.tabular.model import EmpiricalModel
+from spdstream.learners.tabular.offers import Offers
 from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import as_it_stands, solve
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
@@ -85,6 +86,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
     """
 
     KIND = "spd"
+    _offers = Offers()  # pickles of the first release lack it
     _settled = (-1, 0)  # at how many transitions a solve got back to which period
 
     def __init__(
@@ -112,6 +114,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             self._limits, self.max_successors, self.half_life, self.seed or 0, Discounting(self.gamma, self.look_ahead)
         )
         self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
+        self._offers = Offers()
         self._queue: list[float] = []
         self._unpriced_values: np.ndarray | None = None
         self._open_the_queue()
@@ -161,7 +164,10 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         if len(batch):
             if self.horizon:
                 raise_first(self.refusals(batch), len(batch))
-            self._iterate.step_once(self._counts.add(self._counts.number(batch)))
+            numbered = self._counts.number(batch)
+            self._iterate.step_once(self._counts.add(numbered))
+            if batch.offer is not None:
+                self._offers.add(numbered.state, batch.offer)
             self._open_the_queue()
 
     def refine(self, seconds: float) -> bool:
@@ -230,6 +236,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             raise room.too_many(self._counts, self.horizon, "the sum of both learners' pairs")
         if len(theirs.pairs):
             self._iterate.step_once(self._counts.merge(theirs))
+            self._offers.merge(other._offers, list(map(self._counts.states.find, theirs.states.shown)))
         self._open_the_queue()
         return self
 
@@ -240,6 +247,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             "settings": stored_settings(self),
             "counts": self._counts.dump(),
             "iterate": self._iterate.dump(),
+            "offers": self._offers.dump(),
         }
 
     def restore(self, tree: Tree) -> None:
@@ -248,6 +256,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         stored = tree["settings"]
         self._queue.clear()
         self._counts.restore(tree["counts"])
+        self._offers = Offers.restored(tree.get("offers", {}))
         if self.horizon and self.horizon != stored["horizon"] and room.spare(self._counts, self.horizon) < 0:
             raise room.too_many(self._counts, self.horizon, "the number of stored pairs or states")
         self._settled = SPD._settled
@@ -275,7 +284,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             outcome = solve(saddle, exploration, budgets, start, resumes or self.horizon or 0, seconds)
             self._iterate.adopt(model, outcome)
             self._unpriced_values, self._settled = outcome.unpriced_values, (self.transitions, outcome.solution.settled)
-        return snapshot_parts(saddle, exploration, outcome, self.budgets or [], self.actions or [], self.explorers)
+        offers = self._offers if self.explorers else None
+        return snapshot_parts(saddle, exploration, outcome, self.budgets or [], self.actions or [], offers)
 
     def _open_the_queue(self) -> None:
         """What `learn_one` needs, in one lookup. Near the horizon's limit, no reward passes for plain."""

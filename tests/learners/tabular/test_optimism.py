@@ -1,7 +1,13 @@
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from spdstream import SPD
+from spdstream import SPD, Limits
+from spdstream.data.batch import to_batch
+from spdstream.data.columns import Coded
+from spdstream.data.transition import Offer
 from spdstream.policy.allowed import Terms, explored
 
 
@@ -44,3 +50,22 @@ def test_a_state_whose_other_action_is_never_allowed_stops_drawing_explorers():
         return explorers(rows, "start")["left"]
 
     assert towards_it(10) > 0.8 and towards_it(5000) < 0.2
+
+
+def heading_left(visits, allowed_on_the_left):
+    """Two wings are alike, but "jump" was tried only on the right. Returns the explorers' share that goes left."""
+    rows = [("hall", side, side, 0.0) for side in ("left", "right")] + [("right", "jump", "hall", 0.0)]
+    rows += [("hall", "jump", "hall", 0.0), *((side, "back", "hall", 1.0) for side in ("left", "right"))]
+    lists = {"hall": ("left", "right", "jump"), "right": ("back", "jump"), "left": allowed_on_the_left}
+    offers = [Offer(actions, (1 / len(actions),) * len(actions), True) for actions in lists.values()]
+    batch, learner = to_batch(rows * visits, Limits()), SPD(gamma=0.9)
+    learner.learn_many(replace(batch, offer=Coded(offers, np.array([*map(list(lists).index, batch.state.tolist())]))))
+    learner = SPD(gamma=0.9).merge(pickle.loads(pickle.dumps(learner)))
+    learner.explorers = True
+    entry = learner.policy().entry("hall")
+    return entry.optimistic[entry.actions.index("left")]
+
+
+@pytest.mark.parametrize("visits", [10, 5000])
+def test_explorers_head_for_an_action_that_was_on_offer_but_not_for_one_that_was_barred(visits):
+    assert heading_left(visits, ("back", "jump")) > 0.95 and heading_left(visits, ("back",)) < 0.55
