@@ -12,6 +12,7 @@ from spdstream.data.labels import Label, Labels, label_order
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.features.cuts import by_action, rule_places
 from spdstream.learners.features.estimates import Estimates
+from spdstream.learners.features.fence import tried_nearby
 from spdstream.learners.features.fitting import FittedModel, Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.rows import Design, chunks
@@ -63,7 +64,7 @@ def distil(
     np.add.at(
         logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
     )
-    scores, open_to = means(estimates.scores), means(rows.supported) > 0
+    scores, open_to = means(estimates.scores), (means(rows.supported) > 0) & tried_nearby(splits, logged)
     chosen, uses = _within_budgets(
         scores, np.bincount(places, estimates.visits, size), open_to, menu, settings, fit.scale
     )

@@ -1,5 +1,6 @@
 """Makes a fit into a policy, on a thread of its own, and keeps the last one that was made."""
 
+import dataclasses
 import logging
 from typing import Any
 
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 
 from spdstream.learners.features.cuts import rule_shares
 from spdstream.learners.features.distilling import TreeSettings, distil
+from spdstream.learners.features.fence import Fence, unfenced
 from spdstream.learners.features.fitting import FittedModel, Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.notes import notes
@@ -34,8 +36,12 @@ class PolicyMaker:
 
         def work(progress: Progress) -> Policy:
             in_order, lacking = shuffled(rows), [name for name in states.names if np.isnan(states.column(name)).any()]
-            parts = distil(fit, in_order, settings, progress, last) | {"notes": notes(fit, in_order)}
-            policy = self.described(parts, transitions, features=list(states.names), with_missing=lacking)
+            fence = Fence.of(fit, settings.max_rules)
+            within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
+            inner = distil(fit, in_order, within, progress, last and unfenced(last))
+            parts = fence.around(inner, in_order, settings.explore, settings.actions) | {"notes": notes(fit, in_order)}
+            about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
+            policy = self.described(parts, transitions, **about)
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 
         self.job = Job(work)
@@ -50,7 +56,7 @@ class PolicyMaker:
                 self.trouble = f"the rules could not be made ({error}){kept}"
                 log.error("%s", self.trouble)
 
-    def described(self, parts: dict[str, Any], transitions: int, **fields: list[str]) -> Policy:
+    def described(self, parts: dict[str, Any], transitions: int, **fields: Any) -> Policy:
         header: dict[str, Any] = {"format": RULES_FORMAT, "version": 0, "created_at": timestamp()}
         return Policy(Snapshot(**header, transitions=transitions, learner=self._about | fields, **parts), self._seed)
 

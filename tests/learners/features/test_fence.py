@@ -1,0 +1,63 @@
+"""Wear grows by about 1 a step. The rule repairs past 4, so the log never shows the breakdowns that begin at 12."""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+from spdstream import FeatureSPD, Policy
+from spdstream.learners.features.fence import tried_nearby, unfenced
+from spdstream.policy.snapshot import Split
+
+
+def machines(steps=60, units=50):
+    rng, wear, rows = np.random.default_rng(0), np.zeros(units), []
+    size = rng.lognormal(size=units)
+    for _ in range(steps):
+        repair = (wear > 4) != (rng.random(units) < 0.15)
+        after = np.where(repair, 0, wear) + rng.uniform(0.5, 1.5, units)
+        reward = size - 20 * repair + rng.normal(size=units)
+        for k in range(units):
+            before, following = ({"wear": w[k], "size": size[k]} for w in (wear, after))
+            rows.append((before, "repair" if repair[k] else "run", following, reward[k]))
+        wear = after
+    return rows
+
+
+@pytest.fixture(scope="module")
+def learner():
+    learner = FeatureSPD(0.9, max_rules=16)
+    learner.learn_many(machines())
+    learner.policy()
+    return learner
+
+
+def test_beyond_the_log_the_old_rule_decides_and_no_gain_is_claimed(learner):
+    policy, inside, beyond = Policy.from_json(learner.policy().to_json()), {"wear": 4.5}, {"wear": 11, "size": 1}
+    assert policy.best(inside) == "run" and policy.entry(inside).gain > 0
+    assert policy.probabilities(beyond) == {"repair": 1, "run": 0} and policy.entry(beyond).gain is None
+    assert policy.best(beyond, default="call") == "call"
+    assert pickle.loads(pickle.dumps(learner)).predict_one(beyond) == "repair"
+    assert unfenced(policy).entry(inside) == policy.entry(inside) and unfenced(policy).entry(beyond).gain is not None
+    assert policy.entry(beyond).optimistic[1] > 0.5  # explorers go on running
+
+
+def test_only_a_field_that_can_wander_is_fenced_and_the_rows_are_counted_once(learner):
+    snapshot = json.loads(learner.policy().to_json())
+    fence, visits = snapshot["learner"]["fence"], [entry["visits"] for entry in snapshot["states"]]
+    assert {bound["field"] for bound in fence["bounds"]} == {"wear"} and 6 < fence["bounds"][0]["above"] < 9
+    assert sum(visits) == 3000 and sum(visits[fence["first_rule"] - 1 :]) <= 6 and len(visits) <= 16
+    assert learner.policy().entry({"size": 1}).state < fence["first_rule"]  # a missing value is not beyond anything
+
+
+def test_the_fence_explores_as_the_rest_of_the_policy_does(learner):
+    exploring = learner.clone({"explore": 0.3, "actions": ["run", "repair", "call"]})
+    exploring.restore(learner.dump())
+    assert exploring.policy().probabilities({"wear": 11}) == pytest.approx({"call": 0.1, "repair": 0.8, "run": 0.1})
+
+
+def test_a_small_rule_borrows_its_neighbours_trials_and_a_large_one_does_not():
+    splits = (Split("x", -1, 1, 0.0), Split("x", -2, -3, 1.0))
+    logged = np.array([[500, 0, 9], [20, 0, 0], [300, 4, 0]])
+    assert tried_nearby(splits, logged).tolist() == [[True, False, True], [True, True, False], [True, True, False]]
