@@ -35,6 +35,7 @@ BEFORE = pa.schema(
 )
 
 _LEAST_HISTORY = 100 * DAY
+_NO_COMPARISON = "the shares leave no control, or no arm to compare with it"
 _GRACE = 600.0  # seconds for every client to fetch new shares
 _HAS_HAPPENED = f"NOT in_void(time) AND time <= greatest($now + {DAY}, arrived + 3600)"
 # A released client writes no phase, and a record made by hand has no version either.
@@ -79,7 +80,7 @@ class PhaseReader:
         epochs = self._epochs()
         ending = next((place for place, epoch in enumerate(epochs) if not epoch.compares), len(epochs))
         if not ending:
-            return Result(phase=self.rollout.phase)
+            return self._without_a_comparison() if epochs else Result(phase=self.rollout.phase)
         query = "SELECT name FROM (SELECT unnest(json_keys(metrics)) AS name FROM records) GROUP BY name"
         names = self.reader.rows(
             f"{query} ORDER BY list_contains($guards, name) DESC, count(*) DESC, name", guards=list(self.plan.guards)
@@ -109,6 +110,16 @@ class PhaseReader:
             "version": self.rollout.phase_version,
             "began_at": began_at,
         }
+
+    def _without_a_comparison(self) -> Result:
+        query = f"""
+            SELECT arm, count(DISTINCT unit_key) FROM (
+                SELECT unit_key, {_ARM} AS arm FROM records WHERE {_IN_PHASE} AND {_HAS_HAPPENED}
+                UNION ALL SELECT unit_key, arm FROM before
+            ) GROUP BY arm"""
+        sizes = dict(self.reader.rows(query, **self._of_phase))
+        units = {arm: sizes.get(place, 0) for place, arm in enumerate(ARMS)}
+        return Result(phase=self.rollout.phase, units=units, why=_NO_COMPARISON, problem=_NO_COMPARISON)
 
     def _epochs(self) -> list[Epoch]:
         query = f"""

@@ -13,7 +13,8 @@ def breach_in_words(breach: Breach, unit_name: str, forecast: float | None = Non
     text = f"{what} of at least {breach.at_least:.3g} a {unit_name} within {duration(breach.seconds)} was proven{among}"
     if breach.metric != "reward" or forecast is None or forecast <= 0:
         return text
-    return f"{text} (the forecast was {forecast:+.3g} in the long run; if this is an outlay, raise --max-loss)"
+    outlook = f"the forecast expected {forecast:+.3g} back in the long run"
+    return f"{text} ({outlook}; if this is an outlay, raise --max-loss)"
 
 
 def rate_in_words(result: dict[str, Any], found: dict[str, Any]) -> str:

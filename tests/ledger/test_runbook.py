@@ -65,6 +65,7 @@ def test_rewards_in_cents_are_mended_by_a_void_or_by_corrections(shop, recipe):
 
     recipe("Rewards were wrong for a while", shop.server, slice(1, 2))
     post(shop.server, [outcome(unit, shop.now, -1.01 * reward, decision_id=name) for unit, name, _, _, reward in wrong])
+    shop.server.until(lambda: shop.settled()["total_reward"] > 0 and shop.right_share() == 1)
     shop.trade(6, every=16)
     status = shop.server.until(lambda: (found := shop.settled())["total_reward"] > 0 and found)
     assert shop.right_share() == 1 and not status["ledger"]["voids"] and status["experiment"]["lift_low"] > 0

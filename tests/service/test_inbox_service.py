@@ -181,7 +181,7 @@ def test_stored_data_of_format_2_still_opens(start, state):
     repeated = {"unit": 0, "reward": 1000, "id": 0, "time": 5}
     server.http.post("/v1/outcomes", json=[repeated, *({"unit": "clock", "reward": 0, "time": t} for t in (999, 999))])
     assert server.published(301).transitions == 301  # one decision was still waiting in the join
-    status = server.status()
+    status = server.digested()
     assert status["skipped"]["repeated"] == 1 and status["experiment"]["units"]["explorer"] == 301
 
 
