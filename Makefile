@@ -17,6 +17,15 @@ test: .venv/.test ## every test; ARGS passes flags to pytest
 	@# Three workers fill two cores, as many tests wait for a broker.
 	$(PYTEST) -n 3 $(ARGS)
 
+coverage: .venv/.test ## every test, with the lines and branches that they reach
+	@rm -rf build/coverage
+	COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml COVERAGE_FILE=$(CURDIR)/build/coverage/data $(PYTEST) -n 3 $(ARGS)
+	cd build/coverage && export COVERAGE_FILE=data COVERAGE_RCFILE=$(CURDIR)/pyproject.toml && \
+		$(CURDIR)/$(BIN)/coverage combine --quiet && $(CURDIR)/$(BIN)/coverage report
+
+mutations: .venv/.test ## breaks the gate, the rollout, the join and the checkpoint, and sees whether the tests notice
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.mutations $(ARGS)
+
 quick: .venv/.test ## the tests that start no process and fit no large model
 	$(PYTEST) -q -n 2 -m quick --hypothesis-profile quick $(ARGS)
 
