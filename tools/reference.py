@@ -20,7 +20,7 @@ from spdstream.service.metrics import make_registry
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 # What a learner offers only to the service.
-INTERNAL = {*vars(Learner), *vars(LiveLearner), "exceeded", "stand_in", "keep_up", "survivors"} - {
+INTERNAL = {*vars(Learner), *vars(LiveLearner), "exceeded", "stand_in", "keep_up", "survivors", "of"} - {
     "transitions",
     "n_states",
     "n_pairs",
