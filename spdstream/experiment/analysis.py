@@ -128,7 +128,10 @@ class _Look:
         }
 
     def _detectable(self) -> dict[str, float]:
-        """A rate's variance over w periods is a + b / w, where a comes from lasting differences between units."""
+        """A rate's variance over w periods is a + b / w, where a comes from lasting differences between units.
+
+        Only newcomers make a smaller.
+        """
         views, learned = self._views, self._learned
         known = [view for view in views.windows[REWARD] if learned.error[view] > 0 and learned.periods[view] > 0]
         ends = [known[0], known[-1]]
@@ -137,7 +140,9 @@ class _Look:
         fading = min((short - long) / (1 / brief - 1 / age), long * age) if age > 2 * brief else long * age
         lasting = long - max(fading, 0) / age
         multiplier = float(learned.multiplier(Z_TOTAL)[ends[1]])
-        return {str(more): multiplier * math.sqrt(max(lasting, 0) + max(fading, 0) / (age + more)) for more in _AHEAD}
+        growth = differences(self._moments, LEARNED, newcomers=True).units[ends[0]] / brief / learned.units[ends[1]]
+        variances = {more: max(lasting, 0) / (1 + growth * more) + max(fading, 0) / (age + more) for more in _AHEAD}
+        return {str(more): multiplier * math.sqrt(variance) for more, variance in variances.items()}
 
     def _guards(self) -> dict[str, Any]:
         views, breaches, states = self._views, [], {}
