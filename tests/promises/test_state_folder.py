@@ -1,5 +1,6 @@
-"""Stored data keeps opening: a state folder as release 177367c left it, three days into an experiment."""
+"""Stored data keeps opening: state folders as each release left them, some days into an experiment."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -34,3 +35,16 @@ def test_a_released_folder_keeps_its_shares_its_experiment_and_its_open_decision
     )
     server.until(lambda: server.policy().best({"idle": 55, "plan": "plus"}) == "none")
     assert server.digested()["transitions"] == 1050
+
+
+def test_a_folder_with_a_ledger_keeps_its_records_its_void_its_erasure_and_its_policies(start, tmp_path, cli):
+    stored = Path(__file__).parents[1] / "formats/3"
+    shutil.copytree(stored / "state", tmp_path / "spdstream-state")
+    server = start("run", "--config", stored / "settings.toml")
+    status, then = server.digested(), json.loads((stored / "status.json").read_text())
+    for part, figures in then.items():
+        assert {name: status[part][name] for name in figures} == pytest.approx(figures)
+    assert server.http.get("/v1/units/customer-3@example.com").status_code == 404
+    story = server.http.get("/v1/units/customer-4@example.com").json()
+    assert [one["void"] for one in story["decisions"]] == [False, False, True, False, False]
+    assert "Version 2 is pinned" in cli("pin", 2, "--url", server.url)
