@@ -22,6 +22,7 @@ from benchmarks.speed.hostile import hostile
 from benchmarks.speed.kafka import kafka, latency, sizes
 from benchmarks.speed.ledger import ledger
 from benchmarks.speed.records import joining, records
+from benchmarks.speed.release import release
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
@@ -255,6 +256,7 @@ if __name__ == "__main__":
         [
             records,
             joining,
+            release,
             ledger,
             kafka,
             latency,

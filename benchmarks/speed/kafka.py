@@ -40,9 +40,9 @@ def filled(broker, size, n_states=500):
     return topic
 
 
-def learning_from(topic, folder, *flags):
+def learning_from(topic, folder, *flags, **options):
     name = f"run-{time.time_ns()}"
-    return Server("run", *topic.flags, "--policy-topic", name, "--state-dir", folder / name, *flags), name
+    return Server("run", *topic.flags, "--policy-topic", name, "--state-dir", folder / name, *flags, **options), name
 
 
 def seconds_to_policy(topic, folder):

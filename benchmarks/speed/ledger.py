@@ -1,7 +1,6 @@
 """The ledger at scale: memory, bytes, a look-up and the checkpoint. A part of `make speed`."""
 
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from spdstream import Limits
 from spdstream.deciding.decider import Decider, new_id
 from spdstream.deciding.records import outcome_record
 from spdstream.policy.snapshot import Rollout
-from testbed.harness import Server
+from testbed.harness import Server, peak_megabytes
 from testbed.ledgers import DAY, T0
 
 WEEKS = 5
@@ -52,9 +51,9 @@ def measured(broker, folder, units):
             began = time.perf_counter()
             assert len(server.http.get(f"/v1/units/customer-{unit}").json()["decisions"]) == WEEKS
             seconds.append(time.perf_counter() - began)
-        peak = int(Path(f"/proc/{server.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
+        peak = peak_megabytes(server.process)
     checkpoint = max(folder.glob("checkpoint-*.zip")).stat().st_size
-    figures = (f"{peak / 1e6:,.0f} MB", f"{status['ledger']['bytes'] / size:.1f}", f"{max(seconds):.2f} s")
+    figures = (f"{peak:,.0f} MB", f"{status['ledger']['bytes'] / size:.1f}", f"{max(seconds):.2f} s")
     return [f"{size:,}", f"{units:,}", *figures, f"{checkpoint / 1e6:.1f} MB", f"{minutes:.1f} min"]
 
 

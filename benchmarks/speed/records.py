@@ -163,14 +163,30 @@ def filled(broker, records, size, keyed=False):
     return topic
 
 
-def our_rate(topic, folder, size, flags):
-    """From when it listens, so connecting and loading its compiled code count."""
-    with learning_from(topic, folder, *flags)[0] as server:
+def our_rate(topic, folder, size, flags, **options):
+    """Until all is read. It counts from when the service listens, so connecting and loading its compiled code count."""
+
+    def has_read_all():
+        status = server.status()
+        return not status["lag"] and any(part["topic"] == topic.name for part in status["partitions"]) and status
+
+    server, name = learning_from(topic, folder, *flags, **options)
+    with server:
         began = time.perf_counter()
-        server.until(lambda: (status := server.status())["transitions"] and not status["lag"], 600)
-        rate, status = size / (time.perf_counter() - began), server.status()
-    assert status["rejected"] == 0 and status["transitions"] > 0.45 * size, status
+        status = server.until(has_read_all, 600)
+        rate = size / (time.perf_counter() - began)
+    is_filed = any(folder.glob(f"{name}/ledger/*/*"))  # decisions are learned later, from the ledger
+    assert status["rejected"] == 0 and (is_filed or status["transitions"] > 0.45 * size), status
     return rate
+
+
+def joined_rate(topic, folder, size):
+    """Until the ledger has stored and joined them all, and a policy is made of those that are ripe."""
+    with learning_from(topic, folder)[0] as server:
+        began = time.perf_counter()
+        server.until(lambda: (held := server.status()["ledger"])["decisions"] + held["outcomes"] == size, 3600)
+        assert server.digested(3600)["transitions"] > 0.45 * size
+        return size / (time.perf_counter() - began)
 
 
 def peer_rate(topic, size, deserialize):
@@ -222,7 +238,8 @@ def records(kinds=KINDS):
 def joining():
     with scratch_broker() as (broker, folder):
         topic = filled(broker, decisions().records, RECORDS, keyed=True)
-        ours = np.median([our_rate(topic, folder, RECORDS, ()) for _ in range(3)])
+        read = np.median([our_rate(topic, folder, RECORDS, ()) for _ in range(3)])
+        joined = joined_rate(topic, folder, RECORDS)
         peer = [
             sys.executable,
             "-m",
@@ -234,4 +251,5 @@ def joining():
             folder / "quix",
         ]
         quix = 400_000 / float(subprocess.check_output(peer))
-    table(["Work", "Ours", "Quix Streams", "Ratio"], [compared("Decisions joined to outcomes", ours, quix)])
+    rows = [compared("Decisions and outcomes, read", read, quix), compared("Stored, joined and learned", joined, quix)]
+    table(["Work", "Ours", "Quix Streams", "Ratio"], rows)
