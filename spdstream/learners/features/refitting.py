@@ -109,7 +109,9 @@ class Refitter:
         idle = self.fit is None or self.fit.model is None
         changed = idle or self._strangers > 0 or self._surprise > _SURPRISED or since >= self._half_life
         filled = self.fitted_at < self._sample.capacity <= self._sample.seen
-        return grown or filled or (enough and changed)
+        # A live policy leads to states that the bases have not met, where steps alone can go far wrong.
+        live = not self.patient and not self._sample.full
+        return grown or filled or (enough and (changed or live))
 
     def _begin(self) -> None:
         if self.job is not None:
