@@ -71,4 +71,8 @@ def _jump(before: list[object], now: list[object]) -> float | None:
         return None
     old, new = (np.quantile(np.array(values, float), [0.25, 0.5, 0.75]) for values in sizes)
     smaller, larger = (old, new) if new[1] > old[1] else (new, old)
-    return float(new[1] / old[1]) if larger[1] >= _JUMP * smaller[1] and larger[0] > 2 * smaller[2] else None
+    if not (larger[1] >= _JUMP * smaller[1] and larger[0] > 2 * smaller[2]):
+        return None
+    # The earlier values may hold the first that jumped.
+    earlier, middle = np.array(sizes[0], float), np.sqrt(old[1] * new[1])
+    return float(new[1] / np.median(earlier[(earlier < middle) == (old[1] < middle)]))
