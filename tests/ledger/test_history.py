@@ -111,8 +111,10 @@ def test_the_ledger_and_the_join_of_files_mean_the_same(tmp_path_factory, seed):
     files.decode(values_of(records))
     expected = join_batches([joined.batch for joined in files.joiner.finish()])
     ledger = Ledger(tmp_path_factory.mktemp("ledger"), **fields).add(records)
-    middle = T0 + 6 * DAY
-    assert rows_of(join_batches(ledger.transitions(until=middle) + ledger.transitions(middle))) == rows_of(expected)
+    middle, ripe = T0 + 6 * DAY, files.joiner.ripe.until
+    assert ripe > T0 + 10 * DAY
+    found = ledger.transitions(until=middle) + ledger.transitions(middle, ripe)
+    assert rows_of(join_batches(found)) == rows_of(expected)
 
 
 def test_reading_the_units_in_several_cohorts_gives_the_same_result(tmp_path):
