@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import experiment, harm, intervals
 from benchmarks.studies.forecast import forecast
+from benchmarks.studies.live import live_visits
 from benchmarks.studies.rules import following, rule_sizes, steadiness
 from benchmarks.studies.traps import traps
 from spdstream import SPD
@@ -115,7 +116,7 @@ if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
     from benchmarks.studies.deciding import closed_loop, exploring, exploring_development
 
-    loops = [closed_loop, exploring, exploring_development]
+    loops = [closed_loop, exploring, exploring_development, live_visits]
     guards = [experiment, intervals, harm]
     run_parts(
         __doc__, [lift, gate, budgets, drift, forecast, traps, rule_sizes, steadiness, following, *loops, *guards]

@@ -1,0 +1,57 @@
+"""The shop of visits on the real service, from its hand rule alone. A part of `make studies`."""
+
+import heapq
+import tempfile
+
+import numpy as np
+
+from benchmarks.report import table
+from spdstream import PolicyClient
+from testbed.harness import Server
+from testbed.ledgers import DAY, T0
+from testbed.systems.visits import ACTIONS, FIELDS, LOOK_AHEAD, Visits
+
+CUSTOMERS, DAYS, A_FETCH = 9000, 365, 30  # the client fetches the policy every so many days
+
+
+def a_year(world, server, seed):
+    """Nobody says that a customer has left. Returns the last policy."""
+    rng = np.random.default_rng(seed)
+    starts = rng.choice(world.n, CUSTOMERS, p=world.start)
+    due = sorted(zip(rng.uniform(0, DAYS, CUSTOMERS).tolist(), range(CUSTOMERS), starts.tolist(), strict=True))
+    with PolicyClient(server.url, refresh_every=1e6, seed=seed) as client:
+        for until in [*range(A_FETCH, DAYS, A_FETCH), DAYS]:
+            while due[0][0] < until:
+                day, customer, state = heapq.heappop(due)
+                fields = {name: column.item() for name, column in world.observe(np.array([state]), rng).items()}
+                rule, now = ACTIONS[world.hand_rule[state].argmax()], T0 + day * DAY
+                action = ACTIONS.index(client.decide(fields, customer, rule, ACTIONS, now).action)
+                reward, gap, following = (one.item() for one in world.step(np.array([state]), np.array([action]), rng))
+                client.outcome(customer, reward, time=now)
+                heapq.heappush(due, (day + gap, customer, following))
+            assert client.flush()
+            if server.digested(600)["policy_version"]:
+                client.refresh()
+    return server.policy()
+
+
+def served(world, policy):
+    """What the learned arm gets, by state and action: the rule, wherever the policy has no evidence."""
+    rules = (ACTIONS[action] for action in world.hand_rule.argmax(axis=1))
+    shares = (policy.probabilities(r, 0, ACTIONS, rule) for r, rule in zip(world.records(), rules, strict=True))
+    return np.array([[own.get(action, 0.0) for action in ACTIONS] for own in shares])
+
+
+def live_visits(seeds=5):
+    def runs():
+        for seed in range(seeds):
+            flags = ("--features", ",".join(FIELDS), "--look-ahead", LOOK_AHEAD * DAY, "--salt", f"salt-{seed}")
+            with tempfile.TemporaryDirectory() as folder:
+                server = Server("run", *flags, "--state-dir", folder, "--publish-every", 1, "--ledger-keep", "9000d")
+                with server:
+                    policy = a_year(world, server, seed)
+            gaps = (world.gap_left(own) for own in (world.hand_rule, served(world, policy)))
+            yield [seed, f"{policy.transitions:,}", *(f"{gap:.2f}" for gap in gaps)]
+
+    world = Visits()
+    table(["Seed", "Ripe decisions", "The rule's gap left", "The last policy's"], runs())
