@@ -19,13 +19,13 @@ def a_year(world, server, seed):
     rng = np.random.default_rng(seed)
     starts = rng.choice(world.n, CUSTOMERS, p=world.start)
     due = sorted(zip(rng.uniform(0, DAYS, CUSTOMERS).tolist(), range(CUSTOMERS), starts.tolist(), strict=True))
-    with PolicyClient(server.url, refresh_every=1e6, seed=seed) as client:
+    with PolicyClient(server.url, refresh_every=1e6) as client:
         for until in [*range(A_FETCH, DAYS, A_FETCH), DAYS]:
             while due[0][0] < until:
                 day, customer, state = heapq.heappop(due)
                 fields = {name: column.item() for name, column in world.observe(np.array([state]), rng).items()}
                 rule, now = ACTIONS[world.hand_rule[state].argmax()], T0 + day * DAY
-                action = ACTIONS.index(client.decide(fields, customer, rule, ACTIONS, now).action)
+                action = ACTIONS.index(client.decide(fields, customer, rule, ACTIONS, now, decision_id=str(day)).action)
                 reward, gap, following = (one.item() for one in world.step(np.array([state]), np.array([action]), rng))
                 client.outcome(customer, reward, time=now)
                 heapq.heappush(due, (day + gap, customer, following))
