@@ -62,3 +62,11 @@ def test_clearing_a_halt_is_not_undone_by_the_look_that_caused_it():
     steering.set(0.5)
     steering.steer(Result(phase=1, breaches=(Breach("learned", "reward", 7.0, False, 86_400),)))
     assert (steering.rollout.learned, steering.rollout.halted) == (0.5, None)
+
+
+def test_a_halt_stops_the_explorers_too_and_a_fixed_share_never_widens():
+    assert (halted().rollout.learned, halted().rollout.explorers) == (0, 0)
+    for auto, learned in ((False, 0.1), (True, 0.25)):
+        steering = Steering(Plan(Rollout(0.1, auto=auto)))
+        steering.steer(Result(phase=1, verdict="gain", widens_from=0.1))
+        assert steering.rollout.learned == learned

@@ -2,20 +2,24 @@ import json
 import sqlite3
 import threading
 from contextlib import closing
+from unittest.mock import Mock
 
 import httpx
+import numpy as np
 import pytest
 
 from spdstream import SPD, Policy
 from spdstream.cli import settings
 from spdstream.cli.commands.run import assembled
 from spdstream.data.limits import Refused
-from spdstream.service import loop
+from spdstream.service import checkpoint, loop
+from spdstream.service.committing import Committer
 from spdstream.service.folder import StateFolder
-from spdstream.service.protocols import DeadLetter, Stream
+from spdstream.service.protocols import DeadLetter, Stream, Values
 from spdstream.service.served import policy_change
 from spdstream_connectors.dead_letter_file import DeadLetterFile
 from spdstream_connectors.inbox import Inbox
+from testbed.ledgers import Ledger, outcome
 from tests.samples import garnet_rows, learned
 
 
@@ -83,3 +87,16 @@ def test_the_inbox_gives_back_the_disk_that_a_backlog_took(tmp_path):
         (records,) = inbox.poll()
         inbox.checkpointed(*[{records.stream: records.after}] * 2)
     assert (tmp_path / "inbox.sqlite").stat().st_size < 50_000
+
+
+def test_a_checkpoint_of_a_later_layout_is_refused():
+    with pytest.raises(ValueError, match="newer spdstream"):
+        checkpoint.restore({"layout": checkpoint.CHECKPOINT_LAYOUT + 1}, None, None, None)
+
+
+def test_records_are_on_disk_before_the_checkpoint_that_passes_them(tmp_path):
+    ledger, on_disk = Ledger(tmp_path), []
+    mapped = ledger.stages.mapper.map(ledger.stages.decoder.decode(Values.of([json.dumps(outcome(1, 1, 1)).encode()])))
+    ledger.filing.add(mapped.facts, Stream("t", 0), np.arange(1))
+    folder = Mock(has_checkpoint=False, write_checkpoint=lambda tree: on_disk.extend(ledger.folder.incoming))
+    assert Committer(Mock(filing=ledger.filing), Mock(), folder, [], Mock(), dict).commit(None) and len(on_disk) == 1
