@@ -15,16 +15,11 @@ from fastapi.responses import StreamingResponse
 from spdstream.data.limits import Limits, quoted
 from spdstream.data.times import to_seconds
 from spdstream.ledger.folder import Void
+from spdstream.web import schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 
 _ERASING_SECONDS = 60.0
 _TYPES = {"parquet": "application/vnd.apache.parquet", "csv": "text/csv"}
-_TIME = {"type": ["number", "string"]}
-_STRETCH = {
-    "type": "object",
-    "required": ["since", "until"],
-    "properties": {"since": _TIME, "until": _TIME, "only": {"enum": ["outcomes", None]}, "undo": {"type": "boolean"}},
-}
 Moment = Annotated[str | None, Query(max_length=60)]
 
 
@@ -50,7 +45,7 @@ class Ledger(Protocol):
 
 
 def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
-    @app.get("/v1/units/{unit:path}", openapi_extra=described(), responses={"4XX": {}})
+    @app.get("/v1/units/{unit:path}", openapi_extra=described(gives=schemas.STORY), responses={"4XX": {}})
     def why(unit: str) -> Response:
         """A unit's arm, decisions and outcomes, each decision with the rule that made it."""
         if (story := ledger.story(unit)) is None:
@@ -58,7 +53,9 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         return answer(story, headers={"Cache-Control": "no-store"})
 
     @app.delete(
-        "/v1/units/{unit:path}", openapi_extra=described(), responses={"4XX": {}, 202: {"description": "Under way"}}
+        "/v1/units/{unit:path}",
+        openapi_extra=described(gives=schemas.ERASED),
+        responses={"4XX": {}, 202: {"description": "Under way"}},
     )
     async def erase(unit: str, wait: Annotated[float, Query(ge=0, le=_ERASING_SECONDS)] = _ERASING_SECONDS) -> Response:
         """Remove a unit from the state folder. After `wait` seconds the answer is 202, and the work goes on."""
@@ -67,7 +64,7 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
             await asyncio.sleep(0.05)
         return answer({"erased": not erasing}, 202 if erasing else 200)
 
-    @app.post("/v1/void", openapi_extra=described(_STRETCH))
+    @app.post("/v1/void", openapi_extra=described(schemas.STRETCH, schemas.VOIDS))
     async def void(request: Request) -> Response:
         """Set a stretch of time aside, for learning and for the experiment. With `undo`, take it back."""
         asked = parse(await read_body(request, limits, "max_record_bytes"), Stretch)

@@ -120,7 +120,31 @@ _STATE_ROW = record(
 _ROWS = list_of(named("StateRow", _STATE_ROW))
 STATES = named("StatePage", record({"rules": FLAG, "policy_version": INTEGER, "total": INTEGER, "states": _ROWS}))
 
-_EXPERIMENT = record({}, **_INTERVAL, units=map_of(INTEGER), wrong_sizes=FLAG, problem=or_null(TEXT))
+_ONLY = or_null(TEXT | {"const": "outcomes"})
+STRETCH = named("VoidRequest", record({"since": _TIME, "until": _TIME}, only=_ONLY, undo=FLAG))
+VOIDS = named("Voids", record({"voids": list_of(named("Void", record({"since": TEXT, "until": TEXT, "only": _ONLY})))}))
+ERASED = named("Erased", record({"erased": FLAG}))
+_PAST = {"time": TEXT, "decision_id": or_null(TEXT), "void": FLAG}
+_PAST_DECISION = record(_PAST | {"arm": or_null(_ARM), "rule": or_null(INTEGER), "reason": TEXT, "conflict": FLAG})
+_PAST_OUTCOME = record(_PAST | {"id": or_null(TEXT), "reward": NUMBER, "done": FLAG, "metrics": map_of(NUMBER)})
+_STORY = {
+    "unit": TEXT,
+    "arm": or_null(_ARM),
+    "decisions": list_of(named("PastDecision", _PAST_DECISION | _OPEN)),
+    "outcomes": list_of(named("PastOutcome", _PAST_OUTCOME)),
+    "earlier_records": INTEGER,
+}
+STORY = named("Story", record(_STORY))
+
+_EXPERIMENT = record(
+    dict.fromkeys(("verdict", "why", "guard"), TEXT) | {"phase": INTEGER},
+    **_INTERVAL,
+    **dict.fromkeys(("rate", "rate_low", "rate_high", "period"), or_null(NUMBER)),
+    detectable=map_of(NUMBER),
+    units=map_of(INTEGER),
+    wrong_sizes=FLAG,
+    problem=or_null(TEXT),
+)
 _POLICY = record(
     {"created_at": TEXT, "transitions": INTEGER},
     learner=OBJECT,
