@@ -4,9 +4,9 @@ import numpy as np
 
 from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import experiment, harm, intervals
-from benchmarks.studies.forecast import forecast
+from benchmarks.studies.forecast import churn_forecast, forecast
 from benchmarks.studies.live import live_visits
-from benchmarks.studies.rules import following, rule_sizes, steadiness
+from benchmarks.studies.rules import following, rule_sizes, rule_sizes_on_long_logs, steadiness
 from benchmarks.studies.traps import traps
 from spdstream import SPD
 from spdstream.forecast.drift import DriftWatch
@@ -118,6 +118,6 @@ if __name__ == "__main__":
 
     loops = [closed_loop, exploring, exploring_development, live_visits]
     guards = [experiment, intervals, harm]
-    run_parts(
-        __doc__, [lift, gate, budgets, drift, forecast, traps, rule_sizes, steadiness, following, *loops, *guards]
-    )
+    forecasts = [forecast, churn_forecast, traps]
+    rules = [rule_sizes, rule_sizes_on_long_logs, steadiness, following]
+    run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])

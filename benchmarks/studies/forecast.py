@@ -41,7 +41,7 @@ def from_rules(world, policy):
 
 
 def forecasts(world, seed):
-    """For five policies: the true lift, the forecast, and the gap left."""
+    """For five policies: the true lifts over the log and over its usual action, the forecast, and the gap left."""
     long_log = world.log(ROWS, seed)
     learner = raw_logs.learned(world, long_log)
     trees = [learner.policy(), raw_logs.with_settings(learner, max_rules=16).policy()]
@@ -50,23 +50,35 @@ def forecasts(world, seed):
     fresh = [column[order] for column in world.log(ROWS, 500 + seed)]
     log = Log.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))
     estimates = Forecaster(log, Discounting(world.gamma)).forecasts([decide(fresh[0]) for decide in policies], ROWS)
-    logged = world.values(world.logging)
+    logged, usual = world.values(world.logging), world.values(world.hand_rule)
     for decide, estimate in zip(policies, estimates, strict=True):
         chances = world.policy_table(decide)
-        truth = (world.values(chances) - logged)[fresh[5]].mean()
+        truth, over_usual = (world.values(chances) - [logged, usual])[:, fresh[5]].mean(axis=1)
         print(f"{world.name}: truth {truth:+.4g}; {estimate}", file=sys.stderr)
-        yield truth, estimate, world.gap_left(chances)
+        yield truth, over_usual, estimate, world.gap_left(chances)
 
 
-def forecast(seeds=(0, 1, 2)):
-    runs = [run for make in worlds.published() for seed in seeds for run in forecasts(make(), seed)]
-    given = [(truth, estimate) for truth, estimate, _ in runs if estimate.lift is not None]
-    good = [estimate for _, estimate, gap in runs if gap <= 0.5]
+def forecast(seeds=(0,), systems=None):
+    runs = [run for make in systems or worlds.published() for seed in seeds for run in forecasts(make(), seed)]
+    given = [(truth, estimate) for truth, _, estimate, _ in runs if estimate.lift is not None]
+    second = [(truth, estimate) for _, truth, estimate, _ in runs if estimate.usual_lift is not None]
+    good = [estimate for _, _, estimate, gap in runs if gap <= 0.5]
     counts = {
         "Gives a number": (len(given), len(runs)),
         "Its interval covers the truth": (sum(e.lift_low <= truth <= e.lift_high for truth, e in given), len(given)),
         "Its lower end is below the truth": (sum(e.lift_low <= truth for truth, e in given), len(given)),
+        "Its middle is above the truth": (sum(e.lift > truth for truth, e in given), len(given)),
+        "Covers the lift over the usual action": (
+            sum(e.usual_low <= t <= e.usual_high for t, e in second),
+            len(second),
+        ),
         "Claims a gain that is a loss": (sum(e.lift_low > 0 > truth for truth, e in given), len(given)),
         "Shows the gain of a policy that closes half the gap": (sum((e.lift_low or 0) > 0 for e in good), len(good)),
+        "Calls over a tenth of such a policy unseen": (sum((e.unseen_share or 0) > 0.1 for e in good), len(good)),
     }
     table(["The forecast", "Runs"], [[name, f"{found} of {of}"] for name, (found, of) in counts.items()])
+
+
+def churn_forecast():
+    """A gain that comes from rare churn is the hardest to forecast. A seed's five policies share one fresh log."""
+    forecast(range(3), [worlds.retention])

@@ -1,5 +1,6 @@
 """How large trees of rules are, what small ones cost, and how steady they stay. These are parts of `make studies`."""
 
+import sys
 import time
 from unittest.mock import patch
 
@@ -13,8 +14,7 @@ from spdstream.learners.features.cuts import rule_shares
 from testbed.systems import worlds
 from testbed.systems.raw_logs import as_columns, exact_table, gap_left, geometric_mean, learned, learner_for
 
-SEEDS = {10_000: range(3), 100_000: range(1)}
-WARM_UP, VERSIONS, EVERY = 50_000, 12, 2_500
+WARM_UP, VERSIONS, EVERY = 50_000, 10, 2_500
 
 
 def best_tree(learner):
@@ -25,52 +25,55 @@ def best_tree(learner):
         return other.policy(time_limit=3600)
 
 
-def rule_sizes():
+def rule_sizes(size=10_000, seeds=range(1)):
     rows, ratios = [], []
     for world in (make() for make in worlds.published()):
-        cells = []
-        for size, seeds in SEEDS.items():
-            learners = (learned(world, world.log(size, seed)) for seed in seeds)
-            runs = [[learner.policy(), best_tree(learner)] for learner in learners]
-            rules, gaps = np.mean([[(len(p.states), gap_left(world, p)) for p in run] for run in runs], axis=0).T
-            cells += [f"{rules[0]:.0f} / {rules[1]:.0f}", f"{gaps[0]:.3f} / {gaps[1]:.3f}"]
-            ratios.append(gaps)
+        learners = (learned(world, world.log(size, seed)) for seed in seeds)
+        runs = [[learner.policy(), best_tree(learner)] for learner in learners]
+        rules, gaps = np.mean([[(len(p.states), gap_left(world, p)) for p in run] for run in runs], axis=0).T
+        cells = [f"{rules[0]:.0f} / {rules[1]:.0f}", f"{gaps[0]:.3f} / {gaps[1]:.3f}"]
+        ratios.append(gaps)
         rows.append([world.name.capitalize(), *cells])
-        print(rows[-1], flush=True)
-    table(["System", *(f"{what} at {size:,}" for size in SEEDS for what in ("Rules", "Gap left"))], rows)
+        print(*rows[-1], file=sys.stderr)
+    table(["System", "Rules", "Gap left"], rows)
     small, best = map(geometric_mean, np.transpose(ratios))
     print(f"By default / for the best tree. Geometric mean of the gap left: {small:.4f} / {best:.4f}.")
 
 
+def rule_sizes_on_long_logs():
+    rule_sizes(100_000)
+
+
 def versions(learner, batches):
-    """After each batch: the policy as the service would make it, and the best tree made afresh."""
+    """After each batch, the policy as the service would make it."""
     for batch in batches:
         learner.learn_many(batch)
         while learner.busy:
             learner.poll(), time.sleep(0.02)
-        yield learner.policy(time_limit=3600), best_tree(learner)
+        yield learner.policy(time_limit=3600)
 
 
-def steadiness():
+def steadiness(systems=(worlds.maintenance,)):
     rows = []
-    for world in (worlds.retention(), worlds.maintenance(), worlds.lost_sales()):
+    for world in (make() for make in systems):
         log = world.log(WARM_UP + VERSIONS * EVERY, 0)
         order = np.random.default_rng(0).permutation(len(log[0]))  # so that the stream is steady from its start
         parts = np.split(order, range(WARM_UP, len(order), EVERY))
         batches = (as_columns(world, [column[part] for column in log]) for part in parts)
         visits = np.bincount(log[5], minlength=world.n) / len(order)
-        tables = np.array([[exact_table(world, p) for p in pair] for pair in versions(learner_for(world), batches)])
-        changed = np.diff(tables, axis=0).clip(0).sum(axis=3) @ visits
-        gaps = [np.mean([world.gap_left(one) for one in tables[::4, kind]]) for kind in (0, 1)]
-        figures = (changed.mean(axis=0), (changed > 0.001).sum(axis=0), gaps)
-        forms = ("{:.2%} / {:.2%}", "{} / {}", "{:.3f} / {:.3f}")
-        rows.append([world.name.capitalize(), *(form.format(*pair) for form, pair in zip(forms, figures, strict=True))])
-        print(rows[-1], flush=True)
-    table(["System", "Traffic that changes action", f"Versions of {VERSIONS} that change", "Gap left"], rows)
-    print("As served / made afresh.")
+        learner, tables = learner_for(world), []
+        for policy in versions(learner, batches):
+            tables.append(exact_table(world, policy))
+            print(f"{world.name}: {len(policy.states)} rules, change {policy.snapshot.change}", file=sys.stderr)
+        changed = np.diff(tables, axis=0).clip(0).sum(axis=2) @ visits
+        gaps = f"{world.gap_left(tables[-1]):.3f} / {gap_left(world, best_tree(learner)):.3f}"
+        rows.append(
+            [world.name.capitalize(), f"{changed.mean():.2%}", f"{np.sum(changed > 0.001)} of {VERSIONS}", gaps]
+        )
+    table(["System", "Traffic that changes action", "Versions that change", "Gap left: served / made afresh"], rows)
 
 
-def following(seeds=range(3)):
+def following(seeds=range(2)):
     """A coupon pays above 30 idle days, and then, from the third batch on, only above 40."""
     idle, lags = np.linspace(0, 60, 601), []
     probes, worth = Frame(("idle", "noise"), np.column_stack([idle, 0 * idle]), {}), (idle - 40) / 10
@@ -84,7 +87,8 @@ def following(seeds=range(3)):
             reward = coupon * (state["idle"] - threshold) / 10 + rng.normal(size=EVERY)
             return {"state": state, "action": coupon, "next_state": state, "reward": reward, "done": coupon < 2}
 
-        made = list(versions(FeatureSPD(0, half_life=2 * EVERY), map(batch, [30] * 2 + [40] * 8)))[2:]
+        learner = FeatureSPD(0, half_life=2 * EVERY)
+        made = [(served, best_tree(learner)) for served in versions(learner, map(batch, [30] * 2 + [40] * 8))][2:]
         lags.append(
             [[rule_shares(p, probes, (0, 1))[:, 1] @ worth / worth.clip(0).sum() for p in pair] for pair in made]
         )
