@@ -1,4 +1,4 @@
-"""Three more systems, written after FeatureSPD's constants were fixed. Nothing was tuned on them."""
+"""Three more systems, to check that a change to FeatureSPD holds beyond those that its constants were chosen on."""
 
 import itertools
 
