@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing, suppress
 from tempfile import TemporaryFile
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from deploy.kafka import broker as local_kafka
 from testbed.harness import Server, Topic, environment, launch
@@ -13,6 +13,7 @@ from tests.forking import Forker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.register_profile("quick", settings.get_profile("seeded"), max_examples=25)
+settings.register_profile("unshrunk", settings.get_profile("seeded"), phases=[Phase.generate])
 settings.load_profile("seeded")
 
 

@@ -69,7 +69,8 @@ AREAS = {
 
 
 def passes(tests):
-    run = subprocess.run([sys.executable, "-m", "pytest", "-x", "-q", *tests], capture_output=True, text=True)
+    command = [sys.executable, "-m", "pytest", "-xq", "--hypothesis-profile", "unshrunk", *tests]
+    run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode in (0, 1), run.stdout + run.stderr
     return run.returncode == 0
 
