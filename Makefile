@@ -66,7 +66,7 @@ kubernetes: .venv/.test .cache/kubernetes ## the manifests on a real API server
 image: .venv/.test ## the Dockerfile's steps in a new Debian root; needs root and debootstrap
 	REAL_PARTS=1 $(BIN)/pytest tests/parts/test_image.py $(ARGS)
 
-quality: .cache/d3rlpy/.installed
+quality: .cache/d3rlpy/.installed .cache/outside/.installed
 
 quality studies speed: .venv/.benchmarks
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$@ $(ARGS)
@@ -110,3 +110,10 @@ CONDA := micromamba create -qy --override-channels -c conda-forge -p
 
 .cache/kubernetes:
 	$(CONDA) $(CURDIR)/$@ kubernetes-server kubernetes-client etcd
+
+# Other people's simulators pin old libraries too. Their declared dependencies are far more than the simulators use.
+.cache/outside/.installed:
+	$(PYTHON) -m venv .cache/outside
+	.cache/outside/bin/pip install --quiet --disable-pip-version-check -e . d3rlpy==2.8.1 Box2D==2.3.10 pygame==2.6.1 pandas matplotlib
+	.cache/outside/bin/pip install --quiet --disable-pip-version-check --no-deps or-gym==0.5.0 scope-rl==0.2.1 gym-fishing==0.1.0 gym-conservation==0.0.6
+	@touch $@
