@@ -47,7 +47,7 @@ def fitted_visits(world, seed):
         log.to_csv(file, index=False)
         flags = ["--features", ",".join(shop.FIELDS), "--episode", "customer", "--time", "day", "--look-ahead", "180d"]
         subprocess.run(
-            [sys.executable, "-m", "spdstream", "fit", file, *flags, "--out", out], stdout=sys.stderr, check=True
+            [sys.executable, "-m", "spdstream", "fit", file, *flags, "--output", out], stdout=sys.stderr, check=True
         )
         return Policy.load(out)
 
