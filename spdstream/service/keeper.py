@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 0.02
 _RETRY_SECONDS = 2.0
-_LONGEST_SEALING = 60.0  # seconds, so that a flood does not keep the guards waiting
+# In a flood, sealing pauses for a study, so that the guards are not kept waiting. It keeps most of the time.
+_LONGEST_SEALING, _SEALING_PER_STUDY = 60.0, 5
 _LAST_SEALING = 5.0
 _PRUNE_EVERY = 3600.0
 
@@ -71,6 +72,7 @@ class Keeper:
         self._changes = 0
         self._studied: tuple[Any, ...] | None = None
         self._studied_at: float | None = None
+        self._study_took = 0.0
         self._removed: tuple[int, ...] = ()
         self._pruned_at = time.monotonic()
         self._thread = threading.Thread(target=self._run, name="spdstream-ledger", daemon=True)
@@ -171,7 +173,8 @@ class Keeper:
     def _turn(self) -> bool:
         """Returns whether there was anything to do."""
         # This is noted first, as all that was filed before a source counted as read must be sealed before the study.
-        unread, deadline = self._unread, time.monotonic() + _LONGEST_SEALING
+        unread = self._unread
+        deadline = time.monotonic() + max(_LONGEST_SEALING, _SEALING_PER_STUDY * self._study_took)
         try:
             while self._folder.incoming and time.monotonic() < deadline:
                 self._changes += 1
@@ -184,7 +187,9 @@ class Keeper:
         wanted = situation != self._studied or time.monotonic() >= min(self._teacher.wake_at, self.student.wake_at)
         if studies := wanted and self._has_work:
             self._held_by = None if unread is None or (latest := self._unread) is None else unread | latest
+            began = time.monotonic()
             self.student.study(self._held_by)
+            self._study_took = time.monotonic() - began
             self._studied, self._studied_at = (*situation[:-1], False), time.time()
             self.commands.call(lambda: None)  # the learner's thread then renews the status
         self._finish_erasing()
