@@ -146,3 +146,11 @@ def test_a_window_ends_where_its_money_has_come():
     trial = Trial(0, 2000, 20, HALF, money_age=14 * DAY, max_loss=1)
     trial.earn(trial.rng.normal(10, 1, 2000) * ~trial.learned)
     assert "money comes 2 weeks after" in trial.look().guard and not trial.rollout.halted
+
+
+@pytest.mark.parametrize(("limit", "halts"), [(5, True), (20, False)])
+def test_a_proven_loss_within_the_limit_halts_nothing(limit, halts):
+    trial = Trial(0, 2000, 10, HALF, max_loss=limit)
+    for _ in range(10):
+        trial.earn(trial.rng.normal(10, 1, 2000) - trial.learned)
+    assert trial.look().verdict == "loss" and bool(trial.rollout.halted) == halts

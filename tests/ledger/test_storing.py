@@ -45,6 +45,15 @@ def test_records_without_ids_are_known_by_where_they_were_read(tmp_path):
     assert stored(ledger.add(twins), "reward") == [5, 5] and ledger.folder.notes.repeated == 0
 
 
+def test_stretches_that_meet_at_a_decision_give_it_once(tmp_path):
+    ledger, fourth = Ledger(tmp_path).add(week()), T0 + 3 * DAY + 60
+    assert (rewards(ledger, until=fourth), rewards(ledger, after=fourth)) == ([0, 1, 2, 3], [4, 5, 6])
+
+
+def test_money_that_names_an_unknown_decision_goes_to_no_other(tmp_path):
+    assert rewards(Ledger(tmp_path).add([*week(), outcome("u", T0 + DAY + 99, 50, decision_id="x")])) == list(range(7))
+
+
 def test_a_retry_that_got_another_action_is_counted_and_not_learned(tmp_path):
     records = [
         *week(),
