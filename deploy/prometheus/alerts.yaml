@@ -176,7 +176,7 @@ groups:
         annotations:
           summary: A proven loss has stopped the explorers.
       - alert: SpdstreamLedgerBehind
-        expr: spdstream_ledger_current == 0 and time() - spdstream_ledger_studied_timestamp_seconds > 1800
+        expr: spdstream_ledger_current == 0 unless time() - spdstream_ledger_studied_timestamp_seconds < 1800
         for: 5m
         labels: {severity: page}
         annotations:

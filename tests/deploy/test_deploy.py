@@ -81,7 +81,8 @@ def test_the_alerts_pass_their_unit_tests_and_have_runbook_entries(prometheus):
 
 def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, start, tmp_path):
     (tmp_path / "settings.toml").write_text('[[budgets]]\nname = "first"\ncosts = {0 = 1}\nlimit = 0.1\n')
-    server = start("run", "--config", "settings.toml", env={"SPDSTREAM_TOKEN": "scrapes-need-none"})
+    flags = ("--config", "settings.toml", "--max-loss", 100, "--segments", "plan")
+    server = start("run", *flags, env={"SPDSTREAM_TOKEN": "scrapes-need-none"})
     for total in (2000, 4000):
         server.post(garnet_rows(2000, total)), server.published(total)
     metrics = server.http.get("/metrics").text
@@ -97,8 +98,9 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
 
     # The experiment's metrics exist only once there is one.
     server.http.post("/v1/decide", json=[{"unit": u, "state": 0, "default": 0, "time": 1} for u in range(800)])
-    server.http.post("/v1/outcomes", json=[{"unit": u, "reward": u % 7, "time": 2} for u in range(800)])
-    server.until(lambda: server.metric("experiment_lift_high") is not None and server.metric("rollout_learned"))
+    paid = [{"unit": u, "reward": u % 7, "time": 2, "metrics": {"orders": u % 2}} for u in range(800)]
+    server.http.post("/v1/outcomes", json=paid)
+    server.until(lambda: server.metric("experiment_rate_high") is not None and server.metric("rollout_learned"))
 
     config = (
         (DEPLOY / "prometheus/prometheus.yml").read_text().replace("learner:8000", server.url.removeprefix("http://"))
