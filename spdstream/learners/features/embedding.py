@@ -73,8 +73,12 @@ def _scale(name: str, column: np.ndarray, most_levels: int) -> FieldScale:
     levels, counts = np.unique(column[~numeric], return_counts=True)
     common = np.argsort(-counts, kind="stable")[:most_levels]
     common = common[(counts[common] >= _LEAST_ROWS) & (counts[common] < len(column))]
-    knots = np.unique(column[numeric])
+    knots, rows = np.unique(column[numeric], return_counts=True)
     places = np.linspace(0, 1, len(knots))
+    if 12 < len(knots) <= 64 and rows.max() > 0.25 * rows.sum():
+        # Evenly spaced, a long thin tail would squeeze the few values where most rows are, and the fit would ring.
+        ranks = rows.cumsum() - rows / 2
+        places = (places + 3 * (ranks - ranks[0]) / np.ptp(ranks)) / 4
     if len(knots) > 64:
         inner = np.unique(np.quantile(column[numeric], np.linspace(0.001, 0.999, 33)))
         knots = inner if len(inner) > 1 else knots[[0, -1]]

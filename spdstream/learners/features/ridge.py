@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 _PENALTIES = np.logspace(-5, 6, 56)[:, None]
+_PRECISION = 1e-7  # of a gram summed in single precision: a smaller penalty would fit its rounding
 
 
 class Ridge:
@@ -17,6 +18,7 @@ class Ridge:
     def fit(self, moments: np.ndarray, noise: float) -> np.ndarray:
         along = self.vectors.T @ moments
         evidence = (along**2 / (self.values + _PENALTIES) / noise - np.log1p(self.values / _PENALTIES)).sum(axis=1)
+        evidence[_PENALTIES[:, 0] < min(_PRECISION * self.values[-1], _PENALTIES[-1, 0])] = -np.inf
         self.penalty, self.evidence = float(_PENALTIES[evidence.argmax(), 0]), float(evidence.max())
         return self.vectors @ (along / (self.values + self.penalty))
 

@@ -76,3 +76,19 @@ def test_a_certain_price_is_seen_through_the_noise_of_the_next_state():
     rows = fit.rows(learner._sample.log())
     advantage = fit.model.view(rows.point, rows.propensity).advantage * fit.scale
     assert np.mean(advantage[:, 1] - advantage[:, 0]) == pytest.approx(-0.2, abs=0.05)
+
+
+def test_a_step_among_the_few_common_values_of_a_field_does_not_make_the_fit_ring():
+    """Most customers have been idle for 0 or 1 weeks, and a few for 30. From 3 weeks on, a coupon adds 3 to 7."""
+    rng, idle, columns = np.random.default_rng(0), np.zeros(2000), []
+    for _ in range(34):
+        coupon = rng.random(2000) < 0.08
+        chance = np.select([idle < 2, idle < 4], [0.7, 0.3], 0.05) + coupon * np.where(idle < 2, 0.05, 0.3)
+        bought = rng.random(2000) < chance
+        columns.append((idle, coupon * 1, idle := np.where(bought, 0, idle + 1), bought * (10.0 - 6 * coupon)))
+    before, action, after, reward = map(np.concatenate, zip(*columns, strict=True))
+    learner = taught(
+        {"state": {"idle": before}, "action": action, "next_state": {"idle": after}, "reward": reward}, 0.9
+    )
+    assert [learner.predict_one({"idle": idle}) for idle in (0, 1, 3, 5, 10, 20)] == [0, 0, 1, 1, 1, 1]
+    assert np.ptp([learner.value({"idle": idle}) for idle in (5, 10, 15, 20)]) < 6
