@@ -187,7 +187,7 @@ class Keeper:
         wanted = situation != self._studied or time.monotonic() >= min(self._teacher.wake_at, self.student.wake_at)
         if studies := wanted and self._has_work:
             self._held_by = None if unread is None or (latest := self._unread) is None else unread | latest
-            began = time.monotonic()
+            self._studied, began = None, time.monotonic()
             self.student.study(self._held_by)
             self._study_took = time.monotonic() - began
             self._studied, self._studied_at = (*situation[:-1], False), time.time()
