@@ -118,7 +118,7 @@ class PhaseReader:
                 UNION ALL SELECT unit_key, arm FROM before
             ) GROUP BY arm"""
         sizes = dict(self.reader.rows(query, **self._of_phase))
-        units = {arm: sizes.get(place, 0) for place, arm in enumerate(ARMS)}
+        units: dict[str, int] = {arm: sizes.get(place, 0) for place, arm in enumerate(ARMS)}
         return Result(phase=self.rollout.phase, units=units, why=_NO_COMPARISON, problem=_NO_COMPARISON)
 
     def _epochs(self) -> list[Epoch]:

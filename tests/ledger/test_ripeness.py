@@ -35,3 +35,9 @@ def test_a_rare_actions_refunds_are_waited_for_and_one_wild_outcome_is_not():
     delay, action = np.repeat([0.0, 0, 7], [5000, 30, 30]), np.repeat([0, 1, 1], [5000, 30, 30])
     assert money_delay(Payments(delay, np.ones(len(delay)), action)) == 7
     assert money_delay(Payments(np.append(delay[:5000], 90), np.append(np.ones(5000), 1e9), action[:5001] * 0)) == 0
+
+
+def test_a_decision_waits_for_its_money_even_if_its_unit_is_back():
+    daily = Returns(np.arange(100.0), np.ones(100), np.zeros(100, bool))
+    refunds = Payments(np.full(50, 7.0), np.ones(50), np.zeros(50, int))
+    assert ripeness(daily, refunds, None).age == 7
