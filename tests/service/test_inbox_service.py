@@ -203,3 +203,10 @@ def test_a_client_follows_a_served_file_back_to_an_older_version(start, tmp_path
         assert client.best("s") == "new"
         old.save(tmp_path / "policy.json")
         wait_for(lambda: client.best("s") == "old", 20)
+
+
+def test_the_count_of_refused_records_survives_a_restart(start):
+    server = start("run")
+    server.http.post("/v1/records", json=[{"spdstream": "outcome", "unit": 1, "time": "never"}])
+    server.until(lambda: server.status()["rejected"]), server.stop()
+    assert start("run").status()["rejected"] == 1
