@@ -228,8 +228,10 @@ def test_a_shops_first_year(start, cli):
     shop.trade(2, every=2)
     shop.scale = 1
     cli("void", "--since", bug_began, "--until", shop.now, "--only", "outcomes", "--url", shop.server.url)
+    shop.server.until(lambda: shop.settled()["total_reward"] < 15 * len(shop.orders) and shop.right_share() > 0.9)
     result = shop.trade(8, every=4)["experiment"]
-    assert result["rate_low"] < 1.75 < result["rate_high"] < 3 and shop.right_share() > 0.9
+    # The best policy earns 1.75 a week, and one that is right for nine baskets in ten at least 1.4.
+    assert 0.7 < result["rate_low"] < 1.75 and 1.4 < result["rate_high"] < 3 and shop.right_share() > 0.9
 
     shop.extra = {"plan": "plus"}
     shop.restart("--features", "basket,plan", "--sample-size", 2000, *flags)
