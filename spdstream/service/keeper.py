@@ -133,7 +133,7 @@ class Keeper:
             "erased": len(notes.erased) - len(notes.erasing),
             "erasing": len(notes.erasing),
             "relearned": self._training.relearned,
-            "work": self.work | ({"relearning": job.progress} if job else {}),
+            "work": self.work | ({"relearning": job.progress} if job and not job.finished() else {}),
         }
 
     def skipped(self) -> dict[str, int]:
