@@ -22,6 +22,7 @@ from spdstream.experiment.moments import Outlier
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Contamination, Result
 from spdstream.experiment.views import HEADLINE_PERIODS, INSTANT, Phase, period_for, reward_gap
+from spdstream.ledger.clock import SLACK
 from spdstream.ledger.engine import Keys, Reader
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.joining import PLACED
@@ -37,7 +38,7 @@ BEFORE = pa.schema(
 _LEAST_HISTORY = 100 * DAY
 _NO_COMPARISON = "the shares leave no control, or no arm to compare with it"
 _GRACE = 600.0  # seconds for every client to fetch new shares
-_HAS_HAPPENED = f"NOT in_void(time) AND time <= greatest($now + {DAY}, arrived + 3600)"
+_HAS_HAPPENED = f"NOT in_void(time) AND time <= greatest($now + {DAY}, arrived + {SLACK})"
 # A released client writes no phase, and a record made by hand has no version either.
 _IN_PHASE = """decides AND arm IS NOT NULL AND (
     phase = $phase OR phase = 0 AND (policy_version >= $version OR learned_share IS NULL AND arrived >= $began_at))"""
@@ -201,7 +202,7 @@ class PhaseReader:
         query = f"""
             WITH chosen AS NOT MATERIALIZED (SELECT * FROM records WHERE unit_key BETWEEN $low AND $high), {PLACED}
             SELECT unit_key, booked, decides, coalesce(reward, -cost) AS reward,
-                in_void(time) OR in_void(booked) OR booked > greatest($now + {DAY}, arrived + 3600) AS void
+                in_void(time) OR in_void(booked) OR booked > greatest($now + {DAY}, arrived + {SLACK}) AS void
                 {"".join(f", coalesce((metrics::JSON ->> ${name})::DOUBLE, 0) AS {name}" for name in paths)}
             FROM placed WHERE unit IS NOT NULL AND (NOT decides OR cost <> 0) AND booked >= $since"""
         began = self.phase.epochs[0].start

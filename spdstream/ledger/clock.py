@@ -7,7 +7,7 @@ from spdstream.ledger.engine import Reader
 
 _LATEST_ARRIVALS = 1000
 _CROWD = 50  # a time that this many records have reached is no slip, even if older ones arrived since
-_SLACK = 3600  # seconds by which a record's time may lie past its arrival
+SLACK = 3600  # seconds by which a record's time may lie past its arrival
 
 
 class Clock(NamedTuple):
@@ -20,13 +20,13 @@ class Clock(NamedTuple):
 def read_clock(reader: Reader, unread: Collection[str] = ()) -> Clock:
     """The latest time that two records have reached, held back by the `unread` sources, which have more."""
     latest = reader.arrays(
-        f"""SELECT time, time > arrived + {_SLACK} AS ahead FROM records WHERE NOT in_void(time)
+        f"""SELECT time, time > arrived + {SLACK} AS ahead FROM records WHERE NOT in_void(time)
         ORDER BY arrived DESC, position DESC LIMIT {_LATEST_ARRIVALS}"""
     )
     if len(latest["time"]) < 2:
         return Clock(None)
     simulated = latest["ahead"].mean() > 0.5
-    counts = "NOT in_void(time)" + ("" if simulated else f" AND time <= arrived + {_SLACK}")
+    counts = "NOT in_void(time)" + ("" if simulated else f" AND time <= arrived + {SLACK}")
     crowd, ahead = reader.rows(
         f"""SELECT max(time, {_CROWD}) FILTER ({counts})[{_CROWD}],
             count(*) FILTER (NOT in_void(time) AND NOT ({counts}))

@@ -17,7 +17,7 @@ from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.joining import Money, Rules, Survey, Totals
 from spdstream.ledger.overview import Overview, overview
-from spdstream.ledger.ripeness import Payments, Ripeness, money_delay, ripeness, usual_look_ahead
+from spdstream.ledger.ripeness import DISCOUNT_PER_GAP, Payments, Ripeness, money_delay, ripeness, usual_look_ahead
 from spdstream.service.commands import Commands
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.teaching import Lesson, Teacher, changed_share
@@ -137,7 +137,7 @@ class Student:
         )
         gap = found and found.typical_gap
         by_gaps = (
-            usual_look_ahead(gap, timing.gamma or 0.95)
+            usual_look_ahead(gap, timing.gamma or DISCOUNT_PER_GAP)
             if gap and 0 != timing.gamma != 1 and not timing.one_step
             else 0.0
         )

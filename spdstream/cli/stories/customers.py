@@ -15,10 +15,11 @@ from spdstream.deciding.decider import Decider, new_id
 from spdstream.deciding.records import outcome_record
 from spdstream.experiment.views import HEADLINE_PERIODS
 from spdstream.experiment.words import experiment_lines, rate_in_words, shares_line
+from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
 from spdstream.policy.render.rules import rules
 
-_DAY, _DAYS_A_STEP = 86_400, 30
+_DAYS_A_STEP = 30
 _FIRST_CUSTOMERS, _NEWCOMERS = 80, 12  # a day, in the first step and afterwards
 
 
@@ -45,7 +46,7 @@ class Customers:
         fields = {"features": ["idle_days", "plan", "recent_offers", "age"], "action_cost": visits.COSTS}
         return fields | {
             "max_rules": 12,
-            "look_ahead": visits.LOOK_AHEAD * _DAY,
+            "look_ahead": visits.LOOK_AHEAD * DAY,
             "rollout": "auto",
             "unit_name": "customer",
         }
@@ -84,8 +85,8 @@ class Customers:
 
     def true_rate(self, result: dict[str, Any]) -> float:
         """What the learned arm was expected to earn over the control, in the window that was measured."""
-        first, last = (round((result["until"] - back - self._began) / _DAY) for back in (result["window"], 0))
-        days, period = slice(max(first, 0), last), result["period"] / _DAY
+        first, last = (round((result["until"] - back - self._began) / DAY) for back in (result["window"], 0))
+        days, period = slice(max(first, 0), last), result["period"] / DAY
         bands = [band for band in self._learned if band[0] <= max(first, 0)] or self._learned[:1]
         profit = np.average([sum(own.profit[days]) for _, _, own in bands], weights=[share for _, share, _ in bands])
         customer_days = self._control.customer_days(days, round(HEADLINE_PERIODS * period))
@@ -97,11 +98,11 @@ class Customers:
         starts = rng.choice(visits.STARTS, newcomers).tolist()
         coming = [*self._due.pop(day, ()), *((next(self._ids), state, self._days_away(state)) for state in starts)]
         for unit, state, away in coming:
-            now = self._began + (day + rng.random()) * _DAY
+            now = self._began + (day + rng.random()) * DAY
             decided, record = decider.decide(self._fields(state, away), unit, *_terms(state), now, None, None)
             records.append(record)
             if rng.random() >= visits.CHURN[offer := OFFERS.index(str(decided.action)), state]:
-                bill, paid = visits.BILLS[offer, state], now + visits.PAYS_AFTER * _DAY
+                bill, paid = visits.BILLS[offer, state], now + visits.PAYS_AFTER * DAY
                 self._bills[day + visits.PAYS_AFTER].append(
                     outcome_record(unit, bill, False, paid, new_id(), None, Limits())
                 )
