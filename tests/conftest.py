@@ -1,4 +1,5 @@
 import os
+import random
 import shutil
 import sys
 from contextlib import ExitStack, closing, suppress
@@ -54,6 +55,12 @@ def pytest_itemcollected(item):
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: [not item.nodeid.startswith(prefix) for prefix in FIRST])
+
+
+@pytest.fixture(autouse=True)
+def seeded_decisions():
+    """`decide` draws from Python's own generator."""
+    random.seed(0)
 
 
 def require(present, remedy):

@@ -1,19 +1,23 @@
 """Starts the command by forking a process that has imported its libraries, which take most of each start.
 
 The copy imports spdstream itself, and runs and exits as `python -m spdstream` does. It shares its parent's hash seed,
-and cannot heed the variables that Python reads at its start.
+and cannot heed the variables that Python reads at its start. The salts that it draws follow from the test's
+folder and the number of starts there, so that a test meets the same arms in every run.
 """
 
 import gc
 import importlib
 import json
 import os
+import random
 import runpy
+import secrets
 import select
 import signal
 import socket
 import subprocess
 import sys
+from collections import Counter
 from contextlib import suppress
 
 LIBRARIES = ["river.drift", "lightgbm", "numba", "fastapi", "uvicorn", "httpx", "kafka", "pyarrow.csv", "rich.table"]
@@ -55,13 +59,16 @@ def _pair():
 class Forker:
     def __init__(self):
         self._requests, theirs = _pair()
+        self._starts = Counter()
         with theirs:
             # Only the forking thread lives on in a copy, so the libraries must start no others.
             variables = os.environ | {"OPENBLAS_NUM_THREADS": "1", "JE_ARROW_MALLOC_CONF": "background_thread:false"}
             self._process = subprocess.Popen([sys.executable, "-P", __file__], stdin=theirs, env=variables)
 
     def launch(self, arguments, env, cwd, stderr, stdin=None, stdout=None):
-        request = json.dumps([list(map(str, arguments)), env, str(cwd)]).encode()
+        self._starts[cwd] += 1
+        seed = f"{os.path.basename(cwd).rstrip('0123456789')} {self._starts[cwd]}"
+        request = json.dumps([list(map(str, arguments)), env, str(cwd), seed]).encode()
         ours, theirs = _pair()
         with theirs, open(os.devnull, "r+b") as nothing:
             files = (theirs, stdin or nothing, stdout or nothing, stderr)
@@ -105,7 +112,9 @@ def _fork_and_report(channel):
     os.close(channel)
 
 
-def _run(arguments, variables, folder, streams):
+def _run(arguments, variables, folder, seed, streams):
+    chance = random.Random(seed)
+    secrets.token_hex = lambda size: chance.randbytes(size).hex()
     for number, file in enumerate(streams):
         os.dup2(file, number), os.close(file)
     os.chdir(folder), os.environ.clear(), os.environ.update(variables)

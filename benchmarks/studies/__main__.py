@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.report import run_parts, table
-from benchmarks.studies.experiment import experiment, harm, intervals
+from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, many_units
 from benchmarks.studies.forecast import churn_forecast, forecast
 from benchmarks.studies.live import live_visits
 from benchmarks.studies.rules import following, rule_sizes, rule_sizes_on_long_logs, steadiness
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     from benchmarks.studies.deciding import closed_loop, exploring, exploring_development
 
     loops = [closed_loop, exploring, exploring_development, live_visits]
-    guards = [experiment, intervals, harm]
+    guards = [experiment, intervals, harm, blind_spots, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, traps]
     rules = [rule_sizes, rule_sizes_on_long_logs, steadiness, following]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.report import table
-from testbed import experiments
+from testbed import experiments, gates
+from testbed import ledger_experiments as on_records
 
 
 def experiment(runs=400):
@@ -54,5 +55,62 @@ def harm(runs=20):
             "Rare large losses",
             f"of 100, the total was above 0 in {total}, the verdict in {verdict}, widened in {wider}",
         ],
+    ]
+    table(["Case", "Result"], rows)
+
+
+def counted(results):
+    results = list(results)
+    return f"{sum(results)} of {len(results)}"
+
+
+def blind_spots(runs=20):
+    def each(run, *arguments, times=1, **options):
+        return [run(seed, *arguments, **options) for seed in range(times * runs)]
+
+    def days(run):
+        found = each(run)
+        return f"halted after {np.median(found):.0f} days, at most {max(found):.0f}"
+
+    def second_client(fault):
+        flagged, widened = zip(*each(on_records.with_a_second_client, fault), strict=True)
+        return f"flagged in {counted(flagged)}, widened in {counted(widened)}"
+
+    def rows():
+        yield "A start at `--rollout 0`", days(on_records.start_at_zero)
+        yield "Off and on again", days(on_records.off_and_on_again)
+        yield "`rollout 0.9`, no explorers", days(on_records.small_control)
+        yield "`rollout 0.9`, no control", f"trouble in {counted(each(on_records.no_control_is_trouble))}"
+        yield "A restart with other flags", f"still halted in {counted(each(on_records.halt_outlasts_other_flags))}"
+        yield "Two services", f"a false gain in {counted(each(on_records.credited_with_anothers_gain, times=2))}"
+        yield "The same with one salt", f"in {counted(each(on_records.credited_with_anothers_gain, True))}"
+        yield "A stale client", second_client("stale")
+        yield "Another salt", second_client("salt")
+        yield "A sound second client", second_client(None)
+        lifts, halted = zip(*each(on_records.dated_by_day), strict=True)
+        yield "Orders dated by day", f"{min(lifts):.1f} to {max(lifts):.1f}, halted in {counted(halted)}"
+        yield "Named money 14 days later", f"halted in {counted(each(on_records.paid_later))}"
+        yield "The same, unnamed", f"halted in {counted(each(on_records.paid_later, named=False))}"
+
+    table(["Case", "Result"], rows())
+
+
+def many_units():
+    units, halted = on_records.late_harm(0)
+    table(["Units compared", "Halted"], [[f"{units:,}", halted]])
+
+
+def gate_faults(runs=20):
+    def opened(run, **case):
+        return f"opened in {counted(run(seed, **case) for seed in range(runs))}"
+
+    spending = [gates.spending_behind_a_closed_gate(seed) for seed in range(runs)]
+    rows = [
+        ["A real gain between the arms", opened(gates.opens_on_arms, effect=2.0)],
+        ["No gain, and lost records", opened(gates.opens_on_arms, lost=True)],
+        ["A later policy, once the experiment has ended", opened(gates.ended_experiment_proves_a_later_policy)],
+        ["A real gain in a random log", opened(gates.opens_on_a_forecast, confounded=False)],
+        ["No gain, and a confounded log", opened(gates.opens_on_a_forecast, confounded=True)],
+        ["A budget of 10% behind a closed gate", f"{min(spending):.1%} to {max(spending):.1%}"],
     ]
     table(["Case", "Result"], rows)
