@@ -24,7 +24,7 @@ from spdstream.learners.features.fitting import Diverged, FittedModel, Progress,
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective
 from spdstream.learners.features.relevance import first_metrics, next_metrics
-from spdstream.learners.features.steps import PolicyStep, ValueStep
+from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps
 
 LEAST_ROWS = 500
 _REACHES = (2.0, 1.0, 4.0)
@@ -70,8 +70,8 @@ class Forecaster:
             self._progress(0.4 + 0.6 * number / len(_REACHES))
             phi, psi = self._metrics.bases(rows.point, bumps, functions, rng, reach)
             value = ValueStep(rows, phi, self._error)
-            error = value.errors(value.solve(self._regret, self._error, passes=3), self._regret)
-            step = PolicyStep(rows, psi, self._codes, value, error - self._regret)
+            step = PolicyStep(rows, psi, self._codes, value, self._error - self._regret)
+            both_steps(value, step, self._regret, self._error)
             by_basis.append(self._contrasts(value, step, policies, usual))
         # By policy: over the log and over the usual action; then by basis; then by the fields of a contrast.
         contrasts = np.array(by_basis).transpose(1, 2, 0, 3)

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from spdstream.learners.features.rows import Design, chunks, crossed
+from spdstream.learners.features.rows import Design, chunks, crossed, summed
 from spdstream.learners.features.steps import PolicyStep, ValueStep
+from spdstream.runtime.threads import in_parallel
 
 _RIDGE_SHARE = 0.1  # a policy is chosen under the full ridge, but shrinking would bias its value
 
@@ -50,8 +51,8 @@ class PolicySystem:
         matrix, ridge, moments = value.flow, value.penalties, value.moments(rows.reward)
         if shares is not None:
             self._contrast = shares @ codes - shares.sum(axis=1, keepdims=True) * codes[rows.action]
-            parts = (self._instruments(part).T @ self._change(part) for part in chunks(len(rows)))
-            matrix = np.hstack([np.vstack([value.flow, step.coupling]), -sum(parts, np.zeros(1))])
+            changes = summed(lambda part: self._instruments(part).T @ self._change(part), len(rows))
+            matrix = np.hstack([np.vstack([value.flow, step.coupling]), -changes])
             ridge = np.append(ridge, step.ridge.penalty / step.scales**2)
             moments = np.append(moments, step.moments(rows.reward))
         self._factors = lu_factor(matrix + np.diag(_RIDGE_SHARE * ridge))
@@ -59,7 +60,8 @@ class PolicySystem:
         self._weights = solution[: self._size]
         self.td_error = value.errors(self._weights, self._effect(self._contrast, solution[self._size :]))
         inverse = lu_solve(self._factors, np.eye(len(matrix)), trans=1).astype(np.float32)
-        self._leverage = np.concatenate([self._leverages(part, inverse) for part in chunks(len(rows))]).clip(-0.5, 0.5)
+        leverages = in_parallel(lambda part: self._leverages(part, inverse), chunks(len(rows)))
+        self._leverage = np.concatenate([*leverages]).clip(-0.5, 0.5)
 
     def value(self, starts: np.ndarray, shares: np.ndarray) -> Value:
         """`starts` is φ of the starting states, as (starts, functions), and `shares` their weights, which sum to 1."""
@@ -81,7 +83,7 @@ class PolicySystem:
         return np.einsum("nk,nk->n", contrast, by_code)
 
     def _instruments(self, part: slice) -> np.ndarray:
-        weighted = self._value.values[part] * self._value.weight[part, None]
+        weighted = self._value.instruments(part)
         return weighted if self._contrast is None else np.hstack([weighted, self._step.instruments(part)])
 
     def _change(self, part: slice) -> np.ndarray:

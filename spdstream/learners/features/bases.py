@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spdstream.data.labels import Label, label_number
+from spdstream.learners.features.matern import matern, matern_of_squares
 from spdstream.learners.features.rows import chunked
 
 _CACHED_ROWS = 128
@@ -26,14 +27,14 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
-    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None) -> "Metric":
+    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5) -> "Metric":
         """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
 
-        The `kept` coordinates count at least half as much as the strongest.
+        The `kept` coordinates count for at `least` that share of the strongest.
         """
         if kept is not None:
             outer = outer.copy()
-            outer[kept, kept] = np.maximum(outer.diagonal()[kept], outer.diagonal().max() / 2)
+            outer[kept, kept] = np.maximum(outer.diagonal()[kept], least * outer.diagonal().max())
         if not outer.trace() > 0:
             return cls.even(len(outer))
         share = outer.diagonal() / outer.diagonal().max()
@@ -75,7 +76,7 @@ class Basis:
         some = points[rng.permutation(len(points))[:_CANDIDATES]]
         stretch = (stretch * np.sqrt(3) / (reach * np.sqrt((some @ stretch).var(axis=0).sum()) or 1)).astype(np.float32)
         centres = _spread_out(some @ stretch, bumps, rng)
-        values, vectors = np.linalg.eigh(_matern(_distances(centres.astype(float), centres.astype(float))))
+        values, vectors = np.linalg.eigh(matern(_distances(centres.astype(float), centres.astype(float))))
         kept = values > 1e-7 * values.max()
         steepest = np.argsort(-metric.slopes, kind="stable")[: min(slopes, np.count_nonzero(metric.slopes > 0.03))]
         linear = np.diag(metric.slopes)[:, steepest]
@@ -97,8 +98,11 @@ class Basis:
         return np.repeat([0, 1, 2], [self.whiten.shape[1], self.linear.shape[1], 1])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        parts = [self.bumps(points) @ self.whiten, points @ self.linear, np.ones((len(points), 1), np.float32)]
-        return np.hstack(parts) - self.centre
+        functions, split = np.empty((len(points), len(self.centre)), np.float32), self.whiten.shape[1]
+        np.matmul(self.bumps(points), self.whiten, out=functions[:, :split])
+        functions[:, split:-1], functions[:, -1] = points @ self.linear, 1
+        functions -= self.centre
+        return functions
 
     def moments(self, points: np.ndarray, target: np.ndarray, bumps: np.ndarray) -> np.ndarray:
         """`self(points).T @ target`, without whitening each row."""
@@ -113,21 +117,21 @@ class Basis:
         bumps = np.empty((len(points), len(self.centres)), np.float32)
         for start in range(0, len(points), _CACHED_ROWS):
             block = np.matmul(left[start : start + _CACHED_ROWS], right, out=bumps[start : start + _CACHED_ROWS])
-            _matern(np.sqrt(np.abs(block, out=block), out=block))
+            matern_of_squares(block.reshape(-1))
         return bumps
 
-    def times(self, points: np.ndarray, weights: np.ndarray, bumps: np.ndarray | None = None) -> np.ndarray:
+    def times(self, points: np.ndarray, weights: np.ndarray, bumps: np.ndarray) -> np.ndarray:
         """`self(points) @ weights`, without whitening each row."""
-        split, weights = self.whiten.shape[1], weights.astype(np.float32)
-        bumps = self.bumps(points) if bumps is None else bumps
-        return (
-            bumps @ (self.whiten @ weights[:split])
-            + points @ (self.linear @ weights[split:-1])
-            + (weights[-1] - self.centre @ weights)
-        )
+        of_bumps, of_point, constant = self._unwhitened(weights)
+        return bumps @ of_bumps + points @ of_point + constant
 
     def all_times(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return chunked(lambda some: self.times(some, weights), points)
+        of_bumps, of_point, constant = self._unwhitened(weights)
+        return chunked(lambda some: self.bumps(some) @ of_bumps + some @ of_point + constant, points)
+
+    def _unwhitened(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        split, weights = self.whiten.shape[1], weights.astype(np.float32)
+        return self.whiten @ weights[:split], self.linear @ weights[split:-1], weights[-1] - self.centre @ weights
 
     def gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of `self(points) @ weights`, by row and coordinate."""
@@ -157,14 +161,6 @@ def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return np.sqrt(np.abs(np.matmul(*_factors(points, centres))))
 
 
-def _matern(distances: np.ndarray) -> np.ndarray:
-    """In place."""
-    falling = np.negative(distances)
-    distances += 1
-    distances *= np.exp(falling, out=falling)
-    return distances
-
-
 def _spread_out(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Centres by k-means++ seeding: each is drawn in proportion to its squared distance from the others."""
     across = np.ascontiguousarray(points.T)
@@ -188,7 +184,7 @@ def action_codes(actions: Sequence[Label]) -> np.ndarray:
     if ordered := size > 2 and np.isfinite(numbers).all() and np.ptp(numbers) > 0:
         ranks = np.argsort(np.argsort(numbers)) / (size - 1)
         places = (ranks + (numbers - numbers.min()) / np.ptp(numbers)) / 2
-        likeness = _matern(np.sqrt(3) * np.abs(places[:, None] - places) / 0.8) + 0.02 * likeness
+        likeness = matern(np.sqrt(3) * np.abs(places[:, None] - places) / 0.8) + 0.02 * likeness
     centring = np.eye(size) - 1 / size
     values, vectors = np.linalg.eigh(centring @ likeness @ centring)
     codes = (vectors[:, :0:-1] * np.sqrt(values[:0:-1] / (values.max() or 1))).astype(np.float32)

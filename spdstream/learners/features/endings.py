@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 
 from spdstream.learners.features.bases import Basis, Metric, gradient_outer
 from spdstream.learners.features.ridge import group_posterior
-from spdstream.learners.features.rows import Design, chunked, chunks, crossed
+from spdstream.learners.features.rows import Design, chunked, crossed, summed
 
 _LEAST_ENDINGS = 30
 _LEAST_REMOVED = 0.5  # of δ's variance; below that, the model's bias costs more than its pooling gains
@@ -170,8 +170,7 @@ def _newton_system(
     variance = np.maximum(mean * (1 - mean), 1e-4)
     dispersion = np.clip(weight**2 @ (share - mean) ** 2 / (weight @ variance), 1e-3, 1)
     root = np.sqrt(weight * variance / dispersion).astype(np.float32)[:, None]
-    pieces = (functions[part] * root[part] for part in chunks(len(mean)))
-    gram = sum((piece.T @ piece for piece in pieces), np.zeros(1))
+    gram = summed(lambda part: (some := functions[part] * root[part]).T @ some, len(mean))
     target = weight * (variance * logits + share - mean) / dispersion
     return gram, (functions.T @ target.astype(np.float32)).astype(float)
 

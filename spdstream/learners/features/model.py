@@ -21,6 +21,7 @@ from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.endings import Endings
 from spdstream.learners.features.pessimism import Edges, pessimism
 from spdstream.learners.features.rows import Design, chunks
+from spdstream.runtime.threads import in_parallel
 
 _ERROR_DECAY = 0.35  # slower than a square root, because the bases' bias does not shrink
 
@@ -111,7 +112,7 @@ class LinearModel:
     endings: Endings | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
-        views = [self._view(point[part], propensity[part])[0] for part in chunks(len(point))]
+        views = in_parallel(lambda part: self._view(point[part], propensity[part])[0], chunks(len(point)))
         return View(*map(np.concatenate, zip(*views, strict=True)))
 
     def errors(self, rows: Design, view: View, objective: Objective) -> tuple[np.ndarray, np.ndarray]:

@@ -20,8 +20,8 @@ from spdstream.learners.features.model import (
 )
 from spdstream.learners.features.pathways import Pathways, Prior
 from spdstream.learners.features.pessimism import Edges, pessimism
-from spdstream.learners.features.rows import Design, chunked
-from spdstream.learners.features.steps import PolicyStep, ValueStep, noise_variance
+from spdstream.learners.features.rows import Design, chunked, summed
+from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps, noise_variance
 
 _STEPS = 10
 DRAWS = 24
@@ -63,8 +63,8 @@ def run_round(
     rows, error = replace(rows, reward=rows.reward - ending_noise), error - ending_noise
 
     value = ValueStep(rows, phi, error, ridge_multiplier)
-    error = value.errors(value.solve(regret, error, passes=3), regret)
     policy_step = PolicyStep(rows, psi, codes, value, error - regret - explained)
+    error = both_steps(value, policy_step, regret, error, explained)
     gain = value.at(value.regression(regret))  # the policy's advantage over b
     occupancy = value.regression(density_ratio)
     thinness = edges.thinness(rows.point)
@@ -129,7 +129,8 @@ def _value_draws(
     # The constant has no prior. Where the value is flat, its share of the common penalty would swamp every effect.
     moments[-1] *= np.sqrt(value.gram[-1, -1] / (value.gram[-1, -1] + value.ridge.penalty))
     if reward_errors is not None:
-        moments += value.values.T @ (value.weight[:, None] * reward_errors)
+        weighted = (value.weight[:, None] * reward_errors).astype(np.float32)
+        moments += summed(lambda part: value.values[part].T @ weighted[part], len(rows))
     return lu_solve(value.system, moments, check_finite=False)
 
 
@@ -157,6 +158,6 @@ def _occupancy(
     """One step on the adjoint of the two steps' equations. `code_change` is π's mean code less the logged action's."""
     turned = (code_change * (value.weight * density_ratio.clip(0))[:, None]).T @ policy.effects
     pushed = policy.coupling.T @ policy.solve(turned.reshape(-1, 1))[:, 0]
-    starts = value.moments(np.ones(len(rows))) * (1 - rows.discount.mean())
+    starts = value.gram[-1] * (1 - rows.discount.mean())
     occupancy = lu_solve(value.system, starts - pushed, trans=1, check_finite=False)
     return occupancy / np.average(value.at(occupancy).clip(1e-9), weights=rows.weight)

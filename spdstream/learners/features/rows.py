@@ -1,6 +1,6 @@
 """Transitions as numbers, ready for any bases."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -9,8 +9,10 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.log import Log
+from spdstream.runtime.threads import in_parallel
 
 CHUNK = 2048  # rows whose bumps fit in the cache
+LONG_CHUNK = 8 * CHUNK  # for work that reads each number once
 _SUPPORT = 0.003
 
 
@@ -85,20 +87,28 @@ def supported(propensity: np.ndarray) -> np.ndarray:
     return propensity >= min(_SUPPORT, 10 * _SUPPORT / propensity.shape[1])
 
 
-def chunks(rows: int) -> Iterator[slice]:
-    return (slice(start, start + CHUNK) for start in range(0, max(rows, 1), CHUNK))
+def chunks(rows: int, size: int = CHUNK) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
 
-def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray, size: int = CHUNK) -> np.ndarray:
     """`function(*arrays)`, without holding its intermediate results for all rows at once."""
-    result = None
-    for part in chunks(len(arrays[0])):
-        piece = function(*(array[part] for array in arrays))
+    result, parts = None, chunks(len(arrays[0]), size)
+    for part, piece in zip(parts, in_parallel(lambda part: function(*(a[part] for a in arrays)), parts), strict=True):
         if result is None:
             result = np.empty((len(arrays[0]), *piece.shape[1:]), piece.dtype)
         result[part] = piece
     assert result is not None
     return result
+
+
+def summed(function: Callable[[slice], np.ndarray], rows: int, size: int = CHUNK) -> np.ndarray:
+    """The sum of `function` over the chunks of so many rows, in double precision."""
+    pieces = in_parallel(function, chunks(rows, size))
+    total = next(pieces).astype(float)
+    for piece in pieces:
+        total += piece
+    return total
 
 
 def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:

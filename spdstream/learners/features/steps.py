@@ -13,13 +13,16 @@ from scipy.linalg import lu_factor, lu_solve
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.model import spread_of
 from spdstream.learners.features.ridge import Ridge, group_scales
-from spdstream.learners.features.rows import Design, chunked, chunks, crossed
+from spdstream.learners.features.rows import LONG_CHUNK, Design, chunked, crossed, summed
 
 _LEAST_NOISE = 1e-6  # of rewards whose spread is 1
+_ROWS_TO_CHOOSE = 25_000  # whether ψ is scaled
 
 
 class ValueStep:
-    """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP')."""
+    """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP'), which `both_steps` sets."""
+
+    flow: np.ndarray
 
     def __init__(self, rows: Design, phi: Basis, error: np.ndarray, ridge_multiplier: float = 1.0) -> None:
         self._rows, self._ridge_multiplier = rows, ridge_multiplier
@@ -32,15 +35,18 @@ class ValueStep:
         self.noise = self.ridge.fit(self.moments(excess), noise_variance(excess, rows.weight, rows))
         self.spread = spread_of(self.at(self.noise))
         self._weigh(rows.weight / self.spread)
-        parts = ((self.values[part] * self.weight[part, None]).T @ self.drop(part) for part in chunks(len(rows)))
-        self.flow = sum(parts, np.zeros(1))
+
+    def instruments(self, part: slice) -> np.ndarray:
+        """Some rows of P, weighted."""
+        return self.values[part] * self.weight[part, None]
 
     def drop(self, part: slice) -> np.ndarray:
         """Some rows of P − γP'."""
         if not self._rows.discount.any():
             return self.values[part]
-        discount = self._rows.discount[part, None].astype(np.float32)
-        return self.values[part] - discount * self.phi(self._rows.next_point[part])
+        later = self.phi(self._rows.next_point[part])
+        later *= self._rows.discount[part, None].astype(np.float32)
+        return np.subtract(self.values[part], later, out=later)
 
     def solve(self, regret: np.ndarray, error: np.ndarray, passes: int = 1) -> np.ndarray:
         """w, as if each logged action's regret were paid back."""
@@ -60,10 +66,12 @@ class ValueStep:
         return rows.reward + regret + later - self.at(w)
 
     def at(self, weights: np.ndarray) -> np.ndarray:
-        return self.values @ weights.astype(np.float32)
+        weights = weights.astype(np.float32)
+        return chunked(lambda values: values @ weights, self.values, size=LONG_CHUNK)
 
     def moments(self, target: np.ndarray) -> np.ndarray:
-        return (self.values.T @ (self.weight * target).astype(np.float32)).astype(float)
+        weighted = (self.weight * target).astype(np.float32)
+        return summed(lambda part: weighted[part] @ self.values[part], len(weighted), LONG_CHUNK)
 
     def regression(self, target: np.ndarray) -> np.ndarray:
         return self.ridge.solve(self.moments(target))
@@ -77,28 +85,29 @@ class ValueStep:
 class PolicyStep:
     """The R-learner: regresses δ on the action's residual, so that nothing foreseeable can pass for an effect.
 
-    The evidence in `target` chooses whether ψ is `variance_scaled`, and the prior spread `scales` of each weight.
+    The evidence in `target` chooses whether ψ is `variance_scaled`. `coupling` is Zᵀ(P − γP'), which `both_steps` sets.
     """
 
-    def __init__(self, rows: Design, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
-        self._action_residual, self.weight = rows.action_residual(codes), rows.weight / value.spread**2
-        target = target - value.at(value.regression(target))
-        noise, self.effects = noise_variance(target, self.weight, rows), chunked(psi, rows.point)
-        factors = [np.ones(len(rows), np.float32), value.spread][: 1 + int(np.ptp(value.spread) > 0.05)]
-        grams = [self._gram(factor) for factor in factors]
-        ridges = [Ridge(gram) for gram in grams]
-        for factor, ridge in zip(factors, ridges, strict=True):
-            ridge.fit(self.moments(target * factor), noise)
-        kind = int(np.argmax([ridge.evidence for ridge in ridges]))
-        self.variance_scaled, self.gram = bool(kind), grams[kind]
-        self.effects *= factors[kind][:, None]
+    coupling: np.ndarray
 
-        width, parts = codes.shape[1], psi.parts
-        groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
-        self.scales = group_scales(self.gram, self.moments(target), noise, ridges[kind].penalty, groupings)
+    def __init__(self, rows: Design, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
+        self._rows, self._parts = rows, psi.parts
+        self._action_residual, self.weight = rows.action_residual(codes), rows.weight / value.spread**2
+        self.effects = chunked(psi, rows.point)
+        self.variance_scaled = bool(np.ptp(value.spread) > 0.05) and self._prefers_scaling(value, target)
+        if self.variance_scaled:
+            self.effects *= value.spread[:, None]
+        self.gram = self._gram(np.ones(len(rows), np.float32))
+
+    def set_priors(self, value: ValueStep, target: np.ndarray) -> None:
+        """The prior spread `scales` of each weight, by the evidence in `target`."""
+        target = target - value.at(value.regression(target))
+        moments, noise, common = self.moments(target), noise_variance(target, self.weight, self._rows), Ridge(self.gram)
+        common.fit(moments, noise)
+        width = self._action_residual.shape[1]
+        groupings = [np.tile(self._parts, width), np.repeat(np.arange(width), len(self._parts))]
+        self.scales = group_scales(self.gram, moments, noise, common.penalty, groupings)
         self.ridge = Ridge(self.gram * self.scales * self.scales[:, None])
-        couplings = (self.instruments(part).T @ value.drop(part) for part in chunks(len(rows)))
-        self.coupling = sum(couplings, np.zeros(1))
 
     def instruments(self, part: slice) -> np.ndarray:
         """Some rows of Z, weighted."""
@@ -106,16 +115,19 @@ class PolicyStep:
 
     def moments(self, target: np.ndarray) -> np.ndarray:
         weighted = self._action_residual * (self.weight * target).astype(np.float32)[:, None]
-        return (weighted.T @ self.effects).ravel().astype(float)
+        return summed(lambda part: weighted[part].T @ self.effects[part], len(weighted), LONG_CHUNK).ravel()
 
     def at(self, theta: np.ndarray) -> np.ndarray:
         """Z θ, unweighted, for a flat θ."""
-        by_code = self.effects @ theta.reshape(self._action_residual.shape[1], -1).T.astype(np.float32)
+        weights = theta.reshape(self._action_residual.shape[1], -1).T.astype(np.float32)
+        by_code = chunked(lambda effects: effects @ weights, self.effects, size=LONG_CHUNK)
         return np.einsum("nk,nk->n", self._action_residual, by_code)
 
     def column_moments(self, targets: np.ndarray) -> np.ndarray:
         """`moments` of each column."""
-        return sum((self.instruments(part).T @ targets[part] for part in chunks(len(targets))), np.zeros(1))
+        weighted, targets = self._action_residual * self.weight[:, None], targets.astype(np.float32, copy=False)
+        moments = summed(lambda part: crossed(weighted[part], targets[part]).T @ self.effects[part], len(targets))
+        return moments.reshape(weighted.shape[1], targets.shape[1], -1).transpose(0, 2, 1).reshape(-1, targets.shape[1])
 
     def fit(self, reward: np.ndarray, w: np.ndarray, noise: float, prior: np.ndarray) -> np.ndarray:
         """θ (codes, ψ), shrunk towards the flat `prior`."""
@@ -126,9 +138,41 @@ class PolicyStep:
         """(gram + ridge)⁻¹ times each column."""
         return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
 
+    def _prefers_scaling(self, value: ValueStep, target: np.ndarray) -> bool:
+        target = target - value.at(value.regression(target))
+        noise, evidence = noise_variance(target, self.weight, self._rows), []
+        for factor in (np.ones(len(target), np.float32), value.spread):
+            ridge = Ridge(self._gram(factor[:_ROWS_TO_CHOOSE]))
+            ridge.fit(self.moments(target * factor * (np.arange(len(target)) < _ROWS_TO_CHOOSE)), noise)
+            evidence.append(ridge.evidence)
+        return evidence[1] > evidence[0]
+
     def _gram(self, factor: np.ndarray) -> np.ndarray:
-        weighted = self._action_residual * (factor * np.sqrt(self.weight))[:, None]
-        return _gram(len(factor), lambda part: crossed(weighted[part], self.effects[part]))
+        """Of as many rows as `factor` has, each times that."""
+        some = slice(len(factor))
+        weighted, effects = (
+            self._action_residual[some] * (factor * np.sqrt(self.weight[some]))[:, None],
+            self.effects[some],
+        )
+        return _gram(len(factor), lambda part: crossed(weighted[part], effects[part]))
+
+
+def both_steps(
+    value: ValueStep, policy: PolicyStep, regret: np.ndarray, error: np.ndarray, explained: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Readies the two steps, in one pass over the next states, and returns δ on the new φ.
+
+    `explained` is the part of the action's effect that θ need not fit.
+    """
+
+    def products(part: slice) -> np.ndarray:
+        drop = value.drop(part)
+        return np.vstack([value.instruments(part).T @ drop, policy.instruments(part).T @ drop])
+
+    value.flow, policy.coupling = np.split(summed(products, len(error)), [len(value.gram)])
+    error = value.errors(value.solve(regret, error, passes=3), regret)
+    policy.set_priors(value, error - regret - explained)
+    return error
 
 
 def noise_variance(error: np.ndarray, weight: np.ndarray, rows: Design) -> float:
@@ -137,5 +181,4 @@ def noise_variance(error: np.ndarray, weight: np.ndarray, rows: Design) -> float
 
 
 def _gram(rows: int, matrix: Callable[[slice], np.ndarray]) -> np.ndarray:
-    parts = (matrix(part) for part in chunks(rows))
-    return sum((part.T @ part for part in parts), np.zeros(1))
+    return summed(lambda part: (some := matrix(part)).T @ some, rows)
