@@ -10,7 +10,8 @@ from spdstream.learners.features.rows import Design
 
 _FEW_COORDINATES = 24
 _MOVED = 0.05  # of a change's variance
-_MOVED_IN_VALUE = 0.5
+# An action's effect rests on the value's slope along what it moves. A basis that bends freely there makes that noisy.
+_MOVED_IN_VALUE = 0.005  # of the strongest coordinate, at the least
 
 
 class Metrics(NamedTuple):

@@ -94,10 +94,10 @@ class PolicyStep:
         self._rows, self._parts = rows, psi.parts
         self._action_residual, self.weight = rows.action_residual(codes), rows.weight / value.spread**2
         self.effects = chunked(psi, rows.point)
-        self.variance_scaled = bool(np.ptp(value.spread) > 0.05) and self._prefers_scaling(value, target)
+        self.variance_scaled, gram = self._scaling(value, target) if np.ptp(value.spread) > 0.05 else (False, None)
         if self.variance_scaled:
             self.effects *= value.spread[:, None]
-        self.gram = self._gram(np.ones(len(rows), np.float32))
+        self.gram = self._gram(np.ones(len(rows), np.float32)) if gram is None or len(rows) > _ROWS_TO_CHOOSE else gram
 
     def set_priors(self, value: ValueStep, target: np.ndarray) -> None:
         """The prior spread `scales` of each weight, by the evidence in `target`."""
@@ -138,14 +138,17 @@ class PolicyStep:
         """(gram + ridge)⁻¹ times each column."""
         return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
 
-    def _prefers_scaling(self, value: ValueStep, target: np.ndarray) -> bool:
+    def _scaling(self, value: ValueStep, target: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Whether the first rows are likelier with a scaled ψ, and their gram under that choice."""
         target = target - value.at(value.regression(target))
-        noise, evidence = noise_variance(target, self.weight, self._rows), []
+        noise, first = noise_variance(target, self.weight, self._rows), np.arange(len(target)) < _ROWS_TO_CHOOSE
+        grams, evidence = [], []
         for factor in (np.ones(len(target), np.float32), value.spread):
-            ridge = Ridge(self._gram(factor[:_ROWS_TO_CHOOSE]))
-            ridge.fit(self.moments(target * factor * (np.arange(len(target)) < _ROWS_TO_CHOOSE)), noise)
+            grams.append(self._gram(factor[first]))
+            (ridge := Ridge(grams[-1])).fit(self.moments(target * factor * first), noise)
             evidence.append(ridge.evidence)
-        return evidence[1] > evidence[0]
+        scaled = evidence[1] > evidence[0]
+        return scaled, grams[scaled]
 
     def _gram(self, factor: np.ndarray) -> np.ndarray:
         """Of as many rows as `factor` has, each times that."""
