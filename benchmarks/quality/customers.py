@@ -26,12 +26,10 @@ def summary(runs):
 
 
 def churn():
-    rows = [
-        [world.name.capitalize(), f"{size:,}", *summary(gaps(world, size, SEEDS))]
-        for world in (make() for make in (worlds.retention, *customers.churning()))
-        for size in (30_000, 100_000)
-    ]
-    table(["System", "Rows", "Gap left", "Worst run"], rows)
+    """At 30,000 rows. The part `features` has retention at other sizes."""
+    systems = (make() for make in (worlds.retention, *customers.churning()))
+    rows = ([world.name.capitalize(), *summary(gaps(world, 30_000, SEEDS))] for world in systems)
+    table(["System", "Gap left", "Worst run"], rows)
 
 
 def neglect():

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,9 @@ import numpy as np
 from benchmarks.peers import bandit
 from benchmarks.report import table
 from testbed.systems import further_worlds, worlds
-from testbed.systems.raw_logs import as_columns, gap_left, geometric_mean, learned, with_settings
+from testbed.systems.raw_logs import as_columns, best_tree, gap_left, geometric_mean, learned
 
-SEEDS, SIZES = range(3), (10_000, 100_000)
+SEEDS, FEWER_SEEDS, SIZES = range(5), range(3), (10_000, 100_000)
 SETTINGS = ("dqn", "cql0.1", "cql0.01")
 CACHE = Path(__file__).parents[2] / ".cache"
 
@@ -33,52 +32,55 @@ def runs_in(environment, module, keys):
 
 
 def measure(world, size, seed):
-    """The gap left with 512 and 16 rules, and the processor seconds that the first took."""
-    log, began = world.log(size, seed), time.process_time()
-    learner = learned(world, log)
-    policy, seconds = learner.policy(), time.process_time() - began
-    return gap_left(world, policy), gap_left(world, with_settings(learner, max_rules=16).policy()), seconds
+    """The gap left by default and with the best tree of any size, and the default's number of rules."""
+    learner = learned(world, world.log(size, seed))
+    policy = learner.policy()
+    found = gap_left(world, policy), gap_left(world, best_tree(learner)), len(policy.states)
+    print(world.name, size, seed, *np.round(found, 3), file=sys.stderr, flush=True)
+    return found
 
 
-def pair(values):
-    return " / ".join(f"{value:.2f}" for value in values)
+def pair(values, digits=2):
+    return " / ".join(f"{value:.{digits}f}" for value in values)
+
+
+def compared(makers, seeds):
+    rows, means = [], []
+    for world in (make() for make in makers):
+        runs = np.array([[measure(world, size, seed) for seed in seeds] for size in SIZES])
+        means.append(runs.mean(axis=1).T)
+        cells = [pair(means[-1][0]), f"{runs[..., 0].max():.2f}", pair(means[-1][2], 0), pair(means[-1][1])]
+        rows.append([world.name.capitalize(), f"{world.gap_left(world.hand_rule):.2f}", *cells])
+    default, best = (f"{geometric_mean(np.array(means)[:, column]):.3f}" for column in (0, 1))
+    headers = ["System", "Hand rule", "FeatureSPD", "Worst run", "Rules", "With the best tree"]
+    table(headers, [*rows, ["Geometric mean", "", default, "", "", best]])
 
 
 def features():
-    makers = worlds.published()
-    systems = [make() for make in makers]
-    ours = np.array([[[measure(world, size, seed) for seed in SEEDS] for size in SIZES] for world in systems])
-    keys = [
-        f"{m.__name__}:{n}:{seed}:{setting}" for m in makers for n in SIZES for seed in SEEDS for setting in SETTINGS
-    ]
-    print("Gaps left by system, size and seed:", ours[..., 0].round(2).tolist(), file=sys.stderr, flush=True)
-    runs = runs_in("d3rlpy", "benchmarks.peers.deep", keys)
-    peer = np.array([(runs[key]["gap"], runs[key]["seconds"]) for key in keys]).reshape(*ours.shape[:3], -1, 2)
-    columns = [peer[..., 0].mean(axis=2).min(axis=2), ours[..., 0].mean(axis=2), ours[..., 1].mean(axis=2)]
-    rows = [
-        [world.name.capitalize(), f"{world.gap_left(world.hand_rule):.2f}", *(pair(column[k]) for column in columns)]
-        for k, world in enumerate(systems)
-    ]
-    means = ["Geometric mean", "", *(f"{geometric_mean(column):.3f}" for column in columns)]
-    table(["System", "Hand rule", "d3rlpy, best of three", "FeatureSPD", "With 16 rules"], [*rows, means])
-    print(f"Worst single run: {ours[..., 0].max():.2f}, and with 16 rules {ours[..., 1].max():.2f}")
-    own, theirs = ours[:, 1, :, 2], peer[:, 1, ..., 1]
-    print(f"Seconds to fit 100,000 rows: {own.mean():.0f}, at most {own.max():.0f}; d3rlpy {theirs.mean():.0f}")
+    compared(worlds.published(), SEEDS)
 
 
 def further():
-    rows = []
-    for world in (make() for make in further_worlds.written_later()):
-        gaps = np.array([[measure(world, size, seed)[:2] for seed in SEEDS] for size in SIZES])
-        hand = f"{world.gap_left(world.hand_rule):.2f}"
-        rows.append([world.name.capitalize(), hand, *map(pair, gaps.mean(axis=1).T), f"{gaps[..., 0].max():.2f}"])
-    table(["System", "Hand rule", "FeatureSPD", "With 16 rules", "Worst run"], rows)
+    compared(further_worlds.written_later(), FEWER_SEEDS)
+
+
+def deep_peer():
+    """d3rlpy on the first seeds of `features`, with its best setting for each system and size."""
+    names = [make.__name__ for make in worlds.published()]
+    keys = [f"{m}:{n}:{seed}:{setting}" for m in names for n in SIZES for seed in FEWER_SEEDS for setting in SETTINGS]
+    runs = runs_in("d3rlpy", "benchmarks.peers.deep", keys)
+    gaps = np.reshape([runs[key]["gap"] for key in keys], (len(names), len(SIZES), len(FEWER_SEEDS), -1))
+    best = gaps.mean(axis=2).min(axis=2)
+    rows = [*zip(names, map(pair, best), strict=True), ["Geometric mean", f"{geometric_mean(best):.3f}"]]
+    table(["System", "d3rlpy, best of three"], rows)
 
 
 def hand_rule():
     rows = []
     for world in (make() for make in worlds.published()):
-        policies = [learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in SEEDS]
+        policies = [
+            learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in FEWER_SEEDS
+        ]
         loss = max(gap_left(world, policy) for policy in policies) - world.gap_left(world.hand_rule)
         said = sum(any("almost no evidence" in note for note in policy.snapshot.notes) for policy in policies)
         rows.append([world.name.capitalize(), f"{loss:+.3f}", f"{said} of {len(policies)}"])
@@ -88,14 +90,14 @@ def hand_rule():
 def streaming():
     rows, gaps = [], []
     for world in (make() for make in worlds.published()):
-        for seed in SEEDS:
+        for seed in FEWER_SEEDS:
             learner = learned(world, world.log(10_000, seed), sample_size=10_000)
             alone = gap_left(world, learner.policy())
             for part in range(11):
                 learner.learn_many(as_columns(world, world.log(90_000, 1000 + 100 * seed + part)))
                 learner.catch_up()
             gaps.append((alone, gap_left(world, learner.policy())))
-        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(SEEDS) :], axis=0))])
+        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(FEWER_SEEDS) :], axis=0))])
     table(["System", "The first 10,000 alone", "After a million"], rows)
     print(f"Ratio of geometric means: {geometric_mean([after / alone for alone, after in gaps]):.2f}")
 
@@ -105,7 +107,7 @@ def one_step():
     rows, cells = [], []
     for world in (make().one_step() for make in worlds.published() if make is not worlds.hill_car):
         for size in (3_000, 30_000):
-            logs = [world.log(size, seed) for seed in SEEDS]
+            logs = [world.log(size, seed) for seed in FEWER_SEEDS]
             peer = np.mean([[world.gap_left(t) for t in bandit.offline_tables(world, log)] for log in logs], axis=0)
             cells.append((peer.min(), np.mean([gap_left(world, learned(world, log).policy()) for log in logs])))
         rows.append(
@@ -119,25 +121,18 @@ def one_step():
 
 
 def outside():
+    """d3rlpy's three settings take minutes a log, so it gets only the first."""
     rows = []
     for name in ("LostSales", "Bidding", "Recommending", "Lander", "Fishing", "Restocking"):
-        keys = [[f"{name}:{seed}:{method}" for method in ("ours", *SETTINGS)] for seed in SEEDS]
-        runs = runs_in("outside", "benchmarks.quality.outside", np.ravel(keys).tolist())
-        ours = [runs[by_method[0]] for by_method in keys]
-        means = [np.mean([run[column] for run in ours]) for column in ("log", "rule", "return", "with_default")]
-        peer = np.mean([[runs[key]["return"] for key in by_method[1:]] for by_method in keys], axis=0).max()
-        unproven = np.mean([run["unproven"] for run in ours])
-        rows.append([ours[0]["name"], *(f"{mean:.4g}" for mean in (*means, peer)), f"{unproven:.1%}"])
-    headers = [
-        "Simulator",
-        "Log",
-        "Hand rule",
-        "FeatureSPD",
-        "With a default",
-        "d3rlpy, best of three",
-        "Default taken",
-    ]
-    table(headers, rows)
+        own, peers = [f"{name}:{seed}:ours" for seed in SEEDS], [f"{name}:0:{setting}" for setting in SETTINGS]
+        runs = runs_in("outside", "benchmarks.quality.outside", [*peers, *own])
+        ours = {column: np.array([runs[key][column] for key in own]) for column in runs[own[0]]}
+        figures = [ours[column].mean() for column in ("log", "rule", "return")]
+        figures += [ours["return"].min(), ours["with_default"].mean(), ours["with_default"].min(), ours["return"][0]]
+        figures.append(max(runs[key]["return"] for key in peers))
+        rows.append([ours["name"][0], *(f"{figure:.3g}" for figure in figures), f"{ours['unproven'].mean():.1%}"])
+    headers = ["Simulator", "Log", "Hand rule", "FeatureSPD", "Worst", "With a default", "Worst", "On the first log"]
+    table([*headers, "d3rlpy on it", "Default taken"], rows)
 
 
-PARTS = [features, outside, further, hand_rule, streaming, one_step]
+PARTS = [features, deep_peer, outside, further, hand_rule, streaming, one_step]

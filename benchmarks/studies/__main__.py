@@ -6,7 +6,7 @@ from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, many_units
 from benchmarks.studies.forecast import churn_forecast, forecast
 from benchmarks.studies.live import live_visits
-from benchmarks.studies.rules import following, rule_sizes, rule_sizes_on_long_logs, steadiness
+from benchmarks.studies.rules import following, steadiness
 from benchmarks.studies.traps import traps
 from spdstream import SPD
 from spdstream.forecast.drift import DriftWatch
@@ -119,5 +119,5 @@ if __name__ == "__main__":
     loops = [closed_loop, exploring, exploring_development, live_visits]
     guards = [experiment, intervals, harm, blind_spots, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, traps]
-    rules = [rule_sizes, rule_sizes_on_long_logs, steadiness, following]
+    rules = [steadiness, following]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])

@@ -1,47 +1,18 @@
-"""How large trees of rules are, what small ones cost, and how steady they stay. These are parts of `make studies`."""
+"""How steady trees of rules stay, and how soon they follow a change. These are parts of `make studies`."""
 
 import sys
 import time
-from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.report import table
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
-from spdstream.learners.features import structure
 from spdstream.learners.features.cuts import rule_shares
 from testbed.systems import worlds
-from testbed.systems.raw_logs import as_columns, exact_table, gap_left, geometric_mean, learned, learner_for
+from testbed.systems.raw_logs import as_columns, best_tree, exact_table, gap_left, learner_for
 
 WARM_UP, VERSIONS, EVERY = 50_000, 10, 2_500
-
-
-def best_tree(learner):
-    """From the same fit: the best tree of up to `max_rules`, made afresh."""
-    other = learner.clone()
-    other.restore(learner.dump() | {"policy": None})
-    with patch.multiple(structure, _SHARE_OF_REGRET=0.0, _ONE_STEP_ERRORS=0.0):
-        return other.policy(time_limit=3600)
-
-
-def rule_sizes(size=10_000, seeds=range(1)):
-    rows, ratios = [], []
-    for world in (make() for make in worlds.published()):
-        learners = (learned(world, world.log(size, seed)) for seed in seeds)
-        runs = [[learner.policy(), best_tree(learner)] for learner in learners]
-        rules, gaps = np.mean([[(len(p.states), gap_left(world, p)) for p in run] for run in runs], axis=0).T
-        cells = [f"{rules[0]:.0f} / {rules[1]:.0f}", f"{gaps[0]:.3f} / {gaps[1]:.3f}"]
-        ratios.append(gaps)
-        rows.append([world.name.capitalize(), *cells])
-        print(*rows[-1], file=sys.stderr)
-    table(["System", "Rules", "Gap left"], rows)
-    small, best = map(geometric_mean, np.transpose(ratios))
-    print(f"By default / for the best tree. Geometric mean of the gap left: {small:.4f} / {best:.4f}.")
-
-
-def rule_sizes_on_long_logs():
-    rule_sizes(100_000)
 
 
 def versions(learner, batches):

@@ -1,9 +1,12 @@
 """Passes the systems of worlds.py to FeatureSPD as a user would, and scores its policies exactly."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
+from spdstream.learners.features import structure
 from spdstream.learners.features.cuts import rule_places
 
 
@@ -38,6 +41,14 @@ def with_settings(learner, **settings):
     other = learner.clone(settings)
     other.restore(learner.dump())
     return other
+
+
+def best_tree(learner):
+    """From the same fit: the best tree of up to `max_rules`, made afresh."""
+    other = learner.clone()
+    other.restore(learner.dump() | {"policy": None})
+    with patch.multiple(structure, _SHARE_OF_REGRET=0.0, _ONE_STEP_ERRORS=0.0):
+        return other.policy(time_limit=3600)
 
 
 def by_rule(world, policy, column="probabilities"):
