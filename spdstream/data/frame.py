@@ -73,9 +73,11 @@ class Frame:
             return self
         cells, texts = self.cells.copy(), dict(self.texts)
         for place in places:
-            numeric = cells[:, place] < TEXT
-            numbers, rows = np.unique(cells[numeric, place], return_inverse=True)
-            cells[numeric, place] = _stored([as_text(number) for number in numbers.tolist()], texts)[rows]
+            numeric = (column := cells[:, place].copy()) < TEXT
+            numbers = np.unique(column[numeric])
+            codes = _stored([as_text(number) for number in numbers.tolist()], texts)
+            column[numeric] = codes[np.searchsorted(numbers, column[numeric])]
+            cells[:, place] = column
         return Frame(self.names, cells, texts)
 
     def trimmed(self) -> "Frame":

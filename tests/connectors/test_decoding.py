@@ -262,3 +262,10 @@ def test_connects_decimals_dates_and_times_are_read_by_their_schema(copies):
         )
         batch = decoder(time="at").decode(Values.of([json.dumps(record).encode()] * copies)).batch
         assert (batch.time[-1], batch.state.tolist()[-1]) == (20_000 * 86_400, "1970-01-02")
+
+
+@given(st.lists(st.from_regex(r"-?(0|[1-9][0-9]{0,11})(\.[0-9]{1,17})?(e-[0-9])?", fullmatch=True), min_size=1))
+def test_numbers_are_read_to_the_last_bit(texts):
+    records = [b'{"state":1,"action":1,"next_state":1,"reward":%b}' % text.encode() for text in ["0.5", *texts] * 40]
+    assert scanned_share(records, decoder()) == 1
+    assert [row[3] for row in decode(records)[0]] == list(map(float, ["0.5", *texts] * 40))

@@ -107,16 +107,21 @@ def _column(buffer: bytes, starts: np.ndarray, stops: np.ndarray, integers: np.n
     if not kinds & ~(INTEGER | TRUTH | NULL):
         return np.where(null, np.nan, integers)
     if not kinds & ~(INTEGER | FRACTION | NULL):
-        if not kinds & NULL:
-            return _floats(data, starts, stops)
-        numbers = np.full(len(starts), np.nan)
-        numbers[~null] = _floats(data, starts[~null], stops[~null])
-        return numbers
+        numbers = _floats(data, starts, stops, integers)
+        return np.where(null, np.nan, numbers) if kinds & NULL else numbers
     tokens = coded_spans(buffer, starts, stops)
     return Coded(msgspec.json.decode(b"[%b]" % b",".join(tokens.values)), tokens.codes)
 
 
-def _floats(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+def _floats(data: np.ndarray, starts: np.ndarray, stops: np.ndarray, integers: np.ndarray) -> np.ndarray:
+    # The bits of any float but 0 make a larger integer than 15 digits can.
+    numbers = np.where((integers > -(2**52)) & (integers < 2**52), integers, integers.view(np.float64))
+    if len(long := np.flatnonzero(np.isnan(numbers))):
+        numbers[long] = _parsed_by_arrow(data, starts[long], stops[long])
+    return numbers
+
+
+def _parsed_by_arrow(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     offsets, text = np.empty(len(starts) + 1, np.int64), np.empty((stops - starts).sum(), np.uint8)
     scanner.gather(data, starts, stops, offsets, text)
     tokens = pa.Array.from_buffers(pa.large_binary(), len(starts), [None, pa.py_buffer(offsets), pa.py_buffer(text)])

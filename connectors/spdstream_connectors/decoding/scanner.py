@@ -18,6 +18,7 @@ _OPEN, _CLOSE, _COMMA, _SPACE, _SMALL_E, _SMALL_U, _SMALL_A, _SMALL_F = b"[], eu
 _ESCAPED = tuple(b'"\\/bfnrt')
 _TRUE, _FALSE, _NULL = (tuple(word) for word in (b"true", b"false", b"null"))
 _EXACT_DIGITS, _INT64_DIGITS = 15, 18
+_POWERS = 10.0 ** np.arange(_EXACT_DIGITS)
 
 
 class Pattern(NamedTuple):
@@ -30,7 +31,7 @@ class Pattern(NamedTuple):
 
 class Found(NamedTuple):
     """By column and matched record. `kinds` unites the kinds of a column's values, and perhaps of
-    some in records that failed later on.
+    some in records that failed later on. For a fraction, `integers` holds its float's bits, or NaN's if it is long.
     """
 
     records: np.ndarray
@@ -83,14 +84,17 @@ def _number(data: np.ndarray, place: int, end: int) -> tuple[int, int, int]:
     digits = place - first
     if digits == 0 or digits > 40 or (digits > 1 and _byte(data, first) == _ZERO):
         return FAILED, 0, 0
-    kind = INTEGER
+    kind, value, fraction = INTEGER, -value if negative else value, np.nan
     if place < end and _byte(data, place) == _POINT:
         first, kind = place + 1, FRACTION
-        place, _ = _digits(data, first, end)
+        place, decimals = _digits(data, first, end)
         if place == first or place - first > 40:
             return FAILED, 0, 0
+        if digits + place - first <= _EXACT_DIGITS:  # then both are exact, and the quotient is rounded once
+            power = _POWERS[place - first]
+            fraction = (abs(value) * power + decimals) / (-power if negative else power)
     if place < end and _byte(data, place) | 32 == _SMALL_E:
-        first, kind = place + 1, FRACTION
+        first, kind, fraction = place + 1, FRACTION, np.nan
         if first < end and (_byte(data, first) == _MINUS or _byte(data, first) == _PLUS):
             first += 1
         place, _ = _digits(data, first, end)
@@ -98,7 +102,7 @@ def _number(data: np.ndarray, place: int, end: int) -> tuple[int, int, int]:
             return FAILED, 0, 0
     if digits > _EXACT_DIGITS:
         kind = LONG_INTEGER if kind == INTEGER and digits <= _INT64_DIGITS else OTHER
-    return place, kind, -value if negative else value
+    return place, kind, np.float64(fraction).view(np.int64) if kind == FRACTION else value  # type: ignore[return-value]
 
 
 @kernel

@@ -30,6 +30,7 @@ class Sample:
         self._logs: list[Log] = []
         self._ranks: list[np.ndarray] = []  # by row: the log of its priority, and its place in the stream
         self._held = 0
+        self._bars: dict[str, float] = {}  # by action: a priority below which no row can be kept
 
     @property
     def full(self) -> bool:
@@ -47,7 +48,13 @@ class Sample:
         priority = self._decay * places - np.log(share * ((bits >> np.uint64(11)) + 0.5) / 2**53)
         for action, rows in zip(log.actions, np.bincount(log.action, minlength=len(log.actions)).tolist(), strict=True):
             self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + round(rows / share)
-        self.seen, self._held = self.seen + round(len(log) / share), self._held + len(log)
+        self.seen += round(len(log) / share)
+        if self._bars:
+            kept = np.flatnonzero(
+                priority >= np.array([self._bars.get(_name(a), -np.inf) for a in log.actions])[log.action]
+            )
+            log, priority, places = log[kept], priority[kept], places[kept]
+        self._held += len(log)
         width = len(log.state.names) + (0 if log.chances is None else len(log.actions))
         self.capacity = min(self.capacity, MOST_CELLS // max(width, 1))
         self._logs.append(log)
@@ -86,7 +93,7 @@ class Sample:
         if self.seen:
             log, ranks = self._compact()
             faster = self._decay - math.log(2) / (half_life or math.inf)
-            self._logs, self._ranks = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])]
+            self._logs, self._ranks, self._bars = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])], {}
 
     def dump(self) -> Tree:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}
@@ -95,14 +102,19 @@ class Sample:
     def restore(self, tree: Tree) -> None:
         self.seen, self._seen_by_action = tree["seen"], dict(tree["by_action"])
         self._logs, self._ranks = ([Log.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
-        self._held = sum(map(len, self._logs))
+        self._held, self._bars = sum(map(len, self._logs)), {}
         self.capacity = min(self._size, tree["capacity"])
 
     def _compact(self) -> tuple[Log, np.ndarray]:
         log, ranks = join_logs(self._logs), np.concatenate(self._ranks)
         if len(log) > self.capacity:
-            kept = self._reserved(log, ranks[:, 0])
-            kept[np.argpartition(-ranks[:, 0], self.capacity)[: self.capacity]] = True
+            priority = ranks[:, 0]
+            kept, highest = self._reserved(log, priority), np.argpartition(-priority, self.capacity)[: self.capacity]
+            bars = np.full(len(log.actions), priority[highest].min())
+            np.minimum.at(bars, log.action[kept], priority[kept])
+            has_room = np.bincount(log.action, minlength=len(bars)) < self._reserve(log)
+            self._bars = dict(zip(map(_name, log.actions), np.where(has_room, -np.inf, bars).tolist(), strict=True))
+            kept[highest] = True
             log, ranks = log[kept].trimmed(), ranks[kept]
         self._logs, self._ranks, self._held = [log], [ranks], len(log)
         return log, ranks
@@ -110,10 +122,12 @@ class Sample:
     def _reserved(self, log: Log, priority: np.ndarray) -> np.ndarray:
         order = np.lexsort((-priority, log.action))
         actions, reserved = log.action[order], np.empty(len(log), bool)
-        reserved[order] = np.arange(len(log)) - np.searchsorted(actions, actions) < self.capacity // (
-            4 * len(log.actions)
-        )
+        reserved[order] = np.arange(len(log)) - np.searchsorted(actions, actions) < self._reserve(log)
         return reserved
+
+    def _reserve(self, log: Log) -> int:
+        """The rows that each action keeps in any case."""
+        return self.capacity // (4 * len(log.actions))
 
 
 def _name(action: Label) -> str:

@@ -39,3 +39,13 @@ def test_weights_follow_the_half_life():
     sample.add(Log.of(numbered(50_000, rare=0.5)))
     log = sample.log()
     assert np.average(log.state.column("row") >= 45_000, weights=log.weight) == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("half_life", [None, 3000])
+def test_turning_rows_away_early_changes_nothing(half_life):
+    batch, whole, pieces = numbered(40_000, rare=0.002), Sample(400, half_life), Sample(400, half_life)
+    whole.add(Log.of(batch))
+    for start in range(0, len(batch), 500):
+        pieces.add(Log.of(batch[start : start + 500]))
+    assert pieces.log().state.column("row").tolist() == whole.log().state.column("row").tolist()
+    assert pieces.log().weight.tolist() == whole.log().weight.tolist()
