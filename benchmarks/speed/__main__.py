@@ -21,8 +21,8 @@ from benchmarks.speed.features import deciding, raw_fields, raw_memory
 from benchmarks.speed.hostile import hostile
 from benchmarks.speed.kafka import kafka, latency, sizes
 from benchmarks.speed.ledger import ledger
-from benchmarks.speed.records import joining, records
-from benchmarks.speed.release import release
+from benchmarks.speed.records import joining, raw_policy, records
+from benchmarks.speed.release import fitting, listening, release
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
@@ -256,7 +256,10 @@ if __name__ == "__main__":
         [
             records,
             joining,
+            raw_policy,
             release,
+            listening,
+            fitting,
             ledger,
             kafka,
             latency,

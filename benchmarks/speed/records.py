@@ -25,6 +25,7 @@ from spdstream.mdp.logs import uniform_samples
 from spdstream.policy.snapshot import Rollout
 from testbed.harness import Topic
 from testbed.registry import StandInRegistry, protobuf_class
+from testbed.systems import worlds
 
 RECORDS, PARTITIONS, UNITS, DISTINCT = 10_000_000, 4, 20_000, 100_000
 CONTEXT = SerializationContext("values", "value")
@@ -36,6 +37,8 @@ class Kind(NamedTuple):
     records: object
     flags: tuple = ()
     deserialize: object = None
+    size: int = RECORDS
+    compression: str = "lz4"
 
 
 def rows():
@@ -119,6 +122,27 @@ def untimed_episodes(registry):
     return episodes(registry, timed=False)
 
 
+def uncompressed_episodes(registry):
+    return untimed_episodes(registry)._replace(compression="none")
+
+
+def nine_fields(registry=None):
+    """The retention system's rows: six fields that matter, three that do not, and the next value of each."""
+    world = worlds.retention()
+    fields, action, following, reward, done, _ = world.log(DISTINCT, 0)
+    names = [*world.columns, *(f"next_{name}" for name in world.columns)]
+    cells = [
+        [int(cell) if cell.is_integer() else cell for cell in row] for row in np.hstack([fields, following]).tolist()
+    ]
+    rests = zip(action.tolist(), reward.round(2).tolist(), done.tolist(), strict=True)
+    documents = (
+        dict(zip(names, row, strict=True)) | {"action": f"offer {a}", "reward": r, "done": d}
+        for row, (a, r, d) in zip(cells, rests, strict=True)
+    )
+    flags = ("--features", ",".join(world.columns), "--categories", "plan,noise_3", "--gamma", world.gamma)
+    return Kind(dealt(as_json(documents)), flags, size=RECORDS // 2)
+
+
 def avro(registry):
     client = SchemaRegistryClient({"url": registry.url})
     fields = [{"name": name, "type": "double" if name == "reward" else "int"} for name in rows()[0]]
@@ -153,9 +177,9 @@ def decisions(registry=None):
     return Kind(records())
 
 
-def filled(broker, records, size, keyed=False):
+def filled(broker, records, size, keyed=False, compression="lz4"):
     topic = Topic(broker, PARTITIONS)
-    producer = Producer({"bootstrap.servers": broker.address, "linger.ms": 20, "compression.type": "lz4"})
+    producer = Producer({"bootstrap.servers": broker.address, "linger.ms": 20, "compression.type": compression})
     for _ in range(size // 50_000):
         for place, value in itertools.islice(records, 50_000):
             producer.produce(topic.name, value, b"%d" % place if keyed else None, place % PARTITIONS)
@@ -214,6 +238,8 @@ KINDS = {
     debezium: "A Debezium envelope",
     episodes: "Escaped text, `--episode` and `--time`",
     untimed_episodes: "The same without `--time`",
+    uncompressed_episodes: "The same, uncompressed",
+    nine_fields: "Nine raw fields and their next values",
     avro: "Avro",
     protobuf: "Protobuf",
 }
@@ -223,16 +249,29 @@ def records(kinds=KINDS):
     def measured():
         for make in kinds:
             kind = make(registry)
-            topic = filled(broker, kind.records, RECORDS)
-            part = RECORDS // 50 if kind.deserialize else RECORDS // 3
+            topic = filled(broker, kind.records, kind.size, compression=kind.compression)
+            part = kind.size // 50 if kind.deserialize else kind.size // 3
             turns = [
-                (our_rate(topic, folder, RECORDS, kind.flags), peer_rate(topic, part, kind.deserialize))
+                (our_rate(topic, folder, kind.size, kind.flags), peer_rate(topic, part, kind.deserialize))
                 for _ in range(3)
             ]
             yield compared(KINDS[make], *np.median(turns, axis=0))
 
     with scratch_broker() as (broker, folder), StandInRegistry() as registry:
         table(["Records", "Ours", "confluent-kafka", "Ratio"], measured())
+
+
+def raw_policy(size=1_500_000):
+    """From when the service listens until it has published a policy of all the records."""
+    with scratch_broker() as (broker, folder):
+        topic = filled(broker, (kind := nine_fields()).records, size)
+        peer = size / np.median([peer_rate(topic, size, None) for _ in range(3)])
+        with learning_from(topic, folder, *kind.flags, "--publish-every", 1)[0] as server:
+            began = time.perf_counter()
+            server.published(size, 600)
+            ours = time.perf_counter() - began
+    row = [f"{size:,} records of raw fields", f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}"]
+    table(["Work", "To a policy of them all", "confluent-kafka reads them in", "Ratio"], [row])
 
 
 def joining():

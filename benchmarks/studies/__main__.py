@@ -114,9 +114,9 @@ def drift():
 
 if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
-    from benchmarks.studies.deciding import closed_loop, exploring, exploring_development
+    from benchmarks.studies.deciding import churn_loop, closed_loop, exploring, exploring_development
 
-    loops = [closed_loop, exploring, exploring_development, live_visits]
+    loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits]
     guards = [experiment, intervals, harm, blind_spots, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, traps]
     rules = [steadiness, following]

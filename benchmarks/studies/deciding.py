@@ -109,9 +109,9 @@ def peer_loop(world, seed):
     return world.gap_left(np.eye(world.m)[[np.argmax(peer.predict([f"shared {line}", *arms])) for line in lines]])
 
 
-def closed_loop(seeds=(0, 1)):
+def closed_loop(seeds=(0, 1), systems=None):
     rows, gaps = [], []
-    for world in (make() for make in worlds.published()):
+    for world in (make() for make in systems or worlds.published()):
         ours, cost = np.mean([our_loop(world, seed) for seed in seeds], axis=0)
         gaps.append((peer_loop(world, seeds[0]), ours))
         rows.append(
@@ -123,6 +123,10 @@ def closed_loop(seeds=(0, 1)):
         )
     means = ["Geometric mean", "", *(f"{geometric_mean(column):.3f}" for column in zip(*gaps, strict=True)), ""]
     table(["System", "Hand rule", "Vowpal Wabbit", "spdstream", "An explorer's loss"], [*rows, means])
+
+
+def churn_loop():
+    closed_loop(range(5), [worlds.retention])
 
 
 def mostly_best(problem, rng):
