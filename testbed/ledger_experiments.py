@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,7 +33,6 @@ class Books:
         logging.getLogger("spdstream.experiment").setLevel(logging.CRITICAL)
         self.rng, self.records = np.random.default_rng(seed), []
         self.ledger = Ledger(folder, action_costs=costs)
-        self.ledger.engine.pacer.paced = nullcontext
         self.start(Plan(replace(rollout, salt=self.rng.bytes(8).hex()), **plan))
 
     @property

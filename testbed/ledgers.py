@@ -2,10 +2,12 @@
 
 import json
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
 from spdstream import Limits
+from spdstream.deciding.arms import arm_at, point_of
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.reading import PhaseReader
 from spdstream.experiment.views import Phase
@@ -33,10 +35,28 @@ def outcome(unit, time, reward, **more):
     return {"spdstream": "outcome", "unit": unit, "time": time, "reward": reward} | more
 
 
+def history(rng, rollout, units=60):
+    """Units come when they like and leave in silence. Some money names its decision, and comes days later."""
+    records = []
+    for unit in range(units):
+        arm = arm_at(point_of(rollout.salt, str(unit)), rollout)
+        times = (T0 + 1 + 600 * np.sort(rng.choice(2000, rng.integers(1, 6), replace=False))).tolist()
+        for step, time in enumerate(times):
+            about = {"decision_id": f"d{step}", "arm": arm, "shares": [rollout.learned, rollout.explorers], "phase": 1}
+            records.append(decision(unit, time, {"x": int(rng.integers(9))}, ["none", "coupon"][step % 2], **about))
+            for line in range(rng.integers(3)):
+                named = {"decision_id": f"d{step}"} if rng.random() < 0.4 else {}
+                late = int(rng.choice([0, 7, 3 * DAY + 7]))
+                paid = outcome(str(unit), time + late, int(rng.integers(-5, 30)), id=f"{step}.{line}", **named)
+                records.append(paid | {"done": bool(rng.random() < 0.1)})
+    return records
+
+
 class Ledger:
-    def __init__(self, path, **fields):
+    def __init__(self, path, spark=None, **fields):
         self.folder = LedgerFolder(path)
-        self.engine, self.filing = Engine(self.folder), Filing(self.folder)
+        self.engine, self.filing = Engine(self.folder, spark), Filing(self.folder)
+        self.engine.pacer.paced = nullcontext
         self.stages = Stages(Fields(**fields), Limits(), ledger=True, quiet=True)
         self.offset = 0
 
@@ -58,11 +78,11 @@ class Ledger:
         return self.engine.reading(hurried=True)
 
     def clock(self, unread=()):
-        with self.reading() as reader:
+        with self.engine.studying() as reader:
             return read_clock(reader, unread)
 
     def transitions(self, after=-math.inf, until=math.inf, **rules):
-        with self.reading() as reader:
+        with self.engine.studying() as reader:
             rows = joining.transitions(reader, joining.Rules(**rules), after, until, Keys())
             return [self.stages.mapper.recall(batch) for batch in rows]
 
@@ -72,7 +92,7 @@ class Ledger:
             return b"".join(Export(reader, Explainer(archive), -math.inf, math.inf).encoded(format, lambda share: None))
 
     def experiment(self, rollout, buckets=1, plan=None, **phase):
-        with self.reading() as reader:
+        with self.engine.studying() as reader:
             known = Phase(rollout.phase, [], read_clock(reader).now, **phase)
             reading = PhaseReader(reader, plan or Plan(rollout), rollout, timestamp(), known)
             return reading.result(Keys.buckets(buckets), None)

@@ -43,7 +43,7 @@ AREAS = {
             ("ledger/joining.py", "WHEN named.time IS NOT NULL THEN named.time", ""),
             ("ledger/joining.py", "(done OR gap IS NULL", "(done"),
             ("ledger/joining.py", "exp(-greatest(time - decided, 0)", "exp(-least(time - decided, 0)"),
-            ("ledger/joining.py", "QUALIFY time > $after", "QUALIFY time >= $after"),
+            ("ledger/joining.py", "\n        WHERE time > $after", "\n        WHERE time >= $after"),
             ("ledger/joining.py", "NOT (conflict OR reward_unknown OR", "NOT (conflict OR"),
             ("ledger/joining.py", "WHERE step > 0 AND fits GROUP", "WHERE step > 0 GROUP"),
             ("ledger/ripeness.py", "_NEARLY_ALL), money_age)", "_NEARLY_ALL), 0)"),

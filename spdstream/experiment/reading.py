@@ -9,7 +9,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -23,9 +22,10 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Contamination, Result
 from spdstream.experiment.views import HEADLINE_PERIODS, INSTANT, Phase, period_for, reward_gap
 from spdstream.ledger.clock import SLACK
-from spdstream.ledger.engine import Keys, Reader
+from spdstream.ledger.engine import Keys
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.joining import PLACED
+from spdstream.ledger.reader import Reader
 from spdstream.ledger.schema import DAY
 from spdstream.policy.snapshot import Rollout
 
@@ -42,8 +42,7 @@ _HAS_HAPPENED = f"NOT in_void(time) AND time <= greatest($now + {DAY}, arrived +
 # A released client writes no phase, and a record made by hand has no version either.
 _IN_PHASE = """decides AND arm IS NOT NULL AND (
     phase = $phase OR phase = 0 AND (policy_version >= $version OR learned_share IS NULL AND arrived >= $began_at))"""
-_ARM = f"list_position({list(ARMS)}, arm) - 1"
-_POINT = "(('0x' || left(sha256($salt || ':' || unit), 16))::UBIGINT >> 11) / 2 ** 53"
+_ARM = f"CASE arm {' '.join(f'WHEN {arm!r} THEN {place}' for place, arm in enumerate(ARMS))} END"
 
 
 @dataclass
@@ -77,7 +76,7 @@ class PhaseReader:
 
     def result(self, buckets: list[Keys], before: Path | None) -> Result:
         """`before` is the file of a released state folder's units, if this is still their phase."""
-        self.reader.register("before", [str(before)] if before else BEFORE.empty_table())
+        self.reader.add_view("before", [before] if before else [], BEFORE)
         epochs = self._epochs()
         ending = next((place for place, epoch in enumerate(epochs) if not epoch.compares), len(epochs))
         if not ending:
@@ -90,7 +89,7 @@ class PhaseReader:
             epochs=epochs[:ending],
             ended=epochs[ending].start - INSTANT if ending < len(epochs) else math.inf,
             metrics=tuple(sorted(name for (name,) in names[:MAX_METRICS] if name != REWARD)),
-            dated_from=self.reader.rows("SELECT coalesce(max(until), '-inf') FROM before")[0][0],
+            dated_from=self.reader.rows("SELECT coalesce(max(until), $never) FROM before", never=-math.inf)[0][0],
         )
         cohorts = self._cohorts(buckets)
         first = next(cohorts)
@@ -148,16 +147,16 @@ class PhaseReader:
     def _entries(self, keys: Keys) -> dict[str, np.ndarray]:
         phase, latest = self.phase, self.phase.epochs[-1]
         recent = max(phase.now - self._period, latest.start + min(self._period / 10, _GRACE))
-        fields = {
-            f"field{k}": "$." + ".".join(map(_json_key, name.split("."))) for k, name in enumerate(self.plan.segments)
-        }
-        segments = "".join(f", coalesce(state::JSON ->> ${name}, 'missing') AS {name}" for name in fields)
+        fields = {f"field{k}": self.reader.json_path(name.split(".")) for k, name in enumerate(self.plan.segments)}
+        segments = "".join(f", coalesce(json_text(state, ${name}), 'missing') AS {name}" for name in fields)
         state = "state" if fields else "''"
+        at_entry = f"arm := {_ARM}, value := value, is_foreign := learned_share IS NULL, state := {state}"
+        lately = f"arm := {_ARM}, learned := learned_share, explorers := explorer_share"
         query = f"""
             WITH seen AS (
                 SELECT unit_key, max(unit) AS unit, max(time) AS last_seen, min(time) FILTER (enrols) AS entered,
-                    arg_min(({_ARM}, value, learned_share IS NULL, {state}), time) FILTER (enrols) AS first,
-                    arg_max(({_ARM}, learned_share, explorer_share), time) FILTER (enrols) AS last,
+                    arg_min(struct_pack({at_entry}), time) FILTER (enrols) AS earliest,
+                    arg_max(struct_pack({lately}), time) FILTER (enrols) AS latest,
                     bit_or(1 << ({_ARM})) FILTER (enrols AND time > $recent AND learned_share IS NOT NULL) AS arms,
                     bool_or(arm IS NOT NULL AND NOT in_phase AND time > $recent) AS old_phase
                 FROM (
@@ -166,17 +165,20 @@ class PhaseReader:
                 ) GROUP BY unit_key
             ),
             units AS (
-                SELECT unit_key, coalesce(epoch_us(before.time) / 1e6, entered) AS entered, old_phase, arms, last,
-                    CASE WHEN before.time IS NOT NULL THEN before.point WHEN NOT first[3] THEN {_POINT} END AS point,
-                    coalesce(before.arm, first[1]) AS arm, coalesce(before.total, 0) AS carried,
-                    CASE WHEN before.time IS NOT NULL THEN before.value ELSE first[2] END AS value,
-                    greatest(last_seen, before.until) AS last_seen, nullif(first[4], '') AS state
+                SELECT unit_key, coalesce(epoch_us(before.time) / 1e6, entered) AS entered, old_phase, arms, latest,
+                    CASE
+                        WHEN before.time IS NOT NULL THEN before.point
+                        WHEN NOT earliest.is_foreign THEN point_of($salt || ':' || unit)
+                    END AS point,
+                    coalesce(before.arm, earliest.arm) AS arm, coalesce(before.total, 0) AS carried,
+                    CASE WHEN before.time IS NOT NULL THEN before.value ELSE earliest.value END AS value,
+                    greatest(last_seen, before.until) AS last_seen, nullif(earliest.state, '') AS state
                 FROM seen
                 FULL JOIN (SELECT * FROM before WHERE unit_key BETWEEN $low AND $high) AS before USING (unit_key)
             )
             SELECT unit_key, entered, point, coalesce(arm, 0) AS arm, carried, value, last_seen,
                 coalesce(old_phase, false) AS old_phase, coalesce(arms, 0) AS arms,
-                coalesce(last[1], 0) AS last_arm, last[2] AS learned, last[3] AS explorers {segments}
+                coalesce(latest.arm, 0) AS last_arm, latest.learned AS learned, latest.explorers AS explorers {segments}
             FROM units WHERE entered IS NOT NULL OR old_phase ORDER BY unit_key"""
         own = {"recent": recent, "ended": phase.ended, "salt": self.rollout.salt}
         return self.reader.arrays(query, **self._of_phase, **own, **fields, **keys._asdict())
@@ -203,7 +205,7 @@ class PhaseReader:
             WITH chosen AS NOT MATERIALIZED (SELECT * FROM records WHERE unit_key BETWEEN $low AND $high), {PLACED}
             SELECT unit_key, booked, decides, coalesce(reward, -cost) AS reward,
                 in_void(time) OR in_void(booked) OR booked > greatest($now + {DAY}, arrived + {SLACK}) AS void
-                {"".join(f", coalesce((metrics::JSON ->> ${name})::DOUBLE, 0) AS {name}" for name in paths)}
+                {"".join(f", coalesce(json_text(metrics, ${name})::DOUBLE, 0) AS {name}" for name in paths)}
             FROM placed WHERE unit IS NOT NULL AND (NOT decides OR cost <> 0) AND booked >= $since"""
         began = self.phase.epochs[0].start
         money = self.reader.arrays(query, now=self.phase.now, since=began - history, **paths, **keys._asdict())
@@ -248,7 +250,3 @@ class PhaseReader:
             f"the unit {quoted(unit)} dominates the raw figures, with {outcome} of {reward:.6g} at {iso_time(time)}; "
             f"if that is wrong, send an outcome that corrects it, or run `{void}`"
         )
-
-
-def _json_key(name: str) -> str:
-    return msgspec.json.encode(name).decode()

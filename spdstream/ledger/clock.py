@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from spdstream.ledger.engine import Reader
+from spdstream.ledger.reader import Reader
 
 _LATEST_ARRIVALS = 1000
 _CROWD = 50  # a time that this many records have reached is no slip, even if older ones arrived since
@@ -27,13 +27,10 @@ def read_clock(reader: Reader, unread: Collection[str] = ()) -> Clock:
         return Clock(None)
     simulated = latest["ahead"].mean() > 0.5
     counts = "NOT in_void(time)" + ("" if simulated else f" AND time <= arrived + {SLACK}")
-    crowd, ahead = reader.rows(
-        f"""SELECT max(time, {_CROWD}) FILTER ({counts})[{_CROWD}],
-            count(*) FILTER (NOT in_void(time) AND NOT ({counts}))
-        FROM records"""
-    )[0]
+    ahead = reader.rows(f"SELECT count(*) FROM records WHERE NOT in_void(time) AND NOT ({counts})")[0][0]
+    newest = reader.arrays(f"SELECT time FROM records WHERE {counts} ORDER BY time DESC LIMIT {_CROWD}")["time"]
     witnesses = sorted(latest["time"][simulated | ~latest["ahead"]].tolist())
-    now = max(witnesses[-2:][0], witnesses[0] if crowd is None else crowd)
+    now = max(witnesses[-2:][0], float(newest[-1]) if len(newest) == _CROWD else witnesses[0])
     if unread:
         query = f"SELECT max(time) FROM records WHERE list_contains($unread, source) AND {counts} GROUP BY source"
         now = min([now, *(time for (time,) in reader.rows(query, unread=list(unread)))])

@@ -1,4 +1,4 @@
-"""Runs SQL on the ledger, in DuckDB: on one core, under a memory limit, and with users' text only as parameters."""
+"""Runs SQL on the ledger: in DuckDB, on one core and under a memory limit, or else on a Spark cluster."""
 
 import glob
 import shutil
@@ -7,22 +7,22 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from spdstream.ledger.folder import LedgerFolder, Part, Void
+from spdstream.ledger.reader import RECORDS, Reader, within
 from spdstream.ledger.schema import SCHEMA
+from spdstream.runtime.background import Stopped
 
 _MEMORY_LIMIT = "400MB"
 _CORE_SHARE = 1 / 3
 _BURST_SECONDS = 10.0
 _KEYS = 2**64
-
-
-class Stopped(Exception):
-    """The service is stopping, so the work is given up."""
 
 
 class Pacer:
@@ -71,29 +71,29 @@ class Keys(NamedTuple):
         return (self.high - self.low + 1) / _KEYS
 
 
-class Reader:
-    """The ledger at one moment. The view `stored` is the files, and `records` has their times in seconds.
-
-    `in_void(t)` says whether a time lies in a void of any kind.
-    """
-
+class DuckReader(Reader):
     def __init__(self, connection: Any, parts: Sequence[Part], voids: Sequence[Void], pacer: Pacer) -> None:
-        self.parts, self.voids, self._connection, self._pacer = parts, voids, connection, pacer
-        self.register("stored", [str(part.path) for part in parts] or SCHEMA.empty_table())
-        connection.execute(f"CREATE MACRO in_void(t) AS {within('t', [(v.since, v.until) for v in voids])}")
+        self.voids, self._connection, self._pacer = voids, connection, pacer
+        self.add_view("stored", [part.path for part in parts], SCHEMA)
         connection.execute(
-            """CREATE VIEW records AS
-            SELECT * REPLACE (epoch_us(time) / 1e6 AS time, epoch_us(arrived) / 1e6 AS arrived),
-                kind = 'decision' AS decides
-            FROM stored"""
+            f"""CREATE MACRO in_void(t) AS {within("t", [(void.since, void.until) for void in voids])};
+            CREATE MACRO point_of(text) AS (('0x' || left(sha256(text), 16))::UBIGINT >> 11) / 2 ** 53;
+            CREATE MACRO json_text(text, path) AS text::JSON ->> path;
+            CREATE VIEW records AS {RECORDS}"""
         )
 
-    def register(self, name: str, rows: pa.Table | list[str]) -> None:
-        """A view of a table, or of Parquet files."""
-        if isinstance(rows, list):
-            self._connection.read_parquet(list(map(glob.escape, rows)), hive_partitioning=False).create_view(name)
-        else:
-            self._connection.register(name, rows)
+    def add_view(self, name: str, files: Sequence[Path], schema: pa.Schema) -> None:
+        if not files:
+            return self.add_table(name, schema.empty_table())
+        patterns = [glob.escape(str(file)) for file in files]
+        self._connection.read_parquet(patterns, hive_partitioning=False).create_view(name)
+        return None
+
+    def add_table(self, name: str, table: pa.Table) -> None:
+        self._connection.register(name, table)
+
+    def json_path(self, names: Sequence[str]) -> str:
+        return "$" + "".join(f".{msgspec.json.encode(name).decode()}" for name in names)
 
     def rows(self, query: str, **parameters: Any) -> list[tuple[Any, ...]]:
         with self._pacer.paced():
@@ -104,13 +104,11 @@ class Reader:
             return self._connection.sql(query, params=parameters).to_arrow_table()
 
     def arrays(self, query: str, **parameters: Any) -> dict[str, np.ndarray]:
-        """A missing float is NaN. No other column may have gaps."""
         with self._pacer.paced():
             columns = self._connection.execute(query, parameters).fetchnumpy()
         return {name: np.ma.filled(c, np.nan) if c.dtype.kind == "f" else np.asarray(c) for name, c in columns.items()}
 
     def batches(self, query: str, rows: int, **parameters: Any) -> Iterator[pa.RecordBatch]:
-        """No other query may run on this reader meanwhile."""
         with self._pacer.paced():
             stream = iter(self._connection.sql(query, params=parameters).to_arrow_reader(rows))
         while True:
@@ -122,12 +120,27 @@ class Reader:
 
 
 class Engine:
-    def __init__(self, folder: LedgerFolder) -> None:
-        self.folder, self.pacer = folder, Pacer()
+    """`spark` is the address of a Spark Connect server that sees the same folder."""
+
+    def __init__(self, folder: LedgerFolder, spark: str | None = None) -> None:
+        self.folder, self.pacer, self._spark = folder, Pacer(), spark
         self._connections: set[Any] = set()
 
     @contextmanager
-    def reading(self, hurried: bool = False) -> Iterator[Reader]:
+    def studying(self) -> Iterator[Reader]:
+        """For queries over the whole ledger. All others stay here, so that records are kept while a cluster is away."""
+        if self._spark is None:
+            with self.reading() as reader:
+                yield reader
+            return
+        from spdstream.ledger.spark_reader import SparkReader
+        from spdstream.runtime.spark import session
+
+        with self.folder.reading() as parts, session(self._spark, self.pacer.stopped) as spark:
+            yield SparkReader(spark, parts, self.folder.notes.voids)
+
+    @contextmanager
+    def reading(self, hurried: bool = False) -> Iterator[DuckReader]:
         """For a `hurried` reader somebody waits, so it is not held back by the work in the background."""
         import duckdb  # a service that never decides need not load it
 
@@ -143,7 +156,7 @@ class Engine:
             self._connections.add(connection)
             try:
                 connection.execute("SET enable_progress_bar = false; SET enable_external_file_cache = false")
-                yield Reader(connection, parts, self.folder.notes.voids, Pacer() if hurried else self.pacer)
+                yield DuckReader(connection, parts, self.folder.notes.voids, Pacer() if hurried else self.pacer)
             except duckdb.InterruptException:
                 raise Stopped from None
             finally:
@@ -154,9 +167,3 @@ class Engine:
         self.pacer.stopped.set()
         for connection in list(self._connections):
             connection.interrupt()
-
-
-def within(column: str, stretches: Sequence[tuple[float, float]]) -> str:
-    """SQL for whether a time lies in any of these stretches, each without its end."""
-    tests = (f"({column} >= {since:.17e} AND {column} < {until:.17e})" for since, until in stretches)
-    return f"({' OR '.join(tests) or 'false'})"

@@ -7,9 +7,10 @@ import msgspec
 import numpy as np
 
 from spdstream.data.limits import Refused
-from spdstream.ledger.engine import Keys, Reader
+from spdstream.ledger.engine import Keys
 from spdstream.ledger.joining import PLACED
 from spdstream.ledger.policies import PolicyArchive
+from spdstream.ledger.reader import Reader
 from spdstream.policy.render.rules import Reason, reason
 
 _MOST_RECORDS = 10_000

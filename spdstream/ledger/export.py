@@ -9,9 +9,10 @@ import msgspec
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from spdstream.ledger.engine import Keys, Reader
+from spdstream.ledger.engine import Keys
 from spdstream.ledger.explaining import Explainer, iso_time
 from spdstream.ledger.joining import steps
+from spdstream.ledger.reader import Reader
 from spdstream.policy.render.spreadsheet import safe_cell
 
 Format = Literal["parquet", "csv"]

@@ -8,7 +8,8 @@ import numpy as np
 from spdstream.data.cells import flattened
 from spdstream.data.limits import quoted
 from spdstream.data.transition import listed, plain_name
-from spdstream.ledger.engine import Keys, Reader
+from spdstream.ledger.engine import Keys
+from spdstream.ledger.reader import Reader
 
 _LATEST, _EARLIER = 200, 2000  # decisions
 _LEAST_VALUES = 30

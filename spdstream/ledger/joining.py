@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from spdstream.ledger.engine import Keys, Reader, within
+from spdstream.ledger.engine import Keys
+from spdstream.ledger.reader import Reader, within
 from spdstream.ledger.ripeness import Payments, Returns
 from spdstream.ledger.schema import DAY
 
@@ -42,10 +43,10 @@ PLACED = f"""
 # name that is not found may be its own.
 _NUMBERED = """
     numbered AS (
-        SELECT *, count(*) FILTER (decides) OVER so_far AS step,
-            max(time) FILTER (decides) OVER so_far AS decided,
+        SELECT *, count(CASE WHEN decides THEN 1 END) OVER so_far AS step,
+            max(CASE WHEN decides THEN time END) OVER so_far AS decided,
             decides OR is_named OR decision_id IS NULL
-                OR coalesce(max(time) FILTER (decides AND unit IS NULL) OVER so_far = decided, false) AS fits
+                OR coalesce(max(CASE WHEN decides AND unit IS NULL THEN time END) OVER so_far = decided, false) AS fits
         FROM (SELECT *, CASE WHEN decides OR is_named THEN coalesce(decision_id, '') END AS tie FROM placed)
         WINDOW so_far AS (
             PARTITION BY unit_key ORDER BY booked, length(tie) NULLS LAST, tie, decides DESC, time, action
@@ -118,9 +119,9 @@ def transitions(reader: Reader, rules: Rules, after: float, until: float, keys: 
     discounted = "coalesce(sum(reward * exp(-greatest(time - decided, 0) / $look_ahead)), 0) AS discounted,"
     query = f"""
         {steps(("state", "draw"), discounted, touched if after > -math.inf else "true")}
-        SELECT unit_key, time, state, action, draw, cost, reward, discounted, gap, {_ends(rules)} AS done,
-            lead(state) OVER (PARTITION BY unit_key ORDER BY step) AS next_state
-        FROM steps QUALIFY time > $after AND time <= $until AND {_usable(reader, rules)}
+        SELECT unit_key, time, state, action, draw, cost, reward, discounted, gap, {_ends(rules)} AS done, next_state
+        FROM (SELECT *, lead(state) OVER (PARTITION BY unit_key ORDER BY step) AS next_state FROM steps)
+        WHERE time > $after AND time <= $until AND {_usable(reader, rules)}
         ORDER BY time, unit_key, step"""
     stretch = {"after": after, "until": until, "look_ahead": rules.look_ahead or math.inf}
     return reader.batches(query, _BATCH_ROWS, **stretch, **keys._asdict())

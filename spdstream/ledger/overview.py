@@ -3,14 +3,15 @@
 import math
 from typing import NamedTuple
 
-from spdstream.ledger.engine import Keys, Reader
+from spdstream.ledger.engine import Keys
+from spdstream.ledger.reader import Reader
 
 _RECORDS_AT_ONCE = 1_000_000
 _LEAST_UNITS = 2000  # in a sample, since a few stores or machines cannot stand for the rest
 
 
 class Overview(NamedTuple):
-    """`reward` is less the actions' costs, as they were paid. `units` is an estimate."""
+    """`reward` is less the actions' costs, as they were paid."""
 
     decisions: int = 0
     outcomes: int = 0
@@ -33,6 +34,6 @@ def overview(reader: Reader) -> Overview:
     query = """
         SELECT count(*) FILTER (decides), count(*) FILTER (NOT decides),
             coalesce(fsum(reward), 0) - coalesce(fsum(cost), 0),
-            approx_count_distinct(unit_key) FILTER (decides), min(time), min(time) FILTER (decides)
+            count(DISTINCT unit_key) FILTER (decides), min(time), min(time) FILTER (decides)
         FROM records"""
     return Overview(*reader.rows(query)[0])

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 from msgspec.structs import replace
 
-from spdstream.ledger.engine import Engine, Reader
+from spdstream.ledger.engine import DuckReader, Engine
 from spdstream.ledger.folder import LedgerFolder, Part, read_incoming, writing
 from spdstream.ledger.schema import DAY, SCHEMA
 
@@ -49,7 +49,7 @@ def seal(engine: Engine, hurried: bool = False) -> None:
         tables += [table.cast(SCHEMA) for table in read_incoming(path)]
     records = _without_erased(pa.concat_tables(tables), folder.notes.erased)
     with engine.reading(hurried) as reader:
-        reader.register("incoming", records.append_column("place", pa.array(np.arange(len(records)))))
+        reader.add_table("incoming", records.append_column("place", pa.array(np.arange(len(records)))))
         repeats = reader.arrays(_REPEATS)
     number = max((part.last for part in folder.parts), default=0) + 1
     drafts = []
@@ -124,8 +124,8 @@ def _due(parts: list[Part], is_over: bool) -> list[Part]:
     return run if len(run) >= (2 if is_over else _MERGED_AT) else []
 
 
-def _rewrite(reader: Reader, parts: Sequence[Part], draft: Part, without: Sequence[int]) -> None:
-    reader.register("merged", [str(part.path) for part in parts])
+def _rewrite(reader: DuckReader, parts: Sequence[Part], draft: Part, without: Sequence[int]) -> None:
+    reader.add_view("merged", [part.path for part in parts], SCHEMA)
     query = "SELECT * FROM merged WHERE NOT list_contains($without::BIGINT[], unit_key) ORDER BY unit_key, time"
     with _writer(draft) as writer:
         for batch in reader.batches(query, _GROUP_ROWS, without=list(without)):

@@ -17,6 +17,10 @@ _LIMITING = threading.Lock()
 _LIMITS: list[Any] = []
 
 
+class Stopped(Exception):
+    """The service is stopping, so the work is given up."""
+
+
 class _CalledOff(BaseException):
     pass
 

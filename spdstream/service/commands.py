@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-from spdstream.ledger.engine import Stopped
+from spdstream.runtime.background import Stopped
 from spdstream.service.protocols import Unavailable
 
 Result = TypeVar("Result")

@@ -18,6 +18,7 @@ class Experimenting:
     def __init__(self, plan: Plan, salt_is_given: bool = True) -> None:
         self.steering, self.active, self._salt_is_given = Steering(plan), plan.stated, salt_is_given
         self._result = Result()
+        self.blinded_by: str | None = None  # why the ledger cannot be studied
 
     @property
     def result(self) -> Result:
@@ -77,6 +78,6 @@ class Experimenting:
         if not self.steering.plan.limits:
             return dict.fromkeys(arms, "not set")
         return {
-            arm: "off" if not share else state if compares(rollout) else _NO_CONTROL
+            arm: "off" if not share else (self.blinded_by or state) if compares(rollout) else _NO_CONTROL
             for arm, (share, state) in arms.items()
         }

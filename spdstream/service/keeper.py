@@ -10,9 +10,11 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from spdstream.ledger import sealing
-from spdstream.ledger.engine import Engine, Stopped
+from spdstream.ledger.engine import Engine
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.policies import PolicyArchive
+from spdstream.runtime.background import Stopped
+from spdstream.runtime.spark import SparkFailed
 from spdstream.service.commands import Commands
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.protocols import Mapper
@@ -68,7 +70,7 @@ class Keeper:
         self._held_by: set[str] | None = None  # what was unread at the last study
         self.scrub: Callable[[], bool] = lambda: True
         self.work: dict[str, float] = {}
-        self._failure: str | None = None
+        self.failure: str | None = None
         self._changes = 0
         self._studied: tuple[Any, ...] | None = None
         self._studied_at: float | None = None
@@ -111,7 +113,7 @@ class Keeper:
 
     @property
     def trouble(self) -> dict[str, str | None]:
-        failure = self._failure and f"the ledger fails, so nothing is learned and no guard can act: {self._failure}"
+        failure = self.failure and f"the ledger fails, so nothing is learned and no guard can act: {self.failure}"
         return self.student.findings.trouble | {"ledger": failure}
 
     def status(self) -> dict[str, Any]:
@@ -161,11 +163,11 @@ class Keeper:
         while True:
             try:
                 pause = 0.0 if self._turn() else _IDLE_SECONDS
-                self._failure = None
+                self.failure = None
             except Stopped:
                 return
             except Exception as error:  # the thread must live, and say that it fails
-                self._failure, self._studied, pause = str(error) or type(error).__name__, None, _RETRY_SECONDS
+                self.failure, self._studied, pause = str(error) or type(error).__name__, None, _RETRY_SECONDS
                 log.debug("the ledger's thread failed", exc_info=True)
             if self.commands.closed.wait(pause):
                 return
@@ -188,7 +190,11 @@ class Keeper:
         if studies := wanted and self._has_work:
             self._held_by = None if unread is None or (latest := self._unread) is None else unread | latest
             self._studied, began = None, time.monotonic()
-            self.student.study(self._held_by)
+            try:
+                self.student.study(self._held_by)
+            except SparkFailed:  # the files must not pile up meanwhile
+                self._tidy()
+                raise
             self._study_took = time.monotonic() - began
             self._studied, self._studied_at = (*situation[:-1], False), time.time()
             self.commands.call(lambda: None)  # the learner's thread then renews the status

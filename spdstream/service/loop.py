@@ -17,6 +17,7 @@ from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import restoring
+from spdstream.runtime.threads import CORES
 from spdstream.service import checkpoint
 from spdstream.service.candidates import Candidates, without_its_rules
 from spdstream.service.checking import Checker
@@ -160,6 +161,7 @@ class Service:
         return without_its_rules(self.solve()) if self.options.approve else self.solve()
 
     def renew_status(self) -> None:
+        self._experimenting.blinded_by = self._keeper.failure
         self._progress = self._tallies()
         self._note("checkpoint", self.committer.trouble)
         for part, trouble in (self._keeper.trouble | self._experimenting.trouble).items():
@@ -240,6 +242,7 @@ class Service:
         if time.monotonic() >= filing.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
             with suppress(OSError):  # the checkpoint will fail too, and say why
                 filing.flush()
+        CORES.busy = bool(unread)
         is_known = unread is not None and set(unread) <= positions.keys()
         self._keeper.hear_of(
             {stream.name for stream in unread or ()} if is_known else None, all_filed=not filing.waiting

@@ -12,10 +12,10 @@ from msgspec.structs import replace
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.deciding.arms import unit_text
-from spdstream.ledger.engine import Stopped
 from spdstream.ledger.explaining import Explainer, iso_time, story
 from spdstream.ledger.export import Export, Format
 from spdstream.ledger.folder import Notes, Void
+from spdstream.runtime.background import Stopped
 from spdstream.service.keeper import Keeper
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import Unavailable

@@ -12,11 +12,12 @@ from spdstream.experiment.reading import PhaseReader
 from spdstream.experiment.views import Phase
 from spdstream.ledger import joining
 from spdstream.ledger.clock import Clock, read_clock
-from spdstream.ledger.engine import Engine, Reader
+from spdstream.ledger.engine import Engine
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.joining import Money, Rules, Survey, Totals
 from spdstream.ledger.overview import Overview, overview
+from spdstream.ledger.reader import Reader
 from spdstream.ledger.ripeness import DISCOUNT_PER_GAP, Payments, Ripeness, money_delay, ripeness, usual_look_ahead
 from spdstream.service.commands import Commands
 from spdstream.service.experimenting import Experimenting
@@ -89,7 +90,7 @@ class Student:
 
     def study(self, unread: Collection[str] | None) -> None:
         """`unread` are the sources that have more, or None if one of them may hold anything."""
-        with self._engine.reading() as reader:
+        with self._engine.studying() as reader:
             held, clock = overview(reader), read_clock(reader, unread or ())
             self.findings = self.findings._replace(overview=held, clock=clock)
             if clock.now is None or not held.decisions:

@@ -12,9 +12,10 @@ from msgspec.structs import replace
 
 from spdstream.data.batch import Batch
 from spdstream.ledger import joining
-from spdstream.ledger.engine import Engine, Keys, Reader
+from spdstream.ledger.engine import Engine, Keys
 from spdstream.ledger.joining import Rules, Tallies, Tally
 from spdstream.ledger.overview import Overview
+from spdstream.ledger.reader import Reader
 from spdstream.runtime.background import Job
 from spdstream.service.commands import Commands
 from spdstream.service.training import Learned, Training
@@ -114,7 +115,7 @@ class Teacher:
             revision = self._engine.folder.notes.revision
             rules, overview = lesson.rules._replace(look_ahead=lesson.drawn or lesson.rules.look_ahead), lesson.overview
             keys, tallies, done = overview.sample(evidence.wanted_rows), Tallies(), 0
-            with self._engine.reading() as reader:
+            with self._engine.studying() as reader:
                 for rows in joining.transitions(reader, rules, -math.inf, until, keys):
                     evidence.add(self._recall(rows), keys.share)
                     tallies = joining.added(tallies, joining.tallies_of(rows))

@@ -12,34 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdstream.data.batch import join_batches
-from spdstream.deciding.arms import arm_at, point_of
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.sample import Sample
 from spdstream.ledger import sealing
 from spdstream.policy.snapshot import Rollout
 from testbed.decoding import Decoding
-from testbed.ledgers import DAY, T0, Ledger, decision, outcome
+from testbed.ledgers import DAY, T0, Ledger, history
 from tests.connectors.decoding import values_of
 
 HALF = Rollout(0.5, 0, "salt", phase=1)
 COSTS, LOOK_AHEAD = {"coupon": 2.0}, 5.0 * DAY
-
-
-def history(rng):
-    """Units come when they like and leave in silence. Some money names its decision, and comes days later."""
-    records = []
-    for unit in range(60):
-        arm = arm_at(point_of(HALF.salt, str(unit)), HALF)
-        times = (T0 + 1 + 600 * np.sort(rng.choice(2000, rng.integers(1, 6), replace=False))).tolist()
-        for step, time in enumerate(times):
-            about = {"decision_id": f"d{step}", "arm": arm, "shares": [0.5, 0], "phase": 1}
-            records.append(decision(unit, time, {"x": int(rng.integers(9))}, ["none", "coupon"][step % 2], **about))
-            for line in range(rng.integers(3)):
-                named = {"decision_id": f"d{step}"} if rng.random() < 0.4 else {}
-                late = int(rng.choice([0, 7, 3 * DAY + 7]))
-                paid = outcome(str(unit), time + late, int(rng.integers(-5, 30)), id=f"{step}.{line}", **named)
-                records.append(paid | {"done": bool(rng.random() < 0.1)})
-    return records
 
 
 def plainly_joined(records):
@@ -76,7 +58,7 @@ def rows_of(batch):
 @given(st.integers(0, 10**6))
 def test_the_order_of_arrival_changes_nothing(tmp_path_factory, seed):
     rng = np.random.default_rng(seed)
-    records, found = history(rng), []
+    records, found = history(rng, HALF), []
     for _ in range(2):
         ledger = delivered(Ledger(tmp_path_factory.mktemp("ledger"), features=("x",), action_costs=COSTS), records, rng)
         batch, sample = join_batches(ledger.transitions(look_ahead=LOOK_AHEAD)), Sample(100)
@@ -106,7 +88,7 @@ def test_the_order_of_arrival_changes_nothing(tmp_path_factory, seed):
 @settings(max_examples=4)
 @given(st.integers(0, 10**6))
 def test_the_ledger_and_the_join_of_files_mean_the_same(tmp_path_factory, seed):
-    records, fields = history(np.random.default_rng(seed)), {"features": ("x",), "action_costs": COSTS}
+    records, fields = history(np.random.default_rng(seed), HALF), {"features": ("x",), "action_costs": COSTS}
     files = Decoding(whole_log=True, ends_at_last_row=True, episode="unit", **fields)
     files.decode(values_of(records))
     expected = join_batches([joined.batch for joined in files.joiner.finish()])
@@ -118,7 +100,7 @@ def test_the_ledger_and_the_join_of_files_mean_the_same(tmp_path_factory, seed):
 
 
 def test_reading_the_units_in_several_cohorts_gives_the_same_result(tmp_path):
-    ledger = Ledger(tmp_path, features=("x",)).add(history(np.random.default_rng(0)))
+    ledger = Ledger(tmp_path, features=("x",)).add(history(np.random.default_rng(0), HALF))
     whole, in_parts = ledger.experiment(HALF), ledger.experiment(HALF, buckets=2)
     assert (in_parts.units, in_parts.raw_lift) == (whole.units, pytest.approx(whole.raw_lift))
     assert (in_parts.lift_low, in_parts.rate) == pytest.approx((whole.lift_low, whole.rate))
