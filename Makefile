@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium trials typescript clients
-.PHONY: coverage mutations registry databases kubernetes image
+.PHONY: coverage mutations spark registry databases kubernetes image
 
 demo: install ## a simulated business, the learner and the dashboard; ARGS="--seconds 30" passes flags
 	@$(BIN)/spdstream demo $(ARGS)
@@ -19,7 +19,7 @@ test: .venv/.test ## every test; ARGS passes flags to pytest
 
 coverage: .venv/.test ## every test, with the lines and branches that they reach
 	@rm -rf build/coverage
-	COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml COVERAGE_FILE=$(CURDIR)/build/coverage/data $(PYTEST) -n 3 $(ARGS)
+	COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml COVERAGE_FILE=$(CURDIR)/build/coverage/data $(PYTEST) -n 3 --timeout 1200 $(ARGS)
 	cd build/coverage && export COVERAGE_FILE=data COVERAGE_RCFILE=$(CURDIR)/pyproject.toml && \
 		$(CURDIR)/$(BIN)/coverage combine --quiet && $(CURDIR)/$(BIN)/coverage report
 
@@ -53,6 +53,10 @@ flink: .venv/.test ## the Flink job on a local cluster, with a failure on the wa
 
 trials: .venv/.test .cache/uplift/.installed ## real trials beside a causal forest; ARGS is the welfare log's path
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.trials $(ARGS)
+
+spark: .venv/.test .cache/spark/.installed ## a real Spark cluster with two workers, beside DuckDB
+	$(INSTALL) -e '.[spark]'
+	REAL_PARTS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests/parts/test_spark.py $(ARGS)
 
 registry: .venv/.test ## Avro, Protobuf and JSON through a real Apicurio Registry
 	REAL_PARTS=1 $(BIN)/pytest tests/parts/test_apicurio.py $(ARGS)
@@ -101,6 +105,12 @@ $(BIN)/python:
 .cache/uplift/.installed:
 	$(PYTHON) -m venv .cache/uplift
 	.cache/uplift/bin/pip install --quiet --disable-pip-version-check econml==0.17.1 lightgbm==4.7.0 causaldata==0.1.5
+	@touch $@
+
+# Only the cluster's own jars and scripts are used. The client comes with the extra `spark`.
+.cache/spark/.installed:
+	$(PYTHON) -m venv .cache/spark
+	.cache/spark/bin/pip install --quiet --disable-pip-version-check --no-deps --no-compile pyspark==4.3.0
 	@touch $@
 
 CONDA := micromamba create -qy --override-channels -c conda-forge -p

@@ -1,4 +1,4 @@
-"""Real parts that take minutes to fetch or to start. `make registry`, `make kubernetes` and `make image` run them."""
+"""Real parts that take minutes to fetch or to start. Each has a make target of its own."""
 
 import os
 

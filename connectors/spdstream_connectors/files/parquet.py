@@ -22,11 +22,11 @@ from spdstream_connectors.mapping.surveying import MOST_FIELDS
 _ROWS = 1 << 17
 
 
-def _paths(fields: pa.Schema | pa.StructType) -> list[FieldPath]:
+def field_paths(fields: pa.Schema | pa.StructType) -> list[FieldPath]:
     return [
         (field.name, *rest)
         for field in fields
-        for rest in (_paths(field.type) if pa.types.is_struct(field.type) else [()])
+        for rest in (field_paths(field.type) if pa.types.is_struct(field.type) else [()])
     ]
 
 
@@ -82,7 +82,7 @@ class _Outside:
 def parquet_tables(file: IO[bytes], fields: Fields, limits: Limits, partition: dict[str, Any]) -> Iterator[Table]:
     try:
         parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
-        own, names = _paths(parquet.schema_arrow), set(parquet.schema_arrow.names)
+        own, names = field_paths(parquet.schema_arrow), set(parquet.schema_arrow.names)
         layout, row = table_layout(fields, own + [(key,) for key in partition if key not in names]), 1
         wanted = None if fields.keeps_rows else list({path[0] for path in layout.paths} & names)
         read_more = _Outside(parquet, layout.outside[:MOST_FIELDS], own, partition)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import print_json, progress_bar, warn
 from spdstream.cli.reading import Reading, log_paths
+from spdstream.cli.sampling import sampled
 from spdstream.forecast.checks import with_doubts
 from spdstream.forecast.estimate import Estimate, lift_warnings
 from spdstream.forecast.fingerprint import Fingerprint
 from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
+from spdstream.runtime.threads import CORES
 
 
 class Judged(NamedTuple):
@@ -43,7 +45,7 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
 
 def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseline: Policy | None = None) -> Judged:
     """The forecast on some logs, which are read with the flags that the policy was fitted with, if those fit."""
-    paths = log_paths(logs)
+    CORES.most, paths = given.threads, log_paths(logs)
     mapping = {name: value for name, value in policy.snapshot.mapping.items() if name not in given.model_fields_set}
     try:
         reading, holdout, fingerprint = _read(settings.Evaluate(**dict(given) | mapping), policy, paths)
@@ -77,12 +79,13 @@ def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:
 
 def _read(given: settings.Evaluate, policy: Policy, paths: list[str]) -> tuple[Reading, Holdout, Fingerprint]:
     learner = policy.snapshot.learner
-    reading = Reading(given, paths, gamma=learner.get("gamma"), look_ahead=learner.get("look_ahead"))
     holdout = Holdout.for_policy(policy, wiring.limits(given), bool(given.cluster))
     fingerprint = Fingerprint()
-    for batch in reading.batches(holdout.refusals):
-        holdout.add(batch, given.categories)
-        fingerprint.add(batch)
+    with sampled(given, paths) as (given, paths):
+        reading = Reading(given, paths, gamma=learner.get("gamma"), look_ahead=learner.get("look_ahead"))
+        for batch in reading.batches(holdout.refusals):
+            holdout.add(batch, given.categories)
+            fingerprint.add(batch)
     return reading, holdout, fingerprint
 
 

@@ -10,6 +10,7 @@ from spdstream.cli import settings, wiring
 from spdstream.cli.printing import counted, print_json, progress_bar, shown, warn
 from spdstream.cli.profile import print_help
 from spdstream.cli.reading import Reading, log_paths, readable_twice
+from spdstream.cli.sampling import sampled
 from spdstream.cli.splitting import holdout_splitter
 from spdstream.cli.wiring import remembered
 from spdstream.data.labels import label_key, printable
@@ -26,6 +27,7 @@ from spdstream.policy.render.numbers import with_interval
 from spdstream.policy.render.rules import fields_that_matter
 from spdstream.policy.render.table import lookalikes_warning, raw_states_warning, verdict
 from spdstream.runtime.storage import write_archive
+from spdstream.runtime.threads import CORES
 
 _THIN = 10  # samples of a pair
 _TERMINALS_SHOWN = 8
@@ -41,8 +43,16 @@ def run_fit(
     holdout: float | None,
     as_json: bool,
 ) -> None:
-    names, limits = log_paths(logs), wiring.limits(given)
-    _check_outputs([*names, *given.outcomes], [path for path in (output, save_learner) if path and path != "-"])
+    CORES.most, outputs = given.threads, [path for path in (output, save_learner) if path and path != "-"]
+    _check_outputs([*log_paths(logs), *given.outcomes], outputs)
+    with sampled(given, logs, 2 * given.sample_size) as (given, names):
+        _fit(given, names, output, save_learner, holdout, as_json)
+
+
+def _fit(
+    given: settings.Fit, names: list[str], output: str, save_learner: Path | None, holdout: float | None, as_json: bool
+) -> None:
+    limits = wiring.limits(given)
     learner, clustered = wiring.learner(given, limits), bool(given.cluster)
     by_time = Discounting(getattr(learner, "gamma", 0), given.look_ahead)
     fresh, fingerprint, comparison = Holdout(limits, by_time, clustered), Fingerprint(), Comparison()

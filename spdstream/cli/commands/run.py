@@ -17,7 +17,9 @@ from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.schema import DAY
 from spdstream.runtime.allocator import reuse_freed_memory
+from spdstream.runtime.spark import check_client
 from spdstream.runtime.storage import read_archive, restoring
+from spdstream.runtime.threads import CORES
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.filing import Filing
 from spdstream.service.folder import StateFolder
@@ -75,6 +77,9 @@ def stages_of(given: settings.Run, quiet: bool = False, ledger: bool = False) ->
 def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
     """The service, with its server answering. The caller runs its loop."""
     _check_topics(given)
+    if given.spark:
+        check_client()
+    CORES.most = given.threads
     limits, fields, token = wiring.limits(given), wiring.fields(given), wiring.token(given)
     timing, stages = wiring.timing(given, fields), stages_of(given, ledger=True)
     training = Training(partial(_new_learner, given, timing.follows_gaps))
@@ -99,7 +104,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         retention = Retention(
             given.ledger_keep, given.max_ledger_bytes or math.inf, 0 if "ledger_keep" in given.model_fields_set else DAY
         )
-        keeper = Keeper(Engine(ledger), archive, retention, timing, stages.mapper, training, experimenting)
+        keeper = Keeper(Engine(ledger, given.spark), archive, retention, timing, stages.mapper, training, experimenting)
         answers = given.model_dump_json(
             include={
                 "effects",

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, SecretStr
 
 from spdstream.cli.settings.base import LimitSettings, Names, Settings, seconds, setting, several, split
+from spdstream.cli.settings.computing import ComputingSettings
 from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
 from spdstream.cli.settings.kafka import KafkaSettings, Topic, TopicSettings
 from spdstream.cli.settings.learner import LearnerSettings
@@ -101,6 +102,7 @@ class ServiceSettings(Settings):
 # Pydantic lists the last base's fields first.
 class Run(
     LimitSettings,
+    ComputingSettings,
     FieldSettings,
     LearnerSettings,
     DecidingSettings,
