@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import sys
 import threading
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8  # from malloc.h
@@ -11,6 +12,8 @@ _TRIM_EVERY = 10.0
 
 
 def release_freed_memory() -> None:
+    if arrow := getattr(sys.modules.get("pyarrow"), "default_memory_pool", None):  # it has an allocator of its own
+        arrow().release_unused()
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
 

@@ -176,6 +176,8 @@ class Keeper:
         """Returns whether there was anything to do."""
         # This is noted first, as all that was filed before a source counted as read must be sealed before the study.
         unread = self._unread
+        if self._folder.parts and self.student.findings.overview.since is None:
+            self.student.count()
         deadline = time.monotonic() + max(_LONGEST_SEALING, _SEALING_PER_STUDY * self._study_took)
         try:
             while self._folder.incoming and time.monotonic() < deadline:

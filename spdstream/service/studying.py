@@ -88,6 +88,11 @@ class Student:
         self.wake_at = math.inf
         self._totals_due = 0.0
 
+    def count(self) -> None:
+        """After a start, the totals must not read 0 for as long as sealing or a cluster takes."""
+        with self._engine.reading(hurried=True) as reader:
+            self.findings = self.findings._replace(overview=overview(reader))
+
     def study(self, unread: Collection[str] | None) -> None:
         """`unread` are the sources that have more, or None if one of them may hold anything."""
         with self._engine.studying() as reader:
