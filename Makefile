@@ -72,6 +72,8 @@ image: .venv/.test ## the Dockerfile's steps in a new Debian root; needs root an
 
 quality: .cache/d3rlpy/.installed .cache/outside/.installed
 
+speed: .cache/spark/.installed
+
 quality studies speed: .venv/.benchmarks
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.$@ $(ARGS)
 

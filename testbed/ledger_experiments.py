@@ -4,7 +4,6 @@ import logging
 import tempfile
 from contextlib import closing, contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +18,6 @@ from spdstream.ledger import sealing
 from spdstream.ledger.schema import as_records
 from spdstream.policy.snapshot import Rollout
 from spdstream.service.experimenting import Experimenting
-from spdstream.service.studying import Student, Timing
-from spdstream.service.training import Learned
 from testbed.ledgers import DAY, T0, Ledger, decision, outcome
 
 HALF = Rollout(0.5, 0)
@@ -64,10 +61,7 @@ class Books:
         if self.records:
             self.ledger.add(self.records)
         self.records = []
-        training = SimpleNamespace(learned=Learned(), trials=SimpleNamespace(latest={"lift": None}))
-        teacher, commands = SimpleNamespace(turn=lambda *_: None), SimpleNamespace(call=lambda command: command())
-        Student(self.ledger.engine, Timing(), teacher, training, self.experimenting, commands).study(())
-        return self.experimenting.result
+        return self.ledger.study(self.experimenting)
 
     def days_to_halt(self, first_day, most=10):
         """The learned arm loses half of its revenue."""

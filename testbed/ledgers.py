@@ -3,6 +3,7 @@
 import json
 import math
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from spdstream.ledger.policies import PolicyArchive
 from spdstream.policy.snapshot import timestamp
 from spdstream.service.filing import Filing
 from spdstream.service.protocols import Stream, Values
+from spdstream.service.studying import Student, Timing
+from spdstream.service.training import Learned
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.stages import Stages
 
@@ -96,3 +99,10 @@ class Ledger:
             known = Phase(rollout.phase, [], read_clock(reader).now, **phase)
             reading = PhaseReader(reader, plan or Plan(rollout), rollout, timestamp(), known)
             return reading.result(Keys.buckets(buckets), None)
+
+    def study(self, experimenting):
+        """As the service does it, with no learner to teach."""
+        training = SimpleNamespace(learned=Learned(), trials=SimpleNamespace(latest={"lift": None}))
+        teacher, commands = SimpleNamespace(turn=lambda *_: None), SimpleNamespace(call=lambda command: command())
+        Student(self.engine, Timing(), teacher, training, experimenting, commands).study(())
+        return experimenting.result

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import psutil
 
 from deploy.kafka.broker import free_port
 from testbed.harness import wait_for
@@ -22,7 +23,10 @@ _SETTINGS = {
 
 
 class SparkCluster:
-    def __init__(self, folder):
+    """Unless it is `optimized`, Java's second compiler stays off: it would take most of a small query's time."""
+
+    def __init__(self, folder, optimized=False):
+        self._java_options = "-XX:+UseSerialGC" + " -XX:TieredStopAtLevel=1" * (not optimized)
         self._home = next((Path(__file__).parents[1] / ".cache/spark").glob("lib/*/site-packages/pyspark"))
         self._folder, self._processes = folder, {}
         self._ports = {name: free_port() for name in ("master", "master page", "server", "server page")}
@@ -85,14 +89,18 @@ class SparkCluster:
             one for one in httpx.get(f"{address}/{application}/executors", timeout=60).json() if one["id"] != "driver"
         ]
 
+    def processor_seconds(self):
+        """Of all its processes so far."""
+        own = [psutil.Process(process.pid) for process in self._processes.values()]
+        return sum(sum(one.cpu_times()[:2]) for top in own for one in (top, *top.children(recursive=True)))
+
     def log(self, name):
         return (self._folder / f"{name}.log").read_text(errors="replace")
 
     def _start(self, name, script, *arguments):
         variables = {"SPARK_HOME": self._home, "SPARK_LOCAL_IP": HOST, "SPARK_LOCAL_DIRS": self._folder}
         variables |= {"SPARK_SCALA_VERSION": "2.13", "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
-        # Most of a small query's time would go to the optimizing compiler.
-        variables["JAVA_TOOL_OPTIONS"] = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1"
+        variables["JAVA_TOOL_OPTIONS"] = self._java_options
         with (self._folder / f"{name}.log").open("w") as log:
             self._processes[name] = subprocess.Popen(
                 [self._home / "bin" / script, *map(str, arguments)],

@@ -23,6 +23,7 @@ from benchmarks.speed.kafka import kafka, latency, sizes
 from benchmarks.speed.ledger import ledger
 from benchmarks.speed.records import joining, raw_policy, records
 from benchmarks.speed.release import fitting, listening, release
+from benchmarks.speed.spark import spark_costs
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
@@ -261,6 +262,7 @@ if __name__ == "__main__":
             listening,
             fitting,
             ledger,
+            spark_costs,
             kafka,
             latency,
             sizes,

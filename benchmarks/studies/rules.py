@@ -12,19 +12,22 @@ from spdstream.learners.features.cuts import rule_shares
 from testbed.systems import worlds
 from testbed.systems.raw_logs import as_columns, best_tree, exact_table, gap_left, learner_for
 
-WARM_UP, VERSIONS, EVERY = 50_000, 10, 2_500
+WARM_UP, VERSIONS, EVERY = 50_000, 12, 2_500
 
 
 def versions(learner, batches):
-    """After each batch, the policy as the service would make it."""
+    """After each batch, the policy as the service would make it, with the refits that the service would run."""
+    learner.never_wait()
     for batch in batches:
         learner.learn_many(batch)
-        while learner.busy:
-            learner.poll(), time.sleep(0.02)
-        yield learner.policy(time_limit=3600)
+        for _ in range(2):  # the fit, and then its rules
+            while learner.busy:
+                learner.poll(), time.sleep(0.02)
+            learner.policy(time_limit=0)
+        yield learner.policy(time_limit=0)
 
 
-def steadiness(systems=(worlds.maintenance,)):
+def steadiness(systems=(worlds.maintenance, worlds.retention, worlds.fishery)):
     rows = []
     for world in (make() for make in systems):
         log = world.log(WARM_UP + VERSIONS * EVERY, 0)

@@ -76,7 +76,7 @@ def for_spark(query: str, in_void: str) -> str:
     return tree.sql("spark", identify=True, unsupported_level=sqlglot.ErrorLevel.RAISE)
 
 
-def _applied(body: str, arguments: list[exp.Expression]) -> exp.Expression:
+def _applied(body: str, arguments: list[Any]) -> Any:
     by_name = dict(zip("xy", arguments, strict=False))
     tree: Any = sqlglot.parse_one(body, "spark")
     tree = tree.transform(lambda node: by_name[node.name].copy() if isinstance(node, exp.Column) else node)

@@ -10,7 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-Piece, Result = TypeVar("Piece"), TypeVar("Result")
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 _MOST_BY_DEFAULT = 8  # more wait for the memory and the interpreter's lock
 _LEAST_PIECES = 4
