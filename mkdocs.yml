@@ -33,6 +33,7 @@ nav:
       - deploy.md
       - runbook.md
       - scale.md
+      - spark.md
   - Reference:
       - reference/commands.md
       - reference/python.md

@@ -23,6 +23,10 @@ from testbed.ledgers import DAY, T0, Ledger, decision, outcome
 HALF = Rollout(0.5, 0)
 
 
+def in_the_learned_arm(units, rollout):
+    return np.array([arm_at(point_of(rollout.salt, str(unit)), rollout) == "learned" for unit in units])
+
+
 class Books:
     """A service without its learner: effects are scripted by arm. Each seed has another salt."""
 
@@ -41,12 +45,13 @@ class Books:
         if stored:
             self.experimenting.restore(stored)
 
-    def decide(self, units, time, rollout=None, name=None):
+    def decide(self, units, time, rollout=None, name=None, learned_action="a"):
         """Whether each unit is in the learned arm. A client that is stale has another `rollout`."""
-        decider = Decider(None, rollout or self.rollout)
-        answers = [decider.decide("s", unit, "a", ["a", "b"], T0 + time, None, name) for unit in units]
-        self.records += [record for _, record in answers]
-        return np.array([decided.arm == "learned" for decided, _ in answers])
+        rollout = rollout or self.rollout
+        decider, learned = Decider(None, rollout), in_the_learned_arm(units, rollout)
+        for unit, action in zip(units, np.where(learned, learned_action, "a").tolist(), strict=True):
+            self.records.append(decider.decide("s", unit, action, ["a", "b"], T0 + time, None, name)[1])
+        return learned
 
     def pay(self, units, time, rewards, **more):
         times = np.broadcast_to(T0 + time, len(rewards)).tolist()
@@ -123,7 +128,7 @@ def credited_with_anothers_gain(seed, same_salt=False):
     """Two services decide for the same units, and see the same orders. Only the other one has an effect."""
     with books(seed) as shop:
         other = shop.rollout if same_salt else replace(shop.rollout, salt=shop.rng.bytes(8).hex())
-        gains, proven = np.array([arm_at(point_of(other.salt, str(u)), other) == "learned" for u in range(600)]), False
+        gains, proven = in_the_learned_arm(range(600), other), False
         for day in range(4):
             shop.decide(range(600), day * DAY + 60)
             shop.pay(range(600), day * DAY + 120, shop.rng.normal(20, 10, 600) + 10 * gains)
@@ -151,30 +156,27 @@ def with_a_second_client(seed, fault):
 def dated_by_day(seed):
     """Orders carry only their day, so each seems to come before its decision. Returns the lift, and whether it halted.
 
-    A coupon costs 2 and brings 5.
+    The learned arm's action costs 2 and brings 5.
     """
-    with books(seed, costs={"coupon": 2}, max_loss=1) as shop:
-        decider, units = Decider(None, shop.rollout), range(1000)
-        learned = np.array([arm_at(point_of(shop.rollout.salt, str(u)), shop.rollout) == "learned" for u in units])
-        for unit, action in zip(units, np.where(learned, "coupon", "a").tolist(), strict=True):
-            shop.records.append(decider.decide("s", unit, action, None, T0 + 30_000 + unit, None, None)[1])
+    with books(seed, costs={"b": 2}, max_loss=1) as shop:
+        learned = shop.decide(units := range(1000), 30_000, learned_action="b")
         shop.pay(units, 0, shop.rng.normal(20, 3, 1000) + 5 * learned)
         return shop.look().lift, bool(shop.rollout.halted)
 
 
-def paid_later(seed, named=True, units=range(200)):
+def paid_later(seed, named=True, action="b", units=range(200)):
     """The learned arm's units pay as much as the rest, but 14 days later. Returns whether it halted.
 
-    Before the experiment, the old rule let a few pay later too.
+    Before the experiment, the old rule let a few pay later too. The control's action is a.
     """
     with books(seed, max_loss=5) as shop:
         due = []
         for day in range(-20, 24):
             if day < 0:
                 present, later = units[:4], np.ones(4, bool)
-                shop.records += [decision(unit, T0 + day * DAY, decision_id=day) for unit in present]
+                shop.records += [decision(unit, T0 + day * DAY, action=action, decision_id=day) for unit in present]
             else:
-                present, later = units, shop.decide(units, day * DAY, name=day)
+                present, later = units, shop.decide(units, day * DAY, name=day, learned_action=action)
             bills = shop.rng.exponential(10, len(present)).tolist()
             due += [
                 outcome(unit, T0 + (day + 14 * waits) * DAY + 60, bill, **{"decision_id": day} if named else {})
@@ -195,7 +197,7 @@ def late_harm(seed, units=2_200_000, harmless=2_000_000, a_day=200_000, loss=3):
     with books(seed, max_loss=1, one_step=True) as shop:
         for first in range(0, units, size := a_day):
             names = list(map(str, range(first, first + size)))
-            learned = np.array([point_of(shop.rollout.salt, name) < 0.5 for name in names])
+            learned = in_the_learned_arm(names, shop.rollout)
             time = pa.array(np.full(size, (T0 + DAY * first // size) * 10**6), pa.timestamp("us"))
             shared = {
                 "unit": pa.array(names),

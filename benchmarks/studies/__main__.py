@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.report import run_parts, table
-from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, many_units
+from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
 from benchmarks.studies.forecast import churn_forecast, forecast
 from benchmarks.studies.live import live_visits
 from benchmarks.studies.rules import following, steadiness
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     from benchmarks.studies.deciding import churn_loop, closed_loop, exploring, exploring_development
 
     loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits]
-    guards = [experiment, intervals, harm, blind_spots, many_units, gate_faults]
+    guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, traps]
     rules = [steadiness, following]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])

@@ -89,10 +89,16 @@ def blind_spots(runs=20):
         yield "A sound second client", second_client(None)
         lifts, halted = zip(*each(on_records.dated_by_day), strict=True)
         yield "Orders dated by day", f"{min(lifts):.1f} to {max(lifts):.1f}, halted in {counted(halted)}"
-        yield "Named money 14 days later", f"halted in {counted(each(on_records.paid_later))}"
-        yield "The same, unnamed", f"halted in {counted(each(on_records.paid_later, named=False))}"
 
     table(["Case", "Result"], rows())
+
+
+def late_money(runs=20):
+    cases = {"It names its decision": {}, "It does not": {"named": False}, "Both arms' action is one": {"action": "a"}}
+    rows = (
+        [name, counted(on_records.paid_later(seed, **case) for seed in range(runs))] for name, case in cases.items()
+    )
+    table(["Equal money that comes 14 days later", "Halted"], rows)
 
 
 def many_units():
