@@ -102,7 +102,7 @@ class Ledger:
 
     def study(self, experimenting):
         """As the service does it, with no learner to teach."""
-        training = SimpleNamespace(learned=Learned(), trials=SimpleNamespace(latest={"lift": None}))
+        training = SimpleNamespace(learned=Learned(), served=None, trials=SimpleNamespace(latest={"lift": None}))
         teacher, commands = SimpleNamespace(turn=lambda *_: None), SimpleNamespace(call=lambda command: command())
         Student(self.engine, Timing(), teacher, training, experimenting, commands).study(())
         return experimenting.result

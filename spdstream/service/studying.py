@@ -14,6 +14,7 @@ from spdstream.ledger import joining
 from spdstream.ledger.clock import Clock, read_clock
 from spdstream.ledger.engine import Engine
 from spdstream.ledger.explaining import iso_time
+from spdstream.ledger.fenced import fence_warning
 from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.joining import Money, Rules, Survey, Totals
 from spdstream.ledger.overview import Overview, overview
@@ -174,6 +175,7 @@ class Student:
             f"{clock.ahead:,} records are dated after their own arrival, and wait until that time"
             if clock.ahead
             else None,
+            fence_warning(reader, self._training.served, clock.now),
             _other_gaps(survey) if timing.gamma and timing.look_ahead is None and not timing.one_step else None,
         ]
         self.findings = self.findings._replace(trouble=trouble, warnings=tuple(filter(None, warnings)))

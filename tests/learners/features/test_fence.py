@@ -8,7 +8,9 @@ import pytest
 
 from spdstream import FeatureSPD, Policy
 from spdstream.learners.features.fence import tried_nearby, unfenced
+from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
+from testbed.ledgers import T0, Ledger, decision
 
 
 def machines(steps=60, units=50):
@@ -61,3 +63,15 @@ def test_a_small_rule_borrows_its_neighbours_trials_and_a_large_one_does_not():
     splits = (Split("x", -1, 1, 0.0), Split("x", -2, -3, 1.0))
     logged = np.array([[500, 0, 9], [20, 0, 0], [300, 4, 0]])
     assert tried_nearby(splits, logged).tolist() == [[True, False, True], [True, True, False], [True, True, False]]
+
+
+@pytest.mark.parametrize(("worn", "share"), [(20, "20%"), (2, None)])
+def test_the_service_says_how_much_traffic_the_fence_catches(learner, tmp_path, worn, share):
+    records = [
+        decision(f"{arm} {k}", T0 + k, {"wear": 2 if arm == "learned" and k >= worn else 30, "size": 1}, arm=arm)
+        for k in range(100)
+        for arm in ("learned", "explorer")
+    ]
+    with Ledger(tmp_path, features=("wear", "size")).add(records).reading() as reader:
+        warning = fence_warning(reader, learner.policy(), T0 + 100)
+    assert warning.startswith(share) and "case is wear >" in warning if share else warning is None
