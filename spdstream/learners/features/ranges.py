@@ -9,7 +9,7 @@ from spdstream.data.frame import TEXT, Frame
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.rows import Design
 
-_OUTSIDE = 0.001  # of the rows, on each side
+_OUTSIDE, _MOST_OUTSIDE = 0.001, 10  # on each side: a share of the rows, and their number
 _LEAST_WEIGHT = 0.01
 _LEAST_PERSISTENCE = 0.2
 _SHARP = 0.07  # how far the last 2% of rows may reach beyond the rest, over their distance from the median
@@ -56,7 +56,8 @@ def _wanders(now: np.ndarray, later: np.ndarray) -> bool:
 def _bound(field: str, numbers: np.ndarray, upper: bool) -> Bound | None:
     """None at a sharp edge, such as an empty shelf: many rows have stood there, and no action led past it."""
     outward = numbers if upper else -numbers
-    middle, most, edge, last = np.quantile(outward, [0.5, 0.98, 1 - _OUTSIDE, 1], method="higher").tolist()
+    inside = 1 - min(_OUTSIDE, _MOST_OUTSIDE / len(numbers))
+    middle, most, edge, last = np.quantile(outward, [0.5, 0.98, inside, 1], method="higher").tolist()
     if last - most <= _SHARP * (most - middle):
         return None
     digits = 0 if (numbers % 1 == 0).all() else 2 - math.floor(math.log10((edge - middle) or last - middle))
