@@ -124,7 +124,7 @@ def outside():
     """d3rlpy's three settings take minutes a log, so it gets only the first."""
     rows = []
     for name in ("LostSales", "Bidding", "Recommending", "Lander", "Fishing", "Restocking"):
-        own, peers = [f"{name}:{seed}:ours" for seed in SEEDS], [f"{name}:0:{setting}" for setting in SETTINGS]
+        own, peers = [f"{name}:{seed}:ours" for seed in FEWER_SEEDS], [f"{name}:0:{setting}" for setting in SETTINGS]
         runs = runs_in("outside", "benchmarks.quality.outside", [*peers, *own])
         ours = {column: np.array([runs[key][column] for key in own]) for column in runs[own[0]]}
         figures = [ours[column].mean() for column in ("log", "rule", "return")]

@@ -47,7 +47,12 @@ def steadiness(systems=(worlds.maintenance, worlds.retention, worlds.fishery)):
     table(["System", "Traffic that changes action", "Versions that change", "Gap left: served / made afresh"], rows)
 
 
-def following(seeds=range(2)):
+def following():
+    for gamma in (0, 0.5):
+        follows(gamma)
+
+
+def follows(gamma, seeds=range(2)):
     """A coupon pays above 30 idle days, and then, from the third batch on, only above 40."""
     idle, lags = np.linspace(0, 60, 601), []
     probes, worth = Frame(("idle", "noise"), np.column_stack([idle, 0 * idle]), {}), (idle - 40) / 10
@@ -59,13 +64,15 @@ def following(seeds=range(2)):
                 rng.integers(2, size=EVERY),
             )
             reward = coupon * (state["idle"] - threshold) / 10 + rng.normal(size=EVERY)
-            return {"state": state, "action": coupon, "next_state": state, "reward": reward, "done": coupon < 2}
+            after = {name: np.roll(column, 1) for name, column in state.items()}
+            ends = np.full(EVERY, not gamma)
+            return {"state": state, "action": coupon, "next_state": after, "reward": reward, "done": ends}
 
-        learner = FeatureSPD(0, half_life=2 * EVERY)
+        learner = FeatureSPD(gamma, half_life=2 * EVERY)
         made = [(served, best_tree(learner)) for served in versions(learner, map(batch, [30] * 2 + [40] * 8))][2:]
         lags.append(
             [[rule_shares(p, probes, (0, 1))[:, 1] @ worth / worth.clip(0).sum() for p in pair] for pair in made]
         )
     names, shares = ("As served", "Made afresh"), np.mean(lags, axis=0).T
-    headers = ["Share of the gain, by version after the change", *map(str, range(1, 9))]
+    headers = [f"At γ {gamma}: share of the gain, by version after the change", *map(str, range(1, 9))]
     table(headers, [[name, *(f"{share:.0%}" for share in row)] for name, row in zip(names, shares, strict=True)])

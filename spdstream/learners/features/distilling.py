@@ -16,6 +16,7 @@ from spdstream.learners.features.fence import tried_nearby
 from spdstream.learners.features.fitting import FittedModel, Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.rows import Design, chunks
+from spdstream.learners.features.steadiness import head_start, unless_within_noise
 from spdstream.learners.features.structure import Structure
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Choice, Entry
@@ -46,9 +47,9 @@ def distil(
     menu = _Menu(fit.actions, settings)
     prices = _prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
-    priced = estimates.scores - charge
-    structure = Structure(log.state, rows, priced, estimates.posterior_errors, lambda: progress(0.95))
-    earlier = served.snapshot if served and served.snapshot.states else None
+    priced, earlier = estimates.scores - charge, served.snapshot if served and served.snapshot.states else None
+    lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
+    structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, lambda: progress(0.95))
     splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
     places, size = rule_places(splits, log.state), len(splits) + 1
 
@@ -66,7 +67,12 @@ def distil(
     )
     scores, open_to = means(estimates.scores), (means(rows.supported) > 0) & tried_nearby(splits, logged)
     chosen, uses = _within_budgets(
-        scores, np.bincount(places, estimates.visits, size), open_to, menu, settings, fit.scale
+        scores if settings.budgets else scores + means(lead),
+        np.bincount(places, estimates.visits, size),
+        open_to,
+        menu,
+        settings,
+        fit.scale,
     )
     if fit.model:  # a rule's mean score says little about its marginal row
         priced_uses = zip(uses, (prices * fit.scale).tolist(), strict=True)
@@ -83,7 +89,7 @@ def distil(
             proven = np.array([entry.gain is not None for entry in earlier.states])
             before = by_action(earlier.states, fit.actions).argmax(axis=1)
             stays = proven & open_to[np.arange(size), before]
-            chosen = _unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
+            chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
         usual = np.where(traffic[:, None] > 0, logged / traffic[:, None].clip(1e-300), means(rows.propensity))
         caution = fit.objective.caution * (1 - proven / 2)
         doubtful = _in_doubt(chosen - usual, advantage, errors, traffic, caution)
@@ -111,14 +117,6 @@ def distil(
         "budgets": uses,
         "importance": _as_shares(structure.lost_without(splits, chosen)),
     }
-
-
-def _unless_within_noise(
-    chosen: np.ndarray, before: np.ndarray, stays: np.ndarray, scores: np.ndarray, errors: np.ndarray
-) -> np.ndarray:
-    """The rules that `stays` marks keep their actions from `before`, unless the change gains a standard error."""
-    noise = np.sqrt((np.einsum("ra,rad->rd", chosen - before, errors) ** 2).mean(axis=1))
-    return np.where((stays & (((chosen - before) * scores).sum(axis=1) <= noise))[:, None], before, chosen)
 
 
 def _in_doubt(

@@ -1,15 +1,20 @@
 """Trees are small, read easily, and change only for a reason."""
 
 import time
+from types import SimpleNamespace
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spdstream import FeatureSPD
+from spdstream import FeatureSPD, Limits
 from spdstream.data.frame import Frame
+from spdstream.data.raw import to_raw_batch
 from spdstream.learners.features.cuts import cuts_of
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.steadiness import head_start
 from spdstream.policy.render.difference import difference
+from spdstream.policy.snapshot import Entry
 from tests.learners.features.shop import offers, records, share_of_gain
 
 
@@ -58,3 +63,13 @@ def test_edges_rise_and_part_few_values_from_each_other(numbers):
     (cut,) = cuts_of(frame := Frame(("x",), column[:, None], {}), "x")
     assert (np.diff(cut.edges) > 0).all() and len(cut.roundness) == len(cut.edges) <= 62
     assert len(set(numbers)) > 62 or len(set(cut.bins(frame).tolist())) == len(set(numbers))
+
+
+def test_a_near_tie_goes_to_the_served_action_and_a_clear_gain_does_not():
+    log = Log.of(to_raw_batch([({"x": 0}, action, {"x": 0}, 0.0) for action in "aab"], Limits()))
+    rows = SimpleNamespace(discount=np.ones(3), supported=np.array([[True, True], [True, True], [False, True]]))
+    served = SimpleNamespace(splits=(), states=(Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3, gain=1.0),))
+    scores, errors = np.array([[0, 0.2], [0, 1], [0, 0.2]]), np.tile([[0, 0], [1.0, -1]], (3, 1, 1))
+    assert (scores + head_start(served, log, rows, scores, errors)).argmax(axis=1).tolist() == [0, 1, 1]
+    served.states = (Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3),)  # it only kept the log's action
+    assert not head_start(served, log, rows, scores, errors).any()
