@@ -19,7 +19,7 @@ from spdstream.ledger.reader import RECORDS, Reader, within
 from spdstream.ledger.schema import SCHEMA
 from spdstream.runtime.background import Stopped
 
-_MEMORY_LIMIT = "300MB"
+_MEMORY_LIMIT = "250MB"
 _CORE_SHARE = 1 / 3
 _BURST_SECONDS = 10.0
 _KEYS = 2**64

@@ -13,7 +13,7 @@ from spdstream.ledger.engine import DuckReader, Engine
 from spdstream.ledger.folder import LedgerFolder, Part, read_incoming, writing
 from spdstream.ledger.schema import DAY, SCHEMA
 
-_SEALED_AT_ONCE = 500_000  # records
+_SEALED_AT_ONCE = 300_000  # records
 _GROUP_ROWS = 32_768  # parts are sorted by unit, so a look-up reads one such group of each
 _MERGED_AT = 4  # parts of about one size
 _LARGEST_MERGE = 64 << 20  # bytes
