@@ -27,14 +27,14 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
-    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5) -> "Metric":
+    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None) -> "Metric":
         """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
 
-        The `kept` coordinates count for at `least` that share of the strongest.
+        The `kept` coordinates count at least half as much as the strongest.
         """
         if kept is not None:
             outer = outer.copy()
-            outer[kept, kept] = np.maximum(outer.diagonal()[kept], least * outer.diagonal().max())
+            outer[kept, kept] = np.maximum(outer.diagonal()[kept], outer.diagonal().max() / 2)
         if not outer.trace() > 0:
             return cls.even(len(outer))
         share = outer.diagonal() / outer.diagonal().max()

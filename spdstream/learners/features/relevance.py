@@ -10,8 +10,6 @@ from spdstream.learners.features.rows import Design
 
 _FEW_COORDINATES = 24
 _MOVED = 0.05  # of a change's variance
-# An action's effect rests on the value's slope along what it moves. A basis that bends freely there makes that noisy.
-_MOVED_IN_VALUE = 0.005  # of the strongest coordinate, at the least
 
 
 class Metrics(NamedTuple):
@@ -43,7 +41,7 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
         effect += effect_gradients(model, rows.point)
     # The old rule may seldom raise a field, such as recent offers, that the new policy would live at the top of.
     moved = moved_coordinates(rows, codes)
-    of_value, own = Metric.from_gradients(value, moved, _MOVED_IN_VALUE), Metric.from_gradients(effect, moved)
+    of_value, own = Metric.from_gradients(value, moved), Metric.from_gradients(effect, moved)
     return Metrics(of_value, Metric((own.matrix + of_value.matrix) / 2, own.slopes))
 
 
