@@ -27,7 +27,7 @@ def runs_in(environment, module, keys):
     if missing := [key for key in keys if key not in kept()]:
         with path.open("a") as file:
             command = [CACHE / environment / "bin/python", "-m", module, *missing]
-            subprocess.run(command, stdout=file, stderr=subprocess.DEVNULL, check=True)
+            subprocess.run(command, stdout=file, check=True)
     return kept()
 
 

@@ -1,6 +1,7 @@
 """A real standalone Spark cluster gives what DuckDB gives."""
 
 import json
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -88,11 +89,11 @@ def test_a_study_is_the_same_although_a_worker_is_killed_during_a_query(cluster,
         found = thread.submit(studied, ledger)
         wait_for(lambda: found.done() or all(executor["completedTasks"] > 5 for executor in cluster.executors()))
         cluster.freeze("worker 1")
-        time.sleep(8)  # by then a query waits for one of its tasks
+        time.sleep(8)  # by then a query waits for it
         assert not found.done(), found.result()
         cluster.kill("worker 1")
         assert_alike(found.result(), expected)
-    assert "Lost task" in cluster.log("server")
+    assert re.search("Lost task|Resubmitting", cluster.log("server"))  # some of the query's work was done again
 
 
 def shop_log(folder, units):
