@@ -33,7 +33,7 @@ def costs(cluster, folder, units):
     return storing, in_duckdb, in_the_service, cluster.processor_seconds() - before
 
 
-def spark_costs(sizes=(20_000, 200_000)):
+def spark_costs(sizes=(10_000, 100_000)):
     with tempfile.TemporaryDirectory() as folder, SparkCluster(Path(folder, "spark"), optimized=True) as cluster:
         costs(cluster, Path(folder, "first"), sizes[0])  # this one compiles
         rows = (
