@@ -20,7 +20,9 @@ def test_a_busy_service_keeps_to_the_callers_thread(monkeypatch):
     assert threads_used() == {threading.current_thread().name}
 
 
-@pytest.mark.parametrize(("quota", "variable", "cores"), [("max 100000", "", 6), ("150000 100000", "", 2), ("", "1", 1)])
+@pytest.mark.parametrize(
+    ("quota", "variable", "cores"), [("max 100000", "", 6), ("150000 100000", "", 2), ("", "1", 1)]
+)
 def test_a_containers_quota_and_the_usual_variable_are_kept(monkeypatch, tmp_path, quota, variable, cores):
     (tmp_path / "cpu.max").write_text(quota)
     monkeypatch.setattr(threads, "_QUOTA", tmp_path / "cpu.max")
