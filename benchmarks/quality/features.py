@@ -12,7 +12,7 @@ from benchmarks.report import table
 from testbed.systems import further_worlds, worlds
 from testbed.systems.raw_logs import as_columns, best_tree, gap_left, geometric_mean, learned
 
-SEEDS, FEWER_SEEDS, SIZES = range(5), range(3), (10_000, 100_000)
+SEEDS, SIZES = range(3), (10_000, 100_000)
 SETTINGS = ("dqn", "cql0.1", "cql0.01")
 CACHE = Path(__file__).parents[2] / ".cache"
 
@@ -44,10 +44,10 @@ def pair(values, digits=2):
     return " / ".join(f"{value:.{digits}f}" for value in values)
 
 
-def compared(makers, seeds):
+def compared(makers):
     rows, means = [], []
     for world in (make() for make in makers):
-        runs = np.array([[measure(world, size, seed) for seed in seeds] for size in SIZES])
+        runs = np.array([[measure(world, size, seed) for seed in SEEDS] for size in SIZES])
         means.append(runs.mean(axis=1).T)
         cells = [pair(means[-1][0]), f"{runs[..., 0].max():.2f}", pair(means[-1][2], 0), pair(means[-1][1])]
         rows.append([world.name.capitalize(), f"{world.gap_left(world.hand_rule):.2f}", *cells])
@@ -57,19 +57,19 @@ def compared(makers, seeds):
 
 
 def features():
-    compared(worlds.published(), SEEDS)
+    compared(worlds.published())
 
 
 def further():
-    compared(further_worlds.written_later(), FEWER_SEEDS)
+    compared(further_worlds.written_later())
 
 
 def deep_peer():
-    """d3rlpy on the first seeds of `features`, with its best setting for each system and size."""
+    """d3rlpy on the logs of `features`, with its best setting for each system and size."""
     names = [make.__name__ for make in worlds.published()]
-    keys = [f"{m}:{n}:{seed}:{setting}" for m in names for n in SIZES for seed in FEWER_SEEDS for setting in SETTINGS]
+    keys = [f"{m}:{n}:{seed}:{setting}" for m in names for n in SIZES for seed in SEEDS for setting in SETTINGS]
     runs = runs_in("d3rlpy", "benchmarks.peers.deep", keys)
-    gaps = np.reshape([runs[key]["gap"] for key in keys], (len(names), len(SIZES), len(FEWER_SEEDS), -1))
+    gaps = np.reshape([runs[key]["gap"] for key in keys], (len(names), len(SIZES), len(SEEDS), -1))
     best = gaps.mean(axis=2).min(axis=2)
     rows = [*zip(names, map(pair, best), strict=True), ["Geometric mean", f"{geometric_mean(best):.3f}"]]
     table(["System", "d3rlpy, best of three"], rows)
@@ -78,9 +78,7 @@ def deep_peer():
 def hand_rule():
     rows = []
     for world in (make() for make in worlds.published()):
-        policies = [
-            learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in FEWER_SEEDS
-        ]
+        policies = [learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in SEEDS]
         loss = max(gap_left(world, policy) for policy in policies) - world.gap_left(world.hand_rule)
         said = sum(any("almost no evidence" in note for note in policy.snapshot.notes) for policy in policies)
         rows.append([world.name.capitalize(), f"{loss:+.3f}", f"{said} of {len(policies)}"])
@@ -90,14 +88,14 @@ def hand_rule():
 def streaming():
     rows, gaps = [], []
     for world in (make() for make in worlds.published()):
-        for seed in FEWER_SEEDS:
+        for seed in SEEDS:
             learner = learned(world, world.log(10_000, seed), sample_size=10_000)
             alone = gap_left(world, learner.policy())
             for part in range(11):
                 learner.learn_many(as_columns(world, world.log(90_000, 1000 + 100 * seed + part)))
                 learner.catch_up()
             gaps.append((alone, gap_left(world, learner.policy())))
-        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(FEWER_SEEDS) :], axis=0))])
+        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(SEEDS) :], axis=0))])
     table(["System", "The first 10,000 alone", "After a million"], rows)
     print(f"Ratio of geometric means: {geometric_mean([after / alone for alone, after in gaps]):.2f}")
 
@@ -107,7 +105,7 @@ def one_step():
     rows, cells = [], []
     for world in (make().one_step() for make in worlds.published() if make is not worlds.hill_car):
         for size in (3_000, 30_000):
-            logs = [world.log(size, seed) for seed in FEWER_SEEDS]
+            logs = [world.log(size, seed) for seed in SEEDS]
             peer = np.mean([[world.gap_left(t) for t in bandit.offline_tables(world, log)] for log in logs], axis=0)
             cells.append((peer.min(), np.mean([gap_left(world, learned(world, log).policy()) for log in logs])))
         rows.append(
@@ -124,7 +122,7 @@ def outside():
     """d3rlpy's three settings take minutes a log, so it gets only the first."""
     rows = []
     for name in ("LostSales", "Bidding", "Recommending", "Lander", "Fishing", "Restocking"):
-        own, peers = [f"{name}:{seed}:ours" for seed in FEWER_SEEDS], [f"{name}:0:{setting}" for setting in SETTINGS]
+        own, peers = [f"{name}:{seed}:ours" for seed in SEEDS], [f"{name}:0:{setting}" for setting in SETTINGS]
         runs = runs_in("outside", "benchmarks.quality.outside", [*peers, *own])
         ours = {column: np.array([runs[key][column] for key in own]) for column in runs[own[0]]}
         figures = [ours[column].mean() for column in ("log", "rule", "return")]
