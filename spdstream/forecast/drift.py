@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import cached_property
 from statistics import fmean
 from typing import Any
 
 import numpy as np
+from river.drift import ADWIN
 
 from spdstream.data.arrays import grown
 from spdstream.data.batch import Batch
@@ -23,15 +23,10 @@ class DriftWatch:
 
     def __init__(self, prediction_errors: Callable[[Any], tuple[np.ndarray, np.ndarray]]) -> None:
         self._prediction_errors = prediction_errors
+        self._detector = ADWIN(clock=4)
         self._latest: deque[float] = deque(maxlen=16)
         self._last_error = np.zeros(0)
         self._products = np.zeros(0)
-
-    @cached_property
-    def _detector(self) -> Any:
-        from river.drift import ADWIN  # it loads scipy.stats, which a service should not wait for before it listens
-
-        return ADWIN(clock=4)
 
     def observe(self, batch: Batch) -> bool:
         """Whether the system has changed. Call this before the batch is learned."""
