@@ -36,10 +36,11 @@ class Cores:
     def __init__(self) -> None:
         self.most: int | None = None
         self.busy = False
+        self.available = available_cores()
 
     @property
     def threads(self) -> int:
-        return 1 if self.busy else self.most or available_cores()
+        return 1 if self.busy else self.most or self.available
 
 
 CORES = Cores()

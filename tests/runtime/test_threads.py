@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -42,3 +45,10 @@ def test_the_policy_does_not_depend_on_the_number_of_threads(monkeypatch):
         snapshot = learner.policy().snapshot
         found.append((snapshot.splits, snapshot.states))
     assert found[0] == found[1] and len(found[0][1]) > 1
+
+
+def test_the_commands_own_limit_on_linear_algebra_is_not_taken_for_the_users():
+    free = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    code = "import {0}; from spdstream.runtime.threads import CORES; print(CORES.threads)"
+    found = [subprocess.check_output([sys.executable, "-c", code.format(m)], env=free) for m in ("os", "spdstream.cli")]
+    assert found[0] == found[1]
