@@ -74,10 +74,9 @@ def kafka():
     table(["Work", "Ours", "Q-learning in Quix Streams", "Ratio"], [row])
 
 
-def act_times(server, until, route=b"act", body=b'{"state":7}'):
+def act_times(server, until):
     """Seconds for each request on one connection, with 2 ms between them."""
-    head = b"POST /v1/%b HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % (route, len(body))
-    request, times = head + body, []
+    request, times = b'POST /v1/act HTTP/1.1\r\nHost: localhost\r\nContent-Length: 11\r\n\r\n{"state":7}', []
     with socket.create_connection(("127.0.0.1", httpx.URL(server.url).port)) as connection:
         while not until():
             began, answer = time.perf_counter(), b""

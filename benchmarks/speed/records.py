@@ -17,7 +17,7 @@ from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer, Proto
 from confluent_kafka.serialization import SerializationContext
 
 from benchmarks.report import table
-from benchmarks.speed.kafka import act_times, learning_from, scratch_broker
+from benchmarks.speed.kafka import learning_from, scratch_broker
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import OutcomeRecord, encode_record
 from spdstream.mdp import systems
@@ -272,23 +272,6 @@ def raw_policy(size=1_500_000):
             ours = time.perf_counter() - began
     row = [f"{size:,} records of raw fields", f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}"]
     table(["Work", "To a policy of them all", "confluent-kafka reads them in", "Ratio"], [row])
-
-
-def refit_latency(size=100_000):
-    """`/v1/decide` while the service fits what it has read, and afterwards."""
-    body, rows = b'{"unit":7,"state":{"tenure":3},"default":"offer 0"}', []
-    with scratch_broker() as (broker, folder):
-        topic = filled(broker, (kind := nine_fields()).records, size)
-        for threads in (1, 2):
-            with learning_from(topic, folder, *kind.flags, "--threads", threads, "--publish-every", 1)[0] as server:
-                server.until(lambda: server.status()["transitions"] == size)
-                began = time.perf_counter()
-                busy = act_times(server, lambda: f"from {size:,} transitions" in server.log, b"decide", body)
-                took, end = time.perf_counter() - began, time.monotonic() + 5
-                idle = act_times(server, lambda: time.monotonic() > end, b"decide", body)  # noqa: B023
-            times = (" / ".join(f"{1e3 * t:.1f}" for t in np.percentile(one, [50, 99])) + " ms" for one in (busy, idle))
-            rows.append([threads, f"{took:.0f} s", *times])
-    table(["`--threads`", "To the policy", "Median / 99th percentile meanwhile", "Afterwards"], rows)
 
 
 def joining():
