@@ -2,13 +2,12 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.reading import log_paths
 from spdstream_connectors.files.opening import parts_of
 
 log = logging.getLogger(__name__)
@@ -18,9 +17,8 @@ _LEAST_ROWS = 1_000_000
 
 
 @contextmanager
-def sampled(given: Given, logs: Sequence[str], rows: int = 0) -> Iterator[tuple[Given, list[str]]]:
+def sampled(given: Given, paths: list[str], rows: int = 0) -> Iterator[tuple[Given, list[str]]]:
     """The settings and the files to read. With a cluster, they name a sample that has at least about so many rows."""
-    paths = log_paths(logs)
     if not given.spark:
         yield given, paths
         return

@@ -27,7 +27,12 @@ class Overview(NamedTuple):
 
     def sample(self, decisions: float) -> Keys:
         """Units that have about that many decisions."""
-        return Keys.sample(min(max(decisions / max(self.decisions, 1), _LEAST_UNITS / max(self.units, 1)), 1))
+        return Keys.sample(share_to_sample(decisions, self.decisions, self.units))
+
+
+def share_to_sample(wanted: float, rows: int, units: int) -> float:
+    """The share of the units that holds about the `wanted` number of their rows."""
+    return min(max(wanted / max(rows, 1), _LEAST_UNITS / max(units, 1)), 1)
 
 
 def overview(reader: Reader) -> Overview:

@@ -15,13 +15,13 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 
 from spdstream.data.limits import quoted
+from spdstream.ledger.overview import share_to_sample
 from spdstream.runtime.spark import Session
 from spdstream_connectors.files.opening import partition_of
 from spdstream_connectors.files.parquet import field_paths
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import table_layout
 
-_LEAST_UNITS = 2000  # since a few stores or machines cannot stand for the rest
 _FILE, _ROW = "spdstream file", "spdstream row"
 
 
@@ -44,7 +44,7 @@ def draw_sample(
     frame, unit = _frame(session, logs), _unit(logs[0], fields, role)
     counts = frame.agg(functions.count("*"), functions.count("*") if unit is None else functions.count_distinct(unit))
     of_rows, units = session.call(counts.first)
-    share = max(rows / max(of_rows, 1), _LEAST_UNITS / max(units, 1))
+    share = share_to_sample(rows, of_rows, units)
     if share < 1:
         drawn_by = functions.concat_ws(":", functions.col(f"`{_FILE}`"), f"`{_ROW}`") if unit is None else unit
         frame = frame.where(functions.pmod(functions.xxhash64(drawn_by), 2**40) < share * 2**40)

@@ -45,7 +45,8 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
 
 def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseline: Policy | None = None) -> Judged:
     """The forecast on some logs, which are read with the flags that the policy was fitted with, if those fit."""
-    CORES.most, paths = given.threads, log_paths(logs)
+    CORES.most = given.threads
+    paths = log_paths(logs)
     mapping = {name: value for name, value in policy.snapshot.mapping.items() if name not in given.model_fields_set}
     try:
         reading, holdout, fingerprint = _read(settings.Evaluate(**dict(given) | mapping), policy, paths)

@@ -43,9 +43,10 @@ def run_fit(
     holdout: float | None,
     as_json: bool,
 ) -> None:
-    CORES.most, outputs = given.threads, [path for path in (output, save_learner) if path and path != "-"]
-    _check_outputs([*log_paths(logs), *given.outcomes], outputs)
-    with sampled(given, logs, 2 * given.sample_size) as (given, names):
+    CORES.most = given.threads
+    paths = log_paths(logs)
+    _check_outputs([*paths, *given.outcomes], [path for path in (output, save_learner) if path and path != "-"])
+    with sampled(given, paths, 2 * given.sample_size) as (given, names):
         _fit(given, names, output, save_learner, holdout, as_json)
 
 
