@@ -1,8 +1,6 @@
 """Checks transitions from Python whose states are raw fields."""
 
-import math
-from collections.abc import Callable, Mapping, Set
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -40,13 +38,9 @@ def to_raw_batch(
     return replace(batch, state=unlabelled(size), next_state=unlabelled(size), fields=fields, next_fields=next_fields)
 
 
-def checked_record(state: Any, limits: Limits, known: Set[str] = frozenset()) -> dict[str, Cell]:
-    """One state's cells. Names that are `known` need no check."""
+def checked_record(state: Any, limits: Limits) -> dict[str, Cell]:
+    """One state's cells."""
     if type(state) is dict and state:
-        if state.keys() <= known and _PLAIN.issuperset(map(type, state.values())):
-            with suppress(OverflowError):
-                if math.hypot(*state.values()) < _LARGE:
-                    return state.copy()
         try:  # most values need no closer look
             return {
                 name + "": value if type(value) in _PLAIN and -_LARGE < value < _LARGE else _cell(value, name, limits)

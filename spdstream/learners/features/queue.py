@@ -7,10 +7,9 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.cells import MAX_FIELDS, too_many_fields
 from spdstream.data.columns import Problems, as_column, coded, unlabelled
-from spdstream.data.frame import frame_of_records
+from spdstream.data.frame_builder import FrameBuilder
 from spdstream.data.labels import Labels
 from spdstream.data.limits import Limits, Reason, Refused
-from spdstream.data.raw import checked_record
 from spdstream.learners.features.log import Log
 
 MAX_ACTIONS = 200
@@ -23,6 +22,7 @@ class Queue:
         self._actions = Labels(known.actions if known else ())
         self._fields = set(known.state.names if known else ())
         self._rows: list[tuple[Any, ...]] = []
+        self._frames = FrameBuilder((), limits)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -38,18 +38,19 @@ class Queue:
             action = self._actions.shown[self._actions.ids[action]]
             if not (isinstance(reward, float | int) and abs(reward) <= self._limits.max_reward and done in (0, 1)):
                 return False
-            state = checked_record(state, self._limits, self._fields)
-            following = {} if done else checked_record(following, self._limits, self._fields)
-        except (KeyError, TypeError, ValueError):
+            if not self._rows:
+                self._begin(state)
+            frames = self._frames
+            cells, later = frames.cells(state), frames.blank if done else frames.cells(following)
+        except (KeyError, TypeError, ValueError, OverflowError):
             return False
-        if known := state.keys() <= self._fields:
-            self._rows.append((state, action, following, reward, done))
-        return known
+        self._rows.append((cells, action, later, reward, done))
+        return True
 
     def take(self) -> Batch:
         state, action, following, reward, done = zip(*self._rows, strict=True)
         self._rows, blank = [], unlabelled(len(reward))
-        frames: dict[str, Any] = {"fields": frame_of_records(state), "next_fields": frame_of_records(following)}
+        frames: dict[str, Any] = {"fields": self._frames.frame(state), "next_fields": self._frames.frame(following)}
         return Batch(
             blank, coded(as_column(action)), blank, np.array(reward, float), np.array(done, bool), None, None, **frames
         )
@@ -71,3 +72,8 @@ class Queue:
         for code in batch.action.used().tolist():
             self._actions.add(batch.action.values[code])
         self._fields.update(batch.fields.names if batch.fields else ())
+
+    def _begin(self, state: Any) -> None:
+        """The states that follow most likely list their fields as this one does."""
+        order = [name for name in state if name in self._fields] if type(state) is dict else []
+        self._frames = FrameBuilder([*order, *sorted(self._fields.difference(order))], self._limits)
