@@ -120,9 +120,11 @@ class Sample:
         return log, ranks
 
     def _reserved(self, log: Log, priority: np.ndarray) -> np.ndarray:
-        order = np.lexsort((-priority, log.action))
-        actions, reserved = log.action[order], np.empty(len(log), bool)
-        reserved[order] = np.arange(len(log)) - np.searchsorted(actions, actions) < self._reserve(log)
+        """Each action's rows of the highest priority."""
+        reserved, most = np.zeros(len(log), bool), self._reserve(log)
+        by_action = np.argsort(log.action.astype(np.int16), kind="stable")
+        for rows in np.split(by_action, np.bincount(log.action).cumsum()[:-1]):
+            reserved[rows if len(rows) <= most else rows[np.argpartition(-priority[rows], most)[:most]]] = True
         return reserved
 
     def _reserve(self, log: Log) -> int:
