@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,14 +28,14 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
-    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None) -> "Metric":
+    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5) -> "Metric":
         """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
 
-        The `kept` coordinates count at least half as much as the strongest.
+        The `kept` coordinates count for at least the share `least` of the strongest.
         """
         if kept is not None:
             outer = outer.copy()
-            outer[kept, kept] = np.maximum(outer.diagonal()[kept], outer.diagonal().max() / 2)
+            outer[kept, kept] = np.maximum(outer.diagonal()[kept], least * outer.diagonal().max())
         if not outer.trace() > 0:
             return cls.even(len(outer))
         share = outer.diagonal() / outer.diagonal().max()
@@ -80,14 +81,10 @@ class Basis:
         kept = values > 1e-7 * values.max()
         steepest = np.argsort(-metric.slopes, kind="stable")[: min(slopes, np.count_nonzero(metric.slopes > 0.03))]
         linear = np.diag(metric.slopes)[:, steepest]
-        whiten = (vectors[:, kept] / np.sqrt(values[kept])).astype(np.float32)
-        return cls(
-            stretch,
-            centres,
-            whiten,
-            0.3 * linear.astype(np.float32),
-            np.zeros(whiten.shape[1] + len(steepest) + 1, np.float32),
-        )
+        whiten = vectors[:, kept] / np.sqrt(values[kept])
+        arrays = stretch, centres, whiten, 0.3 * linear, np.zeros(whiten.shape[1] + len(steepest) + 1)
+        # A stored basis comes back in this order, and the order in memory changes the rounding.
+        return cls(*(np.ascontiguousarray(array, np.float32) for array in arrays))
 
     def centred(self, centre: np.ndarray) -> "Basis":
         return replace(self, centre=centre)
@@ -98,40 +95,42 @@ class Basis:
         return np.repeat([0, 1, 2], [self.whiten.shape[1], self.linear.shape[1], 1])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        functions, split = np.empty((len(points), len(self.centre)), np.float32), self.whiten.shape[1]
-        np.matmul(self.bumps(points), self.whiten, out=functions[:, :split])
-        functions[:, split:-1], functions[:, -1] = points @ self.linear, 1
-        functions -= self.centre
+        return self.whitened(self.unwhitened(points))
+
+    def unwhitened(self, points: np.ndarray) -> np.ndarray:
+        """The bumps, the coordinates and a constant. Whitening is dear, and is best done to sums or to weights."""
+        left, right = _left_factor(points @ self.stretch), self._right_factor
+        rows = np.empty((len(points), right.shape[1]), np.float32)
+        for start in range(0, len(points), _CACHED_ROWS):
+            block = np.matmul(left[start : start + _CACHED_ROWS], right, out=rows[start : start + _CACHED_ROWS])
+            matern_of_squares(block.reshape(-1))
+        rows[:, len(self.centres) : -1], rows[:, -1] = points, 1
+        return rows
+
+    def whitened(self, rows: np.ndarray) -> np.ndarray:
+        """The functions, from `unwhitened` rows or from weighted sums of them."""
+        bumps, points, constant = np.split(rows, [len(self.centres), -1], axis=1)
+        functions, split = np.empty((len(rows), len(self.centre)), rows.dtype), self.whiten.shape[1]
+        np.matmul(bumps, self.whiten, out=functions[:, :split])
+        functions[:, split:-1], functions[:, -1:] = points @ self.linear, constant
+        if self.centre.any():
+            functions -= self.centre if (constant == 1).all() else constant * self.centre
         return functions
 
-    def moments(self, points: np.ndarray, target: np.ndarray, bumps: np.ndarray) -> np.ndarray:
-        """`self(points).T @ target`, without whitening each row."""
-        target = target.astype(np.float32)
-        total = target.sum()
-        return (
-            np.concatenate([target @ bumps @ self.whiten, target @ points @ self.linear, [total]]) - total * self.centre
-        )
-
-    def bumps(self, points: np.ndarray) -> np.ndarray:
-        left, right = _factors(points @ self.stretch, self.centres)
-        bumps = np.empty((len(points), len(self.centres)), np.float32)
-        for start in range(0, len(points), _CACHED_ROWS):
-            block = np.matmul(left[start : start + _CACHED_ROWS], right, out=bumps[start : start + _CACHED_ROWS])
-            matern_of_squares(block.reshape(-1))
-        return bumps
-
-    def times(self, points: np.ndarray, weights: np.ndarray, bumps: np.ndarray) -> np.ndarray:
-        """`self(points) @ weights`, without whitening each row."""
-        of_bumps, of_point, constant = self._unwhitened(weights)
-        return bumps @ of_bumps + points @ of_point + constant
+    def folded(self, weights: np.ndarray) -> np.ndarray:
+        """The weights that give the same on `unwhitened` rows. The first axis is the functions'."""
+        flat, split = weights.reshape(len(weights), -1).astype(np.float32), self.whiten.shape[1]
+        parts = [self.whiten @ flat[:split], self.linear @ flat[split:-1], flat[-1:] - self.centre @ flat]
+        return np.vstack(parts).reshape(-1, *weights.shape[1:])
 
     def all_times(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        of_bumps, of_point, constant = self._unwhitened(weights)
-        return chunked(lambda some: self.bumps(some) @ of_bumps + some @ of_point + constant, points)
+        """`self(points) @ weights`."""
+        folded = self.folded(weights)
+        return chunked(lambda some: self.unwhitened(some) @ folded, points)
 
-    def _unwhitened(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        split, weights = self.whiten.shape[1], weights.astype(np.float32)
-        return self.whiten @ weights[:split], self.linear @ weights[split:-1], weights[-1] - self.centre @ weights
+    @cached_property
+    def _right_factor(self) -> np.ndarray:
+        return np.ascontiguousarray(np.pad(_right_factor(self.centres), ((0, 0), (0, len(self.linear) + 1))))
 
     def gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of `self(points) @ weights`, by row and coordinate."""
@@ -147,18 +146,17 @@ def gradient_outer(basis: Basis, points: np.ndarray, weights: Iterable[np.ndarra
     return sum((g.T.astype(float) @ g / len(g) for g in gradients), np.zeros(1))
 
 
-def _factors(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two matrices whose product is the squared distances."""
-    ones = np.ones((len(points), 1), points.dtype)
-    left = np.hstack([points, (points * points).sum(axis=1, keepdims=True), ones])
-    right = np.hstack(
-        [-2 * centres, np.ones((len(centres), 1), points.dtype), (centres * centres).sum(axis=1, keepdims=True)]
-    )
-    return left, np.ascontiguousarray(right.T)
+def _left_factor(points: np.ndarray) -> np.ndarray:
+    """Its product with `_right_factor` is the squared distances."""
+    return np.column_stack([points, np.einsum("nd,nd->n", points, points), np.ones(len(points), points.dtype)])
+
+
+def _right_factor(centres: np.ndarray) -> np.ndarray:
+    return np.vstack([-2 * centres.T, np.ones(len(centres), centres.dtype), np.einsum("nd,nd->n", centres, centres)])
 
 
 def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.abs(np.matmul(*_factors(points, centres))))
+    return np.sqrt(np.abs(_left_factor(points) @ _right_factor(centres)))
 
 
 def _spread_out(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

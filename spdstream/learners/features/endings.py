@@ -9,6 +9,7 @@ The action's effect through endings is then s ĉ, whose few weights pool the evi
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -23,6 +24,22 @@ _LEAST_CHANCE = 0.25  # of the discounts' variance; with less, s cannot be told 
 _MOST_SLOPES = 40
 _MOST_EFFECTS = 400
 _EARLY_ROWS = 30_000
+
+
+class Stakes(NamedTuple):
+    """In some states: s (rows,), and ĉ (rows, actions)."""
+
+    loss: np.ndarray
+    mean: np.ndarray
+
+    @property
+    def worth(self) -> np.ndarray:
+        """s ĉ, (rows, actions): what each action is worth by keeping the unit."""
+        return self.loss[:, None] * self.mean
+
+    def noise(self, rows: Design) -> np.ndarray:
+        """s (c − ĉ), by row."""
+        return self.loss * (rows.discount - rows.taken(self.mean))
 
 
 @dataclass(frozen=True)
@@ -46,21 +63,11 @@ class Endings:
 
     def residual(self, rows: Design) -> np.ndarray:
         """c − ĉ, by row."""
-        return rows.discount - rows.taken(self._by_action(rows.point)[1])
-
-    def noise(self, rows: Design) -> np.ndarray:
-        """s (c − ĉ), by row."""
-        loss, mean = self._by_action(rows.point)
-        return loss * (rows.discount - rows.taken(mean))
-
-    def worth(self, point: np.ndarray) -> np.ndarray:
-        """s ĉ, (rows, actions): what each action is worth by keeping the unit."""
-        loss, mean = self._by_action(point)
-        return loss[:, None] * mean
+        return rows.discount - rows.taken(self.stakes(rows.point).mean)
 
     def reward_errors(self, rows: Design) -> np.ndarray:
         """How far the corrected rewards may be off, (rows, draws)."""
-        loss, mean = self._by_action(rows.point)
+        loss, mean = self.stakes(rows.point)
         slope = loss * rows.taken(mean) * (1 - rows.taken(mean) / self.ceiling)
         draws = self.draws.astype(np.float32)
         return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
@@ -72,12 +79,11 @@ class Endings:
         gram = functions.T @ functions + 1e-3 * np.eye(functions.shape[1])
         return replace(self, loss=np.linalg.solve(gram, functions.T @ (constant + slope * value[:10_000])))
 
-    def _by_action(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """s (rows,) and ĉ (rows, actions)."""
+    def stakes(self, point: np.ndarray) -> Stakes:
         split = len(self.loss)
         loss, main = self.phi.all_times(point, np.column_stack([self.loss, self.weights[:split]])).T
         effects = self.psi.all_times(point, (self.codes @ self.weights[split:].reshape(self.codes.shape[1], -1)).T)
-        return loss, np.float32(self.ceiling) * expit(main[:, None] + effects)
+        return Stakes(loss, np.float32(self.ceiling) * expit(main[:, None] + effects))
 
 
 def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: Endings | None = None) -> bool:

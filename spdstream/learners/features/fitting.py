@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -17,14 +18,15 @@ from spdstream.learners.features.pessimism import Edges
 from spdstream.learners.features.ranges import Bound, bounds_of
 from spdstream.learners.features.relevance import effect_gradients, first_metrics, moved_coordinates, next_metrics
 from spdstream.learners.features.ridge import Ridge
-from spdstream.learners.features.rounds import DRAWS, RoundSetup, WarmStart, run_round
+from spdstream.learners.features.rounds import DRAWS, Round, RoundSetup, WarmStart, run_round
 from spdstream.learners.features.rows import Design, chunked, chunks, crossed
 from spdstream.runtime.allocator import release_freed_memory
 
 Progress = Callable[[float], None]  # hears the share that is done, and may raise to stop the fit
 
 LEAST_ROWS = 50
-_ROUNDS, _FULL_ROUNDS, _EARLY_ROWS = 5, 2, 25_000
+_ROUNDS, _EARLY_ROWS = 5, 25_000
+_STEADY = 1.05  # times the last round's errors
 _MOST_EFFECTS = 900
 _MOST_CELLS = 50_000_000  # rows times bumps
 _LEAST_RANDOM_ACTIONS = 10
@@ -147,7 +149,7 @@ def fit_model(
     With `denoise`, endings and quiet pathways get models of their own.
     """
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
-    parts = [early] * (rounds - _FULL_ROUNDS) + [rows] * _FULL_ROUNDS
+    parts = [early] * (rounds - 2) + [rows[: max(len(rows) // 2, _EARLY_ROWS)], rows]
     metrics, moved = first_metrics(early, codes), moved_coordinates(rows, codes)
     model, endings = None, None
     level = early.reward.mean() / (1 - early.discount.mean())  # the best constant value
@@ -170,19 +172,14 @@ def fit_model(
         phi, psi = metrics.bases(part.point, bumps, functions, rng)
         sequential = bool(objective.gamma or objective.look_ahead)
         edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential))
-        setup = RoundSetup(phi, psi, codes, edges, endings, moved if denoise else None)
-        # A round that diverges is tried again under a heavier ridge, and then left out.
-        for heavier in (1, 30, 1000):
-            try:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    found = run_round(part, setup, objective, warm_start, ridge_multiplier * heavier)
-                    _check_round(found[0], found[2], warm_start if model else None, part, found[1])
-            except (Diverged, np.linalg.LinAlgError):
-                if model is None and heavier == 1000:
-                    raise
-            else:
-                model, objective, warm_start = found
-                break
+        scaled = model.variance_scaled if model and len(part) > len(early) else None  # the early rows have decided
+        setup = RoundSetup(phi, psi, codes, edges, endings, moved if denoise else None, scaled)
+        run = partial(run_round, part, setup, objective, warm_start)
+        try:
+            model, objective, warm_start = _steadiest_round(run, part, warm_start if model else None, ridge_multiplier)
+        except Diverged:  # the round is left out
+            if model is None:
+                raise
         release_freed_memory()
         metrics = next_metrics(model, part, codes, warm_start.error)
     assert model is not None
@@ -200,12 +197,32 @@ def check_box(value: np.ndarray, rows: Design, objective: Objective) -> None:
         raise Diverged("its values left the range that the rewards allow")
 
 
-def _check_round(
-    model: LinearModel, warm_start: WarmStart, before: WarmStart | None, rows: Design, objective: Objective
-) -> None:
-    check_box(model.phi.all_times(rows.point[:5000], model.w), rows, objective)
-    if not np.abs(warm_start.error).mean() < (2 * np.abs(before.error).mean() + 0.05 if before else np.inf):
-        raise Diverged("its errors grew")
+def _steadiest_round(
+    run: Callable[[float], Round], rows: Design, before: WarmStart | None, ridge_multiplier: float
+) -> Round:
+    """Errors that grow may mean that the values feed on their own extrapolation, so a heavier ridge is tried.
+
+    But a flatter value has smaller errors too, without being right. So they must also fall beside the value's spread.
+    """
+    usual = float(np.abs(before.error).mean()) if before else np.inf
+    best, least, least_share, cause = None, 2 * usual + 0.05, np.inf, "its errors grew"
+    for heavier in (1, 30, 1000):
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                model, objective, after = found = run(ridge_multiplier * heavier)
+                check_box(value := model.phi.all_times(rows.point[:5000], model.w), rows, objective)
+        except (Diverged, np.linalg.LinAlgError) as error:
+            cause = str(error)
+            continue
+        size = float(np.abs(after.error).mean())
+        share = size / (float(value.std()) + 1e-9)
+        if improved := size < least and share < least_share:
+            best, least, least_share = found, size, share
+        if best and (not improved or least <= _STEADY * usual + 0.002):
+            break
+    if best is None:
+        raise Diverged(cause)
+    return best
 
 
 def _checked(model: LinearModel, taught: Design, unseen: Design, objective: Objective) -> float:
@@ -226,7 +243,8 @@ def _carried_over(earlier: FittedModel, fit: FittedModel, log: Log, growth: floa
     assert old is not None and new is not None
     before, now = old.view(earlier.embedding(log.state), rows.propensity), new.view(rows.point, rows.propensity)
     units, share = earlier.scale / fit.scale, 1 - 1 / growth
-    values, effects = chunked(new.phi, rows.point), chunked(new.effects, rows.point, now.spread)
+    values = chunked(new.phi, rows.point)
+    effects = chunked(lambda *row: new.psi.whitened(new.effects(*row)), rows.point, now.spread)
     w = new.w + share * _nearest([(values, units * before.value - now.value)])
     action_residual, change = rows.action_residual(new.codes), units * before.advantage - now.advantage
     target = rows.taken(change) - np.einsum("na,na->n", rows.recorded_propensity, change)

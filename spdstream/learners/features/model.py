@@ -6,7 +6,8 @@ v(x)    = φ(x)·w                                      the value
 τ(x,a)  = Σ_k (code(a) − E_b code)_k ψ(x)·θ_k         an action's advantage over the logged behaviour b
 π(a|x)  ∝ b(a|x) exp((τ(x,a) − c·se(x,a)) / T)        the policy
 ρ(x,a)  = Σ π (τ − c·se) − τ(x,a)                     what the logged action gave up
-δ       = r + ρ + γ v(x') − v(x)                      the error that both steps reduce
+u(x)    = φ(x)·doubt                                  a penalty where rows are few, and v is a guess
+δ       = r + ρ − u(x) + γ v(x') − v(x)               the error that both steps reduce
 
 This is advantage learning with a lower confidence bound: τ is fitted as in the R-learner, and v by least-squares TD.
 """
@@ -18,7 +19,7 @@ import numpy as np
 
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.bases import Basis
-from spdstream.learners.features.endings import Endings
+from spdstream.learners.features.endings import Endings, Stakes
 from spdstream.learners.features.pessimism import Edges, pessimism
 from spdstream.learners.features.rows import Design, chunks
 from spdstream.runtime.threads import in_parallel
@@ -52,6 +53,7 @@ class View(NamedTuple):
     error           (rows, actions)   τ's standard error, times the pessimism
     spread          (rows,)           δ's standard deviation, relative to the usual
     density_ratio   (rows,)           the policy's occupancy over the log's density
+    penalty         (rows,)           u
     """
 
     value: np.ndarray
@@ -59,6 +61,7 @@ class View(NamedTuple):
     error: np.ndarray
     spread: np.ndarray
     density_ratio: np.ndarray
+    penalty: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class LinearModel:
     draws       (ψ, codes, draws)   errors of θ, from the posterior
     noise       (φ,)                weights for δ's variance over its mean
     occupancy   (φ,)                weights for the density ratio, the dual variable
+    doubt       (φ,)                weights for u, which older fits lack
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
     evidence in the weights, over the evidence in the sample that `flow` and `gram` came from.
@@ -110,6 +114,7 @@ class LinearModel:
     gram: Preconditioner
     growth: float = 1.0
     endings: Endings | None = None
+    doubt: np.ndarray | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
         views = in_parallel(lambda part: self._view(point[part], propensity[part])[0], chunks(len(point)))
@@ -121,7 +126,7 @@ class LinearModel:
             view.advantage
         )
         later = rows.discount * self.phi.all_times(rows.next_point, self.w) if rows.discount.any() else 0.0
-        return regret, rows.reward + regret + later - view.value
+        return regret, rows.reward + regret - view.penalty + later - view.value
 
     def stepped(self, rows: Design, objective: Objective, growth: float) -> tuple["LinearModel", np.ndarray]:
         """The model after one step on a few rows, and their errors δ in spreads.
@@ -129,50 +134,51 @@ class LinearModel:
         w += (g · flow + ridge)⁻¹ Pᵀδ and θ += (g · gram + ridge)⁻¹ Zᵀδ, with P the rows' φ and Z their
         action residuals times ψ.
         """
-        view, bumps, effects = self._view(rows.point, rows.propensity)
+        view, values, effects, stakes = self._view(rows.point, rows.propensity)
         error = plain_error = self.errors(rows, view, objective)[1] / view.spread
-        if self.endings is not None:
+        if stakes is not None:
             # The model of endings learns nothing from steps, so it yields as they outgrow its sample.
-            error = plain_error - min(2 / growth, 1) * self.endings.noise(rows) / view.spread
+            error = plain_error - min(2 / growth, 1) * stakes.noise(rows) / view.spread
         flow, gram = self.flow.at(growth), self.gram.at(growth)
         action_residual = rows.action_residual(self.codes) / view.spread[:, None]
-        weighted = error * rows.weight
-        w_move = flow.times(self.phi.moments(rows.point, weighted, bumps), growth)
-        theta_move = gram.times((action_residual * weighted.astype(np.float32)[:, None]).T @ effects, growth).reshape(
-            self.theta.shape
-        )
+        weighted = (error * rows.weight).astype(np.float32)
+        w_move = flow.times(self.phi.whitened(weighted[None] @ values), growth)
+        theta_moments = self.psi.whitened((action_residual * weighted[:, None]).T @ effects)
+        theta_move = gram.times(theta_moments, growth).reshape(self.theta.shape)
         # Rows that crowd into a corner of the sample would overshoot.
         root = np.sqrt(view.spread)
-        w = self.w + w_move * _pace(error * root, self.phi.times(rows.point, w_move, bumps) / root, rows.weight)
-        theta = self.theta + theta_move * _pace(
-            error, np.einsum("nk,nk->n", action_residual, effects @ theta_move.T.astype(np.float32)), rows.weight
-        )
+        w_pace = _pace(error * root, values @ self.phi.folded(w_move) / root, rows.weight)
+        theta_change = np.einsum("nk,nk->n", action_residual, effects @ self.psi.folded(theta_move.T))
+        w, theta = self.w + w_pace * w_move, self.theta + _pace(error, theta_change, rows.weight) * theta_move
         return replace(self, w=w, theta=theta, flow=flow, gram=gram, growth=growth), plain_error
 
     def effects(self, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        return self.psi(point) * spread[:, None] if self.variance_scaled else self.psi(point)
+        """ψ, unwhitened."""
+        effects = self.psi.unwhitened(point)
+        return np.multiply(effects, spread[:, None], out=effects) if self.variance_scaled else effects
 
     def posterior_errors(self, point: np.ndarray, propensity: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Errors of τ from the posterior, by row, action and draw."""
-        return self._shrinkage * error_draws(self.effects(point, spread), self.codes, self.draws, propensity)
+        draws = self._shrinkage * self.psi.folded(self.draws)
+        return error_draws(self.effects(point, spread), self.codes, draws, propensity)
 
     @property
     def _shrinkage(self) -> np.float32:
         return np.float32(self.growth**-_ERROR_DECAY)
 
-    def _view(self, point: np.ndarray, propensity: np.ndarray) -> tuple[View, np.ndarray, np.ndarray]:
-        bumps = self.phi.bumps(point)
-        value, variance, density_ratio = self.phi.times(
-            point, np.column_stack([self.w, self.noise, self.occupancy]), bumps
-        ).T
+    def _view(self, point: np.ndarray, propensity: np.ndarray) -> tuple[View, np.ndarray, np.ndarray, Stakes | None]:
+        """Also φ and ψ, unwhitened, and what the model of endings says."""
+        values, doubt = self.phi.unwhitened(point), 0 * self.w if self.doubt is None else self._shrinkage * self.doubt
+        weights = self.phi.folded(np.column_stack([self.w, self.noise, self.occupancy, doubt]))
+        value, variance, density_ratio, penalty = (values @ weights).T
         spread = spread_of(variance)
-        effects = self.effects(point, spread)
-        advantage = advantages(effects, self.codes, self.theta, propensity)
-        if self.endings is not None:
-            advantage += centred(self.endings.worth(point), propensity)
-        error = self._shrinkage * standard_errors(effects, self.codes, self.draws, propensity)
+        effects, stakes = self.effects(point, spread), self.endings.stakes(point) if self.endings else None
+        advantage = advantages(effects, self.codes, self.psi.folded(self.theta.T).T, propensity)
+        if stakes is not None:
+            advantage += centred(stakes.worth, propensity)
+        error = self._shrinkage * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
         error *= pessimism(density_ratio, self.edges.thinness(point) / self.growth, self.endings is not None)
-        return View(value, advantage, error, spread, density_ratio), bumps, effects
+        return View(value, advantage, error, spread, density_ratio, penalty), values, effects, stakes
 
 
 def _pace(error: np.ndarray, change: np.ndarray, weight: np.ndarray) -> float:

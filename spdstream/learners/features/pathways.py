@@ -45,12 +45,12 @@ class Pathways:
             return Prior(mean, draws)
         rng, ridge, scales = np.random.default_rng(3), copy(policy.ridge), policy.scales[:, None]
         for columns in self._parts(value, np.column_stack([w, w_draws])):
-            target, theta = columns[:, 0], np.zeros(len(mean))
-            for _ in range(3):  # the state's own part and the action's, in turn
-                rest = target - policy.at(theta)
+            target = rest = columns[:, 0]
+            for turn in (1, 2):  # the state's own part, and then the action's
                 baseline = value.at(value.regression(rest))
                 own_noise = noise_variance(rest - baseline, policy.weight, self.rows)
                 theta = policy.scales * ridge.fit(policy.scales * policy.moments(target - baseline), own_noise)
+                rest = target - policy.at(theta) if turn == 1 else rest
             if own_noise < _QUIET * noise:
                 moments = ridge.moment_draws(own_noise, draws.shape[1], rng)
                 if columns.shape[1] > 1:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _EDGE_ROWS = 100  # with this many rows further out, caution doubles
-_POOLED = 0.4
+POOLED = 0.4
 
 
 def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> np.ndarray:
@@ -18,7 +18,7 @@ def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> 
     Errors that are `pooled`, as those of the model of endings are, tilt all states alike and pick fewer false winners.
     """
     return (
-        (_POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * thinness)
+        (POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * thinness)
     ).astype(np.float32)[:, None]
 
 

@@ -10,6 +10,7 @@ from spdstream.learners.features.rows import Design
 
 _FEW_COORDINATES = 24
 _MOVED = 0.05  # of a change's variance
+_IN_THE_VALUE = 0.2  # a moved coordinate's least weight there; with more, the value's slope along it fits noise
 
 
 class Metrics(NamedTuple):
@@ -41,7 +42,7 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
         effect += effect_gradients(model, rows.point)
     # The old rule may seldom raise a field, such as recent offers, that the new policy would live at the top of.
     moved = moved_coordinates(rows, codes)
-    of_value, own = Metric.from_gradients(value, moved), Metric.from_gradients(effect, moved)
+    of_value, own = Metric.from_gradients(value, moved, _IN_THE_VALUE), Metric.from_gradients(effect, moved)
     return Metrics(of_value, Metric((own.matrix + of_value.matrix) / 2, own.slopes))
 
 
@@ -50,8 +51,8 @@ def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
     outer = gradient_outer(model.psi, points, model.theta)
     if model.endings is not None:  # by finite differences, along each coordinate alone
         some, steps = points[:300], 0.05 * np.eye(points.shape[1], dtype=np.float32)
-        worth = model.endings.worth(some)
-        changes = [(model.endings.worth(some + step) - worth).var(axis=1).mean() for step in steps]
+        worth = model.endings.stakes(some).worth
+        changes = [(model.endings.stakes(some + step).worth - worth).var(axis=1).mean() for step in steps]
         outer += np.diag(changes) * len(model.codes) / 0.05**2
     return outer
 

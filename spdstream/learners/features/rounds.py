@@ -19,13 +19,15 @@ from spdstream.learners.features.model import (
     standard_errors,
 )
 from spdstream.learners.features.pathways import Pathways, Prior
-from spdstream.learners.features.pessimism import Edges, pessimism
+from spdstream.learners.features.pessimism import POOLED, Edges, pessimism
 from spdstream.learners.features.rows import Design, chunked, summed
 from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps, noise_variance
 
-_STEPS = 10
+_STEPS, _WARM_STEPS = 10, 6
+_MANY_ROWS = 30_000  # such a round follows several on fewer rows, and so starts near its answer
 DRAWS = 24
 _DAMPING = 0.1
+_MOST_DOUBT = 0.15  # of δ's spread. It is a nudge back to the log, and more would spoil the values of rare states.
 
 
 class WarmStart(NamedTuple):
@@ -34,6 +36,9 @@ class WarmStart(NamedTuple):
     regret: np.ndarray
     error: np.ndarray
     density_ratio: np.ndarray
+
+
+Round = tuple[LinearModel, Objective, WarmStart]
 
 
 class RoundSetup(NamedTuple):
@@ -45,41 +50,43 @@ class RoundSetup(NamedTuple):
     edges: Edges
     endings: Endings | None
     moved: np.ndarray | None
+    variance_scaled: bool | None = None
 
 
-def run_round(
-    rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float
-) -> tuple[LinearModel, Objective, WarmStart]:
+def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float) -> Round:
     """`ridge_multiplier` multiplies the value's penalty. With a model of endings, θ fits only what that leaves of τ."""
-    phi, psi, codes, edges, endings, moved = setup
+    phi, psi, codes, edges, endings, moved, variance_scaled = setup
     regret, error, density_ratio = last
     through_endings = np.zeros(rows.propensity.shape, np.float32)
     ending_noise, reward_errors = np.zeros(len(rows)), None
     if endings is not None:
-        through_endings = centred(endings.worth(rows.point), rows.propensity)
-        ending_noise, reward_errors = endings.noise(rows), endings.reward_errors(rows)
+        stakes = endings.stakes(rows.point)
+        through_endings = centred(stakes.worth, rows.propensity)
+        ending_noise, reward_errors = stakes.noise(rows), endings.reward_errors(rows)
     explained = rows.taken(centred(through_endings, rows.recorded_propensity))
     pathways = Pathways(rows, moved, ending_noise, explained)
     rows, error = replace(rows, reward=rows.reward - ending_noise), error - ending_noise
 
     value = ValueStep(rows, phi, error, ridge_multiplier)
-    policy_step = PolicyStep(rows, psi, codes, value, error - regret - explained)
+    policy_step = PolicyStep(rows, psi, codes, value, error - regret - explained, variance_scaled)
     error = both_steps(value, policy_step, regret, error, explained)
     gain = value.at(value.regression(regret))  # the policy's advantage over b
     occupancy = value.regression(density_ratio)
     thinness = edges.thinness(rows.point)
-    pace, last_change = 0.35, np.inf
-    for step in range(_STEPS):
+    doubt = _doubt(value, error, rows) * objective.caution * (POOLED if endings else 1)
+    penalty = value.at(doubt)
+    pace, last_change, steps = 0.35, np.inf, _STEPS if len(rows) < _MANY_ROWS else _WARM_STEPS
+    for step in range(steps):
         # 1. The value, then the advantages and their errors.
-        w = value.solve(regret, error)
-        noise, renews = noise_variance(error, policy_step.weight, rows), step in (0, _STEPS // 2)
-        if renews:
+        w = value.solve(regret - penalty, error)
+        noise = noise_variance(error, policy_step.weight, rows)
+        if step == 0:
             rng = np.random.default_rng(1)
             w_draws = _value_draws(value, error, rows, reward_errors, rng)
             prior = pathways.prior(value, policy_step, w, w_draws, noise)
-        theta = policy_step.fit(rows.reward + gain - explained, w, noise, prior.mean)
-        if renews:
-            draws = _policy_draws(policy_step, noise, w_draws, prior, reward_errors, rng)
+        theta = policy_step.fit(rows.reward + gain - penalty - explained, w, noise, prior.mean)
+        if step in (0, steps // 2):
+            draws = _policy_draws(policy_step, noise, w_draws, prior, reward_errors, np.random.default_rng(2))
             plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.propensity)
         advantage = through_endings + advantages(policy_step.effects, codes, theta, rows.propensity)
         pessimistic_error = plain * pessimism(density_ratio, thinness, endings is not None)
@@ -98,8 +105,8 @@ def run_round(
         regret = regret + pace * move
         gain = gain + pace * (best - gain)
         if step == 0:
-            error = value.errors(w, regret)
-    w, unset = value.solve(regret, error), np.zeros(0)
+            error = value.errors(w, regret - penalty)
+    w, unset = value.solve(regret - penalty, error), np.zeros(0)
     # Where few rows lie, the sample's flow may even have the wrong sign, so later steps are damped.
     flow = Preconditioner(value.flow + _DAMPING * value.gram, value.penalties, unset)
     gram = Preconditioner(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
@@ -117,8 +124,19 @@ def run_round(
         flow,
         gram,
         endings=endings,
+        doubt=doubt,
     )
-    return model, objective, WarmStart(regret, value.errors(w, regret), density_ratio)
+    return model, objective, WarmStart(regret, value.errors(w, regret - penalty), density_ratio)
+
+
+def _doubt(value: ValueStep, error: np.ndarray, rows: Design) -> np.ndarray:
+    """Weights on φ for the standard error of a state's Bellman backup, less its mean over the log."""
+    if not rows.discount.any():
+        return np.zeros(len(value.gram))
+    moments = value.ridge.moment_draws(noise_variance(error, value.weight, rows), DRAWS, np.random.default_rng(5))
+    standard_error = np.sqrt((value.at(value.ridge.solve(moments)) ** 2).mean(axis=1))
+    standard_error = standard_error.clip(max=_MOST_DOUBT * error.std())
+    return value.regression(standard_error - standard_error.mean())
 
 
 def _value_draws(

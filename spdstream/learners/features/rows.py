@@ -1,5 +1,6 @@
 """Transitions as numbers, ready for any bases."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 
@@ -93,12 +94,16 @@ def chunks(rows: int, size: int = CHUNK) -> list[slice]:
 
 def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray, size: int = CHUNK) -> np.ndarray:
     """`function(*arrays)`, without holding its intermediate results for all rows at once."""
-    result, parts = None, chunks(len(arrays[0]), size)
-    for part, piece in zip(parts, in_parallel(lambda part: function(*(a[part] for a in arrays)), parts), strict=True):
-        if result is None:
-            result = np.empty((len(arrays[0]), *piece.shape[1:]), piece.dtype)
-        result[part] = piece
-    assert result is not None
+    first = function(*(array[:size] for array in arrays))
+    if len(arrays[0]) <= size:
+        return first
+    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
+    result[:size] = first
+
+    def fill(part: slice) -> None:
+        result[part] = function(*(array[part] for array in arrays))
+
+    deque(in_parallel(fill, chunks(len(result), size)[1:]), maxlen=0)
     return result
 
 

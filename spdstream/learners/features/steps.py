@@ -13,7 +13,7 @@ from scipy.linalg import lu_factor, lu_solve
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.model import spread_of
 from spdstream.learners.features.ridge import Ridge, group_scales
-from spdstream.learners.features.rows import LONG_CHUNK, Design, chunked, crossed, summed
+from spdstream.learners.features.rows import CHUNK, LONG_CHUNK, Design, chunked, crossed, summed
 
 _LEAST_NOISE = 1e-6  # of rewards whose spread is 1
 _ROWS_TO_CHOOSE = 25_000  # whether ψ is scaled
@@ -26,9 +26,9 @@ class ValueStep:
 
     def __init__(self, rows: Design, phi: Basis, error: np.ndarray, ridge_multiplier: float = 1.0) -> None:
         self._rows, self._ridge_multiplier = rows, ridge_multiplier
-        self.values = chunked(phi, rows.point)
-        self.phi = phi.centred(np.append(self.values[:, :-1].mean(axis=0, dtype=float), 0).astype(np.float32))
-        self.values -= self.phi.centre
+        centre = phi(rows.point[:CHUNK]).mean(axis=0)
+        self.phi = phi.centred(np.append(centre[:-1], np.float32(0)))
+        self.values = chunked(self.phi, rows.point)
         self._weigh(rows.weight)
         squares = error**2
         excess = squares / squares.mean() - 1 if squares.mean() > _LEAST_NOISE else 0 * squares
@@ -41,7 +41,10 @@ class ValueStep:
         return self.values[part] * self.weight[part, None]
 
     def drop(self, part: slice) -> np.ndarray:
-        """Some rows of P − γP'."""
+        """Some rows of P − γP'.
+
+        Whitening their moments instead would be less work, but in single precision it spoils the values of rare states.
+        """
         if not self._rows.discount.any():
             return self.values[part]
         later = self.phi(self._rows.next_point[part])
@@ -85,16 +88,26 @@ class ValueStep:
 class PolicyStep:
     """The R-learner: regresses δ on the action's residual, so that nothing foreseeable can pass for an effect.
 
-    The evidence in `target` chooses whether ψ is `variance_scaled`. `coupling` is Zᵀ(P − γP'), which `both_steps` sets.
+    Unless it is given, the evidence in `target` chooses whether ψ is `variance_scaled`. `coupling` is Zᵀ(P − γP'),
+    which `both_steps` sets.
     """
 
     coupling: np.ndarray
 
-    def __init__(self, rows: Design, psi: Basis, codes: np.ndarray, value: ValueStep, target: np.ndarray) -> None:
+    def __init__(
+        self,
+        rows: Design,
+        psi: Basis,
+        codes: np.ndarray,
+        value: ValueStep,
+        target: np.ndarray,
+        variance_scaled: bool | None = None,
+    ) -> None:
         self._rows, self._parts = rows, psi.parts
         self._action_residual, self.weight = rows.action_residual(codes), rows.weight / value.spread**2
         self.effects = chunked(psi, rows.point)
-        self.variance_scaled, gram = self._scaling(value, target) if np.ptp(value.spread) > 0.05 else (False, None)
+        is_open = variance_scaled is None and np.ptp(value.spread) > 0.05
+        self.variance_scaled, gram = self._scaling(value, target) if is_open else (bool(variance_scaled), None)
         if self.variance_scaled:
             self.effects *= value.spread[:, None]
         self.gram = self._gram(np.ones(len(rows), np.float32)) if gram is None or len(rows) > _ROWS_TO_CHOOSE else gram
