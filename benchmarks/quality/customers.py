@@ -33,7 +33,10 @@ def churn():
 
 
 def neglect():
-    table(["System", "Gap left", "Worst run"], [["Neglect", *summary(gaps(worlds.neglect(), 10_000, range(20)))]])
+    """Logs that hide what happens beyond their range."""
+    cases = (worlds.neglect(), range(20)), (worlds.drifting_stock(), SEEDS)
+    rows = ([world.name.capitalize(), *summary(gaps(world, 10_000, seeds))] for world, seeds in cases)
+    table(["System", "Gap left", "Worst run"], rows)
 
 
 def fitted_visits(world, seed):

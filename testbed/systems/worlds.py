@@ -285,5 +285,29 @@ def neglect(parts=3, top=12, limit=4):
     )
 
 
+def drifting_stock():
+    """Ordering the mean demand is nearly right all over the log, but then the stock drifts up, and out of it.
+
+    Each field stays in range for long, as every run starts on a full shelf. It is their sum that the log bounds.
+    """
+
+    def step(s, a):
+        for p, demand in counts(4, 12):
+            left = np.maximum(s.stock - demand, 0)
+            moved = {"stock": left + s.due_1, "due_1": s.due_2, "due_2": s.due_3, "due_3": a}
+            yield p, moved, -left - 12 * np.maximum(demand - s.stock, 0), False
+
+    return World(
+        "drifting stock",
+        {"stock": (45, "whole")} | dict.fromkeys(("due_1", "due_2", "due_3"), (9, "whole")),
+        9,
+        0.97,
+        step,
+        lambda s: np.clip(20 - s.stock - s.due_1 - s.due_2 - s.due_3, 0, 8),
+        lambda s: (s.stock == 26) * (s.due_1 + s.due_2 + s.due_3 == 0),
+        ordered=True,
+    )
+
+
 def published():
     return [retention, lost_sales, maintenance, markdown, battery, hill_car, fishery]

@@ -14,7 +14,8 @@ from spdstream.learners.features.cuts import by_action, rule_places
 from spdstream.learners.features.estimates import Estimates
 from spdstream.learners.features.fence import tried_nearby
 from spdstream.learners.features.fitting import FittedModel, Progress
-from spdstream.learners.features.log import Log
+from spdstream.learners.features.log import Log, join_logs
+from spdstream.learners.features.rollouts import imagined_rows
 from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.steadiness import head_start, unless_within_noise
 from spdstream.learners.features.structure import Structure
@@ -22,6 +23,7 @@ from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Choice, Entry
 
 _MOST_ROWS = 60_000
+_IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
 _PRICED_CELLS = 12_000  # rows times actions
 
 
@@ -42,8 +44,11 @@ def distil(
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
     log = log.under(fit.actions)
     whole, log = log, fit.thinned(log)[:_MOST_ROWS]
+    real = len(log)
+    log = join_logs([log, *imagined_rows(fit, log, settings.max_rules, lambda: progress(0.95))])
     rows = fit.rows(log)
     estimates = Estimates.of(fit, log.state, rows, lambda: progress(0.95))
+    estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
     menu = _Menu(fit.actions, settings)
     prices = _prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
@@ -106,7 +111,7 @@ def distil(
             ranks = zip(menu.widened((scores[place] - charge) * fit.scale), menu.widened(open_to[place]), strict=True)
             ranking = tuple(_short(score) if tried else None for score, tried in ranks)
             optimistic = tuple(menu.widened(thompson[place]).round(4).tolist())
-            gain = None if doubtful[place] else _short(gains[place])
+            gain = None if doubtful[place] or not logged[place].any() else _short(gains[place])
             entry = replace(entry, scores=ranking, gain=gain, optimistic=optimistic)
         entries.append(entry)
     overall = menu.served(logged.sum(axis=0, keepdims=True) / logged.sum(), np.ones((1, len(fit.actions)), bool))[0]

@@ -56,6 +56,13 @@ class Structure:
         search.round_thresholds(root, [cut.roundness for cut in cuts], _ROUNDING * allowance)
         return _as_splits(root, cuts)
 
+    def pilot(self, fields: list[str], most: int) -> Callable[[Frame], np.ndarray]:
+        """A tree that is quick to find, as the number of the action that it takes in each state."""
+        cuts = [cut for field in fields for cut in cuts_of(self._states, field)]
+        splits = _as_splits(self._search(cuts).rough(most), cuts) if cuts else ()
+        actions = self._rule_actions(splits)
+        return lambda states: actions[rule_places(splits, states)]
+
     def lost_without(self, splits: Splits, chosen: np.ndarray) -> dict[str, float]:
         """By field, the worth that is lost when its values are dealt to other rows. `chosen` is (rules, actions)."""
         states = self._states[:10_000].under(tuple(dict.fromkeys(split.field for split in splits)))

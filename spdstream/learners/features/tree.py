@@ -78,6 +78,13 @@ class TreeSearch:
         self._prune(root, most)
         return root
 
+    def rough(self, most: int) -> Node:
+        root = Node(np.arange(len(self._bins)))
+        self._grow(root, 2 * most)
+        self._prune(root, most)
+        self._choose_again(root)
+        return root
+
     def smallest(self, root: Node, target: float, most: int, tick: Callable[[], None]) -> Node:
         """Changes `root` into as small a tree as it can find whose `worth` reaches the target."""
         if self.worth(root) < target:
