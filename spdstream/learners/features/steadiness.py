@@ -7,7 +7,7 @@ from spdstream.learners.features.log import Log
 from spdstream.learners.features.rows import Design
 from spdstream.policy.snapshot import Snapshot
 
-_HEAD_START = 0.4  # standard errors
+_HEAD_START = 1.0  # standard errors
 
 
 def head_start(served: Snapshot | None, log: Log, rows: Design, scores: np.ndarray, errors: np.ndarray) -> np.ndarray:
