@@ -3,6 +3,7 @@
 Several draw from NumPy's global generator, so only one may be stepped at a time.
 """
 
+import functools
 import importlib.util
 import itertools
 import random
@@ -16,6 +17,7 @@ np.Inf = np.inf  # noqa: NPY201
 np.issubsctype = lambda a, b: np.issubdtype(getattr(a, "dtype", a), b)  # noqa: NPY201
 
 
+@functools.cache
 def skip_init(package, *inner):
     """Registers packages without running their `__init__`, which would import TensorFlow and the like."""
     (folder,) = importlib.util.find_spec(package).submodule_search_locations
