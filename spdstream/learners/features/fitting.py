@@ -171,7 +171,7 @@ def fit_model(
         functions = min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part))
         phi, psi = metrics.bases(part.point, bumps, functions, rng)
         sequential = bool(objective.gamma or objective.look_ahead)
-        edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential))
+        edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential), moved)
         scaled = model.variance_scaled if model and len(part) > len(early) else None  # the early rows have decided
         setup = RoundSetup(phi, psi, codes, edges, endings, moved if denoise else None, scaled)
         run = partial(run_round, part, setup, objective, warm_start)

@@ -10,6 +10,7 @@ import numpy as np
 
 _EDGE_ROWS = 100  # with this many rows further out, caution doubles
 POOLED = 0.4
+_NARROW, _MOST_NARROW = 0.5, 3  # a share of the variance, and a number of directions
 
 
 def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> np.ndarray:
@@ -24,23 +25,43 @@ def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> 
 
 @dataclass(frozen=True)
 class Edges:
-    """The log's range along some coordinates. `depths` is by coordinate, side, and each of `ranks` from that side."""
+    """The log's range along some coordinates, and then along the `narrow` combinations of them, as columns.
+
+    A rule that orders up to a level keeps a sum of fields in a narrow range, which a policy can leave while each field
+    stays in its own. `depths` is by direction, side, and each of `ranks` from that side.
+    """
 
     coordinates: np.ndarray
     ranks: np.ndarray
     depths: np.ndarray
+    narrow: np.ndarray | None = None
 
     @classmethod
-    def of(cls, points: np.ndarray, coordinates: np.ndarray) -> "Edges":
-        middle = max(len(points) // 2, 1)
+    def of(cls, points: np.ndarray, coordinates: np.ndarray, moved: np.ndarray) -> "Edges":
+        """Only a combination that holds a `moved` coordinate can be driven."""
+        middle, some = max(len(points) // 2, 1), points[:, coordinates]
         ranks = np.unique(np.geomspace(min(10, middle), middle, 16).round().astype(np.int64))
-        ordered = np.sort(points[:, coordinates].T)
-        return cls(coordinates, ranks, np.stack([ordered[:, ranks - 1], -ordered[:, -ranks]], axis=1))
+        narrow = _narrow_directions(some[:20_000], np.isin(coordinates, moved))
+        ordered = np.sort(np.hstack([some, some @ narrow]).T)
+        return cls(coordinates, ranks, np.stack([ordered[:, ranks - 1], -ordered[:, -ranks]], axis=1), narrow)
 
     def thinness(self, points: np.ndarray) -> np.ndarray:
         """One over the number of logged rows that lie as far out as each point."""
         beyond, ranks = np.full(len(points), np.inf), np.append(self.ranks, np.inf)
-        for coordinate, sides in zip(self.coordinates.tolist(), self.depths, strict=True):
+        some = points[:, self.coordinates]
+        along = some if self.narrow is None else np.hstack([some, some @ self.narrow])
+        for column, sides in zip(along.T, self.depths, strict=True):
             for sign, depths in zip((1, -1), sides, strict=True):
-                beyond = np.minimum(beyond, ranks[np.searchsorted(depths, sign * points[:, coordinate], "right")])
+                beyond = np.minimum(beyond, ranks[np.searchsorted(depths, sign * column, "right")])
         return 1 / beyond
+
+
+def _narrow_directions(points: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """The principal components that vary far less than independent fields would, but do vary."""
+    if not moved.any():
+        return np.zeros((len(moved), 0), np.float32)
+    spread = points.std(axis=0) + 1e-6
+    scaled = (points - points.mean(axis=0)).astype(float) / spread
+    variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+    kept = (variances > 1e-3) & (variances < _NARROW) & ((directions[moved] ** 2).sum(axis=0) > 0.05)
+    return np.ascontiguousarray(directions[:, kept][:, :_MOST_NARROW] / spread[:, None], np.float32)

@@ -8,6 +8,7 @@ import pytest
 
 from spdstream import FeatureSPD, Policy
 from spdstream.learners.features.fence import tried_nearby, unfenced
+from spdstream.learners.features.pessimism import Edges
 from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
 from testbed.ledgers import T0, Ledger, decision
@@ -75,3 +76,13 @@ def test_the_service_says_how_much_traffic_the_fence_catches(learner, tmp_path, 
     with Ledger(tmp_path, features=("wear", "size")).add(records).reading() as reader:
         warning = fence_warning(reader, learner.policy(), T0 + 100)
     assert warning.startswith(share) and "case is wear >" in warning if share else warning is None
+
+
+def test_a_sum_beyond_the_log_is_thin_although_each_of_its_parts_is_usual():
+    rng = np.random.default_rng(0)
+    parts = rng.normal(size=(5000, 3))
+    parts -= 0.9 * parts.mean(axis=1, keepdims=True)  # the old rule keeps the sum nearly fixed
+    probes = np.array([[1, -1, 0], [1, 1, 1]], np.float32)
+    usual, beyond = Edges.of(parts, np.arange(3), moved=np.array([0])).thinness(probes)
+    assert usual < 1 / 300 and beyond == 1 / 10
+    assert Edges.of(parts, np.arange(3), moved=np.zeros(0, int)).thinness(probes).max() < 1 / 300
