@@ -54,13 +54,13 @@ class Ties:
     def _found(self) -> list[str]:
         decisions, outcomes = map(_without_repeats, self._kept)
         found = []
-        if not self._readers[0].fields.one_step and (tied := len(decisions) - len(np.unique(decisions))):
+        if not self._readers[0].fields.one_step and (tied := int((np.diff(np.sort(decisions)) == 0).sum())):
             found.append(
                 f"{_have(tied, 'decision')} the same time as another of the same unit. Tied times become steps in the "
                 "log's order, with nothing between them: log finer times, merge such rows into one action, or name "
                 "repeats with --id"
             )
-        if early := int(np.isin(outcomes, decisions).sum()):
+        if early := len(outcomes) and int(np.isin(outcomes, decisions).sum()):
             found.append(
                 f"{_have(early, 'outcome')} the very time of a decision of the same unit, which gets the credit. If "
                 "such an outcome came first, as a failure does before its repair, log finer times, or name its "

@@ -115,7 +115,7 @@ class Sample:
             has_room = np.bincount(log.action, minlength=len(bars)) < self._reserve(log)
             self._bars = dict(zip(map(_name, log.actions), np.where(has_room, -np.inf, bars).tolist(), strict=True))
             kept[highest] = True
-            log, ranks = log[kept].trimmed(), ranks[kept]
+            log, ranks = log[np.flatnonzero(kept)].trimmed(), ranks[kept]
         self._logs, self._ranks, self._held = [log], [ranks], len(log)
         return log, ranks
 

@@ -22,7 +22,9 @@ class Offers:
         self._unlisted: Counter[int] = Counter()  # decisions on record that barred nothing
 
     def add(self, states: np.ndarray, offers: Coded) -> None:
-        for (state, code), rows in Counter(zip(states.tolist(), offers.codes.tolist(), strict=True)).items():
+        keys, counts = np.unique(states.astype(np.int64) * len(offers.values) + offers.codes, return_counts=True)
+        for key, rows in zip(keys.tolist(), counts.tolist(), strict=True):
+            state, code = divmod(key, len(offers.values))
             if (offer := offers.values[code]) and offer.complete:
                 self._note(state, rows, dict.fromkeys(map(label_key, offer.actions), rows))
             else:
