@@ -6,7 +6,6 @@ from that row's next state. A policy that heads out of the log's range gets stuc
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from spdstream.learners.features.rows import Design
 
@@ -22,6 +21,8 @@ class Overlap:
         self._rows, self._coordinates = rows[:_MOST_ROWS], coordinates
         points = self._rows.point[:, coordinates]
         apart = _jittered(points, np.random.default_rng(1))
+        from scipy.spatial import KDTree  # slow to import, and a table's learner never needs it
+
         self._nearest = KDTree(apart)
         actions = np.unique(self._rows.action).tolist()
         self._taken = {action: np.flatnonzero(self._rows.action == action) for action in actions}

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,13 +18,15 @@ from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Format
 from spdstream_connectors.decoding.framing import LONGEST, framing_of, other_framing
 from spdstream_connectors.decoding.json_format import Json
 from spdstream_connectors.decoding.own import MARK, take_own_records
-from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.decoding.templates import Columns, Reading, Template
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import Layout, find_layout
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import Table
+
+if TYPE_CHECKING:  # its HTTP client is slow to import
+    from spdstream_connectors.decoding.registry import Registry
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,7 @@ class RecordDecoder:
         self,
         fields: Fields,
         limits: Limits,
-        registry: Registry | None = None,
+        registry: "Registry | None" = None,
         scans: bool = True,
         quiet: bool = False,
         outcome_topic: str | None = None,

@@ -35,7 +35,6 @@ from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
 from spdstream.web.server import Listener
 from spdstream_connectors.dead_letter_file import DeadLetterFile
-from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.inbox import Inbox
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.request_checker import RequestChecker
@@ -67,6 +66,8 @@ def run_service(given: settings.Run, stop: threading.Event) -> None:
 def stages_of(given: settings.Run, quiet: bool = False, ledger: bool = False) -> Stages:
     registry = None
     if given.schema_registry:
+        from spdstream_connectors.decoding.registry import Registry
+
         password = wiring.secret(given.schema_registry_password)
         registry = Registry(given.schema_registry, given.schema_registry_username, password)
     decoding = {"registry": registry, "quiet": quiet, "outcome_topic": given.outcome_topic}

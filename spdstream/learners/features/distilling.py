@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from spdstream.data.labels import Label, Labels, label_order
@@ -172,6 +171,8 @@ def _within_budgets(
     """Each rule's best action, or under budgets the best mixture, by a linear program."""
     if not settings.budgets:
         return np.eye(scores.shape[1])[np.where(open_to, scores, -np.inf).argmax(axis=1)], ()
+    from scipy.optimize import linprog  # slow to import, and only budgets need it
+
     visits, excess = visits / visits.sum(), excess_costs(settings.budgets, list(menu.actions))
     explored = visits @ menu.served(0 * scores, open_to) @ excess.T
     per_action = (1 - settings.explore) * excess @ menu.widened(np.eye(scores.shape[1])).T

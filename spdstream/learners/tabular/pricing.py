@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.special import rel_entr
 
 from spdstream.learners.budgets import Budget, excess_costs
@@ -137,6 +136,8 @@ class Pricing:
         decisions, budgets = columns[0].visits.sum(), len(self._budgets)
         gain = np.array([column.objective - columns[0].objective for column in columns])
         excess = np.array([column.excess / self._cost_scale for column in columns]).T
+        from scipy.optimize import linprog  # slow to import, and only budgets need it
+
         result = linprog(
             np.append(-gain / (self._reward_scale * decisions), np.full(budgets, _HIGHEST_PRICE)),
             A_ub=np.hstack([excess / decisions, -np.eye(budgets)]),
