@@ -21,7 +21,7 @@ from benchmarks.speed.features import deciding, raw_fields, raw_memory
 from benchmarks.speed.hostile import hostile
 from benchmarks.speed.kafka import kafka, latency, sizes
 from benchmarks.speed.ledger import ledger
-from benchmarks.speed.records import joining, raw_policy, records
+from benchmarks.speed.records import joining, raw_policy, records, refit_latency
 from benchmarks.speed.release import fitting, listening, release
 from benchmarks.speed.spark import spark_costs
 from spdstream import SPD, PolicyClient
@@ -258,6 +258,7 @@ if __name__ == "__main__":
             records,
             joining,
             raw_policy,
+            refit_latency,
             release,
             listening,
             fitting,

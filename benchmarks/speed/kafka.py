@@ -74,9 +74,12 @@ def kafka():
     table(["Work", "Ours", "Q-learning in Quix Streams", "Ratio"], [row])
 
 
-def act_times(server, until):
+def answer_times(server, until, path=b"/v1/act", body=b'{"state":7}'):
     """Seconds for each request on one connection, with 2 ms between them."""
-    request, times = b'POST /v1/act HTTP/1.1\r\nHost: localhost\r\nContent-Length: 11\r\n\r\n{"state":7}', []
+    request, times = (
+        b"POST %b HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n%b" % (path, len(body), body),
+        [],
+    )
     with socket.create_connection(("127.0.0.1", httpx.URL(server.url).port)) as connection:
         while not until():
             began, answer = time.perf_counter(), b""
@@ -96,9 +99,9 @@ def latency():
         for _ in range(3):
             with learning_from(topic, folder, "--publish-every", 1)[0] as server:
                 server.published(1)
-                busy += act_times(server, lambda: f"from {size:,} transitions" in server.log)
+                busy += answer_times(server, lambda: f"from {size:,} transitions" in server.log)
                 end = time.monotonic() + 5
-                idle += act_times(server, lambda end=end: time.monotonic() > end)
+                idle += answer_times(server, lambda end=end: time.monotonic() > end)
     rows = []
     for share in (50, 99):
         ours, peer = np.percentile(busy, share), np.percentile(idle, share)

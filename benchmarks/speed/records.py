@@ -17,7 +17,7 @@ from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer, Proto
 from confluent_kafka.serialization import SerializationContext
 
 from benchmarks.report import table
-from benchmarks.speed.kafka import learning_from, scratch_broker
+from benchmarks.speed.kafka import answer_times, learning_from, scratch_broker
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import OutcomeRecord, encode_record
 from spdstream.mdp import systems
@@ -272,6 +272,26 @@ def raw_policy(size=1_500_000):
             ours = time.perf_counter() - began
     row = [f"{size:,} records of raw fields", f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}"]
     table(["Work", "To a policy of them all", "confluent-kafka reads them in", "Ratio"], [row])
+
+
+def refit_latency(size=100_000):
+    """`/v1/decide` while the service fits that many rows of raw fields, and afterwards."""
+    world = worlds.retention()
+    state = dict(zip(world.columns, world.log(100, 0)[0][0].tolist(), strict=True))
+    request = b"/v1/decide", json.dumps({"state": state, "unit": 1, "default": "offer 0"}).encode()
+
+    def measured(name, *flags):
+        with learning_from(topic, folder, *kind.flags, "--publish-every", 1, *flags)[0] as server:
+            server.until(lambda: server.status()["transitions"] >= size)
+            times = [answer_times(server, lambda: f"from {size:,} transitions" in server.log, *request)]
+            end = time.monotonic() + 5
+            times.append(answer_times(server, lambda: time.monotonic() > end, *request))
+        return [name, *(" / ".join(f"{ms:.1f}" for ms in 1e3 * np.percentile(own, [50, 99])) for own in times)]
+
+    with scratch_broker() as (broker, folder):
+        topic = filled(broker, (kind := nine_fields()).records, size)
+        rows = [measured("Every core"), measured("`--threads 1`", "--threads", 1)]
+    table(["Milliseconds, median / 99th percentile", "During a refit", "Afterwards"], rows)
 
 
 def joining():
