@@ -1,0 +1,41 @@
+"""Which attempt at a round is kept, when the first one's errors have grown."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from spdstream.learners.features.fitting import Diverged, _steadiest_round
+from spdstream.learners.features.model import Objective
+
+ROWS = SimpleNamespace(point=np.zeros((2, 1)), reward=np.array([-1.0, 1.0]))
+OBJECTIVE = Objective(0.9, 1.0, np.zeros(2), np.zeros((0, 2)))
+
+
+def kept(attempts):
+    """`attempts` gives each ridge's size of errors and spread of values. The last round's errors had the size 1."""
+
+    def run(ridge):
+        error, spread = attempts[ridge]
+        phi = SimpleNamespace(all_times=lambda points, w: np.array([-spread, spread]))
+        return SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, SimpleNamespace(error=np.array([error]))
+
+    return _steadiest_round(run, ROWS, SimpleNamespace(error=np.ones(1)), 1.0)[0].ridge
+
+
+@pytest.mark.parametrize(
+    ("attempts", "ridge"),
+    [
+        pytest.param({1: (1.03, 5)}, 1, id="steady errors need no second attempt"),
+        pytest.param({1: (1.5, 6), 30: (0.9, 5)}, 30, id="a heavier ridge calms it"),
+        pytest.param({1: (1.2, 5), 30: (0.9, 1)}, 1, id="a value that is merely flatter is no cure"),
+        pytest.param({1: (1.0, 500), 30: (9, 5), 1000: (1.5, 4)}, 1000, id="out of the box, then far too wrong"),
+    ],
+)
+def test_the_attempt_that_is_kept(attempts, ridge):
+    assert kept(attempts) == ridge
+
+
+def test_a_round_whose_errors_stay_doubled_is_given_up():
+    with pytest.raises(Diverged, match="its errors grew"):
+        kept(dict.fromkeys((1, 30, 1000), (3, 5)))
