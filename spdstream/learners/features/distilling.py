@@ -69,7 +69,7 @@ def distil(
     np.add.at(
         logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
     )
-    scores, open_to = means(estimates.scores), (means(rows.supported) > 0) & tried_nearby(splits, logged)
+    scores, open_to = means(estimates.scores), _open_to(means(rows.supported) > 0, tried_nearby(splits, logged))
     chosen, uses = _within_budgets(
         scores if settings.budgets else scores + means(lead),
         np.bincount(places, estimates.visits, size),
@@ -100,8 +100,13 @@ def distil(
         # A lone rule was not picked from many, so it may act on less, although it claims no gain.
         as_logged = doubtful if size > 1 else _in_doubt(chosen - usual, advantage, errors, traffic, caution / 2)
         chosen[as_logged] = usual[as_logged]
-    mixed, gains = menu.served(chosen, open_to), (advantage * chosen).sum(axis=1) * fit.scale
     values, thompson = means(estimates.value) * fit.scale, means(estimates.thompson)
+    if earlier and splits is earlier.splits:  # a served rule that no row falls under any more goes on as it was
+        for place in np.flatnonzero(np.bincount(places, minlength=size) == 0).tolist():
+            before = by_action([earlier.states[place]], fit.actions).argmax()
+            chosen[place] = thompson[place] = np.arange(len(fit.actions)) == before
+            values[place] = earlier.states[place].value
+    mixed, gains = menu.served(chosen, open_to), (advantage * chosen).sum(axis=1) * fit.scale
     entries = []
     for place, counts in enumerate(menu.widened(logged).round().astype(np.int64).tolist()):
         shares = tuple(mixed[place].round(12).tolist())
@@ -121,6 +126,12 @@ def distil(
         "budgets": uses,
         "importance": _as_shares(structure.lost_without(splits, chosen)),
     }
+
+
+def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
+    """The actions that each rule may take, (rules, actions). One with no logged row may have support for none."""
+    both = supported & tried
+    return np.where(both.any(axis=1, keepdims=True), both, tried)
 
 
 def _in_doubt(

@@ -15,7 +15,7 @@ from spdstream.learners.features.log import Log
 from spdstream.learners.features.notes import notes
 from spdstream.learners.features.sample import shuffled
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, timestamp
+from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, decode_snapshot, timestamp
 from spdstream.runtime.background import Job
 
 log = logging.getLogger(__name__)
@@ -42,6 +42,7 @@ class PolicyMaker:
             parts = fence.around(inner, in_order, settings.explore, settings.actions) | {"notes": notes(fit, in_order)}
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
             policy = self.described(parts, transitions, **about)
+            decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 
         self.job = Job(work)

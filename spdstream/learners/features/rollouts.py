@@ -29,10 +29,11 @@ def imagined_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[],
 
     The log's rows must be in random order. Each imagined row has all but its state from a logged one nearby.
     """
-    logged, found = log[:_ROWS], []
+    logged = log[:_ROWS]
     if fit.model is None or np.count_nonzero(logged.discount(fit.objective.discounting)) < _LEAST_ROWS:
         return []
     dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * _ROWS) // (4 * _STEPS)
+    found: list[Log] = []
     for _ in range(_PILOTS):
         taught = join_logs([logged, *(_weighing(rows, logged.weight.sum() / _PILOTS) for rows in found)])
         rows = fit.rows(taught)

@@ -6,15 +6,18 @@ from types import SimpleNamespace
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from spdstream import FeatureSPD, Limits
+from spdstream import FeatureSPD, Limits, Policy
 from spdstream.data.frame import Frame
 from spdstream.data.raw import to_raw_batch
+from spdstream.learners.features import distilling
 from spdstream.learners.features.cuts import cuts_of
+from spdstream.learners.features.fence import unfenced
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.steadiness import head_start
 from spdstream.policy.render.difference import difference
-from spdstream.policy.snapshot import Entry
+from spdstream.policy.snapshot import Entry, Split
 from tests.learners.features.shop import offers, records, share_of_gain
 
 
@@ -41,6 +44,30 @@ def test_served_rules_stay_on_a_steady_stream_and_follow_a_change():
     assert difference(versions[1], versions[3]).share == 0 == versions[3].snapshot.change
     idle = {"idle": 36, "region": "south", "shoe": 0}
     assert [version.best(idle) for version in versions[3::3]] == ["coupon", "none"]
+
+
+def test_a_served_rule_that_no_row_falls_under_any_more_goes_on_as_it_was():
+    learner = FeatureSPD(0, explore=0.1)
+    learner.learn_many(offers(3000))
+    snapshot = unfenced(learner.policy()).snapshot
+    rules, first = len(snapshot.states), snapshot.states[0]
+    inner = (replace(s, yes=s.yes + (s.yes >= 0), no=s.no + (s.no >= 0)) for s in snapshot.splits)
+    far_out = Entry(rules + 1, first.actions, (0.05, 0.95), 7.0, 0)
+    served = replace(snapshot, splits=(Split("idle", 1, -1 - rules, 1e6), *inner), states=(*snapshot.states, far_out))
+    learner.restore(learner.dump() | {"policy": Policy(served).to_json()})
+    policy = Policy.from_json(learner.policy(time_limit=600).to_json())
+    entry = policy.entry({"idle": 2e6, "region": "south", "shoe": 0})
+    assert policy.snapshot.splits == served.splits and learner.trouble is None
+    assert (entry.probabilities, entry.value, entry.gain) == ((0.05, 0.95), 7.0, None)
+
+
+def test_rules_that_clients_could_not_read_never_replace_the_last_good_ones(monkeypatch):
+    learner = FeatureSPD(0)
+    learner.learn_many(offers(1000))
+    good = learner.policy()
+    monkeypatch.setattr(distilling, "_short", lambda number: float("nan"))
+    learner.learn_many(offers(1000, 1))
+    assert learner.policy() is good and "the rules could not be made" in learner.trouble
 
 
 def test_an_effect_in_narrow_steps_is_found_by_the_boosted_trees():
