@@ -12,7 +12,7 @@ from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.features.cuts import by_action, rule_places
 from spdstream.learners.features.estimates import Estimates
 from spdstream.learners.features.fence import tried_nearby
-from spdstream.learners.features.fitting import FittedModel, Progress
+from spdstream.learners.features.fitting import FittedModel, Progress, check_box
 from spdstream.learners.features.log import Log, join_logs
 from spdstream.learners.features.rollouts import imagined_rows
 from spdstream.learners.features.rows import Design, chunks
@@ -47,6 +47,7 @@ def distil(
     log = join_logs([log, *imagined_rows(fit, log, settings.max_rules, lambda: progress(0.95))])
     rows = fit.rows(log)
     estimates = Estimates.of(fit, log.state, rows, lambda: progress(0.95))
+    check_box(estimates.value[:real], rows[:real], fit.objective)
     estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
     menu = _Menu(fit.actions, settings)
     prices = _prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))

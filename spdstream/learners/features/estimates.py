@@ -7,7 +7,7 @@ import numpy as np
 
 from spdstream.data.frame import Frame
 from spdstream.learners.features.boosting import bootstrap_errors, stacked_advantage
-from spdstream.learners.features.fitting import FittedModel, check_box
+from spdstream.learners.features.fitting import FittedModel
 from spdstream.learners.features.relevance import effect_gradients
 from spdstream.learners.features.rows import Design, chunks
 
@@ -44,7 +44,6 @@ class Estimates:
             followed = np.eye(len(fit.actions))[rows.action] if fit.behaviour.deterministic else blank
             return cls(rows.propensity + followed, blank, blank[:, 0], rows.weight, blank, blank[:, :, None], fields)
         view, objective = model.view(rows.point, rows.propensity), fit.objective
-        check_box(view.value, rows, objective)
         errors = np.empty((*view.advantage.shape, model.draws.shape[2]), np.float16)
         for part in chunks(len(rows)):
             drawn = model.posterior_errors(rows.point[part], rows.propensity[part], view.spread[part])

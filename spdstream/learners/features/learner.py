@@ -241,7 +241,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     def poll(self) -> None:
         """Take over what the background has finished, without waiting."""
         self._refitter.poll()
-        self._maker.poll()
+        if self._maker.poll():
+            self._refitter.start_over()
 
     stand_in, keep_up = set_censored, poll  # as they were released
 

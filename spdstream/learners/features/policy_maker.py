@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from spdstream.learners.features.cuts import rule_shares
 from spdstream.learners.features.distilling import TreeSettings, distil
 from spdstream.learners.features.fence import Fence, unfenced
-from spdstream.learners.features.fitting import FittedModel, Progress
+from spdstream.learners.features.fitting import Diverged, FittedModel, Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.notes import notes
 from spdstream.learners.features.sample import shuffled
@@ -47,7 +47,8 @@ class PolicyMaker:
 
         self.job = Job(work)
 
-    def poll(self) -> None:
+    def poll(self) -> bool:
+        """Take over finished work. Returns whether it found that the fit has diverged."""
         if self.job is not None and self.job.finished():
             job, self.job = self.job, None
             try:
@@ -56,6 +57,8 @@ class PolicyMaker:
                 kept = ", so the last good policy stays in place" if self.policy else ""
                 self.trouble = f"the rules could not be made ({error}){kept}"
                 log.error("%s", self.trouble)
+                return isinstance(error, Diverged)
+        return False
 
     def described(self, parts: dict[str, Any], transitions: int, **fields: Any) -> Policy:
         header: dict[str, Any] = {"format": RULES_FORMAT, "version": 0, "created_at": timestamp()}

@@ -71,6 +71,12 @@ class Refitter:
             self._begin()
         self.catch_up(progress)
 
+    def start_over(self) -> None:
+        """Steps have spoilt the weights, so refit without them, and without waiting for more rows."""
+        if self.job is None and self.fitted_at != self._sample.seen:
+            self._surprise = math.inf
+            self._begin()
+
     def poll(self) -> None:
         """Take over a finished refit, and work off some of the backlog, without waiting."""
         self._advance(8 * CHUNK)

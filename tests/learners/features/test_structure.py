@@ -1,5 +1,6 @@
 """Trees are small, read easily, and change only for a reason."""
 
+import dataclasses
 import time
 from types import SimpleNamespace
 
@@ -68,6 +69,19 @@ def test_rules_that_clients_could_not_read_never_replace_the_last_good_ones(monk
     monkeypatch.setattr(distilling, "_short", lambda number: float("nan"))
     learner.learn_many(offers(1000, 1))
     assert learner.policy() is good and "the rules could not be made" in learner.trouble
+
+
+def test_weights_that_steps_have_spoilt_are_refitted_without_waiting_for_more_rows():
+    learner = FeatureSPD(0)
+    learner.learn_many(offers(2000))
+    learner.policy()
+    learner.learn_many(offers(10, 1))
+    fit = learner._refitter.fit
+    learner._refitter.fit = dataclasses.replace(fit, model=dataclasses.replace(fit.model, w=fit.model.w + 1e4))
+    assert learner.policy(time_limit=600).transitions == 2000 and "left the range" in learner.trouble
+    while learner.busy:
+        learner.poll(), time.sleep(0.01)
+    assert learner.policy(time_limit=600).transitions == 2010 and learner.trouble is None
 
 
 def test_an_effect_in_narrow_steps_is_found_by_the_boosted_trees():
