@@ -20,7 +20,11 @@ Key = tuple[Label, int | None]
 LEAST_PATIENCE, PATIENT_GAPS = 100 * 24 * 3600.0, 5.0
 
 
-class _Step(NamedTuple):
+class _Row(msgspec.Struct, array_like=True, gc=False):
+    """Stored as a tuple would be, but several times as quick to make."""
+
+
+class _Step(_Row):
     place: int
     good: bool
     episode: Label | None
@@ -57,7 +61,7 @@ def stacked(parts: list[Steps]) -> Steps:
     return Steps(np.concatenate(origin), joined(episode), joined(number), join_batches(batch), *flags)
 
 
-class _Decision(NamedTuple):
+class _Decision(_Row):
     since: float
     state: Label | None
     action: Label
@@ -67,7 +71,7 @@ class _Decision(NamedTuple):
     unit: int = 0
 
 
-class _Arrival(NamedTuple):
+class _Arrival(_Row):
     since: float
     state: Label | None
     ends: bool
@@ -75,7 +79,7 @@ class _Arrival(NamedTuple):
     time: float | None = None
 
 
-class _Link(NamedTuple):
+class _Link(_Row):
     """A decision, its step number, what came next, and the row that finished the transition."""
 
     decision: _Decision
@@ -115,8 +119,8 @@ class Stitcher:
     @property
     def waiting(self) -> Batch:
         """The decisions whose next rows have not come, each with its own state as the next."""
-        rows = self._decisions.items()
-        return _as_batch([_ending(row._replace(fields=None), key[1], 0, ends=False) for key, row in rows])[0]
+        rows = ((msgspec.structs.replace(row, fields=None), key[1]) for key, row in self._decisions.items())
+        return _as_batch([_ending(row, number, 0, ends=False) for row, number in rows])[0]
 
     @property
     def gaps(self) -> int:
@@ -137,6 +141,7 @@ class Stitcher:
         Most rows meet their next in the same run, and are joined in columns. Only the rest are taken one by one.
         """
         batch, good = steps.batch, ~np.isin(steps.origin, list(problems))
+        steps = steps._replace(episode=converted(steps.episode, lambda label: label and label_key(label), Problems()))
         earlier, later = _neighbours(steps, good)
         left, arrived = np.zeros((2, len(good)), bool)
         left[earlier] = arrived[later] = True
@@ -177,7 +182,7 @@ class Stitcher:
         for step in steps:
             if step.episode is None:
                 continue
-            episode, number = key = (label_key(step.episode), step.number)
+            episode, number = key = (step.episode, step.number)
             if not step.good:  # without numbers, only this keeps the gap from being bridged
                 dropped += number is None and decisions.pop(key, None) is not None
                 continue
@@ -236,7 +241,7 @@ class Stitcher:
 
 def _neighbours(steps: Steps, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The places of each decision and of its episode's next row, where that follows it in this run."""
-    episodes = converted(steps.episode, lambda label: label and label_key(label), Problems())
+    episodes = steps.episode
     codes = coded(as_column(episodes.values)).codes[episodes.codes]
     order = np.argsort(codes.astype(np.min_scalar_type(len(episodes.values))), kind="stable")
     earlier, later = order[:-1], order[1:]
