@@ -98,7 +98,7 @@ class Basis:
         return self.whitened(self.unwhitened(points))
 
     def unwhitened(self, points: np.ndarray) -> np.ndarray:
-        """The bumps, the coordinates and a constant. Whitening is dear, and is best done to sums or to weights."""
+        """The bumps, the coordinates and a constant. Whitening each row is dear, and a step or a view needs none."""
         left, right = _left_factor(points @ self.stretch), self._right_factor
         rows = np.empty((len(points), right.shape[1]), np.float32)
         for start in range(0, len(points), _CACHED_ROWS):

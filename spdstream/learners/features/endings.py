@@ -65,10 +65,10 @@ class Endings:
         """c − ĉ, by row."""
         return rows.discount - rows.taken(self.stakes(rows.point).mean)
 
-    def reward_errors(self, rows: Design) -> np.ndarray:
+    def reward_errors(self, rows: Design, stakes: Stakes) -> np.ndarray:
         """How far the corrected rewards may be off, (rows, draws)."""
-        loss, mean = self.stakes(rows.point)
-        slope = loss * rows.taken(mean) * (1 - rows.taken(mean) / self.ceiling)
+        mean = rows.taken(stakes.mean)
+        slope = stakes.loss * mean * (1 - mean / self.ceiling)
         draws = self.draws.astype(np.float32)
         return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
 

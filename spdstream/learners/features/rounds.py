@@ -62,7 +62,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     if endings is not None:
         stakes = endings.stakes(rows.point)
         through_endings = centred(stakes.worth, rows.propensity)
-        ending_noise, reward_errors = stakes.noise(rows), endings.reward_errors(rows)
+        ending_noise, reward_errors = stakes.noise(rows), endings.reward_errors(rows, stakes)
     explained = rows.taken(centred(through_endings, rows.recorded_propensity))
     pathways = Pathways(rows, moved, ending_noise, explained)
     rows, error = replace(rows, reward=rows.reward - ending_noise), error - ending_noise

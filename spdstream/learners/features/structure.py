@@ -33,7 +33,7 @@ class Structure:
 
     def splits(self, fields: list[str], most: int, served: Splits | None = None) -> Splits:
         """The result is `served` itself unless another tree is better by more than the noise of the difference."""
-        cuts = [cut for field in fields for cut in cuts_of(self._states, field)]
+        cuts = self._cuts(fields)
         search = self._search(cuts) if cuts else None
         best = _as_splits(search.best(most, self._tick), cuts) if search else ()
         actions = self._actions(best)
@@ -58,7 +58,7 @@ class Structure:
 
     def pilot(self, fields: list[str], most: int) -> Callable[[Frame], np.ndarray]:
         """A tree that is quick to find, as the number of the action that it takes in each state."""
-        cuts = [cut for field in fields for cut in cuts_of(self._states, field)]
+        cuts = self._cuts(fields)
         splits = _as_splits(self._search(cuts).rough(most), cuts) if cuts else ()
         actions = self._rule_actions(splits)
         return lambda states: actions[rule_places(splits, states)]
@@ -77,6 +77,9 @@ class Structure:
             cells[:, place] = np.roll(cells[:, place], 1)
             lost[field] = max(whole - worth(Frame(states.names, cells, states.texts)), 0)
         return lost
+
+    def _cuts(self, fields: list[str]) -> list[Cut]:
+        return [cut for field in fields for cut in cuts_of(self._states, field)]
 
     def _search(self, cuts: list[Cut]) -> TreeSearch:
         bins = np.column_stack([cut.bins(self._states) for cut in cuts]).astype(np.uint8)
