@@ -16,7 +16,8 @@ from testbed.systems import worlds
 from testbed.systems.raw_logs import action_labels, categories
 
 RELEASE = "177367c"
-KINDS = {kind: records.KINDS[kind] for kind in (records.flat, records.episodes)}
+_READ = (records.flat, records.episodes, records.untimed_episodes, records.uncompressed_episodes)
+KINDS = {kind: records.KINDS[kind] for kind in _READ}
 KINDS[records.decisions] = "Decisions and outcomes"
 _HEADERS = ["Work", "Now", f"Release {RELEASE}", "Times as fast"]
 

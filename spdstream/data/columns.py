@@ -117,7 +117,7 @@ def converted(
     for code in column.used().tolist():
         value = column.values[code]
         try:
-            values[code] = convert(None if is_missing(value) else value)
+            values[code] = convert(None if type(value) is not str and is_missing(value) else value)
         except Refused as error:
             refusals[code] = error.with_traceback(None)
     if refusals:

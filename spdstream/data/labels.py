@@ -93,6 +93,8 @@ def label_key(label: Label) -> Label:
     >>> label_key("3"), label_key("007"), label_key("1e3")
     (3, '007', '1e3')
     """
+    if isinstance(label, str) and label[:1].isalpha() and label.isascii():  # the commonest kind
+        return label
     if isinstance(label, tuple):
         return tuple(map(_part_key, label))
     return _part_key(label)

@@ -2,7 +2,9 @@
 
 import time
 from collections import OrderedDict
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import msgspec
@@ -10,7 +12,7 @@ import numpy as np
 
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.cells import Cell
-from spdstream.data.columns import Coded, Problems, as_column, coded, converted, joined
+from spdstream.data.columns import Coded, Problems, as_column, coded, joined
 from spdstream.data.frame import frame_of_records
 from spdstream.data.labels import Label, label_key
 
@@ -22,23 +24,6 @@ LEAST_PATIENCE, PATIENT_GAPS = 100 * 24 * 3600.0, 5.0
 
 class _Row(msgspec.Struct, array_like=True, gc=False):
     """Stored as a tuple would be, but several times as quick to make."""
-
-
-class _Step(_Row):
-    place: int
-    good: bool
-    episode: Label | None
-    number: int | None
-    state: Label | None
-    action: Label | None
-    reward: float
-    acts: bool
-    done: bool
-    truncated: bool
-    fields: Record | None
-    time: float | None
-    unit: int
-    arrived: bool  # whether the transition into it has been made already
 
 
 class Steps(NamedTuple):
@@ -141,7 +126,8 @@ class Stitcher:
         Most rows meet their next in the same run, and are joined in columns. Only the rest are taken one by one.
         """
         batch, good = steps.batch, ~np.isin(steps.origin, list(problems))
-        steps = steps._replace(episode=converted(steps.episode, lambda label: label and label_key(label), Problems()))
+        keys = [label and label_key(label) for label in steps.episode.values]
+        steps = steps._replace(episode=Coded(keys, steps.episode.codes))
         earlier, later = _neighbours(steps, good)
         left, arrived = np.zeros((2, len(good)), bool)
         left[earlier] = arrived[later] = True
@@ -153,62 +139,52 @@ class Stitcher:
             elapsed=None if batch.time is None else _elapsed(batch.time[earlier], batch.time[later]),
         )
         places = np.flatnonzero(~(left & arrived))
-        rest, nothing = steps._replace(acts=steps.acts & ~left).only(places), [None] * len(places)
-        columns = (
-            places,
-            good[places],
-            rest.episode,
-            rest.number,
-            rest.batch.state,
-            rest.batch.action,
-            rest.batch.reward,
-            rest.acts,
-            rest.batch.done,
-            rest.truncated,
-        )
-        fields = nothing if rest.batch.fields is None else rest.batch.fields.records()
-        times = nothing if rest.batch.time is None else rest.batch.time.tolist()
-        units = [0] * len(places) if rest.batch.unit is None else rest.batch.unit.tolist()
-        far, finishers, dropped = self._one_by_one(
-            list(map(_Step, *(c.tolist() for c in columns), fields, times, units, arrived[places].tolist()))
-        )
+        rest = steps._replace(acts=steps.acts & ~left).only(places)
+        far, finishers, dropped = self._one_by_one(rest, places, good[places], arrived[places])
         order = np.argsort(finishers := np.concatenate([later, finishers]), kind="stable")
         return join_batches([near, far])[order], steps.origin[finishers[order]], dropped
 
-    def _one_by_one(self, steps: list[_Step]) -> tuple[Batch, np.ndarray, int]:
+    def _one_by_one(
+        self, steps: Steps, places: np.ndarray, good: np.ndarray, arrived: np.ndarray
+    ) -> tuple[Batch, np.ndarray, int]:
+        """The transition into an `arrived` row has been made already."""
         decisions, arrivals, now = self._decisions, self._arrivals, time.monotonic() - self._epoch
         links: list[_Link] = []
-        dropped = self._expire(now, links, 0) if steps else 0
-        for step in steps:
-            if step.episode is None:
+        dropped = self._expire(now, links, 0) if len(places) else 0
+        longest_gap = self._longest_gap
+        keys = zip(steps.episode.tolist(), steps.number.tolist(), strict=True)
+        arriving, deciding = _halves(steps, now, good & ~arrived, good & steps.acts)
+        flags = (column.tolist() for column in (places, good, steps.batch.done, steps.truncated))
+        rows = zip(keys, arriving, deciding, *flags, strict=True)
+        for key, arrival, decision, place, is_good, done, truncated in rows:
+            episode, number = key
+            if episode is None:
                 continue
-            episode, number = key = (step.episode, step.number)
-            if not step.good:  # without numbers, only this keeps the gap from being bridged
+            if not is_good:  # without numbers, only this keeps the gap from being bridged
                 dropped += number is None and decisions.pop(key, None) is not None
                 continue
 
-            if not step.arrived:
-                arrival = _Arrival(now, step.state, step.done and not step.acts, step.fields, step.time)
-                before = None if number is None else number - 1
-                if earlier := decisions.pop((episode, before), None):
-                    links.append(_Link(earlier, before, arrival, step.place))
-                    self._longest_gap = max(self._longest_gap, now - earlier.since)
+            if arrival:
+                before = key if number is None else (episode, number - 1)
+                if earlier := decisions.pop(before, None):
+                    links.append(_Link(earlier, before[1], arrival, place))
+                    if now - earlier.since > longest_gap:
+                        self._longest_gap = longest_gap = now - earlier.since
                 elif number is not None:
                     arrivals[key] = arrival
 
-            if step.acts and step.action is not None:
-                decision = _Decision(now, step.state, step.action, step.reward, step.fields, step.time, step.unit)
-                if step.done:
-                    links.append(_ending(decision, number, step.place))
-                elif step.truncated:
+            if decision and decision.action is not None:
+                if done:
+                    links.append(_ending(decision, number, place))
+                elif truncated:
                     dropped += 1
                 elif number is not None and (later := arrivals.pop((episode, number + 1), None)):
-                    links.append(_Link(decision, number, later, step.place))
+                    links.append(_Link(decision, number, later, place))
                 else:
                     dropped += decisions.pop(key, None) is not None
                     decisions[key] = decision
             if len(decisions) > self._most or len(arrivals) > self._most:
-                dropped += self._expire(now, links, step.place)
+                dropped += self._expire(now, links, place)
 
         return *_as_batch(links), dropped
 
@@ -237,6 +213,24 @@ class Stitcher:
                         lost += 1
         self.evicted += lost
         return lost
+
+
+def _halves(steps: Steps, now: float, arrives: np.ndarray, decides: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """Each row as the end of one transition, and as the start of another, or None."""
+
+    def extras(batch: Batch) -> list[Iterable[Any]]:
+        fields = repeat(None) if batch.fields is None else batch.fields.records()
+        return [fields, repeat(None) if batch.time is None else batch.time.tolist()]
+
+    def placed(rows: Iterator[_Row], where: np.ndarray) -> list[Any]:
+        return [next(rows) if present else None for present in where.tolist()]
+
+    ends, starts = steps.batch[arrives], steps.batch[decides]
+    ended = (ends.done & ~steps.acts[arrives]).tolist()
+    arrivals = map(_Arrival, repeat(now), ends.state.tolist(), ended, *extras(ends))
+    taken = starts.state.tolist(), starts.action.tolist(), starts.reward.tolist()
+    units = repeat(0) if starts.unit is None else starts.unit.tolist()
+    return placed(arrivals, arrives), placed(map(_Decision, repeat(now), *taken, *extras(starts), units), decides)
 
 
 def _neighbours(steps: Steps, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -90,6 +90,9 @@ class Cells:
         return None if self.is_empty(value) else value
 
     def label(self, value: Any, field: str) -> Label:
+        # Ids are many, and most are plain texts.
+        if type(value) is str and value.isascii() and value.strip() and len(value) <= self._limits.max_label_bytes:
+            return value
         if isinstance(value, uuid.UUID | datetime.date | datetime.time):
             value = str(value)
         return logged_label(None if Cells.is_empty(self, value) else value, field, self._limits)
