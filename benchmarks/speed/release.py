@@ -12,13 +12,12 @@ from benchmarks.report import table
 from benchmarks.speed import records
 from benchmarks.speed.kafka import scratch_broker
 from testbed.harness import Server, command, environment
+from testbed.registry import StandInRegistry
 from testbed.systems import worlds
 from testbed.systems.raw_logs import action_labels, categories
 
 RELEASE = "177367c"
-_READ = (records.flat, records.episodes, records.untimed_episodes, records.uncompressed_episodes)
-KINDS = {kind: records.KINDS[kind] for kind in _READ}
-KINDS[records.decisions] = "Decisions and outcomes"
+KINDS = records.KINDS | {records.decisions: "Decisions and outcomes"}
 _HEADERS = ["Work", "Now", f"Release {RELEASE}", "Times as fast"]
 
 
@@ -32,18 +31,21 @@ def checked_out():
     return {"cwd": folder, "env": {"PYTHONPATH": f"{folder}:{folder / 'connectors'}"}}
 
 
-def release(size=records.RECORDS // 2):
+def release(kinds=KINDS):
+    """Every kind of the part `records`, on half as many."""
+
     def measured():
-        for make, name in KINDS.items():
-            kind = make(None)
-            topic = records.filled(broker, kind.records, size, keyed=make is records.decisions)
+        for make in kinds:
+            kind = make(registry)
+            size = kind.size // 2
+            topic = records.filled(broker, kind.records, size, make is records.decisions, kind.compression)
             turns = [
                 [records.our_rate(topic, folder, size, kind.flags, **options) for options in ({}, checked_out())]
                 for _ in range(4)
             ]
-            yield records.compared(name, *np.median(turns[1:], axis=0))  # the first turn may compile
+            yield records.compared(KINDS[make], *np.median(turns[1:], axis=0))  # the first turn may compile
 
-    with scratch_broker() as (broker, folder):
+    with scratch_broker() as (broker, folder), StandInRegistry() as registry:
         table(["Records", "Now", f"Release {RELEASE}", "Ratio"], measured())
 
 
