@@ -1,40 +1,27 @@
 """Turns a fit into the parts of a snapshot: one tree of rules, each with its evidence."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 from scipy.sparse import coo_array
 
-from spdstream.data.labels import Label, Labels, label_order
-from spdstream.learners.budgets import Budget, excess_costs
+from spdstream.learners.budgets import excess_costs
+from spdstream.learners.features.allocation import Menu, TreeSettings, row_prices, within_budgets
 from spdstream.learners.features.cuts import by_action, rule_places
 from spdstream.learners.features.estimates import Estimates
 from spdstream.learners.features.fence import tried_nearby
 from spdstream.learners.features.fitting import FittedModel, Progress, check_box
 from spdstream.learners.features.log import Log, join_logs
 from spdstream.learners.features.rollouts import imagined_rows
-from spdstream.learners.features.rows import Design, chunks
+from spdstream.learners.features.rows import chunks
 from spdstream.learners.features.steadiness import head_start, unless_within_noise
 from spdstream.learners.features.structure import Structure
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import BudgetUse, Choice, Entry
+from spdstream.policy.snapshot import Choice, Entry
 
 _MOST_ROWS = 60_000
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
-_PRICED_CELLS = 12_000  # rows times actions
-
-
-@dataclass(frozen=True)
-class TreeSettings:
-    """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for."""
-
-    max_rules: int
-    explore: float
-    actions: list[Label] | None
-    budgets: list[Budget]
-    traffic: float
 
 
 def distil(
@@ -49,8 +36,8 @@ def distil(
     estimates = Estimates.of(fit, log.state, rows, lambda: progress(0.95))
     check_box(estimates.value[:real], rows[:real], fit.objective)
     estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
-    menu = _Menu(fit.actions, settings)
-    prices = _prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
+    menu = Menu(fit.actions, settings)
+    prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
     priced, earlier = estimates.scores - charge, served.snapshot if served and served.snapshot.states else None
     lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
@@ -71,7 +58,7 @@ def distil(
         logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
     )
     scores, open_to = means(estimates.scores), _open_to(means(rows.supported) > 0, tried_nearby(splits, logged))
-    chosen, uses = _within_budgets(
+    chosen, uses = within_budgets(
         scores if settings.budgets else scores + means(lead),
         np.bincount(places, estimates.visits, size),
         open_to,
@@ -147,68 +134,6 @@ def _in_doubt(
     if traffic @ gain >= 3 * np.average(caution, weights=traffic) * np.sqrt(((traffic @ errors) ** 2).mean()):
         return np.zeros(len(gain), bool)
     return gain < 2 * caution * np.sqrt((errors**2).mean(axis=1))
-
-
-class _Menu:
-    """The logged actions and the declared ones, and the uniform choice that is mixed in."""
-
-    def __init__(self, logged: tuple[Label, ...], settings: TreeSettings) -> None:
-        self._rate, declared = settings.explore, settings.actions if settings.explore else None
-        labels = Labels(sorted(Labels([*logged, *(declared or ())]).shown, key=label_order))
-        self.actions, self._places = tuple(labels.shown), list(map(labels.find, logged))
-        self._declared = declared and np.isin(np.arange(len(labels)), list(map(labels.find, declared)))
-
-    def widened(self, by_action: np.ndarray) -> np.ndarray:
-        wide = np.zeros((*by_action.shape[:-1], len(self.actions)))
-        wide[..., self._places] = by_action
-        return wide
-
-    def served(self, chosen: np.ndarray, open_to: np.ndarray) -> np.ndarray:
-        explored = self.widened(open_to) if self._declared is None else np.asarray(self._declared)
-        return (1 - self._rate) * self.widened(chosen) + self._rate * explored / explored.sum(axis=-1, keepdims=True)
-
-
-def _prices(estimates: Estimates, rows: Design, menu: _Menu, settings: TreeSettings) -> np.ndarray:
-    """Each budget's price if every row could take its own action, so that the tree can be split where they part."""
-    if not settings.budgets:
-        return np.zeros(0)
-    some = slice(0, _PRICED_CELLS // len(menu.actions))
-    uses = _within_budgets(estimates.scores[some], estimates.visits[some], rows.supported[some], menu, settings, 1.0)[1]
-    return np.array([use.price or 0.0 for use in uses])
-
-
-def _within_budgets(
-    scores: np.ndarray, visits: np.ndarray, open_to: np.ndarray, menu: _Menu, settings: TreeSettings, scale: float
-) -> tuple[np.ndarray, tuple[BudgetUse, ...]]:
-    """Each rule's best action, or under budgets the best mixture, by a linear program."""
-    if not settings.budgets:
-        return np.eye(scores.shape[1])[np.where(open_to, scores, -np.inf).argmax(axis=1)], ()
-    from scipy.optimize import linprog  # slow to import, and only budgets need it
-
-    visits, excess = visits / visits.sum(), excess_costs(settings.budgets, list(menu.actions))
-    explored = visits @ menu.served(0 * scores, open_to) @ excess.T
-    per_action = (1 - settings.explore) * excess @ menu.widened(np.eye(scores.shape[1])).T
-    rule, action = np.nonzero(open_to)
-    # A slack at a high price stands for a budget that cannot be met.
-    fine = 1e4 * (np.ptp(scores) + 1e-9) / np.maximum(np.ptp(excess, axis=1), 1e-12)
-    solved = linprog(
-        np.append(-visits[rule] * scores[rule, action] * (1 - settings.explore), fine),
-        np.hstack([visits[rule] * per_action[:, action], -np.eye(len(excess))]),
-        -explored,
-        coo_array((np.ones(len(rule)), (rule, np.arange(len(rule)))), (len(scores), len(rule) + len(excess))),
-        np.ones(len(scores)),
-    )
-    if not solved.success:
-        raise ArithmeticError(f"the budgets could not be solved: {solved.message}")
-    chosen = np.zeros(scores.shape)
-    chosen[rule, action] = solved.x[: len(rule)].clip(0)
-    chosen /= chosen.sum(axis=1, keepdims=True)
-    overs, prices = visits @ menu.served(chosen, open_to) @ excess.T, np.abs(solved.ineqlin.marginals) * scale
-    met = overs <= 1e-6 * np.abs(excess).max(axis=1)
-    uses = zip(settings.budgets, overs.tolist(), prices.tolist(), met.tolist(), strict=True)
-    return chosen, tuple(
-        BudgetUse(b.name, b.limit, b.limit + over, price if ok else None, ok) for b, over, price, ok in uses
-    )
 
 
 def _as_shares(lost: dict[str, float]) -> dict[str, float]:

@@ -20,7 +20,7 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, quot
 from spdstream.data.raw import checked_record, to_raw_batch
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
-from spdstream.learners.features.distilling import TreeSettings
+from spdstream.learners.features.allocation import TreeSettings
 from spdstream.learners.features.fitting import Progress
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective, View, choose

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from spdstream.learners.features.allocation import TreeSettings
 from spdstream.learners.features.cuts import rule_shares
-from spdstream.learners.features.distilling import TreeSettings, distil
+from spdstream.learners.features.distilling import distil
 from spdstream.learners.features.fence import Fence, unfenced
 from spdstream.learners.features.fitting import Diverged, FittedModel, Progress
 from spdstream.learners.features.log import Log
