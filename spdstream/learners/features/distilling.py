@@ -1,11 +1,14 @@
 """Turns a fit into the parts of a snapshot: one tree of rules, each with its evidence."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 from scipy.sparse import coo_array
 
+from spdstream.data.frame import Frame
 from spdstream.learners.budgets import excess_costs
 from spdstream.learners.features.allocation import Menu, TreeSettings, row_prices, within_budgets
 from spdstream.learners.features.cuts import by_action, rule_places
@@ -14,99 +17,96 @@ from spdstream.learners.features.fence import tried_nearby
 from spdstream.learners.features.fitting import FittedModel, Progress, check_box
 from spdstream.learners.features.log import Log, join_logs
 from spdstream.learners.features.rollouts import imagined_rows
-from spdstream.learners.features.rows import chunks
+from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.steadiness import head_start, unless_within_noise
-from spdstream.learners.features.structure import Structure
+from spdstream.learners.features.structure import Splits, Structure
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import Choice, Entry
+from spdstream.policy.snapshot import Choice, Entry, Snapshot
 
 _MOST_ROWS = 60_000
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
+
+
+class _Rules:
+    """A tree's `splits`, and what the rows under each of its rules say. Arrays are by rule, and then by action.
+
+    `logged` counts the `whole` log's rows, scaled to `traffic`. `kept` are the served rules, if the splits are theirs.
+    """
+
+    def __init__(
+        self, splits: Splits, states: Frame, rows: Design, whole: Log, traffic: float, earlier: Snapshot | None
+    ) -> None:
+        self.size, self._rows = len(splits) + 1, rows
+        self.kept = earlier.states if earlier and splits is earlier.splits else None
+        self._places = places = rule_places(splits, states)
+        shares = rows.weight / np.maximum(self.totals(rows.weight), 1e-300)[places]
+        self._members = coo_array((shares, (places, np.arange(len(places)))), (self.size, len(places))).tocsc()
+        self.logged = np.zeros((self.size, len(whole.actions)))
+        weight = whole.weight * traffic / whole.weight.sum()
+        np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
+        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged))
+
+    def totals(self, column: np.ndarray | None = None) -> np.ndarray:
+        """The sum of a number of each row, or the number of rows."""
+        return np.bincount(self._places, column, self.size)
+
+    def means(self, column: np.ndarray) -> np.ndarray:
+        """The first axis of `column` is the rows'."""
+        flat = column.reshape(len(column), -1)
+        pieces = (self._members[:, part] @ flat[part].astype(float) for part in chunks(len(column)))
+        return sum(pieces, np.zeros(1)).reshape(self.size, *column.shape[1:])
+
+    def usual(self) -> np.ndarray:
+        """The log's own mix of actions."""
+        traffic = self.logged.sum(axis=1, keepdims=True)
+        return np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
 
 
 def distil(
     fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress, served: Policy | None = None
 ) -> dict[str, Any]:
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
-    log = log.under(fit.actions)
-    whole, log = log, fit.thinned(log)[:_MOST_ROWS]
-    real = len(log)
-    log = join_logs([log, *imagined_rows(fit, log, settings.max_rules, lambda: progress(0.95))])
-    rows = fit.rows(log)
-    estimates = Estimates.of(fit, log.state, rows, lambda: progress(0.95))
-    check_box(estimates.value[:real], rows[:real], fit.objective)
-    estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
-    menu = Menu(fit.actions, settings)
+    tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
+    earlier = served.snapshot if served and served.snapshot.states else None
+    log, rows, estimates = _scored_rows(fit, whole, settings.max_rules, tick)
+
+    # 1. The splits, from each row's scores less the budgets' prices.
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
-    priced, earlier = estimates.scores - charge, served.snapshot if served and served.snapshot.states else None
+    priced = estimates.scores - charge
     lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
-    structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, lambda: progress(0.95))
+    structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, tick)
     splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
-    places, size = rule_places(splits, log.state), len(splits) + 1
+    rules = _Rules(splits, log.state, rows, whole, settings.traffic, earlier)
 
-    def means(column: np.ndarray) -> np.ndarray:
-        shares = rows.weight / np.maximum(np.bincount(places, rows.weight, size), 1e-300)[places]
-        members = coo_array((shares, (places, np.arange(len(places)))), (size, len(places))).tocsc()
-        flat = column.reshape(len(places), -1)
-        return sum((members[:, part] @ flat[part].astype(float) for part in chunks(len(places))), np.zeros(1)).reshape(
-            size, *column.shape[1:]
-        )
-
-    logged = np.zeros((size, len(fit.actions)))
-    np.add.at(
-        logged, (rule_places(splits, whole.state), whole.action), whole.weight * settings.traffic / whole.weight.sum()
-    )
-    scores, open_to = means(estimates.scores), _open_to(means(rows.supported) > 0, tried_nearby(splits, logged))
-    chosen, uses = within_budgets(
-        scores if settings.budgets else scores + means(lead),
-        np.bincount(places, estimates.visits, size),
-        open_to,
-        menu,
-        settings,
-        fit.scale,
-    )
-    if fit.model:  # a rule's mean score says little about its marginal row
+    # 2. Each rule's actions.
+    scores, visits = rules.means(estimates.scores), rules.totals(estimates.visits)
+    leading = scores if settings.budgets else scores + rules.means(lead)
+    chosen, uses = within_budgets(leading, visits, rules.open_to, menu, settings, fit.scale)
+    doubtful = np.zeros(rules.size, bool)
+    if fit.model and uses:  # a rule's mean score says little about its marginal row
         priced_uses = zip(uses, (prices * fit.scale).tolist(), strict=True)
         uses = tuple(replace(use, price=price or use.price) if use.price else use for use, price in priced_uses)
-    # With no model, a log that varies is too short to judge, and is followed as it is.
-    if fit.model is None and not fit.behaviour.deterministic and not uses:
-        chosen = means(rows.propensity)
-    doubtful = np.zeros(size, bool)
-    advantage = means(estimates.advantage)
-    if fit.model and not uses:
-        errors, traffic = means(estimates.posterior_errors), logged.sum(axis=1)
-        proven = np.zeros(size, bool)
-        if earlier and splits is earlier.splits:
-            proven = np.array([entry.gain is not None for entry in earlier.states])
-            before = by_action(earlier.states, fit.actions).argmax(axis=1)
-            stays = proven & open_to[np.arange(size), before]
-            chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
-        usual = np.where(traffic[:, None] > 0, logged / traffic[:, None].clip(1e-300), means(rows.propensity))
-        caution = fit.objective.caution * (1 - proven / 2)
-        doubtful = _in_doubt(chosen - usual, advantage, errors, traffic, caution)
-        # A lone rule was not picked from many, so it may act on less, although it claims no gain.
-        as_logged = doubtful if size > 1 else _in_doubt(chosen - usual, advantage, errors, traffic, caution / 2)
-        chosen[as_logged] = usual[as_logged]
-    values, thompson = means(estimates.value) * fit.scale, means(estimates.thompson)
-    if earlier and splits is earlier.splits:  # a served rule that no row falls under any more goes on as it was
-        for place in np.flatnonzero(np.bincount(places, minlength=size) == 0).tolist():
-            before = by_action([earlier.states[place]], fit.actions).argmax()
+    elif fit.model:
+        chosen, doubtful = _on_the_evidence(fit, rules, estimates, chosen, scores)
+    elif not fit.behaviour.deterministic and not uses:  # a log that varies is too short to judge, and is followed
+        chosen = rules.means(rows.propensity)
+
+    # 3. What each rule says of itself.
+    values, thompson = rules.means(estimates.value) * fit.scale, rules.means(estimates.thompson)
+    if rules.kept:  # a served rule that no row falls under any more goes on as it was
+        for place in np.flatnonzero(rules.totals() == 0).tolist():
+            before = by_action([rules.kept[place]], fit.actions).argmax()
             chosen[place] = thompson[place] = np.arange(len(fit.actions)) == before
-            values[place] = earlier.states[place].value
-    mixed, gains = menu.served(chosen, open_to), (advantage * chosen).sum(axis=1) * fit.scale
-    entries = []
-    for place, counts in enumerate(menu.widened(logged).round().astype(np.int64).tolist()):
-        shares = tuple(mixed[place].round(12).tolist())
-        entry = Entry(place + 1, menu.actions, shares, _short(values[place]), sum(counts), tuple(counts))
-        if fit.model:
-            ranks = zip(menu.widened((scores[place] - charge) * fit.scale), menu.widened(open_to[place]), strict=True)
-            ranking = tuple(_short(score) if tried else None for score, tried in ranks)
-            optimistic = tuple(menu.widened(thompson[place]).round(4).tolist())
-            gain = None if doubtful[place] or not logged[place].any() else _short(gains[place])
-            entry = replace(entry, scores=ranking, gain=gain, optimistic=optimistic)
-        entries.append(entry)
-    overall = menu.served(logged.sum(axis=0, keepdims=True) / logged.sum(), np.ones((1, len(fit.actions)), bool))[0]
+            values[place] = rules.kept[place].value
+    entries = _entries(rules, menu, chosen, values)
+    if fit.model:
+        gains = (rules.means(estimates.advantage) * chosen).sum(axis=1) * fit.scale
+        gains[doubtful | ~rules.logged.any(axis=1)] = np.nan
+        evidence = (scores - charge) * fit.scale, rules.open_to, thompson, gains
+        entries = [_with_evidence(entry, menu, *own) for entry, *own in zip(entries, *evidence, strict=True)]
+    shares = rules.logged.sum(axis=0, keepdims=True) / rules.logged.sum()
+    overall = menu.served(shares, np.ones(shares.shape, bool))[0]
     return {
         "states": tuple(entries),
         "splits": splits,
@@ -114,6 +114,56 @@ def distil(
         "budgets": uses,
         "importance": _as_shares(structure.lost_without(splits, chosen)),
     }
+
+
+def _scored_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[], None]) -> tuple[Log, Design, Estimates]:
+    """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
+    log = fit.thinned(log)[:_MOST_ROWS]
+    real = len(log)
+    log = join_logs([log, *imagined_rows(fit, log, max_rules, tick)])
+    rows = fit.rows(log)
+    estimates = Estimates.of(fit, log.state, rows, tick)
+    check_box(estimates.value[:real], rows[:real], fit.objective)
+    estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
+    return log, rows, estimates
+
+
+def _on_the_evidence(
+    fit: FittedModel, rules: _Rules, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `chosen` actions where they are better beyond noise, and which rules claim no gain."""
+    advantage, errors = rules.means(estimates.advantage), rules.means(estimates.posterior_errors)
+    proven = np.zeros(rules.size, bool)
+    if rules.kept:
+        proven = np.array([entry.gain is not None for entry in rules.kept])
+        before = by_action(rules.kept, fit.actions).argmax(axis=1)
+        stays = proven & rules.open_to[np.arange(rules.size), before]
+        chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
+    usual, caution = rules.usual(), fit.objective.caution * (1 - proven / 2)
+    in_doubt = partial(_in_doubt, chosen - usual, advantage, errors, rules.logged.sum(axis=1))
+    doubtful = in_doubt(caution)
+    # A lone rule was not picked from many, so it may act on less, although it claims no gain.
+    as_logged = doubtful if rules.size > 1 else in_doubt(caution / 2)
+    return np.where(as_logged[:, None], usual, chosen), doubtful
+
+
+def _entries(rules: _Rules, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
+    served = menu.served(chosen, rules.open_to).round(12).tolist()
+    logged = menu.widened(rules.logged).round().astype(np.int64).tolist()
+    return [
+        Entry(number, menu.actions, tuple(shares), _short(value), sum(counts), tuple(counts))
+        for number, (shares, value, counts) in enumerate(zip(served, values, logged, strict=True), 1)
+    ]
+
+
+def _with_evidence(
+    entry: Entry, menu: Menu, scores: np.ndarray, open_to: np.ndarray, thompson: np.ndarray, gain: float
+) -> Entry:
+    """`gain` is NaN where the rule claims none."""
+    ranks = zip(menu.widened(scores), menu.widened(open_to), strict=True)
+    ranking = tuple(_short(score) if tried else None for score, tried in ranks)
+    optimistic = tuple(menu.widened(thompson).round(4).tolist())
+    return replace(entry, scores=ranking, gain=None if np.isnan(gain) else _short(gain), optimistic=optimistic)
 
 
 def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
