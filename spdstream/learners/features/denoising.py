@@ -1,5 +1,6 @@
 """The control variates of a fit, which take chance out of its rewards: see endings.py and innovations.py."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,14 @@ class Denoiser:
         self._innovations: Innovations | None = None
         self._rounds = 0
 
-    def noise(self, part: Design, model: LinearModel, view: View, error: np.ndarray, metric: Metric) -> Noise:
-        """For the next round, from the last one's `model` and its uncorrected errors δ on `part`."""
+    def attempts(
+        self, part: Design, model: LinearModel, view: View, error: np.ndarray, metric: Metric
+    ) -> Iterator[Noise]:
+        """For the next round, from the last one's `model` and its uncorrected errors δ on `part`.
+
+        Where one draw makes both the reward and the next state, the innovations leave almost nothing but their own
+        misfit, and a round takes that for signal. If it asks for another attempt, they are given up for good.
+        """
         self._rounds += 1
         noise = Noise.none(part)
         if self._rounds == 1 and are_noisy(part, view.value, error):
@@ -66,8 +73,9 @@ class Denoiser:
         if self._innovations and (
             staked := self._innovations.with_stakes(part, model.phi, model.w, error, view.spread)
         ):
-            noise = _with_innovations(noise, staked, part)
-        return noise
+            yield _with_innovations(noise, staked, part)
+            self._innovations = None
+        yield noise
 
 
 def _with_endings(noise: Noise, endings: Endings, rows: Design) -> Noise:
