@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,9 +21,10 @@ from spdstream.learners.features.rows import Design, chunks
 from spdstream.learners.features.steadiness import head_start, unless_within_noise
 from spdstream.learners.features.structure import Splits, Structure
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import Choice, Entry, Snapshot
+from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Snapshot
 
 _MOST_ROWS = 60_000
+_LOWER_PRICE = 0.6
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
 
 
@@ -62,6 +63,18 @@ class _Rules:
         return np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
 
 
+class _Tree(NamedTuple):
+    """`scores` and `chosen` are (rules, actions). `worth` is the chosen scores' sum over the policy's visits."""
+
+    structure: Structure
+    splits: Splits
+    rules: _Rules
+    scores: np.ndarray
+    chosen: np.ndarray
+    uses: tuple[BudgetUse, ...]
+    worth: float
+
+
 def distil(
     fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress, served: Policy | None = None
 ) -> dict[str, Any]:
@@ -69,20 +82,27 @@ def distil(
     tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
     earlier = served.snapshot if served and served.snapshot.states else None
     log, rows, estimates = _scored_rows(fit, whole, settings.max_rules, tick)
-
-    # 1. The splits, from each row's scores less the budgets' prices.
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
-    priced = estimates.scores - charge
-    lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
-    structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, tick)
-    splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
-    rules = _Rules(splits, log.state, rows, whole, settings.traffic, earlier)
 
-    # 2. Each rule's actions.
-    scores, visits = rules.means(estimates.scores), rules.totals(estimates.visits)
-    leading = scores if settings.budgets else scores + rules.means(lead)
-    chosen, uses = within_budgets(leading, visits, rules.open_to, menu, settings, fit.scale)
+    def tree_at(charge: np.ndarray) -> _Tree:
+        priced = estimates.scores - charge
+        lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
+        structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, tick)
+        splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
+        rules = _Rules(splits, log.state, rows, whole, settings.traffic, earlier)
+        scores, visits = rules.means(estimates.scores), rules.totals(estimates.visits)
+        leading = scores if settings.budgets else scores + rules.means(lead)
+        chosen, uses = within_budgets(leading, visits, rules.open_to, menu, settings, fit.scale)
+        return _Tree(structure, splits, rules, scores, chosen, uses, float(visits @ (chosen * scores).sum(axis=1)))
+
+    # 1. The splits, from each row's scores less the budgets' prices, and each rule's best actions.
+    tree = tree_at(charge)
+    if _wastes_a_budget(tree.uses, prices * fit.scale):
+        tree = max(tree, tree_at(_LOWER_PRICE * charge), key=lambda one: one.worth)
+    structure, splits, rules, scores, chosen, uses, _ = tree
+
+    # 2. Which of those stand.
     doubtful = np.zeros(rules.size, bool)
     if fit.model and uses:  # a rule's mean score says little about its marginal row
         priced_uses = zip(uses, (prices * fit.scale).tolist(), strict=True)
@@ -126,6 +146,15 @@ def _scored_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[], 
     check_box(estimates.value[:real], rows[:real], fit.objective)
     estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
     return log, rows, estimates
+
+
+def _wastes_a_budget(uses: tuple[BudgetUse, ...], prices: np.ndarray) -> bool:
+    """Whether a budget is worth far less to the rules than to the rows, at their `prices`.
+
+    If more rows want an action than a budget can pay for, and all about as much, its price takes their whole gain. Then
+    no split sets them apart, and the budget goes unspent or to everybody. At a lower price they stand out.
+    """
+    return any(use.price is not None and use.price < price / 2 for use, price in zip(uses, prices, strict=True))
 
 
 def _on_the_evidence(

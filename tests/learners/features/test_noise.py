@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from spdstream import FeatureSPD
+from spdstream import Budget, FeatureSPD
 
 
 def customers(size, effect, seed=0):
@@ -92,3 +92,17 @@ def test_a_step_among_the_few_common_values_of_a_field_does_not_make_the_fit_rin
     )
     assert [learner.predict_one({"idle": idle}) for idle in (0, 1, 3, 5, 10, 20)] == [0, 0, 1, 1, 1, 1]
     assert np.ptp([learner.value({"idle": idle}) for idle in (5, 10, 15, 20)]) < 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_is_spent_on_those_who_gain_although_its_price_takes_all_their_gain(seed):
+    """A coupon adds 2 for the idle 40%, and costs the others 4. There are coupons for a quarter of the idle."""
+    rng = np.random.default_rng(seed)
+    idle, coupon = rng.random(3000) < 0.4, rng.integers(2, size=3000)
+    reward = coupon * np.where(idle, 2, -4) + rng.normal(size=3000)
+    learner = FeatureSPD(0, budgets=[Budget("coupons", {1: 1.0}, 0.1)])
+    learner.learn_many(
+        {"state": {"idle": idle * 1}, "action": coupon, "next_state": {"idle": idle * 1}, "reward": reward}
+    )
+    shares = [learner.policy().probabilities({"idle": flag}).get(1, 0) for flag in (0, 1)]
+    assert shares == pytest.approx([0, 0.25], abs=0.02)
