@@ -24,6 +24,7 @@ _MOST_COORDINATES, _MOST_SLOPES, _MOST_EFFECTS = 12, 24, 200
 _BUMPS, _EFFECT_BUMPS, _KNOTS = 100, 30, 8
 _LEAST_STAKE = 1e-3  # of the largest
 _LEAST_CHANCE = 0.03  # of a change's mean square; with less, its residual is only the model's misfit
+_MOST_MOVED = 0.02  # of an innovation's variance; a rare action can drive a field, and yet explain little of the log
 _LEAST_REMOVED = 0.2  # of δ's variance
 
 
@@ -51,6 +52,12 @@ class Regressors:
 
     def times(self, rows: Design, weights: np.ndarray) -> np.ndarray:
         return chunked(lambda *row: self(*row) @ weights, rows.point, rows.action, rows.recorded_propensity)
+
+    def effect_variance(self, point: np.ndarray, weights: np.ndarray) -> float:
+        """How much of a change the action would explain at these states, if all were taken equally often."""
+        size = self.codes.shape[1] * len(self.psi.parts)
+        by_code = weights[-2 * size : -size].reshape(self.codes.shape[1], -1)
+        return float(self.psi.all_times(point, (self.codes @ by_code).T).var(axis=1).mean())
 
     @property
     def groups(self) -> np.ndarray:
@@ -169,7 +176,8 @@ def fit_innovations(
     gram = total[:size, :size] + 2e-7 * total[:size, :size].trace() * np.eye(size)
     kept, weights, errors = [], [], []
     for place, coordinate in enumerate(coordinates, size):
-        if found := _posterior(gram, total[:size, place], total[place, place], mass, groups, constant):
+        found = _posterior(gram, total[:size, place], total[place, place], mass, groups, constant)
+        if found and regressors.effect_variance(going.point[:3000], found[0]) < _MOST_MOVED * found[2]:
             kept.append(coordinate)
             weights.append(found[0])
             errors.append(np.linalg.cholesky(found[1]) @ rng.normal(size=(size, draws)))
@@ -181,10 +189,11 @@ def fit_innovations(
 
 def _posterior(
     gram: np.ndarray, moments: np.ndarray, squares: float, mass: float, groups: np.ndarray, free: int
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The weights' mean and covariance, under automatic relevance determination. None if nothing is left to chance.
+) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """The weights' mean and covariance, and the noise's variance, under automatic relevance determination.
 
-    `squares` is the target's sum of squares over `mass` rows, and the group `free` has a flat prior.
+    None if nothing is left to chance. `squares` is the target's sum of squares over `mass` rows, and the group `free`
+    has a flat prior.
     """
     noise = whole = squares / mass
     if not whole > 0:
@@ -197,7 +206,7 @@ def _posterior(
         noise = (squares - 2 * weights @ moments + weights @ gram @ weights) / (mass - freedom.sum())
         if noise < _LEAST_CHANCE * whole:
             return None
-    return weights, covariance
+    return weights, covariance, noise
 
 
 def _regression(terms: np.ndarray, target: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:

@@ -11,10 +11,10 @@ GAMMA, KEPT = 0.9, 0.8
 SLOPE = 1 / (1 - GAMMA * KEPT)  # of the value along the market
 
 
-def market(size, seed, push=0.0):
+def market(size, seed, push=0.0, rate=0.5):
     """The market is the reward, and wanders. Polishing earns 0.3 at the next step, and moves the market by `push`."""
     rng = np.random.default_rng(seed)
-    level, polished, polish = rng.normal(0, 5, size), rng.integers(2, size=size), rng.integers(2, size=size)
+    level, polished, polish = rng.normal(0, 5, size), rng.integers(2, size=size), (rng.random(size) < rate) * 1
     return {
         "state": {"market": level, "polished": polished},
         "action": polish,
@@ -76,4 +76,10 @@ def test_a_shift_in_the_wandering_still_shows_in_the_prediction_errors():
 def test_a_field_that_follows_from_the_state_has_no_innovation():
     rows = market(2500, 0)
     rows["next_state"]["market"] = -KEPT * np.abs(rows["state"]["market"]) + 3
+    assert taught(rows)._refitter.fit.model.innovations is None
+
+
+def test_a_field_that_a_rare_action_drives_is_left_alone():
+    """One row in fifty is polished, so the push explains 2% of the log's changes. Taken often, it would be a fifth."""
+    rows = market(4000, 0, push=3.0, rate=0.02)
     assert taught(rows)._refitter.fit.model.innovations is None
