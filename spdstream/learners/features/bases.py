@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spdstream.data.labels import Label, label_number
 from spdstream.learners.features.matern import matern, matern_of_squares
@@ -28,10 +29,13 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
-    def from_gradients(cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5) -> "Metric":
+    def from_gradients(
+        cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5, power: float = 0.5
+    ) -> "Metric":
         """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
 
-        The `kept` coordinates count for at least the share `least` of the strongest.
+        The `kept` coordinates count for at least the share `least` of the strongest. A higher `power` favours the
+        strongest directions more.
         """
         if kept is not None:
             outer = outer.copy()
@@ -43,7 +47,7 @@ class Metric:
         fade = np.sqrt(share / (share + 0.05))
         outer = outer * fade * fade[:, None]
         values, vectors = np.linalg.eigh((outer + np.diag(outer.diagonal())) / 2)
-        matrix = (vectors * np.maximum(values / values.max(), 0) ** 0.5) @ vectors.T
+        matrix = (vectors * np.maximum(values / values.max(), 0) ** power) @ vectors.T
         return cls(matrix / matrix.trace(), share**0.25)
 
 
@@ -58,6 +62,7 @@ class Basis:
     whiten    (bumps, whitened bumps)
     linear    (coordinates, slopes)
     centre    (functions,)                is taken off each function
+    kernels   (kernels, 3)                in a sum of kernels: each one's directions, bumps and whitened bumps
     """
 
     stretch: np.ndarray
@@ -65,6 +70,7 @@ class Basis:
     whiten: np.ndarray
     linear: np.ndarray
     centre: np.ndarray
+    kernels: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -77,29 +83,40 @@ class Basis:
         some = points[rng.permutation(len(points))[:_CANDIDATES]]
         stretch = (stretch * np.sqrt(3) / (reach * np.sqrt((some @ stretch).var(axis=0).sum()) or 1)).astype(np.float32)
         centres = _spread_out(some @ stretch, bumps, rng)
-        values, vectors = np.linalg.eigh(matern(_distances(centres.astype(float), centres.astype(float))))
+        values, vectors = np.linalg.eigh(matern(_distances(centres.astype(float))))
         kept = values > 1e-7 * values.max()
         steepest = np.argsort(-metric.slopes, kind="stable")[: min(slopes, np.count_nonzero(metric.slopes > 0.03))]
         linear = np.diag(metric.slopes)[:, steepest]
         whiten = vectors[:, kept] / np.sqrt(values[kept])
         arrays = stretch, centres, whiten, 0.3 * linear, np.zeros(whiten.shape[1] + len(steepest) + 1)
-        # A stored basis comes back in this order, and the order in memory changes the rounding.
-        return cls(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+        return cls(*map(_as_stored, arrays))
+
+    def with_bumps_of(self, other: "Basis") -> "Basis":
+        """The sum of two kernels, each with its own metric, so that each can have a prior of its own."""
+        stretch = np.hstack([self.stretch, other.stretch])
+        centres, whiten = block_diag(self.centres, other.centres), block_diag(self.whiten, other.whiten)
+        arrays = stretch, centres, whiten, self.linear, np.zeros(len(self.centre) + other.whiten.shape[1])
+        return replace(Basis(*map(_as_stored, arrays)), kernels=np.vstack([self._sizes, other._sizes]))
 
     def centred(self, centre: np.ndarray) -> "Basis":
         return replace(self, centre=centre)
 
     @property
     def parts(self) -> np.ndarray:
-        """For each function: 0 for a bump, 1 for a slope and 2 for the constant."""
-        return np.repeat([0, 1, 2], [self.whiten.shape[1], self.linear.shape[1], 1])
+        """Each function's group: one for each kernel's bumps, then one for the slopes and one for the constant."""
+        sizes = [*self._sizes[:, 2], self.linear.shape[1], 1]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def first_stretch(self) -> np.ndarray:
+        return self.stretch[:, : self._sizes[0, 0]]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.whitened(self.unwhitened(points))
 
     def unwhitened(self, points: np.ndarray) -> np.ndarray:
         """The bumps, the coordinates and a constant. Whitening each row is dear, and a step or a view needs none."""
-        left, right = _left_factor(points @ self.stretch), self._right_factor
+        left, right = self._left_factor(points @ self.stretch), self._right_factor
         rows = np.empty((len(points), right.shape[1]), np.float32)
         for start in range(0, len(points), _CACHED_ROWS):
             block = np.matmul(left[start : start + _CACHED_ROWS], right, out=rows[start : start + _CACHED_ROWS])
@@ -128,16 +145,33 @@ class Basis:
         folded = self.folded(weights)
         return chunked(lambda some: self.unwhitened(some) @ folded, points)
 
-    @cached_property
-    def _right_factor(self) -> np.ndarray:
-        return np.ascontiguousarray(np.pad(_right_factor(self.centres), ((0, 0), (0, len(self.linear) + 1))))
-
     def gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of `self(points) @ weights`, by row and coordinate."""
         split, stretched = self.whiten.shape[1], points @ self.stretch
-        pull = -np.exp(-_distances(stretched, self.centres)) * (self.whiten @ weights[:split]).astype(np.float32)
-        along = pull.sum(axis=1)[:, None] * stretched - pull @ self.centres
+        squares = self._left_factor(stretched) @ self._right_factor[:, : len(self.centres)]
+        pull = -np.exp(-np.sqrt(np.abs(squares))) * (self.whiten @ weights[:split]).astype(np.float32)
+        directions, bumps = self._members
+        along = (pull @ bumps @ directions.T) * stretched - pull @ self.centres
         return along @ self.stretch.T + self.linear @ weights[split:-1]
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.array([[self.stretch.shape[1], *self.whiten.shape]]) if self.kernels is None else self.kernels
+
+    @cached_property
+    def _members(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which kernel each belongs to, as (directions, kernels) and (bumps, kernels)."""
+        kernels = np.eye(len(self._sizes), dtype=np.float32)
+        return kernels.repeat(self._sizes[:, 0], axis=0), kernels.repeat(self._sizes[:, 1], axis=0)
+
+    def _left_factor(self, stretched: np.ndarray) -> np.ndarray:
+        """Its product with `_right_factor` is the squared distances, each in its own kernel's directions."""
+        return np.column_stack([stretched, stretched**2 @ self._members[0], np.ones(len(stretched), stretched.dtype)])
+
+    @cached_property
+    def _right_factor(self) -> np.ndarray:
+        factor = np.vstack([-2 * self.centres.T, self._members[1].T, (self.centres**2).sum(axis=1)])
+        return np.ascontiguousarray(np.pad(factor, ((0, 0), (0, len(self.linear) + 1))))
 
 
 def gradient_outer(basis: Basis, points: np.ndarray, weights: Iterable[np.ndarray]) -> np.ndarray:
@@ -146,17 +180,15 @@ def gradient_outer(basis: Basis, points: np.ndarray, weights: Iterable[np.ndarra
     return sum((g.T.astype(float) @ g / len(g) for g in gradients), np.zeros(1))
 
 
-def _left_factor(points: np.ndarray) -> np.ndarray:
-    """Its product with `_right_factor` is the squared distances."""
-    return np.column_stack([points, np.einsum("nd,nd->n", points, points), np.ones(len(points), points.dtype)])
+def _as_stored(array: np.ndarray) -> np.ndarray:
+    """A stored basis comes back in this order, and the order in memory changes the rounding."""
+    return np.ascontiguousarray(array, np.float32)
 
 
-def _right_factor(centres: np.ndarray) -> np.ndarray:
-    return np.vstack([-2 * centres.T, np.ones(len(centres), centres.dtype), np.einsum("nd,nd->n", centres, centres)])
-
-
-def _distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.abs(_left_factor(points) @ _right_factor(centres)))
+def _distances(centres: np.ndarray) -> np.ndarray:
+    """Between each two."""
+    squares = (centres**2).sum(axis=1)
+    return np.sqrt(np.abs(squares[:, None] + squares - 2 * centres @ centres.T))
 
 
 def _spread_out(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fits everything to a sample: the embedding, the logged behaviour, and then the model, in rounds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -10,15 +11,15 @@ import numpy as np
 from spdstream.data.labels import Label
 from spdstream.learners.features.bases import action_codes, gradient_outer
 from spdstream.learners.features.behaviour import Behaviour
+from spdstream.learners.features.denoising import Denoiser, Noise
 from spdstream.learners.features.embedding import Embedding
-from spdstream.learners.features.endings import are_noisy, fit_endings
 from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import LinearModel, Objective
+from spdstream.learners.features.model import LinearModel, Objective, View
 from spdstream.learners.features.pessimism import Edges
 from spdstream.learners.features.ranges import Bound, bounds_of
 from spdstream.learners.features.relevance import effect_gradients, first_metrics, moved_coordinates, next_metrics
 from spdstream.learners.features.ridge import Ridge
-from spdstream.learners.features.rounds import DRAWS, Round, RoundSetup, WarmStart, run_round
+from spdstream.learners.features.rounds import Round, RoundSetup, WarmStart, run_round
 from spdstream.learners.features.rows import Design, chunked, chunks, crossed
 from spdstream.runtime.allocator import release_freed_memory
 
@@ -26,7 +27,7 @@ Progress = Callable[[float], None]  # hears the share that is done, and may rais
 
 LEAST_ROWS = 50
 _ROUNDS, _EARLY_ROWS = 5, 25_000
-_STEADY = 1.05  # times the last round's errors
+_STEADY, _STEADY_DENOISED = 1.05, 1.2  # times the last round's errors; what innovations leave of them swings more
 _MOST_EFFECTS = 900
 _MOST_CELLS = 50_000_000  # rows times bumps
 _LEAST_RANDOM_ACTIONS = 10
@@ -146,26 +147,14 @@ def fit_model(
 ) -> tuple[LinearModel, Objective]:
     """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence.
 
-    With `denoise`, endings and quiet pathways get models of their own.
+    With `denoise`, endings, innovations and quiet pathways get models of their own.
     """
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
     parts = [early] * (rounds - 2) + [rows[: max(len(rows) // 2, _EARLY_ROWS)], rows]
     metrics, moved = first_metrics(early, codes), moved_coordinates(rows, codes)
-    model, endings = None, None
-    level = early.reward.mean() / (1 - early.discount.mean())  # the best constant value
-    error = early.reward + (early.discount - 1) * level
-    warm_start = WarmStart(np.zeros(len(early)), error, np.ones(len(early), np.float32))
+    model, denoiser = None, Denoiser(rows, codes, moved)
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
-        if model and denoise and number == 1:
-            value = model.phi.all_times(early.point, model.w)
-            if are_noisy(early, value, warm_start.error):
-                endings = fit_endings(rows, codes, moved, DRAWS)
-                endings = endings if are_noisy(early, value, warm_start.error, endings) else None
-        if model and (endings or len(part) > len(warm_start.error)):
-            view = model.view(part.point, part.propensity)
-            warm_start = WarmStart(*model.errors(part, view, objective), view.density_ratio)
-            endings = endings and endings.with_loss(part, view.value, warm_start.error)
         size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
         bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
         functions = min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part))
@@ -173,17 +162,40 @@ def fit_model(
         sequential = bool(objective.gamma or objective.look_ahead)
         edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential), moved)
         scaled = model.variance_scaled if model and len(part) > len(early) else None  # the early rows have decided
-        setup = RoundSetup(phi, psi, codes, edges, endings, moved if denoise else None, scaled)
-        run = partial(run_round, part, setup, objective, warm_start)
-        try:
-            model, objective, warm_start = _steadiest_round(run, part, warm_start if model else None, ridge_multiplier)
-        except Diverged:  # the round is left out
-            if model is None:
-                raise
+        setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), moved if denoise else None, scaled)
+        if model is None:
+            run = partial(run_round, part, setup, objective, WarmStart.cold(part))
+            model, objective, error = _steadiest_round(run, part, None, ridge_multiplier)
+        else:
+            helped = partial(denoiser.attempts, metric=metrics.value) if denoise else None
+            model, objective, error = _next_round(model, part, setup, objective, helped, ridge_multiplier)
         release_freed_memory()
-        metrics = next_metrics(model, part, codes, warm_start.error)
+        metrics = next_metrics(model, part, codes, error)
     assert model is not None
     return model, objective
+
+
+def _next_round(
+    model: LinearModel,
+    rows: Design,
+    setup: RoundSetup,
+    objective: Objective,
+    attempts: Callable[[Design, LinearModel, View, np.ndarray], Iterator[Noise]] | None,
+    ridge_multiplier: float,
+) -> Round:
+    """Under the first of the `attempts` at the noise that holds. If none does, the round is left out."""
+    view = model.view(rows.point, rows.propensity)
+    regret, error = model.errors(rows, view, objective)
+    for noise in attempts(rows, model, view, error) if attempts else [setup.noise]:
+        start = WarmStart.of(rows, view, objective, regret, error - noise.total)
+        run = partial(run_round, rows, setup._replace(noise=noise), objective, start)
+        with suppress(Diverged):
+            if noise.innovations is None:
+                return _steadiest_round(run, rows, error, ridge_multiplier)
+            found = _steadiest_round(run, rows, error, ridge_multiplier, retries=())
+            if np.abs(found.error).mean() <= _STEADY_DENOISED * np.abs(start.error).mean():
+                return found
+    return Round(model, objective, error)
 
 
 def check_box(value: np.ndarray, rows: Design, objective: Objective) -> None:
@@ -198,15 +210,20 @@ def check_box(value: np.ndarray, rows: Design, objective: Objective) -> None:
 
 
 def _steadiest_round(
-    run: Callable[[float], Round], rows: Design, before: WarmStart | None, ridge_multiplier: float
+    run: Callable[[float], Round],
+    rows: Design,
+    before: np.ndarray | None,
+    ridge_multiplier: float,
+    retries: tuple[int, ...] = (30, 1000),
 ) -> Round:
-    """Errors that grow may mean that the values feed on their own extrapolation, so a heavier ridge is tried.
+    """Errors that grow beyond those `before` may mean that the values feed on their own extrapolation.
 
-    But a flatter value has smaller errors too, without being right. So they must also fall beside the value's spread.
+    So a heavier ridge is tried. But a flatter value has smaller errors too, without being right, so they must also fall
+    beside the value's spread.
     """
-    usual = float(np.abs(before.error).mean()) if before else np.inf
+    usual = np.inf if before is None else float(np.abs(before).mean())
     best, least, least_share, cause = None, 2 * usual + 0.05, np.inf, "its errors grew"
-    for heavier in (1, 30, 1000):
+    for heavier in (1, *retries):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 model, objective, after = found = run(ridge_multiplier * heavier)
@@ -214,7 +231,7 @@ def _steadiest_round(
         except (Diverged, np.linalg.LinAlgError) as error:
             cause = str(error)
             continue
-        size = float(np.abs(after.error).mean())
+        size = float(np.abs(after).mean())
         share = size / (float(value.std()) + 1e-9)
         if improved := size < least and share < least_share:
             best, least, least_share = found, size, share

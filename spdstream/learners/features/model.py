@@ -20,10 +20,13 @@ import numpy as np
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.endings import Endings, Stakes
+from spdstream.learners.features.innovations import Innovations
 from spdstream.learners.features.pessimism import Edges, pessimism
 from spdstream.learners.features.rows import Design, chunks
 from spdstream.runtime.threads import in_parallel
 
+DRAWS = 24  # from each posterior
+_NEAR_BEST, _LEAST_EMPHASIS = 0.5, 0.1  # the first is in standard deviations of δ
 _ERROR_DECAY = 0.35  # slower than a square root, because the bases' bias does not shrink
 
 
@@ -95,7 +98,8 @@ class LinearModel:
     doubt       (φ,)                weights for u, which older fits lack
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
-    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from.
+    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. With an
+    `error_size`, the value's rows were weighted by `emphasis`.
     """
 
     STORED_AS: ClassVar = {"variance_scaled": "staked"}
@@ -115,6 +119,8 @@ class LinearModel:
     growth: float = 1.0
     endings: Endings | None = None
     doubt: np.ndarray | None = None
+    innovations: Innovations | None = None
+    error_size: float | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
         views = in_parallel(lambda part: self._view(point[part], propensity[part])[0], chunks(len(point)))
@@ -135,19 +141,22 @@ class LinearModel:
         action residuals times ψ.
         """
         view, values, effects, stakes = self._view(rows.point, rows.propensity)
-        error = plain_error = self.errors(rows, view, objective)[1] / view.spread
-        if stakes is not None:
-            # The model of endings learns nothing from steps, so it yields as they outgrow its sample.
-            error = plain_error - min(2 / growth, 1) * stakes.noise(rows) / view.spread
+        plain_error = self.errors(rows, view, objective)[1] / view.spread
+        noise = 0.0 if stakes is None else stakes.noise(rows)
+        if self.innovations is not None:
+            noise = noise + self.innovations.noise(rows).sum(axis=1)
+        # The control variates learn nothing from steps, so they yield as those outgrow their sample.
+        error = plain_error - min(2 / growth, 1) * noise / view.spread
         flow, gram = self.flow.at(growth), self.gram.at(growth)
         action_residual = rows.action_residual(self.codes) / view.spread[:, None]
         weighted = (error * rows.weight).astype(np.float32)
-        w_move = flow.times(self.phi.whitened(weighted[None] @ values), growth)
+        emphasized = emphasis(view, rows, objective, self.error_size)
+        w_move = flow.times(self.phi.whitened((emphasized * weighted)[None] @ values), growth)
         theta_moments = self.psi.whitened((action_residual * weighted[:, None]).T @ effects)
         theta_move = gram.times(theta_moments, growth).reshape(self.theta.shape)
         # Rows that crowd into a corner of the sample would overshoot.
         root = np.sqrt(view.spread)
-        w_pace = _pace(error * root, values @ self.phi.folded(w_move) / root, rows.weight)
+        w_pace = _pace(error * root, values @ self.phi.folded(w_move) / root, emphasized * rows.weight)
         theta_change = np.einsum("nk,nk->n", action_residual, effects @ self.psi.folded(theta_move.T))
         w, theta = self.w + w_pace * w_move, self.theta + _pace(error, theta_change, rows.weight) * theta_move
         return replace(self, w=w, theta=theta, flow=flow, gram=gram, growth=growth), plain_error
@@ -184,6 +193,22 @@ class LinearModel:
 def _pace(error: np.ndarray, change: np.ndarray, weight: np.ndarray) -> float:
     """The share of a step, up to all of it, that goes at most half way to its own rows' least squares."""
     return float(np.clip(0.5 * (weight * error) @ change / ((weight * change) @ change + 1e-30), 0, 1))
+
+
+def emphasis(view: View, rows: Design, objective: Objective, error_size: float | None) -> np.ndarray:
+    """How much each row counts in the value step, (rows,). `error_size` is δ's standard deviation, in spreads.
+
+    A row whose action was far from the best needs a large correction ρ, and whatever τ has wrong comes with it. So it
+    counts for less where that outweighs the noise.
+    """
+    if error_size is None:
+        return np.ones(len(rows), np.float32)
+    priced = view.advantage - objective.charge
+    loss = (np.where(rows.supported, priced, -np.inf).max(axis=1, keepdims=True) - priced).clip(0)
+    near = _NEAR_BEST * error_size * view.spread[:, None] + 1e-9
+    by_action = 1 / (1 + (loss / near) ** 2) + _LEAST_EMPHASIS
+    mean = np.einsum("na,na->n", by_action, rows.recorded_propensity)
+    return (rows.taken(by_action) / mean).astype(np.float32)
 
 
 def spread_of(excess_variance: np.ndarray) -> np.ndarray:

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spdstream.learners.features.denoising import Noise
 from spdstream.learners.features.rows import Design
 from spdstream.learners.features.steps import PolicyStep, ValueStep, noise_variance
 
-_QUIET = 0.35  # of δ's variance
+_QUIET = 0.35  # of δ's variance, with the fields' innovations in it
 
 
 class Prior(NamedTuple):
@@ -31,11 +32,11 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Pathways:
-    """`ending_noise` is s (c − ĉ) and `explained` the action's effect through endings, by row; see endings.py."""
+    """`explained` is each logged action's effect through endings."""
 
     rows: Design
     moved: np.ndarray | None
-    ending_noise: np.ndarray
+    noise: Noise
     explained: np.ndarray
 
     def prior(self, value: ValueStep, policy: PolicyStep, w: np.ndarray, w_draws: np.ndarray, noise: float) -> Prior:
@@ -44,6 +45,7 @@ class Pathways:
         if self.moved is None or not self.rows.discount.any():
             return Prior(mean, draws)
         rng, ridge, scales = np.random.default_rng(3), copy(policy.ridge), policy.scales[:, None]
+        quiet = _QUIET * (noise + noise_variance(self.noise.of_fields.sum(axis=1), policy.weight, self.rows))
         for columns in self._parts(value, np.column_stack([w, w_draws])):
             target = rest = columns[:, 0]
             for turn in (1, 2):  # the state's own part, and then the action's
@@ -51,7 +53,7 @@ class Pathways:
                 own_noise = noise_variance(rest - baseline, policy.weight, self.rows)
                 theta = policy.scales * ridge.fit(policy.scales * policy.moments(target - baseline), own_noise)
                 rest = target - policy.at(theta) if turn == 1 else rest
-            if own_noise < _QUIET * noise:
+            if own_noise < quiet:
                 moments = ridge.moment_draws(own_noise, draws.shape[1], rng)
                 if columns.shape[1] > 1:
                     moments += scales * policy.column_moments(columns[:, 1:])
@@ -59,7 +61,7 @@ class Pathways:
         return Prior(mean, draws)
 
     def _parts(self, value: ValueStep, weights: np.ndarray) -> list[np.ndarray]:
-        """Each pathway without endings, (rows, 1) for the reward and (rows, columns of `weights`) for the others."""
+        """Each pathway, (rows, 1) for the reward and (rows, columns of `weights`) for the others."""
         rows, discount = self.rows, self.rows.discount[:, None].astype(np.float32)
         unmoved = rows.next_point.copy()
         unmoved[:, self.moved] = rows.point[:, self.moved]
@@ -67,7 +69,13 @@ class Pathways:
         parts = [rows.reward[:, None], held - value.at(weights)]
         if self.moved is not None and len(self.moved):
             parts.append(discount * value.phi.all_times(rows.next_point, weights) - held)
-        if size := self.ending_noise @ self.ending_noise:
-            ending = (self.ending_noise + self.explained)[:, None]
-            parts = [(part - ending * (self.ending_noise @ part / size)).astype(np.float32) for part in parts]
-        return parts
+        return [self._denoised(part) for part in parts]
+
+    def _denoised(self, part: np.ndarray) -> np.ndarray:
+        """Less its own share of each noise that the control variates have found."""
+        of_endings, of_fields = self.noise.of_endings, self.noise.of_fields
+        if size := of_endings @ of_endings:
+            part = part - (of_endings + self.explained)[:, None] * (of_endings @ part / size)
+        if of_fields.size:
+            part = part - of_fields @ (np.linalg.pinv(of_fields.T @ of_fields, rcond=1e-6) @ (of_fields.T @ part))
+        return part.astype(np.float32, copy=False)

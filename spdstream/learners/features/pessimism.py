@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _EDGE_ROWS = 100  # with this many rows further out, caution doubles
+_NARROW_ROWS = 250  # the same along a narrow combination, which no fence guards
 POOLED = 0.4
 _NARROW, _MOST_NARROW = 0.5, 3  # a share of the variance, and a number of directions
 
@@ -46,13 +47,14 @@ class Edges:
         return cls(coordinates, ranks, np.stack([ordered[:, ranks - 1], -ordered[:, -ranks]], axis=1), narrow)
 
     def thinness(self, points: np.ndarray) -> np.ndarray:
-        """One over the number of logged rows that lie as far out as each point."""
+        """One over the number of logged rows that lie as far out as each point. Narrow edges count as thinner."""
         beyond, ranks = np.full(len(points), np.inf), np.append(self.ranks, np.inf)
         some = points[:, self.coordinates]
         along = some if self.narrow is None else np.hstack([some, some @ self.narrow])
-        for column, sides in zip(along.T, self.depths, strict=True):
+        for place, (column, sides) in enumerate(zip(along.T, self.depths, strict=True)):
+            share = 1 if place < len(self.coordinates) else _EDGE_ROWS / _NARROW_ROWS
             for sign, depths in zip((1, -1), sides, strict=True):
-                beyond = np.minimum(beyond, ranks[np.searchsorted(depths, sign * column, "right")])
+                beyond = np.minimum(beyond, share * ranks[np.searchsorted(depths, sign * column, "right")])
         return 1 / beyond
 
 

@@ -11,19 +11,35 @@ from spdstream.learners.features.rows import Design
 _FEW_COORDINATES = 24
 _MOVED = 0.05  # of a change's variance
 _IN_THE_VALUE = 0.2  # a moved coordinate's least weight there; with more, the value's slope along it fits noise
+_UNMOVED_SHARE, _SHARP_SHARE = 0.6, 0.4  # of the bumps
 
 
 class Metrics(NamedTuple):
+    """Where decisions lead on to others, φ and ψ each have a second kernel.
+
+    Most of a value comes from fields that no action moves, such as a customer's plan. In one kernel, their large
+    variation would license as much along the moved fields, and every wiggle there would pass for an action's effect.
+    So `unmoved_value` leaves those out. `sharp_effect` keeps to the directions in which the advantages vary most.
+    """
+
     value: Metric
     effect: Metric
+    unmoved_value: Metric | None = None
+    sharp_effect: Metric | None = None
 
     def bases(
         self, points: np.ndarray, bumps: int, functions: int, rng: np.random.Generator, reach: float = 2.0
     ) -> tuple[Basis, Basis]:
         """φ with `bumps` bumps, and ψ with about `functions` functions."""
+
+        def basis(first: Metric, second: Metric | None, share: float, size: int, slopes: int) -> Basis:
+            apart = int(share * size) if second else 0
+            whole = Basis.of(points, first, size - apart, slopes, reach, rng)
+            return whole.with_bumps_of(Basis.of(points, second, apart, 0, reach, rng)) if second and apart else whole
+
         slopes = min(max(functions // 3, 4), points.shape[1])
-        phi = Basis.of(points, self.value, bumps, 300, reach, rng)
-        return phi, Basis.of(points, self.effect, max(functions - slopes, 4), slopes, reach, rng)
+        phi = basis(self.value, self.unmoved_value, _UNMOVED_SHARE, bumps, 300)
+        return phi, basis(self.effect, self.sharp_effect, _SHARP_SHARE, max(functions - slopes, 4), slopes)
 
 
 def first_metrics(rows: Design, codes: np.ndarray) -> Metrics:
@@ -43,7 +59,11 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
     # The old rule may seldom raise a field, such as recent offers, that the new policy would live at the top of.
     moved = moved_coordinates(rows, codes)
     of_value, own = Metric.from_gradients(value, moved, _IN_THE_VALUE), Metric.from_gradients(effect, moved)
-    return Metrics(of_value, Metric((own.matrix + of_value.matrix) / 2, own.slopes))
+    of_effect = Metric((own.matrix + of_value.matrix) / 2, own.slopes)
+    if model is None or not rows.discount.any():
+        return Metrics(of_value, of_effect)
+    value[moved], value[:, moved] = 0, 0
+    return Metrics(of_value, of_effect, Metric.from_gradients(value), Metric.from_gradients(effect, power=1))
 
 
 def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:

@@ -26,10 +26,19 @@ class Ridge:
         """For each column of `moments`, at the last fit's penalty."""
         return (self.vectors / (self.values + self.penalty)) @ (self.vectors.T @ moments)
 
-    def moment_draws(self, noise: float, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Columns whose `solve` is a draw of the posterior's error."""
+    def whitening(self) -> np.ndarray:
+        """H, with HᵀH = (gram + penalty)⁻¹."""
+        return (self.vectors / np.sqrt(self.values + self.penalty)).T
+
+    def moment_draws(
+        self, noise: float, draws: int, rng: np.random.Generator, penalties: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Columns whose solution is a draw of the posterior's error, at the last fit's penalty or at `penalties`."""
         normal = rng.normal(size=(len(self.values), draws))
-        return (self.vectors * np.sqrt(noise * (self.values + self.penalty))) @ normal
+        if penalties is None:
+            return (self.vectors * np.sqrt(noise * (self.values + self.penalty))) @ normal
+        of_the_prior = np.sqrt(noise * penalties)[:, None] * rng.normal(size=normal.shape)
+        return (self.vectors * np.sqrt(noise * self.values)) @ normal + of_the_prior
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
@@ -51,6 +60,17 @@ def group_posterior(
     weights = covariance @ moments
     freedom = np.bincount(groups, 1 - covariance.diagonal() / variances[groups]).clip(0)
     return weights, covariance, np.bincount(groups, weights**2), freedom
+
+
+def group_penalties(gram: np.ndarray, moments: np.ndarray, noise: float, groups: np.ndarray) -> np.ndarray:
+    """Each weight's penalty, by MacKay's updates. A group with little evidence keeps the one that suits them all."""
+    (common := Ridge(gram)).fit(moments, noise)
+    usual = noise / common.penalty
+    variances = np.full(groups.max() + 1, usual)
+    for _ in range(6):
+        _, _, size, freedom = group_posterior(gram / noise, moments / noise, groups, variances)
+        variances = np.clip((size + 0.3 * usual) / (freedom + 0.3), variances / 10, variances * 10)
+    return noise / variances[groups]
 
 
 def group_scales(

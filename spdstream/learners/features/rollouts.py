@@ -54,7 +54,7 @@ class _Dynamics:
     def __init__(self, fit: FittedModel, log: Log) -> None:
         assert fit.model is not None
         self._log, self._rng = log, np.random.default_rng(0)
-        self._embedding, self._stretch, self._codes = fit.embedding, fit.model.phi.stretch, fit.model.codes
+        self._embedding, self._stretch, self._codes = fit.embedding, fit.model.phi.first_stretch, fit.model.codes
         self._places = self._place(log.state, log.action)
         self._later = log.next_state.under(log.state.names).cells
         now, later = log.state.cells, self._later[~log.done]

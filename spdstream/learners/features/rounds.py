@@ -7,14 +7,17 @@ import numpy as np
 from scipy.linalg import lu_solve
 
 from spdstream.learners.features.bases import Basis
-from spdstream.learners.features.endings import Endings
+from spdstream.learners.features.denoising import Noise
 from spdstream.learners.features.model import (
+    DRAWS,
     LinearModel,
     Objective,
     Preconditioner,
+    View,
     advantages,
     centred,
     choose,
+    emphasis,
     repriced,
     standard_errors,
 )
@@ -25,20 +28,41 @@ from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps,
 
 _STEPS, _WARM_STEPS = 10, 6
 _MANY_ROWS = 30_000  # such a round follows several on fewer rows, and so starts near its answer
-DRAWS = 24
 _DAMPING = 0.1
 _MOST_DOUBT = 0.15  # of δ's spread. It is a nudge back to the log, and more would spoil the values of rare states.
 
 
 class WarmStart(NamedTuple):
-    """Where the last round left each row: ρ, δ, and the occupancy over the log's density."""
+    """Where the last round left each row: ρ, δ less its `Noise`, the policy's advantage over b, the occupancy over the
+    log's density, and the row's `emphasis`, with the `error_size` that it came from.
+    """
 
     regret: np.ndarray
     error: np.ndarray
+    gain: np.ndarray
     density_ratio: np.ndarray
+    emphasis: np.ndarray
+    error_size: float | None = None
+
+    @classmethod
+    def cold(cls, rows: Design) -> "WarmStart":
+        level = rows.reward.mean() / (1 - rows.discount.mean())  # the best constant value
+        zeros, ones = np.zeros(len(rows)), np.ones(len(rows), np.float32)
+        return cls(zeros, rows.reward + (rows.discount - 1) * level, zeros, ones, ones)
+
+    @classmethod
+    def of(cls, rows: Design, view: View, objective: Objective, regret: np.ndarray, error: np.ndarray) -> "WarmStart":
+        size = float((error / view.spread).std()) if rows.discount.any() else None
+        gain = regret + rows.taken(view.advantage)
+        return cls(regret, error, gain, view.density_ratio, emphasis(view, rows, objective, size), size)
 
 
-Round = tuple[LinearModel, Objective, WarmStart]
+class Round(NamedTuple):
+    """`error` is each row's δ, less its `Noise`."""
+
+    model: LinearModel
+    objective: Objective
+    error: np.ndarray
 
 
 class RoundSetup(NamedTuple):
@@ -48,29 +72,23 @@ class RoundSetup(NamedTuple):
     psi: Basis
     codes: np.ndarray
     edges: Edges
-    endings: Endings | None
+    noise: Noise
     moved: np.ndarray | None
     variance_scaled: bool | None = None
 
 
 def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float) -> Round:
     """`ridge_multiplier` multiplies the value's penalty. With a model of endings, θ fits only what that leaves of τ."""
-    phi, psi, codes, edges, endings, moved, variance_scaled = setup
-    regret, error, density_ratio = last
-    through_endings = np.zeros(rows.propensity.shape, np.float32)
-    ending_noise, reward_errors = np.zeros(len(rows)), None
-    if endings is not None:
-        stakes = endings.stakes(rows.point)
-        through_endings = centred(stakes.worth, rows.propensity)
-        ending_noise, reward_errors = stakes.noise(rows), endings.reward_errors(rows, stakes)
+    phi, psi, codes, edges, removed, moved, variance_scaled = setup
+    endings, through_endings, reward_errors = removed.endings, removed.through_endings, removed.reward_errors
+    regret, error, gain, density_ratio = last.regret, last.error, last.gain, last.density_ratio
     explained = rows.taken(centred(through_endings, rows.recorded_propensity))
-    pathways = Pathways(rows, moved, ending_noise, explained)
-    rows, error = replace(rows, reward=rows.reward - ending_noise), error - ending_noise
+    pathways = Pathways(rows, moved, removed, explained)
+    rows = replace(rows, reward=rows.reward - removed.total)
 
-    value = ValueStep(rows, phi, error, ridge_multiplier)
+    value = ValueStep(rows, phi, error, ridge_multiplier, last.emphasis)
     policy_step = PolicyStep(rows, psi, codes, value, error - regret - explained, variance_scaled)
     error = both_steps(value, policy_step, regret, error, explained)
-    gain = value.at(value.regression(regret))  # the policy's advantage over b
     occupancy = value.regression(density_ratio)
     thinness = edges.thinness(rows.point)
     doubt = _doubt(value, error, rows) * objective.caution * (POOLED if endings else 1)
@@ -78,7 +96,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     pace, last_change, steps = 0.35, np.inf, _STEPS if len(rows) < _MANY_ROWS else _WARM_STEPS
     for step in range(steps):
         # 1. The value, then the advantages and their errors.
-        w = value.solve(regret - penalty, error)
+        w = value.solve(regret - penalty)
         noise = noise_variance(error, policy_step.weight, rows)
         if step == 0:
             rng = np.random.default_rng(1)
@@ -106,7 +124,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         gain = gain + pace * (best - gain)
         if step == 0:
             error = value.errors(w, regret - penalty)
-    w, unset = value.solve(regret - penalty, error), np.zeros(0)
+    w, unset = value.solve(regret - penalty), np.zeros(0)
     # Where few rows lie, the sample's flow may even have the wrong sign, so later steps are damped.
     flow = Preconditioner(value.flow + _DAMPING * value.gram, value.penalties, unset)
     gram = Preconditioner(policy_step.gram, policy_step.ridge.penalty / policy_step.scales**2, unset)
@@ -125,15 +143,17 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         gram,
         endings=endings,
         doubt=doubt,
+        innovations=removed.innovations,
+        error_size=last.error_size,
     )
-    return model, objective, WarmStart(regret, value.errors(w, regret - penalty), density_ratio)
+    return Round(model, objective, value.errors(w, regret - penalty))
 
 
 def _doubt(value: ValueStep, error: np.ndarray, rows: Design) -> np.ndarray:
     """Weights on φ for the standard error of a state's Bellman backup, less its mean over the log."""
     if not rows.discount.any():
         return np.zeros(len(value.gram))
-    moments = value.ridge.moment_draws(noise_variance(error, value.weight, rows), DRAWS, np.random.default_rng(5))
+    moments = value.ridge.moment_draws(value.noise_variance(error), DRAWS, np.random.default_rng(5))
     standard_error = np.sqrt((value.at(value.ridge.solve(moments)) ** 2).mean(axis=1))
     standard_error = standard_error.clip(max=_MOST_DOUBT * error.std())
     return value.regression(standard_error - standard_error.mean())
@@ -143,9 +163,7 @@ def _value_draws(
     value: ValueStep, error: np.ndarray, rows: Design, reward_errors: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
     """Errors of w from the posterior, (φ, draws)."""
-    moments = -value.ridge.moment_draws(noise_variance(error, value.weight, rows), DRAWS, rng)
-    # The constant has no prior. Where the value is flat, its share of the common penalty would swamp every effect.
-    moments[-1] *= np.sqrt(value.gram[-1, -1] / (value.gram[-1, -1] + value.ridge.penalty))
+    moments = -value.ridge.moment_draws(value.noise_variance(error), DRAWS, rng, value.penalties)
     if reward_errors is not None:
         weighted = (value.weight[:, None] * reward_errors).astype(np.float32)
         moments += summed(lambda part: value.values[part].T @ weighted[part], len(rows))

@@ -12,7 +12,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.model import spread_of
-from spdstream.learners.features.ridge import Ridge, group_scales
+from spdstream.learners.features.ridge import Ridge, group_penalties, group_scales
 from spdstream.learners.features.rows import CHUNK, LONG_CHUNK, Design, chunked, crossed, summed
 
 _LEAST_NOISE = 1e-6  # of rewards whose spread is 1
@@ -20,12 +20,22 @@ _ROWS_TO_CHOOSE = 25_000  # whether ψ is scaled
 
 
 class ValueStep:
-    """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP'), which `both_steps` sets."""
+    """Least-squares TD. `values` is P, and `flow` is Pᵀ(P − γP'), which `both_steps` sets.
+
+    Each row counts `emphasis` times. That may depend on its action, as δ has a mean of 0 under every action.
+    """
 
     flow: np.ndarray
 
-    def __init__(self, rows: Design, phi: Basis, error: np.ndarray, ridge_multiplier: float = 1.0) -> None:
-        self._rows, self._ridge_multiplier = rows, ridge_multiplier
+    def __init__(
+        self,
+        rows: Design,
+        phi: Basis,
+        error: np.ndarray,
+        ridge_multiplier: float = 1.0,
+        emphasis: np.ndarray | float = 1.0,
+    ) -> None:
+        self._rows, self._ridge_multiplier, self._emphasis = rows, ridge_multiplier, emphasis
         centre = phi(rows.point[:CHUNK]).mean(axis=0)
         self.phi = phi.centred(np.append(centre[:-1], np.float32(0)))
         self.values = chunked(self.phi, rows.point)
@@ -34,7 +44,7 @@ class ValueStep:
         excess = squares / squares.mean() - 1 if squares.mean() > _LEAST_NOISE else 0 * squares
         self.noise = self.ridge.fit(self.moments(excess), noise_variance(excess, rows.weight, rows))
         self.spread = spread_of(self.at(self.noise))
-        self._weigh(rows.weight / self.spread)
+        self._weigh(emphasis * rows.weight / self.spread)
 
     def instruments(self, part: slice) -> np.ndarray:
         """Some rows of P, weighted."""
@@ -51,17 +61,23 @@ class ValueStep:
         later *= self._rows.discount[part, None].astype(np.float32)
         return np.subtract(self.values[part], later, out=later)
 
-    def solve(self, regret: np.ndarray, error: np.ndarray, passes: int = 1) -> np.ndarray:
-        """w, as if each logged action's regret were paid back."""
-        moments, noise = self.moments(self._rows.reward + regret), noise_variance(error, self.weight, self._rows)
-        for _ in range(passes):
-            self.penalties = np.append(np.full(len(moments) - 1, self._ridge_multiplier * self.ridge.penalty), 1e-6)
-            self.system = lu_factor(self.flow + np.diag(self.penalties), check_finite=False)
-            w = lu_solve(self.system, moments, check_finite=False)
+    def set_priors(self, regret: np.ndarray, error: np.ndarray) -> None:
+        """Chooses the `penalties` on w, and the one of `ridge`, which serves plain regressions on φ."""
+        moments, noise = self.moments(self._rows.reward + regret), self.noise_variance(error)
+        for _ in range(3):
+            self._penalize(np.full(len(moments) - 1, self.ridge.penalty))
             # The next penalty is the one that suits a plain regression of r + ρ + γ v(x') on φ, its mean aside.
-            target = moments + (self.gram - self.flow) @ w
+            target = moments + (self.gram - self.flow) @ lu_solve(self.system, moments, check_finite=False)
             self.ridge.fit(target - self.gram[-1] * target[-1] / self.gram[-1, -1], noise)
-        return w
+        if self._rows.discount.any():
+            self._penalize(self._penalties_by_group(moments, noise))
+
+    def solve(self, regret: np.ndarray) -> np.ndarray:
+        """w, as if each logged action's regret were paid back."""
+        return lu_solve(self.system, self.moments(self._rows.reward + regret), check_finite=False)
+
+    def noise_variance(self, error: np.ndarray) -> float:
+        return noise_variance(error, self.weight * self._emphasis, self._rows)
 
     def errors(self, w: np.ndarray, regret: np.ndarray) -> np.ndarray:
         rows = self._rows
@@ -78,6 +94,21 @@ class ValueStep:
 
     def regression(self, target: np.ndarray) -> np.ndarray:
         return self.ridge.solve(self.moments(target))
+
+    def _penalize(self, penalties: np.ndarray) -> None:
+        self.penalties = np.append(self._ridge_multiplier * penalties, 1e-6)
+        self.system = lu_factor(self.flow + np.diag(self.penalties), check_finite=False)
+
+    def _penalties_by_group(self, moments: np.ndarray, noise: float) -> np.ndarray:
+        """By the evidence in the equations themselves, moments = flow · w + noise, as in two-stage least squares.
+
+        A regression on r + γ v(x') would find the last wiggles of v again in its target, and take them for signal.
+        """
+        whitening = self.ridge.whitening()
+        flow = whitening @ self.flow
+        rest, level = flow[:, :-1], flow[:, -1]
+        rest = rest - np.outer(level, level @ rest / (level @ level))  # the constant is free
+        return group_penalties(rest.T @ rest, rest.T @ (whitening @ moments), noise, self.phi.parts[:-1])
 
     def _weigh(self, weight: np.ndarray) -> None:
         self.weight, root = weight, np.sqrt(weight)[:, None]
@@ -186,7 +217,8 @@ def both_steps(
         return np.vstack([value.instruments(part).T @ drop, policy.instruments(part).T @ drop])
 
     value.flow, policy.coupling = np.split(summed(products, len(error)), [len(value.gram)])
-    error = value.errors(value.solve(regret, error, passes=3), regret)
+    value.set_priors(regret, error)
+    error = value.errors(value.solve(regret), regret)
     policy.set_priors(value, error - regret - explained)
     return error
 

@@ -18,9 +18,9 @@ def kept(attempts):
     def run(ridge):
         error, spread = attempts[ridge]
         phi = SimpleNamespace(all_times=lambda points, w: np.array([-spread, spread]))
-        return SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, SimpleNamespace(error=np.array([error]))
+        return SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, np.array([error])
 
-    return _steadiest_round(run, ROWS, SimpleNamespace(error=np.ones(1)), 1.0)[0].ridge
+    return _steadiest_round(run, ROWS, np.ones(1), 1.0)[0].ridge
 
 
 @pytest.mark.parametrize(
