@@ -25,6 +25,7 @@ from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Snapshot
 
 _MOST_ROWS = 60_000
 _LOWER_PRICE = 0.6
+_TO_ACT, _TO_ACT_ALONE = 2 / 3, 1 / 2  # of the evidence that it takes to claim a gain
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
 
 
@@ -170,10 +171,9 @@ def _on_the_evidence(
         chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
     usual, caution = rules.usual(), fit.objective.caution * (1 - proven / 2)
     in_doubt = partial(_in_doubt, chosen - usual, advantage, errors, rules.logged.sum(axis=1))
-    doubtful = in_doubt(caution)
-    # A lone rule was not picked from many, so it may act on less, although it claims no gain.
-    as_logged = doubtful if rules.size > 1 else in_doubt(caution / 2)
-    return np.where(as_logged[:, None], usual, chosen), doubtful
+    # Keeping the log's mix has a cost too, so acting takes less than a claim. A lone rule was not picked from many.
+    as_logged = in_doubt(caution * (_TO_ACT if rules.size > 1 else _TO_ACT_ALONE))
+    return np.where(as_logged[:, None], usual, chosen), in_doubt(caution)
 
 
 def _entries(rules: _Rules, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
