@@ -23,7 +23,7 @@ from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective
-from spdstream.learners.features.relevance import first_metrics, next_metrics
+from spdstream.learners.features.relevance import Metrics, first_metrics, next_metrics
 from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps
 
 LEAST_ROWS = 500
@@ -118,7 +118,9 @@ class Forecaster:
             self._metrics = first_metrics(rows, codes)
         else:
             self._regret, self._error = model.errors(rows, model.view(rows.point, rows.propensity), objective)
-            self._metrics = next_metrics(model, rows, codes, self._error)
+            learned = next_metrics(model, rows, codes, self._error)
+            # Further kernels help to choose a policy, but only add noise to its value.
+            self._metrics = Metrics(learned.value, learned.effect)
 
     def _relevant_coordinates(self, embedding: Embedding, behaviour: Behaviour) -> np.ndarray:
         """Those that the value depends on, or the old rule: it may have kept a harmful field from ever showing it."""

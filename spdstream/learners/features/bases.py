@@ -29,6 +29,11 @@ class Metric:
         return cls(np.eye(coordinates), np.ones(coordinates))
 
     @classmethod
+    def along(cls, coordinate: int, coordinates: int) -> "Metric":
+        only = (np.arange(coordinates) == coordinate).astype(float)
+        return cls(np.diag(only), only)
+
+    @classmethod
     def from_gradients(
         cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5, power: float = 0.5
     ) -> "Metric":

@@ -12,20 +12,25 @@ _FEW_COORDINATES = 24
 _MOVED = 0.05  # of a change's variance
 _IN_THE_VALUE = 0.2  # a moved coordinate's least weight there; with more, the value's slope along it fits noise
 _UNMOVED_SHARE, _SHARP_SHARE = 0.6, 0.4  # of the bumps
+_MOST_CURVES, _CURVE_BUMPS = 6, 12
+_CURVE_REACH = 0.75  # of the other bumps'
+_CURVED = 0.1  # a coordinate's least weight in the value, beside the largest
 
 
 class Metrics(NamedTuple):
-    """Where decisions lead on to others, φ and ψ each have a second kernel.
+    """Where decisions lead on to others, φ and ψ are sums of kernels.
 
-    Most of a value comes from fields that no action moves, such as a customer's plan. In one kernel, their large
-    variation would license as much along the moved fields, and every wiggle there would pass for an action's effect.
+    Under much noise, most of a value comes from fields that no action moves, such as a customer's plan. In one kernel,
+    their variation would license as much along the moved fields, and every wiggle there would pass for an effect.
     So `unmoved_value` leaves those out. `sharp_effect` keeps to the directions in which the advantages vary most.
+    Bumps in many directions are too far apart for a kink in one, so φ has a curve along each `curved` coordinate.
     """
 
     value: Metric
     effect: Metric
     unmoved_value: Metric | None = None
     sharp_effect: Metric | None = None
+    curved: tuple[int, ...] = ()
 
     def bases(
         self, points: np.ndarray, bumps: int, functions: int, rng: np.random.Generator, reach: float = 2.0
@@ -39,6 +44,9 @@ class Metrics(NamedTuple):
 
         slopes = min(max(functions // 3, 4), points.shape[1])
         phi = basis(self.value, self.unmoved_value, _UNMOVED_SHARE, bumps, 300)
+        for coordinate in self.curved:
+            along = Metric.along(coordinate, points.shape[1])
+            phi = phi.with_bumps_of(Basis.of(points, along, _CURVE_BUMPS, 0, _CURVE_REACH * reach, rng))
         return phi, basis(self.effect, self.sharp_effect, _SHARP_SHARE, max(functions - slopes, 4), slopes)
 
 
@@ -63,7 +71,17 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
     value[moved], value[:, moved] = 0, 0
-    return Metrics(of_value, of_effect, Metric.from_gradients(value), Metric.from_gradients(effect, power=1))
+    unmoved = Metric.from_gradients(value) if model.endings or model.innovations else None
+    return Metrics(of_value, of_effect, unmoved, Metric.from_gradients(effect, power=1), _curved(of_value, rows.point))
+
+
+def _curved(of_value: Metric, points: np.ndarray) -> tuple[int, ...]:
+    """The coordinates that the value follows most. One with up to three levels needs no curve."""
+    weights = of_value.matrix.diagonal()
+    strong = [
+        coordinate for coordinate in np.argsort(-weights).tolist() if weights[coordinate] > _CURVED * weights.max()
+    ]
+    return tuple(coordinate for coordinate in strong if len(np.unique(points[:3000, coordinate])) > 3)[:_MOST_CURVES]
 
 
 def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from spdstream import FeatureSPD
 from spdstream.learners.features.bases import Basis, Metric
 from spdstream.runtime.records import dumped, restored
 
@@ -34,3 +35,16 @@ def test_gradients_are_the_finite_differences(parts):
     )
     differences = np.transpose(np.subtract(ahead, behind)) / (2 * step)
     assert np.abs(both.gradients(points, weights) - differences).mean() < 0.01 * np.abs(differences).mean()
+
+
+def test_a_value_with_a_kink_along_each_of_six_fields_is_followed():
+    """Each state leads to itself, so its value is twice its reward. One kernel in all six directions is off by 0.3."""
+    rng, learner = np.random.default_rng(0), FeatureSPD(0.5)
+    fields = rng.uniform(-1, 1, (3000, 6))
+    state, reward = dict(zip("abcdef", fields.T, strict=True)), np.abs(fields).sum(axis=1)
+    learner.learn_many({"state": state, "action": rng.integers(2, size=3000), "next_state": state, "reward": reward})
+    learner.policy()
+    fit, log = learner._refitter.fit, learner._sample.log()
+    rows = fit.rows(log)
+    value = fit.model.view(rows.point, rows.propensity).value * fit.scale
+    assert np.sqrt(np.mean((value - 2 * log.reward) ** 2)) < 0.1

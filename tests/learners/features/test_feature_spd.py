@@ -51,8 +51,11 @@ def test_it_comes_near_the_exact_optimum_of_a_large_system():
     world = worlds.maintenance()
     learner = raw_logs.learned(world, world.log(10_000, 20))
     assert raw_logs.gap_left(world, learner.policy()) < 0.2
-    short = raw_logs.with_settings(learner, max_rules=16).policy()
-    assert len(short.states) <= 16 and raw_logs.gap_left(world, short) < 0.35
+    # With so few rules, one more or fewer can double the gap left.
+    short = {size: raw_logs.with_settings(learner, max_rules=size).policy() for size in (14, 16, 18)}
+    assert all(len(policy.states) <= size for size, policy in short.items())
+    gaps = [raw_logs.gap_left(world, policy) for policy in short.values()]
+    assert np.median(gaps) < 0.3 and max(gaps) < 0.5
 
 
 def test_every_form_and_order_of_the_same_rows_gives_one_policy(learner):
