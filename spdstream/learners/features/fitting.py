@@ -1,6 +1,6 @@
 """Fits everything to a sample: the embedding, the logged behaviour, and then the model, in rounds."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,6 +31,7 @@ _STEADY, _STEADY_DENOISED = 1.05, 1.2  # times the last round's errors; what inn
 _MOST_EFFECTS = 900
 _MOST_CELLS = 50_000_000  # rows times bumps
 _LEAST_RANDOM_ACTIONS = 10
+_LEAST_RELIANCE = 0.03
 _LEAST_CERTAIN = 10_000  # rows
 
 
@@ -89,11 +90,11 @@ def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: Fitt
     carried = earlier if earlier and earlier.model and earlier.actions == log.actions else None
     growth = max(carried.evidence * carried.model.growth / fit.evidence, 1.0) if carried and carried.model else 1.0
     # Some rows are kept back to check the result, and then learned by a step.
-    unseen = min(len(rows) // 50, 1000)
+    unseen, codes = min(len(rows) // 50, 1000), action_codes(log.actions)
     for ridge_multiplier in (1.0, 100.0):
         try:
             model, priced = fit_model(
-                rows[unseen:], action_codes(log.actions), objective, progress, ridge_multiplier, growth, denoise=True
+                rows[unseen:], codes, objective, progress, ridge_multiplier, growth, denoise=True, read=_read(fit)
             )
             typical = _checked(model, rows[unseen:][:5000], rows[:unseen], priced)
             break
@@ -104,6 +105,13 @@ def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: Fitt
     fit = replace(fit, objective=priced, model=model, typical=typical)
     fit = replace(fit, bounds=bounds_of(log.state, rows, fit.embedding, _field_weights(fit, model, rows)))
     return _carried_over(carried, fit, log[:50_000], growth) if carried and growth > 1.5 else fit
+
+
+def _read(fit: FittedModel) -> list[int]:
+    """The coordinates of the quantities that the old rule goes by."""
+    reliance, owners = fit.behaviour.reliance, fit.embedding.owners
+    quantities = (field.name for field in fit.embedding.fields if len(field.knots) > 2)
+    return [owners.index(name) for name in quantities if reliance.get(name, 0) > _LEAST_RELIANCE]
 
 
 def _field_weights(fit: FittedModel, model: LinearModel, rows: Design) -> dict[str, float]:
@@ -144,10 +152,12 @@ def fit_model(
     growth: float = 1.0,
     rounds: int = _ROUNDS,
     denoise: bool = False,
+    read: Sequence[int] = (),
 ) -> tuple[LinearModel, Objective]:
     """Each round's bases follow the directions in which the last round's fit varied. They grow with the evidence.
 
-    With `denoise`, endings, innovations and quiet pathways get models of their own.
+    With `denoise`, endings, innovations and quiet pathways get models of their own. The log's edges are watched along
+    the coordinates that the value follows, and those that the old rule has `read`: it may have hidden their harm.
     """
     rng, early = np.random.default_rng(0), rows[:_EARLY_ROWS]
     parts = [early] * (rounds - 2) + [rows[: max(len(rows) // 2, _EARLY_ROWS)], rows]
@@ -159,8 +169,9 @@ def fit_model(
         bumps = int(min(300 * size, _MOST_CELLS / len(part), len(part) / 2))
         functions = min(int(120 * size), _MOST_EFFECTS // codes.shape[1], _MOST_CELLS // 2 // len(part))
         phi, psi = metrics.bases(part.point, bumps, functions, rng)
-        sequential = bool(objective.gamma or objective.look_ahead)
-        edges = Edges.of(rows.point, np.flatnonzero((metrics.value.slopes > 0.5) & sequential), moved)
+        watched = metrics.value.slopes > 0.5
+        watched[list(read)] = True
+        edges = Edges.of(rows.point, np.flatnonzero(watched & bool(objective.gamma or objective.look_ahead)), moved)
         scaled = model.variance_scaled if model and len(part) > len(early) else None  # the early rows have decided
         setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), moved if denoise else None, scaled)
         if model is None:

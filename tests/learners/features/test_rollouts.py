@@ -23,6 +23,13 @@ def test_stock_does_not_drift_out_of_the_log_while_each_field_stays_in_range(mon
     assert taught < 0.35 < gap_left(world, other.policy())
 
 
+def test_the_sum_that_the_old_rule_bounds_is_watched_although_the_value_hardly_follows_its_parts():
+    world = worlds.drifting_stock()
+    learner = learned(world, world.log(10_000, 101))
+    assert gap_left(world, learner.policy()) < 0.45
+    assert learner._refitter.fit.model.edges.narrow.shape == (4, 1)
+
+
 def conveyor(gamma, rows=3000):
     """An order moves down a line of two places. A unit's size and region never change, and a note is often missing."""
     rng = np.random.default_rng(0)
