@@ -1,4 +1,4 @@
-"""Customers who leave, and a log that hides a cost. These are parts of `make quality`."""
+"""Customers who leave, logs that hide a cost, and continuous systems. These are parts of `make quality`."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.report import table
 from spdstream import Policy
-from testbed.systems import customers, worlds
+from testbed.systems import continuous, customers, worlds
 from testbed.systems import visits as shop
 from testbed.systems.raw_logs import gap_left, learned
 
@@ -34,8 +34,15 @@ def churn():
 
 def neglect():
     """Logs that hide what happens beyond their range."""
-    cases = (worlds.neglect(), range(20)), (worlds.drifting_stock(), SEEDS)
-    rows = ([world.name.capitalize(), *summary(gaps(world, 10_000, seeds))] for world, seeds in cases)
+    systems = worlds.neglect(), worlds.drifting_stock()
+    rows = ([world.name.capitalize(), *summary(gaps(world, 10_000, range(20)))] for world in systems)
+    table(["System", "Gap left", "Worst run"], rows)
+
+
+def played():
+    """Systems whose states are real numbers."""
+    systems = (make() for make in continuous.played())
+    rows = ([world.name.capitalize(), *summary(gaps(world, 20_000, SEEDS))] for world in systems)
     table(["System", "Gap left", "Worst run"], rows)
 
 
@@ -64,4 +71,4 @@ def visits():
     table(["Seed", "Gap left", "True value", "Claimed value"], rows)
 
 
-PARTS = [churn, neglect, visits]
+PARTS = [churn, neglect, played, visits]

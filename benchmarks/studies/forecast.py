@@ -36,16 +36,13 @@ def binned(world, log, bins):
     return lambda fields: rows[states(fields)]
 
 
-def from_rules(world, policy):
-    return lambda fields: raw_logs.by_rule(world, policy)[raw_logs.rules_of(world, policy, fields)]
-
-
 def forecasts(world, seed):
     """For five policies: the true lifts over the log and over its usual action, the forecast, and the gap left."""
     long_log = world.log(ROWS, seed)
     learner = raw_logs.learned(world, long_log)
     trees = [learner.policy(), raw_logs.with_settings(learner, max_rules=16).policy()]
-    policies = [*(from_rules(world, tree) for tree in trees), *(binned(world, long_log, bins) for bins in (2, 3, 5))]
+    policies = [raw_logs.from_rules(world, tree) for tree in trees]
+    policies += [binned(world, long_log, bins) for bins in (2, 3, 5)]
     order = np.random.default_rng(seed).permutation(ROWS)
     fresh = [column[order] for column in world.log(ROWS, 500 + seed)]
     log = Log.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))

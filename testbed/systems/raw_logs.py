@@ -1,4 +1,4 @@
-"""Passes the systems of worlds.py to FeatureSPD as a user would, and scores its policies exactly."""
+"""Passes the systems of worlds.py to FeatureSPD as a user would, and scores its policies."""
 
 from unittest.mock import patch
 
@@ -8,6 +8,7 @@ from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
 from spdstream.learners.features import structure
 from spdstream.learners.features.cuts import rule_places
+from testbed.systems.continuous import Played
 
 
 def action_labels(world):
@@ -62,13 +63,19 @@ def rules_of(world, policy, fields):
     return rule_places(policy.snapshot.splits, Frame(tuple(world.columns), fields, {}))
 
 
-def exact_table(world, policy):
+def from_rules(world, policy):
+    """The policy as a function from rows of fields to rows of probabilities."""
     table = by_rule(world, policy)
-    return world.policy_table(lambda fields: table[rules_of(world, policy, fields)])
+    return lambda fields: table[rules_of(world, policy, fields)]
+
+
+def exact_table(world, policy):
+    return world.policy_table(from_rules(world, policy))
 
 
 def gap_left(world, policy):
-    return float(world.gap_left(exact_table(world, policy)))
+    scored = from_rules if isinstance(world, Played) else exact_table
+    return float(world.gap_left(scored(world, policy)))
 
 
 def geometric_mean(values):
