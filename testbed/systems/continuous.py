@@ -111,7 +111,7 @@ class Playlist(Played):
 
 
 class Culture(Played):
-    """Draw off a vat of yeast that grows fastest when half full. The rule draws little, and keeps it too full."""
+    """Draw off a vat of yeast that grows fastest when half full, and dies if drained. The rule keeps it too full."""
 
     name, m, gamma, length, ordered, columns = "culture", 9, 0.96, 80, True, ("litres",)
 
@@ -121,11 +121,11 @@ class Culture(Played):
     def step(self, fields, action, rng):
         drawn = np.minimum(3 * action, fields[:, 0])
         left = fields[:, 0] - drawn
-        grown = left * np.exp(0.35 * (1 - left / 100) + 0.08 * rng.normal(size=len(left)))
+        grown = left * np.exp(0.3 * (1 - left / 100) + 0.12 * rng.normal(size=len(left)))
         return grown[:, None], drawn, grown < 1
 
     def rule(self, fields):
-        return np.clip(fields[:, 0] // 30, 0, 8).astype(int)
+        return np.clip(np.round(fields[:, 0] / 36), 0, 8).astype(int)
 
     def tuned(self, fields):
         return np.clip(np.round((fields[:, 0] - 41) / 3), 0, 8).astype(int)

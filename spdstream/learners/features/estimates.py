@@ -54,8 +54,9 @@ class Estimates:
         )
         advantage, weight, of_trees = stacked_advantage(states, rows, view.advantage, variance, td_error, tick)
         margin = view.error.mean() + np.ptp(objective.charge)
-        scores = _with_support(advantage - objective.caution * view.error, rows, margin)
         thompson = np.concatenate([_thompson(advantage[p] - objective.charge, errors[p]) for p in chunks(len(rows))])
+        advantage = advantage - view.overshoot
+        scores = _with_support(advantage - objective.caution * view.error, rows, margin)
         if weight:
             errors = (1 - weight) * errors + weight * bootstrap_errors(rows, td_error, errors.shape[2])
         fields = _most_relied_on(fit.behaviour.reliance, _slopes(fit, rows), of_trees)

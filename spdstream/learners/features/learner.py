@@ -325,13 +325,14 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         propensity = fit.behaviour(frame)
         view = fit.model.view(fit.embedding(frame), propensity) if fit.model else None
         if view and any(bound.crossed(frame)[0] for bound in fit.bounds or ()):
-            return view._replace(advantage=0 * view.advantage, error=0 * view.error), usual_actions(propensity)
+            blank = 0 * view.advantage
+            return view._replace(advantage=blank, error=blank, overshoot=blank), usual_actions(propensity)
         return view, propensity
 
     def _shares(self, state: Any) -> dict[Label, float]:
         (view, shares), fit = self._view(state), self._refitter.fit
         if view and fit:
-            shares = choose(view.advantage, view.error, shares, supported(shares), fit.objective)[0]
+            shares = choose(view.advantage - view.overshoot, view.error, shares, supported(shares), fit.objective)[0]
         return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
 
 

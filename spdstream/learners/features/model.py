@@ -9,6 +9,7 @@ v(x)    = φ(x)·w                                      the value
 u(x)    = φ(x)·doubt                                  a penalty where rows are few, and v is a guess
 δ       = r + ρ − u(x) + γ v(x') − v(x)               the error that both steps reduce
 
+In π and in its mean score, τ is less its `overshoot` at the log's edges.
 This is advantage learning with a lower confidence bound: τ is fitted as in the R-learner, and v by least-squares TD.
 """
 
@@ -21,7 +22,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.bases import Basis
 from spdstream.learners.features.endings import Endings, Stakes
 from spdstream.learners.features.innovations import Innovations
-from spdstream.learners.features.pessimism import Edges, pessimism
+from spdstream.learners.features.pessimism import Edges, overshoot, pessimism
 from spdstream.learners.features.rows import Design, chunks
 from spdstream.runtime.threads import in_parallel
 
@@ -57,6 +58,7 @@ class View(NamedTuple):
     spread          (rows,)           δ's standard deviation, relative to the usual
     density_ratio   (rows,)           the policy's occupancy over the log's density
     penalty         (rows,)           u
+    overshoot       (rows, actions)   the part of τ that the policy does not count on
     """
 
     value: np.ndarray
@@ -65,6 +67,7 @@ class View(NamedTuple):
     spread: np.ndarray
     density_ratio: np.ndarray
     penalty: np.ndarray
+    overshoot: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class LinearModel:
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
     evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. With an
-    `error_size`, the value's rows were weighted by `emphasis`.
+    `error_size`, the value's rows were weighted by `emphasis`. With a `usual_gain`, τ has an `overshoot`.
     """
 
     STORED_AS: ClassVar = {"variance_scaled": "staked"}
@@ -121,6 +124,7 @@ class LinearModel:
     doubt: np.ndarray | None = None
     innovations: Innovations | None = None
     error_size: float | None = None
+    usual_gain: float | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
         views = in_parallel(lambda part: self._view(point[part], propensity[part])[0], chunks(len(point)))
@@ -128,9 +132,8 @@ class LinearModel:
 
     def errors(self, rows: Design, view: View, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
         """ρ and δ, each (rows,)."""
-        regret = choose(view.advantage, view.error, rows.propensity, rows.supported, objective)[1] - rows.taken(
-            view.advantage
-        )
+        best = choose(view.advantage - view.overshoot, view.error, rows.propensity, rows.supported, objective)[1]
+        regret = best - rows.taken(view.advantage)
         later = rows.discount * self.phi.all_times(rows.next_point, self.w) if rows.discount.any() else 0.0
         return regret, rows.reward + regret - view.penalty + later - view.value
 
@@ -186,8 +189,10 @@ class LinearModel:
         if stakes is not None:
             advantage += centred(stakes.worth, propensity)
         error = self._shrinkage * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
-        error *= pessimism(density_ratio, self.edges.thinness(point) / self.growth, self.endings is not None)
-        return View(value, advantage, error, spread, density_ratio, penalty), values, effects, stakes
+        thinness = self.edges.thinness(point) / self.growth
+        error *= pessimism(density_ratio, thinness, self.endings is not None)
+        unbelieved = 0 * advantage if self.usual_gain is None else overshoot(advantage, thinness, self.usual_gain)
+        return View(value, advantage, error, spread, density_ratio, penalty, unbelieved), values, effects, stakes
 
 
 def _pace(error: np.ndarray, change: np.ndarray, weight: np.ndarray) -> float:

@@ -10,6 +10,8 @@ import numpy as np
 
 _EDGE_ROWS = 100  # with this many rows further out, caution doubles
 _NARROW_ROWS = 250  # the same along a narrow combination, which no fence guards
+_RINGING_ROWS = 150  # with this many rows further out, half of an unusual gain is believed
+_BELIEVED = 2.0  # usual gains
 POOLED = 0.4
 _NARROW, _MOST_NARROW = 0.5, 3  # a share of the variance, and a number of directions
 
@@ -22,6 +24,16 @@ def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> 
     return (
         (POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * thinness)
     ).astype(np.float32)[:, None]
+
+
+def overshoot(advantage: np.ndarray, thinness: np.ndarray, usual_gain: float) -> np.ndarray:
+    """The part of each advantage that is not believed, (rows, actions). `usual_gain` is the log's mean best one.
+
+    Next to a cliff, such as a stock that dies out, a smooth fit rings: it finds a large gain just short of the drop.
+    Standard errors do not show that. The gain raises the value there, which deepens the cliff, and so feeds itself.
+    """
+    odds = (_RINGING_ROWS * thinness) ** 2
+    return (odds / (1 + odds)).astype(np.float32)[:, None] * (advantage - _BELIEVED * usual_gain).clip(0)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from spdstream.learners.features.model import (
     standard_errors,
 )
 from spdstream.learners.features.pathways import Pathways, Prior
-from spdstream.learners.features.pessimism import POOLED, Edges, pessimism
+from spdstream.learners.features.pessimism import POOLED, Edges, overshoot, pessimism
 from spdstream.learners.features.rows import Design, chunked, summed
 from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps, noise_variance
 
@@ -108,9 +108,11 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
             plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.propensity)
         advantage = through_endings + advantages(policy_step.effects, codes, theta, rows.propensity)
         pessimistic_error = plain * pessimism(density_ratio, thinness, endings is not None)
+        usual_gain = float(np.where(rows.supported, advantage, 0).max(axis=1).mean())
+        believed = advantage - overshoot(advantage, thinness, usual_gain)
         # 2. The policy, and where it goes.
-        objective = repriced(advantage, pessimistic_error, rows, density_ratio, objective)
-        policy, best = choose(advantage, pessimistic_error, rows.propensity, rows.supported, objective)
+        objective = repriced(believed, pessimistic_error, rows, density_ratio, objective)
+        policy, best = choose(believed, pessimistic_error, rows.propensity, rows.supported, objective)
         code_change = policy @ codes - codes[rows.action]
         occupancy += 0.25 * (_occupancy(value, policy_step, code_change, density_ratio, rows) - occupancy)
         density_ratio = value.at(occupancy)
@@ -145,6 +147,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         doubt=doubt,
         innovations=removed.innovations,
         error_size=last.error_size,
+        usual_gain=usual_gain,
     )
     return Round(model, objective, value.errors(w, regret - penalty))
 

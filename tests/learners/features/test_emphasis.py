@@ -16,7 +16,7 @@ def weights(error_size, objective=FREE, **changes):
     """Of three rows in one state, each with another action. Their advantages are 0, 1 and 2."""
     ones, chances, open_to = np.ones(3), np.tile(CHANCES, (3, 1)), np.ones((3, 3), bool)
     rows = Design(ones, np.arange(3), ones, ones, ones, ones, chances, chances, open_to, ~open_to)
-    view = View(ones, np.tile([0.0, 1.0, 2.0], (3, 1)), 0 * chances, ones, ones, 0 * ones)
+    view = View(ones, np.tile([0.0, 1.0, 2.0], (3, 1)), 0 * chances, ones, ones, 0 * ones, 0 * chances)
     return emphasis(view, replace(rows, **changes), objective, error_size)
 
 
