@@ -31,11 +31,11 @@ def checked_out():
     return {"cwd": folder, "env": {"PYTHONPATH": f"{folder}:{folder / 'connectors'}"}}
 
 
-def release(kinds=KINDS):
+def release():
     """Every kind of the part `records`, on half as many."""
 
     def measured():
-        for make in kinds:
+        for make, name in KINDS.items():
             kind = make(registry)
             size = kind.size // 2
             topic = records.filled(broker, kind.records, size, make is records.decisions, kind.compression)
@@ -43,7 +43,7 @@ def release(kinds=KINDS):
                 [records.our_rate(topic, folder, size, kind.flags, **options) for options in ({}, checked_out())]
                 for _ in range(4)
             ]
-            yield records.compared(KINDS[make], *np.median(turns[1:], axis=0))  # the first turn may compile
+            yield records.compared(name, *np.median(turns[1:], axis=0))  # the first turn may compile
 
     with scratch_broker() as (broker, folder), StandInRegistry() as registry:
         table(["Records", "Now", f"Release {RELEASE}", "Ratio"], measured())

@@ -37,12 +37,17 @@ def binned(world, log, bins):
 
 
 def forecasts(world, seed):
-    """For five policies: the true lifts over the log and over its usual action, the forecast, and the gap left."""
+    """Of five policies, on one fresh log."""
     long_log = world.log(ROWS, seed)
     learner = raw_logs.learned(world, long_log)
     trees = [learner.policy(), raw_logs.with_settings(learner, max_rules=16).policy()]
     policies = [raw_logs.from_rules(world, tree) for tree in trees]
     policies += [binned(world, long_log, bins) for bins in (2, 3, 5)]
+    return judged(world, policies, seed)
+
+
+def judged(world, policies, seed):
+    """For each policy: the true lifts over the log and over its usual action, the forecast, and the gap left."""
     order = np.random.default_rng(seed).permutation(ROWS)
     fresh = [column[order] for column in world.log(ROWS, 500 + seed)]
     log = Log.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))
@@ -56,7 +61,10 @@ def forecasts(world, seed):
 
 
 def forecast(seeds=(0,), systems=None):
-    runs = [run for make in systems or worlds.published() for seed in seeds for run in forecasts(make(), seed)]
+    counted([run for make in systems or worlds.published() for seed in seeds for run in forecasts(make(), seed)])
+
+
+def counted(runs):
     given = [(truth, estimate) for truth, _, estimate, _ in runs if estimate.lift is not None]
     second = [(truth, estimate) for _, truth, estimate, _ in runs if estimate.usual_lift is not None]
     good = [estimate for _, _, estimate, gap in runs if gap <= 0.5]
@@ -79,3 +87,12 @@ def forecast(seeds=(0,), systems=None):
 def churn_forecast():
     """A gain that comes from rare churn is the hardest to forecast. A seed's five policies share one fresh log."""
     forecast(range(3), [worlds.retention])
+
+
+def churn_bias():
+    """One tree on fifteen fresh logs. Forecasts from one log err together, so only this can show a bias."""
+    world = worlds.retention()
+    policy = raw_logs.from_rules(world, raw_logs.learned(world, world.log(ROWS, 0)).policy())
+    counted(runs := [run for seed in range(15) for run in judged(world, [policy], seed)])
+    errors = np.array([estimate.lift - truth for truth, _, estimate, _ in runs if estimate.lift is not None])
+    print(f"Mean error: {errors.mean():+.2f}, with a standard error of {errors.std(ddof=1) / len(errors) ** 0.5:.2f}")
