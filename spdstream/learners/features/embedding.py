@@ -27,6 +27,11 @@ class FieldScale:
     def width(self) -> int:
         return (len(self.knots) > 0) + len(self.levels)
 
+    @property
+    def is_quantity(self) -> bool:
+        """Two numbers, such as a flag's, make no range to leave."""
+        return len(self.knots) > 2
+
     def fill(self, column: np.ndarray, out: np.ndarray) -> None:
         if len(self.knots):
             out[:, 0] = np.where(column < TEXT, np.interp(column, self.knots, self.places), self.usual)

@@ -110,7 +110,7 @@ def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: Fitt
 def _read(fit: FittedModel) -> list[int]:
     """The coordinates of the quantities that the old rule goes by."""
     reliance, owners = fit.behaviour.reliance, fit.embedding.owners
-    quantities = (field.name for field in fit.embedding.fields if len(field.knots) > 2)
+    quantities = (field.name for field in fit.embedding.fields if field.is_quantity)
     return [owners.index(name) for name in quantities if reliance.get(name, 0) > _LEAST_RELIANCE]
 
 
@@ -181,7 +181,8 @@ def fit_model(
             helped = partial(denoiser.attempts, metric=metrics.value) if denoise else None
             model, objective, error = _next_round(model, part, setup, objective, helped, ridge_multiplier)
         release_freed_memory()
-        metrics = next_metrics(model, part, codes, error)
+        if number + 1 < len(parts):
+            metrics = next_metrics(model, part, codes, error)
     assert model is not None
     return model, objective
 

@@ -34,7 +34,7 @@ def bounds_of(states: Frame, rows: Design, embedding: Embedding, weights: dict[s
     bounds: list[Bound] = []
     for field in sorted(embedding.fields, key=lambda field: -weights.get(field.name, 0)):
         weight, coordinate = weights.get(field.name, 0), owners.index(field.name)
-        if len(field.knots) > 2 and len(going) and weight >= _LEAST_WEIGHT:
+        if field.is_quantity and len(going) and weight >= _LEAST_WEIGHT:
             now, later = going.point[:, coordinate], going.next_point[:, coordinate]
             if math.isinf(weight) or _wanders(now, later):
                 numbers = (column := states.column(field.name))[column < TEXT]

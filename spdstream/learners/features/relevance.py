@@ -35,7 +35,7 @@ class Metrics(NamedTuple):
     def bases(
         self, points: np.ndarray, bumps: int, functions: int, rng: np.random.Generator, reach: float = 2.0
     ) -> tuple[Basis, Basis]:
-        """φ with `bumps` bumps, and ψ with about `functions` functions."""
+        """φ with `bumps` bumps besides its curves, and ψ with about `functions` functions."""
 
         def basis(first: Metric, second: Metric | None, share: float, size: int, slopes: int) -> Basis:
             apart = int(share * size) if second else 0
