@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
-from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
+from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast, noisy_fields
 from benchmarks.studies.live import live_visits
 from benchmarks.studies.rules import following, steadiness
 from benchmarks.studies.traps import traps
@@ -118,6 +118,6 @@ if __name__ == "__main__":
 
     loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits]
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
-    forecasts = [forecast, churn_forecast, churn_bias, traps]
+    forecasts = [forecast, churn_forecast, churn_bias, noisy_fields, traps]
     rules = [steadiness, following]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])

@@ -12,6 +12,8 @@ import numpy as np
 from spdstream.data.frame import Frame
 from spdstream.forecast.clustering import FEW_CLUSTERS, clustered_error
 from spdstream.forecast.estimate import FEW_LARGE_REWARDS, LEAST_REWARDS, TIED_SHARE, Estimate, Lift
+from spdstream.forecast.instruments import ValueInstruments
+from spdstream.forecast.lags import find_lags
 from spdstream.forecast.lstd import PolicySystem, Value
 from spdstream.forecast.overlap import Overlap
 from spdstream.forecast.starts import LEAST_STARTS
@@ -99,6 +101,7 @@ class Forecaster:
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
         self._rows = rows = FittedModel(log.actions, embedding, behaviour, self._scale, objective, 0).rows(log)
         self._pilot(objective)
+        self._lags = find_lags(log, rows, self._codes)
         self._overlap = Overlap(rows, self._relevant_coordinates(embedding, behaviour))
         self._starts = None
         if starts is not None:
@@ -133,12 +136,12 @@ class Forecaster:
         self, value: ValueStep, step: PolicyStep, policies: list[np.ndarray], usual: np.ndarray
     ) -> list[tuple[_Contrast, _Contrast]]:
         """For each policy: against the log from the log's states, and against `usual` from the start of episodes."""
-        rows = self._rows
+        rows, instruments = self._rows, ValueInstruments(self._rows, value, self._lags)
 
         def system(shares: np.ndarray | None) -> PolicySystem:
             # What the log cannot judge counts as the logged action.
             judged = None if shares is None else np.where(rows.supported, shares, 0).astype(np.float32)
-            return PolicySystem(rows, self._codes, value, step, judged)
+            return PolicySystem(rows, self._codes, value, instruments, step, judged)
 
         everywhere = at_the_start = (value.values, rows.weight / rows.weight.sum())
         if self._starts is not None:

@@ -1,0 +1,87 @@
+"""Finds the fields that are measured with noise, and each row's earlier reading of them.
+
+A score or a count is often a noisy reading of something that changes slowly. Least-squares TD takes that noise for
+change, so it thinks that good customers soon turn average, and that an action's effect soon fades. The reading one
+step earlier tells as much about the customer and nothing about today's noise, so it serves as an instrument.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spdstream.data.arrays import mixed
+from spdstream.learners.features.log import Log
+from spdstream.learners.features.rows import Design, chunked
+
+_LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # with both an earlier and a next state
+_DISTINCT = 0.9  # of the states, for them to tell their rows apart
+_LEAST_PARTIAL, _LEAST_Z = 0.05, 4.0
+_LEAST_CORRELATION = 0.5  # with the earlier reading; a weaker instrument adds more noise than it takes bias
+
+
+class Lags(NamedTuple):
+    """The rows `linked` to an earlier one, and their `points`, with the noisy coordinates as foreseen from that."""
+
+    linked: np.ndarray
+    points: np.ndarray
+
+
+def find_lags(log: Log, rows: Design, codes: np.ndarray) -> Lags | None:
+    """None if no field is noisy, or the rows cannot be put in sequence. They must be in random order."""
+    before = earlier_rows(log, rows)
+    linked = np.flatnonzero(before >= 0)
+    middle = linked[rows.discount[linked] > 0][:_MOST_ROWS]
+    if len(middle) < _LEAST_ROWS + 10 * rows.point.shape[1]:
+        return None
+    points, earlier, action = rows.point[linked], rows.point[before[linked]], codes[rows.action[before[linked]]]
+    for coordinate in _noisy_coordinates(rows[before[middle]].point, rows[middle], codes):
+        foreseen = _foreseen(points[:, coordinate], earlier[:, coordinate], action)
+        if (correlation := foreseen.std() / points[:, coordinate].std()) > _LEAST_CORRELATION:
+            # With the readings' own spread, it reaches the same bumps as they do.
+            points[:, coordinate] = foreseen.mean() + (foreseen - foreseen.mean()) / correlation
+    return None if np.array_equal(points, rows.point[linked]) else Lags(linked, points)
+
+
+def earlier_rows(log: Log, rows: Design) -> np.ndarray:
+    """By row, the one that led to its state, or −1. Without units and times, only the states themselves can tell."""
+    unit = np.zeros(len(log), np.int64) if log.unit is None else log.unit
+    own, following = (mixed(_hashes(points) ^ mixed(unit)) for points in (rows.point, rows.next_point))
+    before = np.full(len(log), -1)
+    if log.time is not None and unit.all() and not np.isnan(log.time).any():
+        order = np.lexsort((log.time, unit))
+        before[order[1:]] = order[:-1]
+    elif len(np.unique(own)) >= _DISTINCT * len(own):
+        keys, first, counts = np.unique(following, return_index=True, return_counts=True)
+        places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+        before = np.where(counts[places] == 1, first[places], -1)
+    leads_here = (following[before] == own) & ~log.done[before] & (before != np.arange(len(log)))
+    return np.where(leads_here, before, -1)
+
+
+def _hashes(points: np.ndarray) -> np.ndarray:
+    factors = mixed(np.arange(points.shape[1])) | np.uint64(1)
+    return chunked(lambda some: mixed(some.view(np.uint32)) @ factors, points)
+
+
+def _noisy_coordinates(earlier: np.ndarray, rows: Design, codes: np.ndarray) -> np.ndarray:
+    """Those whose earlier reading helps to predict the next one, although the state and action between are known."""
+    known = np.column_stack([rows.point, codes[rows.action], np.ones(len(rows))])
+    both = np.hstack([earlier, rows.next_point])
+    partial = _correlations(*np.hsplit(both - _fitted(known, both), 2))
+    return np.flatnonzero(partial > max(_LEAST_PARTIAL, _LEAST_Z / np.sqrt(len(rows))))
+
+
+def _foreseen(reading: np.ndarray, earlier: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """By a line for each earlier action, as one may add to a field and another reset it."""
+    levels = np.column_stack([codes, np.ones(len(codes))])
+    return _fitted(np.hstack([levels, levels * earlier[:, None]]), reading)
+
+
+def _fitted(known: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return known @ np.linalg.lstsq(known.T @ known, known.T @ target, rcond=1e-10)[0]
+
+
+def _correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """By column, and 0 where nothing but rounding varies."""
+    products = ((first - first.mean(axis=0)) * (second - second.mean(axis=0))).mean(axis=0)
+    return products / (first.std(axis=0) * second.std(axis=0) + 1e-6)
