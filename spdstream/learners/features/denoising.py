@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.learners.features.bases import Metric
-from spdstream.learners.features.endings import Endings, are_noisy, fit_endings
+from spdstream.learners.features.endings import Endings, Stakes, are_noisy, fit_endings
 from spdstream.learners.features.innovations import Innovations, fit_innovations, noisy_coordinates
 from spdstream.learners.features.model import DRAWS, LinearModel, View, centred
 from spdstream.learners.features.rows import Design
@@ -19,6 +19,7 @@ class Noise(NamedTuple):
     of_fields         (rows, coordinates)   what chance in the next state added
     through_endings   (rows, actions)       each action's advantage by keeping the unit
     reward_errors     (rows, draws)         how far the corrected rewards may be off
+    loss              (rows,)               what an ending loses
     """
 
     endings: Endings | None
@@ -27,6 +28,7 @@ class Noise(NamedTuple):
     of_fields: np.ndarray
     through_endings: np.ndarray
     reward_errors: np.ndarray | None
+    loss: np.ndarray | None = None
 
     @classmethod
     def none(cls, rows: Design) -> "Noise":
@@ -65,7 +67,7 @@ class Denoiser:
             endings = fit_endings(self._rows, self._codes, self._moved, DRAWS)
             self._endings = endings if are_noisy(part, view.value, error, endings) else None
         if self._endings:
-            noise = _with_endings(noise, self._endings.with_loss(part, view.value, error), part)
+            noise = _with_endings(noise, self._endings, self._endings.stakes(part, view.value, error), part)
         error = error - noise.of_endings
         if self._rounds == 2:
             coordinates = noisy_coordinates(part, model.phi, model.w, error, self._moved)
@@ -78,10 +80,10 @@ class Denoiser:
         yield noise
 
 
-def _with_endings(noise: Noise, endings: Endings, rows: Design) -> Noise:
-    stakes = endings.stakes(rows.point)
+def _with_endings(noise: Noise, endings: Endings, stakes: Stakes, rows: Design) -> Noise:
     return noise._replace(
         endings=endings,
+        loss=stakes.loss,
         of_endings=stakes.noise(rows),
         through_endings=centred(stakes.worth, rows.propensity),
         reward_errors=endings.reward_errors(rows, stakes),

@@ -44,9 +44,9 @@ class Stakes(NamedTuple):
 
 @dataclass(frozen=True)
 class Endings:
-    """logit(ĉ / `ceiling`) = `weights` · (φ(x), code(a) ⊗ ψ(x)). s = `loss` · φ(x).
+    """logit(ĉ / `ceiling`) = `weights` · (φ(x), code(a) ⊗ ψ(x)).
 
-    `draws` (weights, draws) are errors of the weights, from the posterior.
+    `draws` (weights, draws) are errors of the weights, from the posterior. Older fits have s = `loss` · φ(x).
     """
 
     phi: Basis
@@ -55,7 +55,7 @@ class Endings:
     ceiling: float
     weights: np.ndarray
     draws: np.ndarray
-    loss: np.ndarray
+    loss: np.ndarray | None = None
 
     def functions(self, point: np.ndarray, action: np.ndarray) -> np.ndarray:
         """(rows, weights)."""
@@ -63,7 +63,7 @@ class Endings:
 
     def residual(self, rows: Design) -> np.ndarray:
         """c − ĉ, by row."""
-        return rows.discount - rows.taken(self.stakes(rows.point).mean)
+        return rows.discount - rows.taken(self.mean(rows.point))
 
     def reward_errors(self, rows: Design, stakes: Stakes) -> np.ndarray:
         """How far the corrected rewards may be off, (rows, draws)."""
@@ -72,18 +72,17 @@ class Endings:
         draws = self.draws.astype(np.float32)
         return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
 
-    def with_loss(self, rows: Design, value: np.ndarray, error: np.ndarray) -> "Endings":
+    def stakes(self, rows: Design, value: np.ndarray, error: np.ndarray) -> Stakes:
         """With s fitted to these values v and uncorrected errors δ."""
-        constant, slope = _regression(_terms(self.residual(rows), value), error, rows.weight)
-        functions = self.phi(rows.point[:10_000]).astype(float)
-        gram = functions.T @ functions + 1e-3 * np.eye(functions.shape[1])
-        return replace(self, loss=np.linalg.solve(gram, functions.T @ (constant + slope * value[:10_000])))
+        mean = self.mean(rows.point)
+        constant, slope = _regression(_terms(rows.discount - rows.taken(mean), value), error, rows.weight)
+        return Stakes((constant + slope * value).astype(np.float32), mean)
 
-    def stakes(self, point: np.ndarray) -> Stakes:
-        split = len(self.loss)
-        loss, main = self.phi.all_times(point, np.column_stack([self.loss, self.weights[:split]])).T
-        effects = self.psi.all_times(point, (self.codes @ self.weights[split:].reshape(self.codes.shape[1], -1)).T)
-        return Stakes(loss, np.float32(self.ceiling) * expit(main[:, None] + effects))
+    def mean(self, point: np.ndarray) -> np.ndarray:
+        """ĉ, (rows, actions)."""
+        main, effect = np.split(self.weights, [len(self.phi.parts)])
+        effects = self.psi.all_times(point, (self.codes @ effect.reshape(self.codes.shape[1], -1)).T)
+        return np.float32(self.ceiling) * expit(self.phi.all_times(point, main)[:, None] + effects)
 
 
 def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: Endings | None = None) -> bool:
@@ -114,7 +113,7 @@ def fit_endings(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) 
         part = rows[:size]
         phi = Basis.of(part.point, Metric(main, slopes), min(60, len(part) // 10), _MOST_SLOPES, 1.0, rng)
         psi = Basis.of(part.point, Metric(effect, slopes), min(30, max(room, 4)), _MOST_SLOPES, 1.0, rng)
-        endings = Endings(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0), np.zeros(len(phi.parts)))
+        endings = Endings(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
         functions, priors = chunked(endings.functions, rows.point, rows.action), _Priors(endings, moved, variances)
         for _ in range(3 if variances is None else 2):
             weights, covariance = priors.fit(
@@ -125,6 +124,7 @@ def fit_endings(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) 
         main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]])).matrix
         outer = gradient_outer(psi, rows.point, weights[split:].reshape(codes.shape[1], -1))
         effect = Metric.from_gradients(outer, moved).matrix + main / 2
+        codes = priors.learned_codes(weights, covariance)
     errors = np.linalg.cholesky(covariance) @ rng.normal(size=(len(weights), draws))
     return replace(endings, weights=weights, draws=errors)
 
@@ -141,7 +141,8 @@ class _Priors:
     """Automatic relevance determination. In φ and then in ψ, the groups are the bumps, each slope, and the constant."""
 
     def __init__(self, endings: Endings, moved: np.ndarray, variances: np.ndarray | None) -> None:
-        phi, psi = endings.phi, endings.psi
+        phi, psi, self._codes = endings.phi, endings.psi, endings.codes
+        self._effects = slice(len(phi.parts), None)
         self._slopes = slopes = phi.linear.shape[1]
         self._moved = np.isin(psi.linear.argmax(axis=0), moved)
         main, effect = (np.append(np.zeros(b.whiten.shape[1], int), 1 + np.arange(slopes + 1)) for b in (phi, psi))
@@ -152,10 +153,24 @@ class _Priors:
         """The posterior's mean and covariance, with MacKay's updates of the variances."""
         for _ in range(3):
             self.variances[self._slopes + 1] = 100  # the mean rate is free
+            self._spreads = np.sqrt(self.variances[self._groups])
             weights, covariance, size, freedom = group_posterior(gram, moments, self._groups, self.variances)
             found = self._updated(size.reshape(2, -1), freedom.reshape(2, -1)).ravel()
             self.variances = np.clip(found, self.variances / 10, self.variances * 10).clip(1e-7, 1e4)
         return weights, covariance
+
+    def learned_codes(self, weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The codes, stretched along the contrasts of actions in which the last `fit` found effects.
+
+        A large discount mostly works on those whom a small one works on, so each is evidence for the other.
+        """
+        width, spreads = self._codes.shape[1], self._spreads[self._effects]
+        found = (weights[self._effects] / spreads).reshape(width, -1)
+        unknown = (covariance[self._effects, self._effects] / spreads / spreads[:, None]).reshape(found.shape * 2)
+        sizes, contrasts = np.linalg.eigh(found @ found.T)
+        freedom = found.shape[1] - np.diag(contrasts.T @ np.einsum("kjlj->kl", unknown) @ contrasts)
+        codes = self._codes @ contrasts * np.sqrt((sizes + 1) / (freedom + 1))
+        return (codes * np.linalg.norm(self._codes) / np.linalg.norm(codes)).astype(np.float32)
 
     def _updated(self, size: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         """Each array is (2, groups). An effect is hard to see, so a weak showing does not rule one out."""

@@ -99,6 +99,7 @@ class LinearModel:
     noise       (φ,)                weights for δ's variance over its mean
     occupancy   (φ,)                weights for the density ratio, the dual variable
     doubt       (φ,)                weights for u, which older fits lack
+    loss        (φ,)                weights for what an ending loses, where `endings` have a model
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
     evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. With an
@@ -125,6 +126,7 @@ class LinearModel:
     innovations: Innovations | None = None
     error_size: float | None = None
     usual_gain: float | None = None
+    loss: np.ndarray | None = None
 
     def view(self, point: np.ndarray, propensity: np.ndarray) -> View:
         views = in_parallel(lambda part: self._view(point[part], propensity[part])[0], chunks(len(point)))
@@ -169,6 +171,15 @@ class LinearModel:
         effects = self.psi.unwhitened(point)
         return np.multiply(effects, spread[:, None], out=effects) if self.variance_scaled else effects
 
+    def stakes(self, point: np.ndarray, values: np.ndarray) -> Stakes | None:
+        """What the model of endings says, if there is one. `values` is φ, unwhitened."""
+        if self.endings is None:
+            return None
+        if self.loss is not None:
+            return Stakes(values @ self.phi.folded(self.loss), self.endings.mean(point))
+        assert self.endings.loss is not None
+        return Stakes(self.endings.phi.all_times(point, self.endings.loss), self.endings.mean(point))
+
     def posterior_errors(self, point: np.ndarray, propensity: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Errors of τ from the posterior, by row, action and draw."""
         draws = self._shrinkage * self.psi.folded(self.draws)
@@ -184,7 +195,7 @@ class LinearModel:
         weights = self.phi.folded(np.column_stack([self.w, self.noise, self.occupancy, doubt]))
         value, variance, density_ratio, penalty = (values @ weights).T
         spread = spread_of(variance)
-        effects, stakes = self.effects(point, spread), self.endings.stakes(point) if self.endings else None
+        effects, stakes = self.effects(point, spread), self.stakes(point, values)
         advantage = advantages(effects, self.codes, self.psi.folded(self.theta.T).T, propensity)
         if stakes is not None:
             advantage += centred(stakes.worth, propensity)

@@ -89,10 +89,16 @@ def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
     outer = gradient_outer(model.psi, points, model.theta)
     if model.endings is not None:  # by finite differences, along each coordinate alone
         some, steps = points[:300], 0.05 * np.eye(points.shape[1], dtype=np.float32)
-        worth = model.endings.stakes(some).worth
-        changes = [(model.endings.stakes(some + step).worth - worth).var(axis=1).mean() for step in steps]
+        worth = _worth(model, some)
+        changes = [(_worth(model, some + step) - worth).var(axis=1).mean() for step in steps]
         outer += np.diag(changes) * len(model.codes) / 0.05**2
     return outer
+
+
+def _worth(model: LinearModel, points: np.ndarray) -> np.ndarray:
+    stakes = model.stakes(points, model.phi.unwhitened(points))
+    assert stakes is not None
+    return stakes.worth
 
 
 def moved_coordinates(rows: Design, codes: np.ndarray) -> np.ndarray:

@@ -148,6 +148,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         innovations=removed.innovations,
         error_size=last.error_size,
         usual_gain=usual_gain,
+        loss=None if removed.loss is None else value.projection(removed.loss),
     )
     return Round(model, objective, value.errors(w, regret - penalty))
 

@@ -95,6 +95,10 @@ class ValueStep:
     def regression(self, target: np.ndarray) -> np.ndarray:
         return self.ridge.solve(self.moments(target))
 
+    def projection(self, target: np.ndarray) -> np.ndarray:
+        """Like `regression`, for a target without noise."""
+        return np.linalg.solve(self.gram + 1e-2 * np.eye(len(self.gram)), self.moments(target))
+
     def _penalize(self, penalties: np.ndarray) -> None:
         self.penalties = np.append(self._ridge_multiplier * penalties, 1e-6)
         self.system = lu_factor(self.flow + np.diag(self.penalties), check_finite=False)
