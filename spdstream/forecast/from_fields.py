@@ -13,7 +13,6 @@ from spdstream.data.frame import Frame
 from spdstream.forecast.clustering import FEW_CLUSTERS, clustered_error
 from spdstream.forecast.estimate import FEW_LARGE_REWARDS, LEAST_REWARDS, TIED_SHARE, Estimate, Lift
 from spdstream.forecast.instruments import ValueInstruments
-from spdstream.forecast.lags import find_lags
 from spdstream.forecast.lstd import PolicySystem, Value
 from spdstream.forecast.overlap import Overlap
 from spdstream.forecast.starts import LEAST_STARTS
@@ -23,6 +22,7 @@ from spdstream.learners.features.bases import action_codes
 from spdstream.learners.features.behaviour import Behaviour
 from spdstream.learners.features.embedding import Embedding
 from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
+from spdstream.learners.features.lags import find_lags
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.model import Objective
 from spdstream.learners.features.relevance import Metrics, first_metrics, next_metrics

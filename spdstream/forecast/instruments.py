@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from spdstream.forecast.lags import Lags
+from spdstream.learners.features.lags import Lags
 from spdstream.learners.features.model import spread_of
 from spdstream.learners.features.rows import Design, chunked, chunks, summed
 from spdstream.learners.features.steps import ValueStep

@@ -6,8 +6,8 @@ import pytest
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
-from spdstream.forecast.lags import earlier_rows
 from spdstream.learners.discounting import Discounting
+from spdstream.learners.features.lags import earlier_rows
 from spdstream.learners.features.log import Log
 from testbed.systems.noisy import Goodwill, forecast_of_gifts
 
