@@ -4,8 +4,9 @@ import numpy as np
 
 from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
-from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast, noisy_fields
+from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
 from benchmarks.studies.live import live_visits
+from benchmarks.studies.noisy import noisy_fields
 from benchmarks.studies.rules import following, steadiness
 from benchmarks.studies.traps import traps
 from spdstream import SPD

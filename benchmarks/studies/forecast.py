@@ -1,18 +1,16 @@
 """The forecast from raw fields against the exact lift. This is a part of `make studies`."""
 
 import sys
-from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.report import table
-from spdstream import SPD, FeatureSPD, Limits
+from spdstream import SPD, Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.log import Log
 from testbed.systems import raw_logs, worlds
-from testbed.systems.noisy import Goodwill, forecast_of_gifts
 
 ROWS = 100_000
 
@@ -98,28 +96,3 @@ def churn_bias():
     counted(runs := [run for seed in range(15) for run in judged(world, [policy], seed)])
     errors = np.array([estimate.lift - truth for truth, _, estimate, _ in runs if estimate.lift is not None])
     print(f"Mean error: {errors.mean():+.2f}, with a standard error of {errors.std(ddof=1) / len(errors) ** 0.5:.2f}")
-
-
-def noisy_fields():
-    """A gift pays through a goodwill that the log holds only with noise. Ten logs of 20,000 rows for each line."""
-
-    def summary(world, share):
-        runs = [forecast_of_gifts(world, int(1000 / share), seed, share) for seed in range(100, 110)]
-        given = np.array([(e.lift, e.lift_low, e.lift_high) for e in runs if e.lift is not None])
-        middle, low, high = given.T
-        covered = np.sum((low <= world.lift) & (world.lift <= high))
-        return [f"{middle.mean():.2f} ± {np.mean(high - low) / 2:.2f}", f"{covered} of {len(given)}"]
-
-    def gifts(world):
-        learner = FeatureSPD(world.gamma)
-        learner.learn_many(log := world.log(1000, 20, 100))
-        return np.mean([learner.predict_one({"score": score}) == "gift" for score in log["state"]["score"][::20]])
-
-    rows = []
-    for noise, share in ((0, 1), (0.2, 1), (0.5, 1), (0.9, 1), (0.5, 0.25), (0.5, 0.04)):
-        world = Goodwill(noise)
-        with patch("spdstream.forecast.from_fields.find_lags", return_value=None):
-            plain = summary(world, share)
-        rows.append([noise, f"{share:.0%}", *summary(world, share), *plain, f"{gifts(world):.0%}"])
-    print(f"The true lift is {Goodwill().lift:.2f}.")
-    table(["Noise", "Rows kept", "Forecast", "Covers", "Without earlier readings", "Covers", "Learner's gifts"], rows)

@@ -1,6 +1,7 @@
 """Customers whose fields are noisy readings of something that changes slowly."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -30,20 +31,28 @@ class Goodwill:
         gain = self.gamma * self.effect / (1 - self.gamma * self.fading) - self.cost
         return gain / 2 / (1 - self.gamma)
 
-    def log(self, customers, visits, seed):
-        """Columns by visit and then by customer."""
+    def log(self, customers, visits, seed, running_means=False):
+        """Columns by visit and then by customer. The `running_means` are of the score and of the earlier gifts."""
         rng = np.random.default_rng(seed)
         gift = rng.random((visits, customers)) < 0.5
         goodwill = [rng.normal(self.effect / 2 / (1 - self.fading), 1, customers)]
         for given in gift:
             goodwill.append(self.fading * goodwill[-1] + self.effect * given + rng.normal(0, 0.3, customers))
         score = goodwill + rng.normal(0, self.noise, (visits + 1, customers))
+        fields = {"score": score}
+        if running_means:
+            gifts = np.vstack([np.zeros(customers), gift])
+            fields |= {"mean_score": _running_mean(score), "mean_gifts": _running_mean(gifts)}
         return {
-            "state": {"score": score[:-1].ravel()},
+            "state": {name: field[:-1].ravel() for name, field in fields.items()},
             "action": np.where(gift, "gift", "none").ravel(),
-            "next_state": {"score": score[1:].ravel()},
+            "next_state": {name: field[1:].ravel() for name, field in fields.items()},
             "reward": (goodwill[:-1] - self.cost * gift + rng.normal(0, 0.3, gift.shape)).ravel(),
         }
+
+
+def _running_mean(series):
+    return np.array(list(accumulate(series, lambda mean, latest: 0.8 * mean + 0.2 * latest)))
 
 
 def forecast_of_gifts(world, customers, seed, share=1.0):

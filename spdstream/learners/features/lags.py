@@ -17,6 +17,7 @@ _LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # with both an earlier and a next state
 _DISTINCT = 0.9  # of the states, for them to tell their rows apart
 _LEAST_PARTIAL, _LEAST_Z = 0.05, 4.0
 _LEAST_CORRELATION = 0.5  # with the earlier reading; a weaker instrument adds more noise than it takes bias
+_LEAST_PERSISTENCE = 0.25  # under which the ratio of two correlations is mostly chance
 
 
 class Lags(NamedTuple):
@@ -30,11 +31,8 @@ def find_lags(log: Log, rows: Design, codes: np.ndarray) -> Lags | None:
     """None if no field is noisy, or the rows cannot be put in sequence. They must be in random order."""
     before = earlier_rows(log, rows)
     linked = np.flatnonzero(before >= 0)
-    middle = linked[rows.discount[linked] > 0][:_MOST_ROWS]
-    if len(middle) < _LEAST_ROWS + 10 * rows.point.shape[1]:
-        return None
     points, earlier, action = rows.point[linked], rows.point[before[linked]], codes[rows.action[before[linked]]]
-    for coordinate in _noisy_coordinates(rows[before[middle]].point, rows[middle], codes):
+    for coordinate in _noisy_coordinates(*_sequences(rows, before), codes):
         foreseen = _foreseen(points[:, coordinate], earlier[:, coordinate], action)
         if (correlation := foreseen.std() / points[:, coordinate].std()) > _LEAST_CORRELATION:
             # With the readings' own spread, it reaches the same bumps as they do.
@@ -58,6 +56,37 @@ def earlier_rows(log: Log, rows: Design) -> np.ndarray:
     return np.where(leads_here, before, -1)
 
 
+def overlooked_effects(log: Log, rows: Design, codes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """By coordinate, how much of an action's effect through it a fit misses, if its value has these `slopes`.
+
+    A reading with the reliability ρ has ρ times the true persistence p, and ρ times the true slope of the reward.
+    So the value's slope comes out ρ (1 − γ p) / (1 − γ ρ p) times the true one.
+    """
+    earlier, rows = _sequences(rows, earlier_rows(log, rows))
+    missed = np.zeros(len(slopes))
+    for coordinate in _noisy_coordinates(earlier, rows, codes):
+        readings = earlier[:, coordinate], rows.point[:, coordinate], rows.next_point[:, coordinate]
+        correlations = np.corrcoef(readings)
+        if min(apparent := correlations[1, 2], correlations[0, 1]) > _LEAST_PERSISTENCE:
+            true, gamma = np.clip(correlations[0, 2] / correlations[0, 1], apparent, 1), rows.discount.mean()
+            shortfall = true / apparent * (1 - gamma * apparent) / (1 - gamma * true) - 1
+            missed[coordinate] = gamma * shortfall * slopes[coordinate] * _sure_move(rows, codes, coordinate)
+    return missed
+
+
+def _sequences(rows: Design, before: np.ndarray) -> tuple[np.ndarray, Design]:
+    """Some rows that have both an earlier and a next state, and first the earlier points."""
+    middle = np.flatnonzero((before >= 0) & (rows.discount > 0))[:_MOST_ROWS]
+    return rows.point[before[middle]], rows[middle]
+
+
+def _sure_move(rows: Design, codes: np.ndarray, coordinate: int) -> float:
+    """How far the chance in an action typically moves a coordinate, less what noise would show."""
+    change = rows.next_point[:, coordinate] - rows.point[:, coordinate]
+    explained = _fitted(rows.action_residual(codes), change - change.mean()).var()
+    return float(np.sqrt(max(explained - (codes.shape[1] + _LEAST_Z**2) * change.var() / len(rows), 0)))
+
+
 def _hashes(points: np.ndarray) -> np.ndarray:
     factors = mixed(np.arange(points.shape[1])) | np.uint64(1)
     return chunked(lambda some: mixed(some.view(np.uint32)) @ factors, points)
@@ -65,6 +94,8 @@ def _hashes(points: np.ndarray) -> np.ndarray:
 
 def _noisy_coordinates(earlier: np.ndarray, rows: Design, codes: np.ndarray) -> np.ndarray:
     """Those whose earlier reading helps to predict the next one, although the state and action between are known."""
+    if len(rows) < _LEAST_ROWS + 10 * rows.point.shape[1]:
+        return np.zeros(0, np.int64)
     known = np.column_stack([rows.point, codes[rows.action], np.ones(len(rows))])
     both = np.hstack([earlier, rows.next_point])
     partial = _correlations(*np.hsplit(both - _fitted(known, both), 2))

@@ -10,6 +10,7 @@ from spdstream.data.limits import quoted
 from spdstream.learners.features.balance import imbalance_p_value
 from spdstream.learners.features.dependence import explained_share, grouped
 from spdstream.learners.features.fitting import LEAST_ROWS, FittedModel
+from spdstream.learners.features.lags import overlooked_effects
 from spdstream.learners.features.log import Log
 
 NO_EVIDENCE = (
@@ -28,7 +29,24 @@ def notes(fit: FittedModel, log: Log) -> tuple[str, ...]:
     if len(log) >= LEAST_ROWS:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
         found += _affected_fields(log[:50_000])
-    return tuple(found)
+    return (*found, *_noisy_fields(fit, log[:100_000]))
+
+
+def _noisy_fields(fit: FittedModel, log: Log) -> list[str]:
+    """Those through which the fit misses more of the action's effect than it has found in all."""
+    if fit.model is None or not log.discount(fit.objective.discounting).any():
+        return []
+    model, log = fit.model, log.under(fit.actions)
+    rows = fit.rows(log)
+    some = rows[:3000]
+    slopes = np.abs(model.phi.gradients(some.point, model.w).mean(axis=0))
+    found = some.taken(model.view(some.point, some.propensity).advantage).std()
+    missed = overlooked_effects(log, rows, model.codes, slopes)
+    return [
+        f"the field {quoted(name)} looks like a noisy reading of something slow, so the policy undervalues what "
+        "actions do to it; add a running mean of it and of the past actions as fields"
+        for name in dict.fromkeys(fit.embedding.owners[coordinate] for coordinate in np.flatnonzero(missed > found))
+    ]
 
 
 def _affected_fields(log: Log) -> list[str]:
