@@ -60,7 +60,7 @@ def judged(world, policies, seed):
         yield truth, over_usual, estimate, world.gap_left(chances)
 
 
-def forecast(seeds=(0,), systems=None):
+def forecast(seeds=(0, 1, 2), systems=None):
     counted([run for make in systems or worlds.published() for seed in seeds for run in forecasts(make(), seed)])
 
 
@@ -86,7 +86,7 @@ def counted(runs):
 
 def churn_forecast():
     """A gain that comes from rare churn is the hardest to forecast. A seed's five policies share one fresh log."""
-    forecast(range(3), [worlds.retention])
+    forecast(systems=[worlds.retention])
 
 
 def churn_bias():
