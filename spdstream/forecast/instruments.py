@@ -16,8 +16,9 @@ class ValueInstruments:
 
     def __init__(self, rows: Design, value: ValueStep, lags: Lags | None) -> None:
         self._value, self._lagged = value, None
-        self.flow, self.moments = value.flow, value.moments(rows.reward)
-        if lags is not None:
+        if lags is None:
+            self.flow, self.moments = value.flow, value.moments(rows.reward)
+        else:
             self._lagged = _blended(_lagged(rows, value, lags), value, len(lags.linked) / len(rows))
             self.flow = summed(lambda part: self.of(part).T @ value.drop(part), len(rows))
             self.moments = summed(lambda part: rows.reward[part] @ self.of(part), len(rows))

@@ -30,9 +30,12 @@ class Lags(NamedTuple):
 def find_lags(log: Log, rows: Design, codes: np.ndarray) -> Lags | None:
     """None if no field is noisy, or the rows cannot be put in sequence. They must be in random order."""
     before = earlier_rows(log, rows)
+    noisy = _noisily_read(*_sequences(rows, before), codes)
+    if not len(noisy):
+        return None
     linked = np.flatnonzero(before >= 0)
     points, earlier, action = rows.point[linked], rows.point[before[linked]], codes[rows.action[before[linked]]]
-    for coordinate in _noisy_coordinates(*_sequences(rows, before), codes):
+    for coordinate in noisy:
         foreseen = _foreseen(points[:, coordinate], earlier[:, coordinate], action)
         if (correlation := foreseen.std() / points[:, coordinate].std()) > _LEAST_CORRELATION:
             # With the readings' own spread, it reaches the same bumps as they do.
@@ -64,7 +67,7 @@ def overlooked_effects(log: Log, rows: Design, codes: np.ndarray, slopes: np.nda
     """
     earlier, rows = _sequences(rows, earlier_rows(log, rows))
     missed = np.zeros(len(slopes))
-    for coordinate in _noisy_coordinates(earlier, rows, codes):
+    for coordinate in _noisily_read(earlier, rows, codes):
         readings = earlier[:, coordinate], rows.point[:, coordinate], rows.next_point[:, coordinate]
         correlations = np.corrcoef(readings)
         if min(apparent := correlations[1, 2], correlations[0, 1]) > _LEAST_PERSISTENCE:
@@ -92,8 +95,8 @@ def _hashes(points: np.ndarray) -> np.ndarray:
     return chunked(lambda some: mixed(some.view(np.uint32)) @ factors, points)
 
 
-def _noisy_coordinates(earlier: np.ndarray, rows: Design, codes: np.ndarray) -> np.ndarray:
-    """Those whose earlier reading helps to predict the next one, although the state and action between are known."""
+def _noisily_read(earlier: np.ndarray, rows: Design, codes: np.ndarray) -> np.ndarray:
+    """The coordinates whose earlier reading helps to predict the next one, given the state and action between."""
     if len(rows) < _LEAST_ROWS + 10 * rows.point.shape[1]:
         return np.zeros(0, np.int64)
     known = np.column_stack([rows.point, codes[rows.action], np.ones(len(rows))])
