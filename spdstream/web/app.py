@@ -24,6 +24,7 @@ from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.deciding import Recording, add_deciding_routes
 from spdstream.web.guard import Guard
 from spdstream.web.ledger import Ledger, add_ledger_routes
+from spdstream.web.tokens import Tokens
 
 _PAGES = {
     "/": ("index.html", "text/html"),
@@ -79,7 +80,7 @@ def create_app(
     host: Host,
     limits: Limits,
     controls: Controls | None = None,
-    token: str | None = None,
+    token: Tokens | None = None,
     loopback: bool = True,
     recording: Recording | None = None,
     from_file: bool = False,
@@ -91,7 +92,7 @@ def create_app(
 
     app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
     registry, latency = make_registry(whole_status)
-    app.add_middleware(Guard, token=token, loopback=loopback, latency=latency)
+    app.add_middleware(Guard, tokens=token or Tokens(), loopback=loopback, latency=latency)
     _add_errors(app)
     _add_policy_routes(app, host, limits, from_file)
     add_deciding_routes(app, lambda: host.decider, limits, recording)

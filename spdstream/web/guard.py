@@ -10,7 +10,14 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from spdstream.web.tokens import Tokens
+
 _CUSTOMERS_DATA = ("/v1/units", "/v1/export")
+_FOR_CLIENTS = {
+    ("GET", "/v1/policy"),
+    *(("POST", f"/v1/{name}") for name in ("decide", "outcomes", "records", "transitions", "act")),
+}
+_MAY_READ_LEDGER = "spdstream.may_read_ledger"
 
 
 def is_loopback(host: str) -> bool:
@@ -31,15 +38,30 @@ def _from_this_machine(headers: Headers) -> bool:
     return is_loopback(named) and own_page and headers.get("sec-fetch-site") in (None, "same-origin", "none")
 
 
+def _bears(headers: Headers, token: str | None) -> bool:
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    if not token or scheme.lower() != "bearer":
+        return False
+    return hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
+
+
+def may_read_ledger(scope: Scope) -> bool:
+    """Only such a caller is told anything that names or singles out a customer."""
+    return scope.get(_MAY_READ_LEDGER, False)
+
+
 class Guard:
-    def __init__(self, app: ASGIApp, token: str | None, loopback: bool, latency: Histogram) -> None:
-        self._app, self._loopback, self._latency = app, loopback, latency
-        self._token = token.encode() if token else None
+    def __init__(self, app: ASGIApp, tokens: Tokens, loopback: bool, latency: Histogram) -> None:
+        self._app = app
+        self._tokens = tokens
+        self._loopback = loopback
+        self._latency = latency
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         began, code = time.perf_counter(), 500
+        scope[_MAY_READ_LEDGER] = self._is_operator(Headers(scope=scope))
 
         async def noting(message: Message) -> None:
             nonlocal code
@@ -57,14 +79,25 @@ class Guard:
             )
         return None
 
+    def _is_operator(self, headers: Headers) -> bool:
+        if self._tokens:
+            return _bears(headers, self._tokens.operator)
+        return self._loopback and _from_this_machine(headers)
+
     def _refusal(self, scope: Scope) -> JSONResponse | None:
-        if not scope["path"].startswith("/v1"):
+        if may_read_ledger(scope) or not scope["path"].startswith("/v1"):
             return None
-        if self._token:
-            scheme, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
-            if scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), self._token):
-                return None
+        return self._refusal_with_tokens(scope) if self._tokens else self._refusal_without_tokens(scope)
+
+    def _refusal_with_tokens(self, scope: Scope) -> JSONResponse | None:
+        if not _bears(Headers(scope=scope), self._tokens.client):
             return JSONResponse({"detail": "this needs the bearer token"}, 401, {"WWW-Authenticate": "Bearer"})
+        if (scope["method"], scope["path"].rstrip("/")) in _FOR_CLIENTS:
+            return None
+        detail = "the client token only decides, reports and reads the policy; this needs SPDSTREAM_TOKEN"
+        return JSONResponse({"detail": detail}, 403, {"WWW-Authenticate": 'Bearer error="insufficient_scope"'})
+
+    def _refusal_without_tokens(self, scope: Scope) -> JSONResponse | None:
         is_private = scope["path"].startswith(_CUSTOMERS_DATA)
         if (scope["method"] in ("GET", "HEAD") and not is_private) or scope["path"] == "/v1/act":
             return None
@@ -73,6 +106,4 @@ class Guard:
             return JSONResponse(
                 {"detail": f"a server bound beyond loopback accepts {what} only with SPDSTREAM_TOKEN set"}, 403
             )
-        if not _from_this_machine(Headers(scope=scope)):
-            return JSONResponse({"detail": f"{what} from another site or host name need SPDSTREAM_TOKEN set"}, 403)
-        return None
+        return JSONResponse({"detail": f"{what} from another site or host name need SPDSTREAM_TOKEN set"}, 403)

@@ -11,6 +11,7 @@ from fastapi.testclient import TestClient
 from spdstream import Limits, PolicyClient
 from spdstream.service.replica import Replica
 from spdstream.web.app import Controls, create_app
+from spdstream.web.tokens import Tokens
 from testbed.harness import Server, wait_for
 from tests.samples import learned
 
@@ -83,7 +84,7 @@ def test_another_sites_page_cannot_write(server, headers):
 def test_beyond_loopback_writes_need_a_token(token, code):
     host = Replica()
     host.serve(learned([ROW]).policy())
-    app = create_app(host, Limits(), Controls(len, None, None, True), token, loopback=False)
+    app = create_app(host, Limits(), Controls(len, None, None, True), Tokens(token), loopback=False)
     http = TestClient(app, base_url="http://localhost", headers={"Authorization": "Bearer key"})
     assert http.post("/v1/transitions", json=ROW).status_code == code
     assert http.post("/v1/act", json={"state": "low"}).status_code == 200

@@ -81,7 +81,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
     if given.spark:
         check_client()
     CORES.most = given.threads
-    limits, fields, token = wiring.limits(given), wiring.fields(given), wiring.token(given)
+    limits, fields, tokens = wiring.limits(given), wiring.fields(given), wiring.tokens(given)
     timing, stages = wiring.timing(given, fields), stages_of(given, ledger=True)
     training = Training(partial(_new_learner, given, timing.follows_gaps))
     unit_fields = {
@@ -133,11 +133,11 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         controls = Controls(requests.accept, operator, repairs, not given.kafka)
         recording = Recording(inbox.append, requests.check, local=True)
         stack.callback(recording.recorder.close)
-        if not listener.loopback and not token:
+        if not listener.loopback and not tokens:
             log.warning(
                 "without SPDSTREAM_TOKEN, anyone who reaches %s can read the policy, and no one can write", listener.url
             )
-        app = create_app(service, limits, controls, token, listener.loopback, recording)
+        app = create_app(service, limits, controls, tokens, listener.loopback, recording)
         # Full collections would walk every loaded module while requests wait.
         gc.freeze()
         with listener.serving(app, stop):

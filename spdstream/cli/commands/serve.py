@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def run_replica(given: settings.Serve, path: Path | None, stop: threading.Event) -> None:
+    tokens = wiring.tokens(given)
     replica, recording = Replica(), Recording()
     if path := path or (None if given.kafka else given.policy_file):
         stamp = _stamp(path)
@@ -35,9 +36,7 @@ def run_replica(given: settings.Serve, path: Path | None, stop: threading.Event)
     # On a thread, so that a client waiting for a dead broker does not delay the stop.
     follower = threading.Thread(target=follow, name="follower", daemon=True)
     with closing(recording.recorder), closing(Listener(given.host, given.port)) as listener:
-        app = create_app(
-            replica, wiring.limits(given), None, wiring.token(given), listener.loopback, recording, bool(path)
-        )
+        app = create_app(replica, wiring.limits(given), None, tokens, listener.loopback, recording, bool(path))
         with listener.serving(app, stop):
             log.info("following %s; serving at %s", source, listener.url)
             follower.start()

@@ -1,6 +1,6 @@
 """Turns settings into the objects that they describe."""
 
-from spdstream.cli.wiring.basics import limits, secret, token
+from spdstream.cli.wiring.basics import limits, secret, token, tokens
 from spdstream.cli.wiring.experiment import plan, timing
 from spdstream.cli.wiring.files import file_options
 from spdstream.cli.wiring.kafka import cluster, policy_topic
@@ -19,4 +19,5 @@ __all__ = [
     "secret",
     "timing",
     "token",
+    "tokens",
 ]
