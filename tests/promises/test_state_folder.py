@@ -48,3 +48,16 @@ def test_a_folder_with_a_ledger_keeps_its_records_its_void_its_erasure_and_its_p
     story = server.http.get("/v1/units/customer-4@example.com").json()
     assert [one["void"] for one in story["decisions"]] == [False, False, True, False, False]
     assert "Version 2 is pinned" in cli("pin", 2, "--url", server.url)
+
+
+@pytest.mark.parametrize(("name", "transitions", "total"), [("rules", 386, 4029.25), ("upgraded", 1200, 13147)])
+def test_a_folder_with_a_ledger_of_format_1_opens_whole(start, tmp_path, name, transitions, total):
+    stored = Path(__file__).parents[1] / "formats/4" / name
+    shutil.copytree(stored / "state", tmp_path / "spdstream-state")
+    for _ in range(2):  # as it was stored, and as it was migrated
+        server = start("run", "--config", stored / "settings.toml")
+        status = server.digested()
+        for part, figures in json.loads((stored / "status.json").read_text()).items():
+            assert {name: status[part][name] for name in figures} == pytest.approx(figures)
+        assert (status["transitions"], status["total_reward"], status["trouble"]) == (transitions, total, {})
+        assert server.stop() == 0
