@@ -3,6 +3,7 @@
 from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream.runtime.background import Job
 from spdstream.runtime.storage import Tree
+from spdstream.service.anonymous import without_values
 from spdstream.service.protocols import Inspector
 
 _CONCLUSIVE_ROWS = 30_000
@@ -41,7 +42,8 @@ class Checker:
             try:
                 found = job.result()
             except (ArithmeticError, ValueError) as error:
-                found = [Doubt(f"the stream could not be checked ({error}), so the lift is unsafe", unsafe=True)]
+                cause = without_values(str(error))  # a doubt is logged
+                found = [Doubt(f"the stream could not be checked ({cause}), so the lift is unsafe", unsafe=True)]
             if self._begun_at >= self._raised_at or any(doubt.unsafe for doubt in found):
                 self.doubts, self._raised_at = found, min(self._begun_at, _CONCLUSIVE_ROWS) if found else 0
 

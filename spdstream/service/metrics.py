@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, get_args
 
+import msgspec
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -23,6 +26,7 @@ SKIPS = (
     "unmatched",
     "over_limit",
     "conflict",
+    "erased",
 )
 PARTS = (
     "source",
@@ -36,6 +40,18 @@ PARTS = (
     "fields",
     "guard",
     "experiment",
+    "clock",
+    "damage",
+    "dropped",
+    "retention",
+    "erasing",
+)
+# The other counters begin at 0 in each process, which is the one fall that Prometheus expects.
+_CHECKPOINTED = (
+    "spdstream_transitions",
+    "spdstream_records_refused",
+    "spdstream_records_skipped",
+    "spdstream_drift_signals",
 )
 
 # Name, where it is in the status, and help. A name that ends in _total is a counter.
@@ -53,7 +69,8 @@ _SHARED = [
     ("rollout_explorers", "policy.rollout.explorers", "The share of units that explore."),
 ]
 _LEARNER = [
-    ("transitions_total", "transitions", "Transitions learned. It falls when some are voided, erased or dropped."),
+    ("transitions_total", "transitions", "Transitions learned, even if they were later voided, erased or dropped."),
+    ("learned_transitions", "transitions", "Transitions in the learner. A void, an erasure or retention lowers it."),
     ("states", "states", "States known."),
     ("pairs", "pairs", "Pairs of state and action seen."),
     ("open_episodes", "open_episodes", "Rows that wait for their episode's next step."),
@@ -86,6 +103,9 @@ _LEARNER = [
     ("ledger_decisions", "ledger.decisions", "Decisions in the ledger."),
     ("ledger_outcomes", "ledger.outcomes", "Outcomes in the ledger."),
     ("ledger_bytes", "ledger.bytes", "The size of the ledger's records."),
+    ("ledger_free_bytes", "ledger.free_bytes", "The room left on the ledger's file system."),
+    ("ledger_disk_bytes", "ledger.disk_bytes", "The size of the ledger's file system."),
+    ("ledger_erasing", "ledger.erasing", "Units whose erasure is under way."),
     ("ledger_current", "ledger.current", "1 while all that has arrived is stored, studied and learned from."),
     ("ledger_studied_timestamp_seconds", "ledger.studied_at", "When the ledger was last studied."),
     ("ledger_unplaced_share", "ledger.unplaced_share", "The share of the money, by size, that belongs to no decision."),
@@ -115,11 +135,66 @@ def _at(status: Any, path: str) -> Any:
     return status
 
 
-class _StatusCollector(Collector):
-    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
-        self._status = status
+class _Count(msgspec.Struct):
+    shown: float = 0.0
+    fallen: float = 0.0
+
+
+class _Counters:
+    """The status's counts fall at a repair or after a crash, and `rate` would take that for a new start from 0."""
+
+    def __init__(self, file: Path | None) -> None:
+        self._file = file
+        self._counts: dict[str, _Count] = {}
+        self._latest: dict[str, float] = {}
+        self._saved = b""
+        if file:
+            with suppress(OSError, msgspec.DecodeError):  # they then begin at the status's counts
+                self._counts = msgspec.json.decode(file.read_bytes(), type=dict[str, _Count])
+
+    def rising(self, series: str, value: float) -> float:
+        count = self._counts.setdefault(series, _Count())
+        count.fallen += max(self._latest.get(series, value) - value, 0)
+        self._latest[series] = value
+        # After a crash it waits for the replay to catch up, so that nothing counts twice.
+        count.shown = max(count.shown, value + count.fallen)
+        return count.shown
+
+    def save(self) -> None:
+        kept = {series: count for series, count in self._counts.items() if series.startswith(_CHECKPOINTED)}
+        if self._file and (document := msgspec.json.encode(kept)) != self._saved:
+            with suppress(OSError):  # a full disk must show in the metrics, and not end them
+                draft = self._file.with_suffix(".new")
+                draft.write_bytes(document)
+                draft.replace(self._file)
+                self._saved = document
+
+
+class WithoutSegments(Collector):
+    """A segment's label is a value from customers' states."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._registry = registry
 
     def collect(self) -> Iterator[Metric]:
+        return (family for family in self._registry.collect() if "_segment_" not in family.name)
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], dict[str, Any]], counters: _Counters) -> None:
+        self._status = status
+        self._counters = counters
+
+    def collect(self) -> list[Metric]:
+        families = list(self._families())
+        for counter in (family for family in families if family.type == "counter"):
+            for place, sample in enumerate(counter.samples):
+                series = " ".join([counter.name, *sample.labels.values()])
+                counter.samples[place] = sample._replace(value=self._counters.rising(series, sample.value))
+        self._counters.save()
+        return families
+
+    def _families(self) -> Iterator[Metric]:
         status = self._status()
         learns, policy = status["role"] == "learner", status["policy"] or {}
         for name, path, text in _SHARED + (_LEARNER if learns else []):
@@ -127,7 +202,7 @@ class _StatusCollector(Collector):
         yield _family("policy_pinned", "1 while a snapshot is pinned.", [], [([], policy.get("pinned") is not None)])
         closed = policy.get("gate") == "logged"
         yield _family("gate_closed", "1 while the gate serves the logged behaviour.", [], [([], closed)])
-        trouble = [([part], part in status["trouble"]) for part in PARTS]
+        trouble = [([part], part in status["trouble"]) for part in dict.fromkeys([*PARTS, *status["trouble"]])]
         yield _family("trouble", f"1 while a part fails: {', '.join(PARTS)}. The status says why.", ["part"], trouble)
         budgets = [(_budget_label(place, use["name"]), use) for place, use in enumerate(policy.get("budgets", ()))]
         for name, text in _BUDGET:
@@ -135,7 +210,7 @@ class _StatusCollector(Collector):
         if learns:
             refused = [([reason.value], status["rejected_by_reason"].get(reason, 0)) for reason in Reason]
             yield _family("records_refused_total", f"Records dead-lettered: {', '.join(Reason)}.", ["reason"], refused)
-            skipped = [([reason], status["skipped"].get(reason, 0)) for reason in SKIPS]
+            skipped = [([reason], size) for reason, size in (dict.fromkeys(SKIPS, 0) | status["skipped"]).items()]
             yield _family(
                 "records_skipped_total",
                 f"Records neither learned nor refused: {', '.join(SKIPS)}.",
@@ -165,7 +240,7 @@ class _StatusCollector(Collector):
 def _experiment_families(result: dict[str, Any], rollout: dict[str, Any]) -> Iterator[Metric]:
     stopped = [(list[str](), rollout["explorers_halted"] is not None)]
     yield _family("explorers_halted", "1 after a proven loss has stopped the explorers.", [], stopped)
-    states = {"learned": result["guard"], "explorer": result["explorers_guard"]}
+    states = {"learned": result["guard"], "explorer": result["explorers_guard"]} if rollout["active"] else {}
     armed = [([arm], state == "armed") for arm, state in states.items() if state not in ("off", "not set")]
     yield _family("experiment_guard_armed", "1 while the guards of an arm that has any can act.", ["arm"], armed)
     verdicts = [([verdict], verdict == result["verdict"]) for verdict in get_args(Verdict)]
@@ -178,17 +253,27 @@ def _experiment_families(result: dict[str, Any], rollout: dict[str, Any]) -> Ite
         metrics = [([metric], found[name]) for metric, found in result["metrics"].items()]
         yield _family(f"experiment_metric_{name}", f"{what} for a further metric.", ["metric"], metrics)
         segments = [([found["field"], found["value"]], found[name]) for found in result["segments"]]
-        yield _family(f"experiment_segment_{name}", f"{what} for a segment.", ["field", "value"], segments)
+        yield _family(
+            f"experiment_segment_{name}",
+            f"{what} for a segment. Only a scrape that may read the ledger gets it.",
+            ["field", "value"],
+            segments,
+        )
 
 
 def _budget_label(place: int, name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", name) else str(place)
 
 
-def make_registry(status: Callable[[], dict[str, Any]]) -> tuple[CollectorRegistry, Histogram]:
-    """The registry, and the histogram of requests' durations by route and status."""
+def make_registry(
+    status: Callable[[], dict[str, Any]], counters_file: Path | None = None
+) -> tuple[CollectorRegistry, Histogram]:
+    """The registry, and the histogram of requests' durations by route and status.
+
+    `counters_file` keeps the counters from falling at a restart.
+    """
     registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
+    registry.register(_StatusCollector(status, _Counters(counters_file)))
     ProcessCollector(namespace="spdstream", registry=registry)
     latency = Histogram(
         "spdstream_request_duration_seconds",

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from spdstream.data.columns import Problems
 from spdstream.data.labels import printable
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import Tree
+from spdstream.service.anonymous import without_values
 from spdstream.service.protocols import DeadLetter, DeadLetterSink, Original, Records
 
 log = logging.getLogger(__name__)
@@ -18,6 +20,7 @@ log = logging.getLogger(__name__)
 _WAITING_BYTES = 8 << 20
 _MOST_LOST = 0.1
 _WARN_EVERY = 30.0
+_ADVICE = re.compile(r"\b(?:set|add|raise|use) --[a-z-]+")
 
 
 class Rejections:
@@ -73,12 +76,15 @@ class Rejections:
         reason = self._unreported.most_common(1)[0][0]
         example = next((item for item in reversed(self.recent) if item["reason"] == reason), self.recent[-1])
         most = 2 * refused > records
+        # The error quotes its record, and an erasure cannot reach a log.
+        advice = "".join(f"; {words}" for words in _ADVICE.findall(without_values(example["error"])))
         log.log(
             logging.ERROR if most else logging.WARNING,
-            "%s%d of the last %d records were refused, mostly as %s. For example %s[%d] offset %d: %s",
+            "%s%d of the last %d records were refused, mostly as %s%s. "
+            "The status and the dead letters say why, for example of %s[%d] offset %d",
             "MOST RECORDS ARE REFUSED: " if most else "",
-            *(refused, records, reason),
-            *(example[name] for name in ("topic", "partition", "offset", "error")),
+            *(refused, records, reason, advice),
+            *(example[name] for name in ("topic", "partition", "offset")),
         )
         self._unreported.clear()
         self._warned, self._records_since_warning = time.monotonic(), 0

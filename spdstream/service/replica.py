@@ -5,6 +5,7 @@ from typing import Any
 
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
+from spdstream.service.anonymous import without_values
 from spdstream.service.served import Served, describe
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ class Replica:
 
     def report(self, trouble: str | None) -> None:
         if trouble and trouble != self._trouble:
-            log.warning("%s", trouble)
+            log.warning("%s", without_values(trouble))
         self._trouble = trouble
 
     def status(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from importlib import metadata, resources
+from pathlib import Path
 from typing import Annotated, Any, Protocol
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
@@ -16,13 +17,15 @@ from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
-from spdstream.service.metrics import make_registry
+from spdstream.service.anonymous import anonymous_status
+from spdstream.service.metrics import WithoutSegments, make_registry
 from spdstream.service.protocols import Unavailable
 from spdstream.service.served import Served
 from spdstream.web import bodies, schemas, table
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.deciding import Recording, add_deciding_routes
-from spdstream.web.guard import Guard
+from spdstream.web.failures import Failures
+from spdstream.web.guard import Guard, may_read_ledger
 from spdstream.web.ledger import Ledger, add_ledger_routes
 from spdstream.web.tokens import Tokens
 
@@ -74,6 +77,7 @@ class Controls:
     operator: Operator
     ledger: Ledger
     fed_by_requests: bool
+    counters_file: Path | None = None
 
 
 def create_app(
@@ -91,7 +95,8 @@ def create_app(
         return host.status() | {"recording": recording.status()}
 
     app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
-    registry, latency = make_registry(whole_status)
+    registry, latency = make_registry(whole_status, controls.counters_file if controls else None)
+    app.add_middleware(Failures)
     app.add_middleware(Guard, tokens=token or Tokens(), loopback=loopback, latency=latency)
     _add_errors(app)
     _add_policy_routes(app, host, limits, from_file)
@@ -101,9 +106,9 @@ def create_app(
         add_ledger_routes(app, controls.ledger, limits)
 
     @app.get("/v1/status", openapi_extra=described(gives=schemas.STATUS))
-    async def status() -> Response:
-        """Counts, lag, lift, and anything that is failing."""
-        return answer(whole_status())
+    async def status(request: Request) -> Response:
+        """Counts, lag, lift, and anything that is failing. Only a caller who may read the ledger gets its values."""
+        return answer(whole_status() if may_read_ledger(request.scope) else anonymous_status(whole_status()))
 
     @app.get("/healthz", openapi_extra=described(gives=schemas.HEALTH))
     async def alive() -> Response:
@@ -121,9 +126,10 @@ def create_app(
 
     @app.get("/metrics", response_class=Response)
     async def metrics(request: Request) -> Response:
-        """Prometheus metrics."""
+        """Prometheus metrics. Only a caller who may read the ledger gets those of segments."""
         encode, kind = choose_encoder(request.headers.get("accept", ""))
-        return Response(encode(registry), headers={"Content-Type": kind})
+        shown = registry if may_read_ledger(request.scope) else WithoutSegments(registry)
+        return Response(encode(shown), headers={"Content-Type": kind})
 
     for path, (name, kind) in _PAGES.items():
         app.get(path, include_in_schema=False)(_page(name, kind))

@@ -1,6 +1,7 @@
 """Request bodies: their limit, their shapes, and how the API's description shows them."""
 
 import logging
+import re
 from typing import Annotated, Any, Literal, get_args
 
 import msgspec
@@ -14,6 +15,7 @@ from spdstream.web.schemas import OBJECT, PROBLEM
 log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 100
+_NAME = re.compile(r"[A-Za-z_]{1,40}")  # any other key may be a customer's id
 _warned: set[str] = set()
 
 
@@ -86,9 +88,10 @@ def _warn_of_unknown_keys(body: bytes, known: tuple[str, ...]) -> None:
     """A misspelt `allowed` would otherwise let a barred action through in silence."""
     found = msgspec.json.decode(body, type=dict[str, msgspec.Raw] | list[dict[str, msgspec.Raw]])
     for key in set().union(*(found if isinstance(found, list) else [found])).difference(known):
-        if len(_warned) < _MOST_WARNINGS and (name := quoted(key)) not in _warned:
+        name = f"the key {quoted(key)}" if _NAME.fullmatch(key) else "an unknown key"
+        if len(_warned) < _MOST_WARNINGS and name not in _warned:
             _warned.add(name)
-            log.warning("a request has the key %s, which is ignored; the keys are %s", name, ", ".join(known))
+            log.warning("a request has %s, which is ignored; the keys are %s", name, ", ".join(known))
 
 
 def answer(content: Any, code: int = 200, headers: dict[str, str] | None = None) -> Response:

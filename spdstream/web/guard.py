@@ -12,7 +12,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from spdstream.web.tokens import Tokens
 
-_CUSTOMERS_DATA = ("/v1/units", "/v1/export")
+# Any other route may hold customers' data.
+_OPEN_WITHOUT_TOKENS = {
+    ("POST", "/v1/act"),
+    *((method, f"/v1/{name}") for method in ("GET", "HEAD") for name in ("policy", "states", "status", "snapshots")),
+}
 _FOR_CLIENTS = {
     ("GET", "/v1/policy"),
     *(("POST", f"/v1/{name}") for name in ("decide", "outcomes", "records", "transitions", "act")),
@@ -50,6 +54,15 @@ def may_read_ledger(scope: Scope) -> bool:
     return scope.get(_MAY_READ_LEDGER, False)
 
 
+def route_of(scope: Scope) -> str:
+    """The route's pattern, never the path: that is the caller's text."""
+    return getattr(scope.get("route"), "path", "other")
+
+
+def _asked(scope: Scope) -> tuple[str, str]:
+    return scope["method"], scope["path"].rstrip("/")
+
+
 class Guard:
     def __init__(self, app: ASGIApp, tokens: Tokens, loopback: bool, latency: Histogram) -> None:
         self._app = app
@@ -73,10 +86,7 @@ class Guard:
         try:
             await (self._refusal(scope) or self._app)(scope, receive, noting)
         finally:
-            # The route's pattern, never the path: that is the caller's text.
-            self._latency.labels(getattr(scope.get("route"), "path", "other"), code).observe(
-                time.perf_counter() - began
-            )
+            self._latency.labels(route_of(scope), code).observe(time.perf_counter() - began)
         return None
 
     def _is_operator(self, headers: Headers) -> bool:
@@ -92,16 +102,15 @@ class Guard:
     def _refusal_with_tokens(self, scope: Scope) -> JSONResponse | None:
         if not _bears(Headers(scope=scope), self._tokens.client):
             return JSONResponse({"detail": "this needs the bearer token"}, 401, {"WWW-Authenticate": "Bearer"})
-        if (scope["method"], scope["path"].rstrip("/")) in _FOR_CLIENTS:
+        if _asked(scope) in _FOR_CLIENTS:
             return None
         detail = "the client token only decides, reports and reads the policy; this needs SPDSTREAM_TOKEN"
         return JSONResponse({"detail": detail}, 403, {"WWW-Authenticate": 'Bearer error="insufficient_scope"'})
 
     def _refusal_without_tokens(self, scope: Scope) -> JSONResponse | None:
-        is_private = scope["path"].startswith(_CUSTOMERS_DATA)
-        if (scope["method"] in ("GET", "HEAD") and not is_private) or scope["path"] == "/v1/act":
+        if _asked(scope) in _OPEN_WITHOUT_TOKENS:
             return None
-        what = "requests for the ledger" if is_private else "writes"
+        what = "requests for the ledger" if scope["method"] in ("GET", "HEAD") else "writes"
         if not self._loopback:
             return JSONResponse(
                 {"detail": f"a server bound beyond loopback accepts {what} only with SPDSTREAM_TOKEN set"}, 403

@@ -24,13 +24,14 @@ def page(chromium):
 
 def test_a_learner_behind_a_token(page, start, tmp_path):
     (tmp_path / "settings.toml").write_text(f'[[budgets]]\nname = "{MARKUP}"\ncosts = {{0 = 1}}\nlimit = 0.1\n')
-    server, asked = start("run", "--config", "settings.toml", "--max-actions", 4, env={"SPDSTREAM_TOKEN": "key"}), []
+    tokens = {"SPDSTREAM_TOKEN": "key", "SPDSTREAM_CLIENT_TOKEN": "application"}
+    server, asked = start("run", "--config", "settings.toml", "--max-actions", 4, env=tokens), []
     page.on("request", lambda request: asked.append(request.url))
     page.goto(server.url)
-    for token in ("wrong", "key"):
+    for token in ("application", "wrong", "key"):
         page.get_by_label("This server needs its token").fill(token)
         page.get_by_role("button", name="Open").click()
-        expect(page.get_by_text("That token was refused")).to_be_visible(visible=token == "wrong")
+        expect(page.get_by_text("That token was refused")).to_be_visible(visible=token != "key")
     expect(page.locator("#health")).to_have_text("Waiting for the first policy")
     expect(page.locator("#lift")).to_have_text("Not known yet")
 

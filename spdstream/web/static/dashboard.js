@@ -18,14 +18,16 @@ let offset = 0;
 let latestRequest = 0;
 const counts = JSON.parse(sessionStorage.getItem("counts") ?? "[]");
 
+class Refusal extends Error {}
+
 async function get(path) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   const response = await fetch(path, { headers, signal: AbortSignal.timeout(15_000) });
-  const locked = response.status === 401;
+  const locked = response.headers.has("WWW-Authenticate"); // no token, a wrong one, or the applications' token
   $("#sign-in").hidden = !locked;
   $("#content").hidden = locked;
   $("#token-refused").hidden = !token;
-  if (!response.ok) throw new Error((await response.json()).detail);
+  if (!response.ok) throw new Refusal((await response.json()).detail);
   return response.json();
 }
 
@@ -48,6 +50,7 @@ function ledgerFigures({ ledger, ripening }) {
     "Still ripening": whole(ripening.decisions),
     "Ripe after": ripening.age === null ? "…" : `${duration(ripening.age)}${ripening.provisional ? ", for now" : ""}`,
     "The ledger begins": ledger.since.slice(0, 10),
+    ...(ledger.disk_bytes ? { "Free on its disk": `${short(ledger.free_bytes / 1e9)} GB, ${percent(ledger.free_bytes / ledger.disk_bytes)}` } : {}),
     ...Object.fromEntries(work),
   };
 }
@@ -56,7 +59,7 @@ function showHealth(status) {
   const learner = status.role === "learner", policy = status.policy;
   const troubles = [...Object.values(status.trouble), ...(policy?.notes ?? [])].map(sentence);
   troubles.push(...(status.warnings ?? []).map(sentence));
-  if (status.rollout?.halted) troubles.push(sentence(status.rollout.halted));
+  troubles.push(...[status.rollout?.halted, status.rollout?.explorers_halted].filter(Boolean).map(sentence));
   if (status.recording.lost) troubles.push(`${whole(status.recording.lost)} records of decisions or outcomes were lost.`);
   if (status.recording.trouble) troubles.push(`Records wait: ${status.recording.trouble}`);
   if (status.unpublished_seconds > STALE_SECONDS) troubles.push("New data has waited over ten minutes for a snapshot.");
@@ -220,8 +223,8 @@ async function refresh() {
     showBudgets(status.policy?.budgets ?? [], status.spending);
     showRefusals(status);
     if (status.policy && status.policy_version !== shownVersion) await showPolicy();
-  } catch {
-    say("#health", "bad", "The server does not answer");
+  } catch (error) {
+    say("#health", "bad", error instanceof Refusal ? sentence(error.message) : "The server does not answer");
   }
 }
 
