@@ -20,6 +20,7 @@ from spdstream.experiment.cohort import REWARD, Epoch, Units, arm_bounds, arms_w
 from spdstream.experiment.moments import Outlier
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Contamination, Result
+from spdstream.experiment.strays import Stretch, without_strays
 from spdstream.experiment.views import HEADLINE_PERIODS, INSTANT, Phase, period_for, reward_gap
 from spdstream.ledger.clock import SLACK
 from spdstream.ledger.engine import Keys
@@ -123,19 +124,27 @@ class PhaseReader:
 
     def _epochs(self) -> list[Epoch]:
         query = f"""
-            SELECT min(time), learned_share, explorer_share, policy_version FROM records
-            WHERE {_IN_PHASE} AND {_HAS_HAPPENED} GROUP BY ALL
-            UNION ALL SELECT epoch_us(min(time)) / 1e6, learned_share, explorer_share, -1 FROM before GROUP BY ALL
+            SELECT min(time), learned_share, explorer_share, policy_version, count(*) FROM records
+            WHERE {_IN_PHASE} AND {_HAS_HAPPENED}
+            GROUP BY learned_share, explorer_share, policy_version, floor(time / {DAY})
+            UNION ALL SELECT epoch_us(min(time)) / 1e6, learned_share, explorer_share, -1, count(*) FROM before
+            GROUP BY learned_share, explorer_share
             ORDER BY 4, 1, 2, 3"""
-        rows = self.reader.rows(query, **self._of_phase)
+        found = [Stretch(*row) for row in self.reader.rows(query, **self._of_phase)]
+        rows = without_strays(found, max(HEADLINE_PERIODS * self._period, 2 * DAY))
+        self._counts["dated_early"] = sum(row.decisions for row in found) - sum(row.decisions for row in rows)
+        # The days of one version count as one, or two clients that overlap would make an epoch each day.
+        firsts = {row[1:4]: row.start for row in reversed(rows)}
         epochs: list[Epoch] = []
-        for start, learned, explorers, _ in reversed([row for row in rows if row[1] is not None]):
+        for start, learned, explorers, version, _ in reversed(rows):
+            if learned is None or explorers is None or start != firsts[learned, explorers, version]:
+                continue
             # A stale client goes on with old shares, which does not make them begin after the new ones.
             start = min(start, epochs[0].start) if epochs else start
             epochs[: int(bool(epochs) and epochs[0][1:] == (learned, explorers))] = [Epoch(start, learned, explorers)]
         if rows:  # records that name no shares are compared by their own arms
             epochs = epochs or [Epoch(0.0, 0.5, 0.0)]
-            epochs[0] = epochs[0]._replace(start=min(row[0] for row in rows))
+            epochs[0] = epochs[0]._replace(start=min(row.start for row in rows))
         return epochs
 
     def _cohorts(self, buckets: list[Keys]) -> Iterator[LedgerCohort]:
@@ -160,7 +169,7 @@ class PhaseReader:
                     bit_or(1 << ({_ARM})) FILTER (enrols AND time > $recent AND learned_share IS NOT NULL) AS arms,
                     bool_or(arm IS NOT NULL AND NOT in_phase AND time > $recent) AS old_phase
                 FROM (
-                    SELECT *, {_IN_PHASE} AS in_phase, in_phase AND time <= $ended AS enrols
+                    SELECT *, {_IN_PHASE} AS in_phase, in_phase AND time BETWEEN $start AND $ended AS enrols
                     FROM records WHERE unit_key BETWEEN $low AND $high AND {_HAS_HAPPENED}
                 ) GROUP BY unit_key
             ),
@@ -180,7 +189,7 @@ class PhaseReader:
                 coalesce(old_phase, false) AS old_phase, coalesce(arms, 0) AS arms,
                 coalesce(latest.arm, 0) AS last_arm, latest.learned AS learned, latest.explorers AS explorers {segments}
             FROM units WHERE entered IS NOT NULL OR old_phase ORDER BY unit_key"""
-        own = {"recent": recent, "ended": phase.ended, "salt": self.rollout.salt}
+        own = {"recent": recent, "start": phase.epochs[0].start, "ended": phase.ended, "salt": self.rollout.salt}
         return self.reader.arrays(query, **self._of_phase, **own, **fields, **keys._asdict())
 
     def _count_contamination(self, found: dict[str, np.ndarray]) -> None:

@@ -45,19 +45,24 @@ class Breach(msgspec.Struct, frozen=True):
 
 
 class Contamination(msgspec.Struct, frozen=True):
-    """`two_arms` and `old_phase` are of the latest period, in which there were `recent_units`."""
+    """`two_arms` and `old_phase` are of the latest period, in which there were `recent_units`.
+
+    `dated_early` counts the stray decisions that are dated long before the rest.
+    """
 
     recent_units: int = 0
     two_arms: int = 0
     old_phase: int = 0
     other_salt: int = 0
     outcomes_left_out: int = 0
+    dated_early: int = 0
 
 
 class Result(Rate, frozen=True, kw_only=True):
     """The rate is over the `window` seconds up to `until`, and the lifts are totals a unit since it entered.
 
     `why` explains the verdict. `widens_from` is the learned share that has now held for long enough to be widened.
+    While the phase is `young`, it is no fault that a guard has too little to go by. Only `outlier` names a unit.
     """
 
     phase: int = 0
@@ -89,6 +94,7 @@ class Result(Rate, frozen=True, kw_only=True):
     explorers_lift_low: float | None = None
     explorers_lift_high: float | None = None
 
+    young: bool = True
     guard: str = NOBODY_YET
     explorers_guard: str = NOBODY_YET
     breaches: tuple[Breach, ...] = ()
