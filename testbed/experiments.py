@@ -108,7 +108,7 @@ def purchases(trial, chances):
 
 def days_to_halt(seed, good_days=0, wild=0.0, units=5000):
     """Customers spend 2 a day. The policy adds 0.2 in the good days, and then loses a fifth of the revenue."""
-    trial = Trial(seed, units, good_days + 365, AUTO, max_loss=5)
+    trial = Trial(seed, units, good_days + 365, AUTO)
     chances = 0.1 * trial.rng.gamma(4, 0.25, units)
     for day in range(good_days + 365):
         rewards = purchases(trial, chances) + (0.2 if day < good_days else -0.4) * trial.learned
@@ -141,10 +141,10 @@ class Alarms(NamedTuple):
     proven_rate: bool
 
 
-def no_difference(seed, days=365, units=800):
+def no_difference(seed, days=365, units=800, max_loss="auto"):
     """Bills are lognormal, units come and go, money is known 3 days late, and an operator widens twice by hand."""
     entry = np.random.default_rng([seed, 1]).integers(-days // 2, days, units).clip(0)
-    trial = Trial(seed, units, days, AUTO, entry, money_age=3 * DAY, max_loss=0)
+    trial = Trial(seed, units, days, AUTO, entry, money_age=3 * DAY, max_loss=max_loss)
     size, leaves = trial.rng.lognormal(entry / days, 1, units), entry + trial.rng.geometric(1 / 200, units)
     widened = proven = False
     for day in range(days):
@@ -221,19 +221,19 @@ def until_stopped(trial, days, rewards):
 
 def losing_stores(seed, share):
     """Of 40 stores, the learned arm's lose half their takings."""
-    trial = Trial(seed, 40, 60, Rollout(share, 0.0), max_loss=5)
+    trial = Trial(seed, 40, 60, Rollout(share, 0.0))
     return until_stopped(trial, 60, lambda day: trial.rng.normal(1000, 100, 40) * (1 - 0.5 * trial.learned)), trial
 
 
 def losing_explorers(seed):
-    trial = Trial(seed, 5000, 30, max_loss=5)
+    trial = Trial(seed, 5000, 30)
     return until_stopped(trial, 30, lambda day: trial.rng.exponential(20, 5000) - 10 * (trial.arms == EXPLORER)), trial
 
 
 def losing_visitors(seed, daily=200, neutral_days=200):
     """Each unit comes once. After the neutral days the learned arm loses 20 a visitor. The days from then to a halt."""
     entry = np.arange((neutral_days + 30) * daily) // daily
-    trial = Trial(seed, len(entry), neutral_days + 30, Rollout(0.5), entry, gap=None, max_loss=5, one_step=True)
+    trial = Trial(seed, len(entry), neutral_days + 30, Rollout(0.5), entry, gap=None, one_step=True)
     spent = trial.rng.exponential(50, len(entry)) - 20 * trial.learned * (entry >= neutral_days)
     for day in range(neutral_days):
         trial.earn(spent * (entry == day))

@@ -87,7 +87,7 @@ def books(seed, rollout=HALF, costs=None, **plan):
 
 
 def start_at_zero(seed):
-    with books(seed, Rollout(0), max_loss=5) as shop:
+    with books(seed, Rollout(0)) as shop:
         shop.trade(0, 0), shop.look()
         shop.experimenting.set_share(0.5)
         return shop.days_to_halt(1)
@@ -95,7 +95,7 @@ def start_at_zero(seed):
 
 def off_and_on_again(seed):
     """For a day after the arms resume, the client still has the snapshot that switched them off."""
-    with books(seed, max_loss=5) as shop:
+    with books(seed) as shop:
         shop.trade(0, 0), shop.look()
         shop.experimenting.set_share(0)
         switched_off = shop.rollout
@@ -105,22 +105,22 @@ def off_and_on_again(seed):
 
 
 def small_control(seed):
-    with books(seed, Rollout(0.9, 0), max_loss=5) as shop:
+    with books(seed, Rollout(0.9, 0)) as shop:
         return shop.days_to_halt(0)
 
 
 def no_control_is_trouble(seed):
-    with books(seed, Rollout(0.9, 0.1), max_loss=5) as shop:
+    with books(seed, Rollout(0.9, 0.1), stated=True) as shop:
         shop.trade(0, -10), shop.look()
         return "no unit is in the control" in shop.experimenting.trouble["guard"]
 
 
 def halt_outlasts_other_flags(seed):
-    with books(seed, max_loss=5) as shop:
+    with books(seed) as shop:
         shop.days_to_halt(0)
         learned, explorers = shop.rng.choice([0, 0.1, 0.3, 0.5], 2).tolist()
         flags = Rollout(learned, explorers, shop.rng.choice([shop.rollout.salt, "other"]).item(), seed % 2 == 0)
-        shop.start(Plan(flags, shop.rng.choice([None, 5, 500])), shop.experimenting.dump())
+        shop.start(Plan(flags, (None, "auto", 5, 500)[shop.rng.integers(4)]), shop.experimenting.dump())
         return bool(shop.rollout.halted) and not (shop.rollout.learned or shop.rollout.explorers)
 
 
@@ -169,7 +169,7 @@ def paid_later(seed, named=True, action="b", units=range(200)):
 
     Before the experiment, the old rule let a few pay later too. The control's action is a.
     """
-    with books(seed, max_loss=5) as shop:
+    with books(seed) as shop:
         due = []
         for day in range(-20, 24):
             if day < 0:

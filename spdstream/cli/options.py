@@ -38,7 +38,7 @@ def _option(name: str, field: FieldInfo) -> Callable[[Any], Any]:
         return click.option(f"{_flag(name)}/{_flag('no_' + name)}", default=field.default, help=field.description)
     kinds = (field.annotation, *get_args(field.annotation))
     choices = next((f"[{'|'.join(get_args(kind))}]" for kind in kinds if get_origin(kind) is Literal), None)
-    choices = "X|auto" if name == "rollout" else choices
+    choices = {"rollout": "X|auto", "max_loss": "X|auto|off"}.get(name, choices)
     metavar = choices or next(
         (word for kind, word in ((int, "N"), (float, "X"), (Path, "PATH")) if kind in kinds), "TEXT"
     )

@@ -26,6 +26,8 @@ Z_TOTAL, Z_RATE = 3.5, 3.8
 _WRONG_SIZE = 5.0  # standard errors
 _MOST_CONTAMINATED = 0.01
 _AHEAD = (4, 13)  # periods
+_YOUNG_PERIODS = 2
+_LEAST_IN_A_SEGMENT = 10  # units; the value of a smaller one could single somebody out
 
 
 class Sources(NamedTuple):
@@ -75,6 +77,7 @@ class _Look:
             until=views.until,
             settle=views.settle,
             one_off=views.calendar.one_off,
+            young=views.until - self._phase.epochs[0].start < _YOUNG_PERIODS * views.calendar.period,
             **self._lifts(),
             **self._headline(),
             **self._guards(),
@@ -149,8 +152,8 @@ class _Look:
         for name, arm, found in (("guard", LEARNED, self._learned), ("explorers_guard", EXPLORER, self._explorers)):
             states[name] = self._cannot_act(ARMS[arm], found) or ARMED
             both = [found, differences(self._moments, arm, newcomers=True)] if self._plan.limits else []
-            for metric, limit in self._plan.limits.items():
-                breaches.append(guards.breach(ARMS[arm], metric, limit, views.all, both, views.windows[metric]))
+            for metric in self._plan.limits:
+                breaches.append(guards.breach(ARMS[arm], metric, self._plan, views.all, both, views.windows[metric]))
         return states | {"breaches": tuple(filter(None, breaches))}
 
     def _cannot_act(self, arm: str, found: Differences) -> str | None:
@@ -171,6 +174,7 @@ class _Look:
                 **asdict(self._rate(view, by_segment)), field=field, value=value, units=int(learned.units[view])
             )
             for (field, value), view in views.segments.items()
+            if learned.units[view] >= _LEAST_IN_A_SEGMENT
         )
         by_period = (PeriodRate(**asdict(self._rate(view)), until=views.all[view].until) for view in views.by_period)
         by_age = (

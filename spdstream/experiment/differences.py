@@ -27,7 +27,8 @@ class Differences(NamedTuple):
     """Arrays of shape (views,), with NaN where there is too little to go by. All are per unit compared.
 
     `with_losses` has its losses uncapped, and `raw` is neither capped nor adjusted. `current` is the share of the
-    control's units that are current, and `periods` their mean time in the view.
+    control's units that are current, and `periods` their mean time in the view. `control` is the control's mean
+    total, capped.
     """
 
     value: np.ndarray
@@ -39,6 +40,7 @@ class Differences(NamedTuple):
     units: np.ndarray
     current: np.ndarray
     periods: np.ndarray
+    control: np.ndarray
 
     def bounds(self, z: float) -> tuple[np.ndarray, np.ndarray]:
         """At the tail that `z` normal errors leave. The lower end also holds with no loss capped away."""
@@ -98,6 +100,7 @@ def differences(moments: Moments, arm: int, newcomers: bool = False) -> Differen
         units=units,
         current=plain[:, 0, column.CURRENT],
         periods=plain[:, 0, column.PERIODS],
+        control=plain[:, 0, column.LEVEL],
     )
 
 

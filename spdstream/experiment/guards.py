@@ -6,6 +6,7 @@ import numpy as np
 
 from spdstream.experiment.cohort import REWARD, View
 from spdstream.experiment.differences import LEAST_EARNERS, LEAST_UNITS, Differences
+from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Breach
 
 # A year has thousands of looks at windows. That there is a loss must survive them all, and its size need not.
@@ -13,19 +14,24 @@ _Z_ANY_LOSS, _Z_PAST_THE_LIMIT = 4.3, 2.8
 
 
 def breach(
-    arm: str, metric: str, limit: float, views: list[View], found: list[Differences], windows: list[int]
+    arm: str, metric: str, plan: Plan, views: list[View], found: list[Differences], windows: list[int]
 ) -> Breach | None:
     """The worst of these windows, among all units and among newcomers. A loss is counted per current unit."""
-    sign, worst = math.copysign(1, limit), None
+    limit = plan.limits[metric]
+    sign = math.copysign(1, limit)
+    worst: Breach | None = None
     for differences in found:
         harm, error = sign * differences.value[windows], differences.error[windows]
         proven = harm > differences.multiplier(_Z_ANY_LOSS)[windows] * error
         if not proven.any():
             continue
         at_least = harm - differences.multiplier(_Z_PAST_THE_LIMIT)[windows] * error
-        at_least = np.where(proven, at_least / np.maximum(differences.current[windows], 1e-9), 0)
+        current = np.maximum(differences.current[windows], 1e-9)
+        # Where rewards are costs, the share is of what the control pays.
+        allowed = abs(limit) + plan.share_allowed(metric) * np.abs(differences.control[windows]) / current
+        at_least = np.where(proven & (at_least / current > allowed), at_least / current, 0)
         place = int(at_least.argmax())
-        if at_least[place] > (worst.at_least if worst else abs(limit)):
+        if at_least[place] > (worst.at_least if worst else 0):
             view = views[windows[place]]
             worst = Breach(arm, metric, float(at_least[place]), sign > 0, view.until - view.after)
     return worst

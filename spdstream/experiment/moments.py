@@ -15,8 +15,9 @@ from spdstream.experiment.cohort import LEFT_OUT, Cohort, Epoch, Units, View, ar
 # The columns whose products are summed. The four covariates are known at entry.
 ONE, PRIOR, VALUE, VALUED, ENTERED, CAPPED, WITH_LOSSES = range(7)
 # The columns that are only summed.
-RAW, EARNERS, CURRENT, PERIODS = range(4)
+RAW, EARNERS, CURRENT, PERIODS, LEVEL = range(5)
 
+_SUMS = 5
 _PAIRS = np.triu_indices(7)
 _CELLS_AT_ONCE = 100_000
 _CAPPED_SHARE = 0.001
@@ -42,7 +43,7 @@ class Outlier(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """`products` has the shape (views, strata, 3 arms, 7, 7), and `sums` (views, strata, 3 arms, 4).
+    """`products` has the shape (views, strata, 3 arms, 7, 7), and `sums` (views, strata, 3 arms, 5).
 
     Odd strata hold newcomers, and the last two the units that somebody else's hash placed. `outlier` is the unit
     that lies furthest beyond the first view's caps.
@@ -82,7 +83,7 @@ class _Reduction:
         self._views, self._calendar = views, calendar
         self._starts, self._bounds = np.array([epoch.start for epoch in epochs]), arm_bounds(epochs)
         self._strata = 2 * len(epochs) + 2
-        self._totals = np.zeros((len(views) * self._strata * 4, len(_PAIRS[0]) + 4))
+        self._totals = np.zeros((len(views) * self._strata * 4, len(_PAIRS[0]) + _SUMS))
         self._enrolled = 0
         self._outlier: Outlier | None = None
 
@@ -113,8 +114,8 @@ class _Reduction:
     def moments(self) -> Moments:
         totals = self._totals.reshape(len(self._views), self._strata, 4, -1)[:, :, :LEFT_OUT]
         products = np.zeros((*totals.shape[:3], 7, 7))
-        products[..., _PAIRS[0], _PAIRS[1]] = products[..., _PAIRS[1], _PAIRS[0]] = totals[..., :-4]
-        return Moments(products, totals[..., -4:], self._enrolled, self._outlier)
+        products[..., _PAIRS[0], _PAIRS[1]] = products[..., _PAIRS[1], _PAIRS[0]] = totals[..., :-_SUMS]
+        return Moments(products, totals[..., -_SUMS:], self._enrolled, self._outlier)
 
     def _add_views(self, places: np.ndarray, units: Units, covariates: np.ndarray, totals: np.ndarray) -> None:
         """`totals` has the shape (these views, units)."""
@@ -131,7 +132,8 @@ class _Reduction:
         for pair, (one, other) in enumerate(zip(*_PAIRS, strict=True)):
             np.multiply(columns[one], columns[other], out=addends[pair])
         current = units.last_seen + self._calendar.patience > after
-        addends[-4:] = totals, totals != 0, current, current * self._periods(units, after, until)
+        periods = current * self._periods(units, after, until)
+        addends[-_SUMS:] = totals, totals != 0, current, periods, totals.clip(low, high)
 
         groups = (places[:, None] * self._strata * 4 + self._groups(views, units, after, until)).ravel()
         members = (np.ones(len(groups)), groups, np.arange(len(groups) + 1))

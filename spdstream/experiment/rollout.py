@@ -1,5 +1,6 @@
 """Owns the shares of the arms: as the flags set them, as an operator changes them, and as the experiment proves."""
 
+import dataclasses
 import logging
 
 import msgspec
@@ -43,6 +44,11 @@ class Steering:
         explorers = self.plan.rollout.explorers if learned else 0.0
         self._change(replace(cleared, learned=learned, explorers=explorers, auto=share is None))
 
+    def allow_for(self, outlay: float) -> None:
+        """What a policy that is served plans to invest in a unit. It is allowed for until the phase ends."""
+        if outlay > self.plan.outlay:
+            self.plan = dataclasses.replace(self.plan, outlay=outlay)
+
     def adopt(self, rollout: Rollout) -> None:
         """Go on with what was published before the state folder was lost."""
         self.rollout, self._widest = replace(rollout, phase=max(rollout.phase, 1)), (rollout.learned, rollout.explorers)
@@ -72,13 +78,15 @@ class Steering:
 
     def dump(self) -> Tree:
         times = {"began_at": self.began_at, "ended_at": self.ended_at, "widest": self._widest}
-        return msgspec.to_builtins({"planned": self.plan.rollout, "rollout": self.rollout, **times})
+        plan = {"planned": self.plan.rollout, "outlay": self.plan.outlay}
+        return msgspec.to_builtins({"rollout": self.rollout, **plan, **times})
 
     def restore(self, tree: Tree, salt_is_given: bool = True) -> None:
         was, now = msgspec.convert(tree["planned"], Rollout), self.plan.rollout
         self.adopt(msgspec.convert(tree["rollout"], Rollout))
         self.began_at, self.ended_at = tree.get("began_at", self.began_at), tree.get("ended_at")
         self._widest = tuple(tree.get("widest", self._widest))
+        self.allow_for(tree.get("outlay", 0.0))
         wanted, is_off = self.rollout, not (self.rollout.learned or self.rollout.explorers)
         if not wanted.halted:
             if sets_share := (was.learned, was.auto) != (now.learned, now.auto):
@@ -107,5 +115,6 @@ class Steering:
 
     def _begin_phase(self, salt: str) -> None:
         rollout = self.rollout
+        self.plan = dataclasses.replace(self.plan, outlay=0.0)
         self.rollout = replace(rollout, salt=salt, phase=rollout.phase + 1, phase_version=self.version + 1)
         self.began_at, self.ended_at, self._widest = timestamp(), None, (rollout.learned, rollout.explorers)

@@ -44,7 +44,7 @@ def experiment_lines(result: dict[str, Any]) -> list[str]:
     ]
     lines.append(f"{result['why'][0].upper()}{result['why'][1:]}.")
     lines += [f"The guard is {result['guard']}." if result["guard"] == ARMED else f"No guard acts: {result['guard']}."]
-    return lines + [f"Look at this: {result['outlier']}."] * bool(result["outlier"])
+    return lines + [f"Look at this: {outlier}." for outlier in [result.get("outlier")] if outlier]
 
 
 def shares_line(rollout: dict[str, Any]) -> str:

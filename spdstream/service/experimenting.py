@@ -7,9 +7,14 @@ import msgspec
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import ARMED, NOBODY_YET, Result
 from spdstream.experiment.rollout import Steering, compares
+from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 
 _NO_CONTROL = "no unit is in the control arm; lower the rollout or --explorers, so that a tenth are"
+_DOMINATED = (
+    "one unit dominates the raw figures; `spdstream rollout` and `experiment.outlier` in the status say which, "
+    "to a caller who may read the ledger"
+)
 
 
 class Experimenting:
@@ -34,28 +39,39 @@ class Experimenting:
         self._result = result
         self.steering.steer(result, forecast)
 
+    def note_served(self, policy: Policy | None) -> None:
+        """So that the default guard allows for what it plans to invest."""
+        if policy is not None:
+            self.steering.allow_for(policy.snapshot.learner.get("outlay", 0.0))
+
     def set_share(self, share: float | None) -> None:
         self.steering.set(share)
         self.active = True
 
     @property
     def trouble(self) -> dict[str, str | None]:
-        result, guards = self.result, self._guards()
-        # Before the first unit has entered nothing is at risk, unless units come and cannot enter.
-        quiet = (ARMED, "off", "not set", *[NOBODY_YET] * (not result.contamination.old_phase))
-        dead = [f"the {arm} cannot be guarded: {state}" for arm, state in guards.items() if state not in quiet]
+        result = self.result
+        is_unsound = result.verdict == "unsound" and compares(self.steering.rollout)
         return {
-            "guard": next(iter(dead), None),
-            "experiment": result.why
-            if result.verdict == "unsound" and compares(self.steering.rollout)
-            else result.outlier,
+            "guard": None if self._is_excused else self._unguarded(),
+            "experiment": result.why if is_unsound else _DOMINATED if result.outlier else None,
         }
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is worth knowing, and no reason to wake anybody."""
+        found = [self._unguarded() if self._is_excused and self.active else None]
+        if early := self.result.contamination.dated_early:
+            found.append(f"a wrong clock dated {early:,} of the decisions long before the rest; they begin no phase")
+        return list(filter(None, found))
 
     def status(self) -> dict[str, Any]:
         steering, plan, guards = self.steering, self.steering.plan, self._guards()
         own = {"began_at": steering.began_at, "ended_at": steering.ended_at, "unit_name": plan.unit_name}
         own |= {"guard": guards["learned arm"], "explorers_guard": guards["explorers"]}
-        flags = {"active": self.active, "max_loss": plan.max_loss, "guards": dict(plan.guards)}
+        is_default = plan.max_loss == "auto"
+        flags = {"active": self.active, "max_loss": None if is_default else plan.max_loss, "guards": dict(plan.guards)}
+        flags |= {"default_guard": is_default, "outlay": plan.outlay}
         return {
             "experiment": msgspec.to_builtins(self.result) | own,
             "rollout": msgspec.to_builtins(steering.rollout) | flags,
@@ -68,6 +84,22 @@ class Experimenting:
         self.active = self.active or tree["active"]
         self._result = msgspec.json.decode(tree["result"], type=Result)
         self.steering.restore(tree["steering"], self._salt_is_given)
+
+    @property
+    def _is_excused(self) -> bool:
+        """Whether only the default guard is on, and nobody could expect it to act."""
+        plan, rollout, result = self.steering.plan, self.steering.rollout, self.result
+        if plan.max_loss != "auto" or plan.guards:
+            return False
+        if not self.active or rollout.learned >= 1:  # there are no arms, or the operator has ended the experiment
+            return True
+        return result.young and compares(rollout) and not (self.blinded_by or result.contamination.old_phase)
+
+    def _unguarded(self) -> str | None:
+        # Before the first unit has entered nothing is at risk, unless units come and cannot enter.
+        quiet = (ARMED, "off", "not set", *[NOBODY_YET] * (not self.result.contamination.old_phase))
+        dead = (f"the {arm} cannot be guarded: {state}" for arm, state in self._guards().items() if state not in quiet)
+        return next(dead, None)
 
     def _guards(self) -> dict[str, str]:
         rollout, result = self.steering.rollout, self.result

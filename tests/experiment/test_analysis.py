@@ -59,7 +59,7 @@ def test_the_rate_is_covered(stores):
 
 
 def test_no_difference_raises_no_alarm():
-    assert not any(any(experiments.no_difference(seed, days=60)) for seed in range(4))
+    assert not any(any(experiments.no_difference(seed, days=60, max_loss=0)) for seed in range(4))
 
 
 def test_lost_records_of_one_arm_are_noticed_and_nothing_widens():
@@ -154,3 +154,10 @@ def test_a_proven_loss_within_the_limit_halts_nothing(limit, halts):
     for _ in range(10):
         trial.earn(trial.rng.normal(10, 1, 2000) - trial.learned)
     assert trial.look().verdict == "loss" and bool(trial.rollout.halted) == halts
+
+
+def test_a_segment_of_fewer_than_ten_units_is_not_reported():
+    trial = Trial(0, 200, 1, HALF)
+    trial.segments = {"email": np.array(["alice"] + ["few"] * 9 + ["many"] * 190)}
+    trial.earn(trial.rng.normal(10, 1, 200))
+    assert [segment.value for segment in trial.look().segments] == ["many"]

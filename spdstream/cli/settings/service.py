@@ -19,6 +19,13 @@ def _share(value: Any) -> Any:
     return value
 
 
+def _loss(value: Any) -> Any:
+    is_amount = re.fullmatch(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", str(value).strip())
+    if value not in ("auto", "off") and not is_amount:
+        raise ValueError("must be an amount of at least 0, auto or off")
+    return value
+
+
 def _guards(value: Any) -> Any:
     if isinstance(value, dict):
         pairs = [
@@ -39,8 +46,10 @@ class DecidingSettings(OutcomeSettings):
         0.1, "The share of units that get the learned policy; auto widens it as the gain is proven."
     )
     explorers: float = setting(0.1, "The share of units that try what may be better.", ge=0, le=1)
-    max_loss: float | None = setting(
-        None, "Give every unit its default once a loss of more than this a unit is proven, in any recent window.", ge=0
+    max_loss: Annotated[float | Literal["auto", "off"], BeforeValidator(_loss)] = setting(
+        "auto",
+        "Give every unit its default once a loss of more than this a unit is proven, in any recent window. "
+        "auto is a tenth of what a control unit earns in the window, plus what the policy planned to invest.",
     )
     guard: Annotated[dict[str, float], BeforeValidator(_guards)] = setting(
         {}, "METRIC=+X halts on a proven rise of more than X a unit, and METRIC=-X on a fall."
@@ -66,6 +75,7 @@ class TokenSettings(Settings):
 
 
 class ServerSettings(TokenSettings):
+    client_token: SecretStr | None = setting(None, "the token for applications, which only decides and reports")
     host: str = setting("127.0.0.1", "The address to listen on.")
     port: int = setting(8000, "The port; 0 takes a free one.", ge=0, le=65535)
 

@@ -17,8 +17,9 @@ def plan(given: settings.Run, own_salt: str) -> "Plan":
     auto, salt = given.rollout == "auto", own_salt if given.salt is None else given.salt
     return Plan(
         rollout=Rollout(0.1 if auto else float(given.rollout), given.explorers, salt, auto),
-        max_loss=given.max_loss,
-        stated=bool(given.model_fields_set & {"rollout", "explorers", "max_loss", "salt", "guard"}),
+        max_loss=None if given.max_loss == "off" else given.max_loss,
+        stated=bool(given.model_fields_set & {"rollout", "explorers", "salt", "guard"})
+        or isinstance(given.max_loss, float),
         unit_name=given.unit_name,
         guards=given.guard,
         settle=given.settle,

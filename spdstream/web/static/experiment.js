@@ -36,13 +36,14 @@ function showWorsening(result, rollout, trouble) {
   else if (rollout.explorers_halted) say("#worse", "warn", "Exploring cost too much, and has stopped");
   else if (trouble.guard || result.verdict === "unsound" || result.lift === null) say("#worse", trouble.guard || trouble.experiment ? "warn" : "", "That cannot be told yet");
   else say("#worse", "good", "No loss is proven");
-  notes.push(...[rollout.halted, rollout.explorers_halted, trouble.guard, trouble.experiment].filter(Boolean).map(sentence));
+  notes.push(...[rollout.halted, rollout.explorers_halted, trouble.guard, trouble.experiment, result.outlier].filter(Boolean).map(sentence));
   if (result.guard === "not set") notes.push("No guard is set, so nothing halts by itself; see --max-loss.");
   if (result.guard === "armed") {
     const limits = Object.entries(rollout.guards).map(([name, limit]) => `${name} moving by ${limit}`);
     if (rollout.max_loss !== null) limits.unshift(`a loss of over ${rollout.max_loss}`);
+    if (rollout.default_guard) limits.unshift(`a loss of over a tenth of the control's total${rollout.outlay ? `, plus a planned outlay of ${rollout.outlay},` : ""}`);
     notes.push(`The guard is armed against ${limits.join(" and ")} a ${result.unit_name}.`);
-  }
+  } else if (rollout.active && !trouble.guard && !["not set", "off"].includes(result.guard)) notes.push(`The guard cannot act: ${result.guard}.`);
   if (result.explorers_lift !== null) {
     const [lift, interval] = withInterval(result.explorers_lift, result.explorers_lift_low, result.explorers_lift_high);
     notes.push(`Explorers' total is ${lift} a ${result.unit_name} (${interval}).`);
