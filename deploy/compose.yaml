@@ -41,6 +41,12 @@ services:
     command: [run, --kafka, "kafka:9092", --dead-letter-topic, transitions-dead-letters, --gamma, "0.97"]
     environment:
       SPDSTREAM_TOKEN: ${SPDSTREAM_TOKEN:-}
+      # The one to give to applications.
+      SPDSTREAM_CLIENT_TOKEN: ${SPDSTREAM_CLIENT_TOKEN:-}
+      # A volume has no size of its own, so the ledger could fill the host's disk.
+      SPDSTREAM_MAX_LEDGER_BYTES: ${SPDSTREAM_MAX_LEDGER_BYTES:-5000000000}
+    mem_reservation: 2g
+    mem_limit: 3g
     stop_grace_period: 60s
     ports:
       - 127.0.0.1:8000:8000

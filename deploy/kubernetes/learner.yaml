@@ -42,8 +42,9 @@ spec:
             httpGet: {path: /readyz, port: http}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: "1", memory: 1Gi}
-            limits: {cpu: "2", memory: 2Gi}
+            # Reading a backlog peaks at 1.4 GB, and a pod above its request is the first to be evicted.
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {cpu: "2", memory: 3Gi}
           securityContext:
             allowPrivilegeEscalation: false
             # The root stays writable: numba only reads a cache that it could write.
@@ -63,6 +64,7 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
+          # Keep it at twice max_ledger_bytes, in settings.yaml.
           requests: {storage: 10Gi}
 ---
 apiVersion: v1

@@ -178,6 +178,8 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool
             terms = Terms.of(question.default, question.allowed)
             return answer(Decision(terms.spelt[next(iter(without_a_policy(terms)))], 1.0, 0, True)._asdict())
         policy = _served(host).policy
+        if not policy.snapshot.fallback.actions and question.default is None and question.allowed is None:
+            raise Unavailable("nothing has been learned yet, so there is no action without a default")
         if policy.horizon and question.period is None:
             raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
         try:
