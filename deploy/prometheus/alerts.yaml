@@ -145,7 +145,7 @@ groups:
         for: 1h
         labels: {severity: page}
         annotations:
-          summary: A guard is set, but cannot act.
+          summary: A guard cannot act, so harm would not halt the rollout.
       - alert: SpdstreamLedgerFailing
         expr: spdstream_trouble{part="ledger"} == 1
         for: 5m
@@ -176,8 +176,48 @@ groups:
         annotations:
           summary: A proven loss has stopped the explorers.
       - alert: SpdstreamLedgerBehind
-        expr: spdstream_ledger_current == 0 unless time() - spdstream_ledger_studied_timestamp_seconds < 1800
+        # An empty ledger is never studied. Records that no study has counted yet show in its size.
+        expr: >-
+          spdstream_ledger_current == 0
+          unless time() - spdstream_ledger_studied_timestamp_seconds < 1800
+          unless (spdstream_ledger_decisions == 0 unless spdstream_ledger_outcomes > 0 unless spdstream_ledger_bytes > 0)
         for: 5m
         labels: {severity: page}
         annotations:
           summary: The ledger has had unstudied records for half an hour, so the guards are late.
+      - alert: SpdstreamLedgerDamaged
+        expr: spdstream_trouble{part="damage"} == 1
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: The ledger is damaged, so nothing is learned until it is restored or the loss is accepted.
+      - alert: SpdstreamClockWrong
+        expr: spdstream_trouble{part="clock"} == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: Records are dated far from the others; /v1/status says what the clock did.
+      - alert: SpdstreamRowsDropped
+        expr: spdstream_trouble{part="dropped"} == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: Rows of the ledger are left out of learning.
+      - alert: SpdstreamRetentionTrouble
+        expr: spdstream_trouble{part="retention"} == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: The ledger cannot keep to its limits of age and size; /v1/status says why.
+      - alert: SpdstreamErasureStuck
+        expr: spdstream_trouble{part="erasing"} == 1
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: An erasure cannot finish, so a customer's data is still held.
+      - alert: SpdstreamDiskNearlyFull
+        expr: spdstream_ledger_free_bytes < 0.1 * spdstream_ledger_disk_bytes
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Less than a tenth of the ledger's disk is free.

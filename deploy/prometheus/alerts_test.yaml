@@ -295,7 +295,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spdstream, instance: bad, severity: page, part: guard}
             exp_annotations:
-              summary: A guard is set, but cannot act.
+              summary: A guard cannot act, so harm would not halt the rollout.
   - interval: 1m
     input_series:
       - series: 'spdstream_trouble{job="spdstream",instance="bad",part="ledger"}'
@@ -438,3 +438,111 @@ tests:
           - exp_labels: {job: spdstream, instance: bad, severity: ticket}
             exp_annotations:
               summary: Records of decisions or outcomes were lost.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="damage"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="damage"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamLedgerDamaged
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page, part: damage}
+            exp_annotations:
+              summary: The ledger is damaged, so nothing is learned until it is restored or the loss is accepted.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="clock"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="clock"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamClockWrong
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: clock}
+            exp_annotations:
+              summary: Records are dated far from the others; /v1/status says what the clock did.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="dropped"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="dropped"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamRowsDropped
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: dropped}
+            exp_annotations:
+              summary: Rows of the ledger are left out of learning.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="retention"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="retention"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamRetentionTrouble
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: retention}
+            exp_annotations:
+              summary: The ledger cannot keep to its limits of age and size; /v1/status says why.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_trouble{job="spdstream",instance="bad",part="erasing"}'
+        values: '1x200'
+      - series: 'spdstream_trouble{job="spdstream",instance="good",part="erasing"}'
+        values: '0x176 1x2 0x20'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamErasureStuck
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: erasing}
+            exp_annotations:
+              summary: An erasure cannot finish, so a customer's data is still held.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_ledger_free_bytes{job="spdstream",instance="bad"}'
+        values: '900x200'
+      - series: 'spdstream_ledger_disk_bytes{job="spdstream",instance="bad"}'
+        values: '10000x200'
+      - series: 'spdstream_ledger_free_bytes{job="spdstream",instance="good"}'
+        values: '1100x200'
+      - series: 'spdstream_ledger_disk_bytes{job="spdstream",instance="good"}'
+        values: '10000x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamDiskNearlyFull
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: Less than a tenth of the ledger's disk is free.
+  # Neither ledger was ever studied, but one is empty.
+  - interval: 1m
+    input_series:
+      - series: 'spdstream_ledger_current{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_decisions{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_outcomes{job="spdstream",instance="bad"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_bytes{job="spdstream",instance="bad"}'
+        values: '4000x200'
+      - series: 'spdstream_ledger_current{job="spdstream",instance="good"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_decisions{job="spdstream",instance="good"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_outcomes{job="spdstream",instance="good"}'
+        values: '0x200'
+      - series: 'spdstream_ledger_bytes{job="spdstream",instance="good"}'
+        values: '0x200'
+    alert_rule_test:
+      - eval_time: 3h
+        alertname: SpdstreamLedgerBehind
+        exp_alerts:
+          - exp_labels: {job: spdstream, instance: bad, severity: page}
+            exp_annotations:
+              summary: The ledger has had unstudied records for half an hour, so the guards are late.

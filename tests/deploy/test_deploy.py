@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -68,7 +69,8 @@ def test_the_commands_and_settings_in_them_exist():
         "simulate",
     }
     config = tomllib.loads(next(item for item in documents if item["kind"] == "ConfigMap")["data"]["spdstream.toml"])
-    assert config.pop("token_file") and settings.Run(**config).topic == ["transitions"]
+    assert config.pop("token_file") != config.pop("client_token_file")
+    assert settings.Run(**config).topic == ["transitions"]
 
 
 def test_the_alerts_pass_their_unit_tests_and_have_runbook_entries(prometheus):
@@ -82,11 +84,12 @@ def test_the_alerts_pass_their_unit_tests_and_have_runbook_entries(prometheus):
 def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, start, tmp_path):
     (tmp_path / "settings.toml").write_text('[[budgets]]\nname = "first"\ncosts = {0 = 1}\nlimit = 0.1\n')
     flags = ("--config", "settings.toml", "--max-loss", 100, "--segments", "plan")
-    server = start("run", *flags, env={"SPDSTREAM_TOKEN": "scrapes-need-none"})
+    server = start("run", *flags, env={"SPDSTREAM_TOKEN": "for-the-segments"})
     for total in (2000, 4000):
         server.post(garnet_rows(2000, total)), server.published(total)
     metrics = server.http.get("/metrics").text
     passes("promtool", "check", "metrics", input=metrics)
+    assert server.metric("ledger_bytes") == 0  # by which the alerts know an empty ledger
     documented = (ROOT / "docs/reference/metrics.md").read_text()
     for name in re.findall(r"# TYPE (\S+)", metrics):
         assert name.startswith("spdstream_")
@@ -106,6 +109,7 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
         (DEPLOY / "prometheus/prometheus.yml").read_text().replace("learner:8000", server.url.removeprefix("http://"))
     )
     config = config.replace("15s", "300ms").replace("alerts.yaml", str(DEPLOY / "prometheus/alerts.yaml"))
+    config += "    authorization: {credentials: for-the-segments}\n"
     (tmp_path / "prometheus.yml").write_text(config)
     address = f"127.0.0.1:{free_port()}"
     process = subprocess.Popen(
@@ -131,8 +135,12 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
         panels = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
         for target in (target for panel in panels for target in panel["targets"]):
             assert query(target["expr"].replace("$__rate_interval", "1m").replace("$job", ".*")), target
-        for rule in RULES:  # the log takes the budget's action a third of the time, against a limit of a tenth
-            assert bool(query(rule["expr"])) == (rule["alert"] == "SpdstreamBudgetOverspent"), rule
+        # The log takes the budget's action a third of the time, against a limit of a tenth.
+        firing, disk = {"SpdstreamBudgetOverspent"}, shutil.disk_usage(tmp_path)
+        if disk.free < 0.1 * disk.total:
+            firing.add("SpdstreamDiskNearlyFull")
+        for rule in RULES:
+            assert bool(query(rule["expr"])) == (rule["alert"] in firing), rule
             assert all(query(name) for name in re.findall(r"spdstream_\w+", rule["expr"])), rule
     finally:
         process.kill()
