@@ -95,7 +95,7 @@ def test_the_experiment_comes_first_in_the_users_own_units(page, start):
     expect(page.locator("#measured-detail")).to_contain_text(
         re.compile(rf"\+1[12]\.\d\d a customer \(11\.\d\d to 12\.\d\d\), {sizes}")
     )
-    expect(page.locator("#worse-detail")).to_contain_text("No guard is set")
+    expect(page.locator("#worse-detail")).to_contain_text("armed against a loss of over a tenth of the control")
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
