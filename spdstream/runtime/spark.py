@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 from spdstream.runtime.background import Stopped
+from spdstream.runtime.calling import is_this_machine
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,8 @@ class SparkFailed(ValueError):
 
 def check_client() -> None:
     if find_spec("pyspark") is None:
-        raise ValueError("--spark needs Spark's client: pip install 'spdstream[spark]'")
+        cure = "in a clone of spdstream, run pip install -c constraints.txt '.[spark]'"
+        raise ValueError(f"--spark needs Spark's client: {cure}")
 
 
 class Session:
@@ -37,6 +39,7 @@ class Session:
 
     def __init__(self, url: str, stopped: threading.Event) -> None:
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # no data goes through pandas
+        from pyspark.sql.connect.client import DefaultChannelBuilder
         from pyspark.sql.connect.client.retries import DefaultPolicy
         from pyspark.sql.connect.session import SparkSession
 
@@ -44,7 +47,10 @@ class Session:
             logging.getLogger(name).disabled = True
         self._address, self._stopped = url.partition("/;")[0], stopped  # what follows may hold a token
         self._worked_at = time.monotonic()
-        self.spark: Any = SparkSession(url)
+        channel = DefaultChannelBuilder(url)
+        if is_this_machine(channel.host.strip("[]")):
+            channel.setChannelOption("grpc.enable_http_proxy", 0)
+        self.spark: Any = SparkSession(channel)
         # By default the client retries for over ten minutes.
         self.spark.client.set_retry_policies([DefaultPolicy(max_retries=2)])
         self.spark.clearProgressHandlers()

@@ -11,6 +11,7 @@ import httpx
 
 from spdstream.data.labels import printable
 from spdstream.data.limits import Reason, Refused, quoted
+from spdstream.runtime.calling import http_client
 from spdstream.service.protocols import Unavailable
 from spdstream_connectors.decoding.formats import Format
 from spdstream_connectors.decoding.json_format import Json
@@ -29,7 +30,7 @@ class Registry:
         address = httpx.URL(url)
         user, password = user or address.username, password or address.password
         auth = (user, password) if user else None
-        self._http = httpx.Client(base_url=address.copy_with(userinfo=b""), auth=auth, timeout=5)
+        self._http = http_client(url, base_url=address.copy_with(userinfo=b""), auth=auth, timeout=5)
         self._formats: dict[bytes, Format] = {}
         self._refusals: dict[bytes, str] = {}
         self._failures: dict[bytes, tuple[str, float]] = {}  # why, and until when it is not asked again
@@ -83,7 +84,8 @@ class Registry:
             raise
         except Exception as error:  # each library has many kinds
             if isinstance(error, ImportError) and "_pb2" not in str(error):
-                raise Unavailable(f"{kind} needs an extra: pip install 'spdstream[{kind.lower()}]'") from None
+                cure = f"in a clone of spdstream, run pip install -c constraints.txt '.[{kind.lower()}]'"
+                raise Unavailable(f"{kind} needs an extra: {cure}") from None
             raise Refused(f"{path} is not valid {kind}: {printable(str(error)[:200])}") from None
         raise Refused(f"{path} is {quoted(kind)}; only Avro, Protobuf and JSON are read")
 

@@ -12,6 +12,8 @@ from urllib.parse import quote_plus
 import httpx
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
+from spdstream.runtime.calling import http_client
+
 _RENEWED_AFTER = 0.5  # of a token's life, so that a session that begins with it is not too short
 # The errors of RFC 6749, section 5.2. Any other text of an issuer might repeat the secret.
 _ERRORS = ("invalid_request", "invalid_client", "invalid_grant", "unauthorized_client", "invalid_scope")
@@ -67,10 +69,11 @@ class ClientCredentials(_Provider):
             return self._token
 
     def _ask(self) -> Any:
-        for login in self._logins:
-            response = httpx.post(self._url, data=self._form, auth=login, timeout=4)
-            if response.status_code not in (400, 401, 403):
-                break
+        with http_client(self._url, timeout=4) as http:
+            for login in self._logins:
+                response = http.post(self._url, data=self._form, auth=login)
+                if response.status_code not in (400, 401, 403):
+                    break
         if response.is_success:
             self._logins.sort(key=lambda other: other != login)
         return response.raise_for_status().json()
