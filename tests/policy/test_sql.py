@@ -101,6 +101,14 @@ def test_texts_among_numbers(agrees):
     agrees(policy, "VARCHAR(40)", ["unknown", "3", "-2.5", "10", "5 kg", "-", ""])
 
 
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_text_that_is_no_number_is_missing(agrees, missing):
+    texts = ["", "  ", "NaN", "n/a", ".", " 3 ", "+7", "7.", "-2"]
+    agrees(chain([{"at": -1.0, "missing": missing}, {"at": 5.0}, {"at": 9.0}]), "VARCHAR(40)", texts)
+    agrees(chain([{"at": 0.5, "missing": missing}]), "VARCHAR(40)", [*texts, " true "])
+    agrees(table(StateEncoder((FIELD,), {FIELD: (5.0,)}), ["", "3", "7"]), "VARCHAR(40)", ["", "3", "7"])
+
+
 def test_not_a_number_is_missing():
     policy, column = chain([{"at": 5.0, "missing": True}]), sqlglot.column(FIELD, quoted=True).sql()
     with databases.duck() as connection:

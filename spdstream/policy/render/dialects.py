@@ -19,9 +19,10 @@ _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?(e[-+][0-9]{2,3})?")
 _PADDED = re.compile(r"-?[0-9]+\.[0-9]*0|\s.*|.*\s")
 _FLAGS = {"0": ("false", "False", "FALSE"), "1": ("true", "True", "TRUE")}
 _DIGITS = ", ".join(f"'{digit}'" for digit in range(10))
+_TEXT = "TRIM(CAST(x AS TEXT))"
 _LOOKS_NUMERIC = (
-    f"SUBSTR(CAST(x AS TEXT), 1, 1) IN ('-', '.', {_DIGITS}) "
-    f"AND SUBSTR(CAST(x AS TEXT), LENGTH(CAST(x AS TEXT)), 1) IN ({_DIGITS})"
+    f"SUBSTR({_TEXT}, 1, 1) IN ('-', '+', '.', {_DIGITS}) "
+    f"AND SUBSTR({_TEXT}, LENGTH({_TEXT}), 1) IN ('.', {_DIGITS}) AND {_TEXT} <> '.'"
 )
 
 
@@ -44,16 +45,12 @@ class Dialect:
     def column(self, field: str) -> str:
         return self._on("x", field)
 
-    def number(self, field: str, may_be_flag: bool, has_texts: bool = False) -> str:
-        """NULL for a missing value, and for a text in a field that `has_texts` among its numbers."""
-        if self._name == "sqlite":  # which has no 32-bit float, and rounds the text of a double
-            number = "CAST(NULLIF(x, '') AS DOUBLE PRECISION)"
-        else:
-            nothing = "" if self._name == "mysql" else "nan"
-            number = f"CAST(NULLIF(LOWER(CAST(x AS TEXT)), '{nothing}') AS DOUBLE PRECISION)"
-        if has_texts:
-            number = f"CASE WHEN {_LOOKS_NUMERIC} THEN {number} END"
-        flag = f"CASE LOWER(CAST(x AS TEXT)) WHEN 'true' THEN 1 WHEN 'false' THEN 0 ELSE {number} END"
+    def number(self, field: str, may_be_flag: bool) -> str:
+        """NULL for a missing value, which an empty text, NaN and a word all are."""
+        # SQLite has no 32-bit float, and rounds the text of a double.
+        value = "x" if self._name == "sqlite" else _TEXT
+        number = f"CASE WHEN {_LOOKS_NUMERIC} THEN CAST({value} AS DOUBLE PRECISION) END"
+        flag = f"CASE LOWER({_TEXT}) WHEN 'true' THEN 1 WHEN 'false' THEN 0 ELSE {number} END"
         return self._on(flag if may_be_flag else number, field)
 
     def is_empty(self, field: str) -> str:

@@ -68,7 +68,7 @@ def _tests(splits: tuple[Split, ...], sql: Dialect) -> list[str]:
 
     def test(split: Split) -> str:
         if split.at is not None:
-            number = sql.number(split.field, _may_be_flag(cuts[split.field]), bool(labels[split.field]))
+            number = sql.number(split.field, _may_be_flag(cuts[split.field]))
             below = f"{number} <= {as_text(float(split.at))}"
             return f"COALESCE({below}, 1 = 1)" if split.missing else below
         exact = needs_exact_match(labels[split.field])
