@@ -1,15 +1,11 @@
 """Notices when the system stops behaving as the counts say."""
 
-import importlib.util
-import sys
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
-import river
 
 from spdstream.data.arrays import grown
 from spdstream.data.batch import Batch
@@ -19,24 +15,16 @@ _BLOCK = 32
 _CLIP = 3.0
 
 
-def _adwin() -> Any:
-    """river's ADWIN. Importing its package would load scipy.stats for another detector: two fifths of a start."""
-    name, path = "river.drift.adwin", Path(river.__file__).parent / "drift" / "adwin.py"
-    spec = importlib.util.spec_from_file_location(name, path)
-    if name not in sys.modules and path.exists() and spec and spec.loader:
-        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-        sys.modules.setdefault(name, module)
-    return importlib.import_module(name).ADWIN
-
-
 class DriftWatch:
     """After a change some pairs earn more and others less, so the mean prediction error stays near 0. But
     successive errors of one pair then agree in sign. ADWIN watches their product, whose mean is otherwise 0.
     """
 
     def __init__(self, prediction_errors: Callable[[Any], tuple[np.ndarray, np.ndarray]]) -> None:
+        from river.drift import ADWIN  # only here, as it loads scipy.stats
+
         self._prediction_errors = prediction_errors
-        self._detector = _adwin()(clock=4)
+        self._detector = ADWIN(clock=4)
         self._latest: deque[float] = deque(maxlen=16)
         self._last_error = np.zeros(0)
         self._products = np.zeros(0)

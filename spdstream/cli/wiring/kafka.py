@@ -25,7 +25,8 @@ def cluster(given: settings.KafkaSettings) -> "Cluster":
         raise ValueError("--kafka-sasl-extension needs --kafka-sasl-mechanism OAUTHBEARER")
     if login[0] == "AWS_MSK_IAM":
         if find_spec("botocore") is None:
-            raise ValueError("AWS_MSK_IAM needs the msk extra: pip install 'spdstream[msk]'")
+            cure = "in a clone of spdstream, run pip install -c constraints.txt '.[msk]'"
+            raise ValueError(f"AWS_MSK_IAM needs the msk extra: {cure}")
         return Cluster(given.kafka, _tls(given) or ssl.create_default_context(), login[0])
     if any(login) and not all(login) and not given.kafka_token_path:
         raise ValueError("SASL needs --kafka-sasl-mechanism, --kafka-username and --kafka-password-file together")
