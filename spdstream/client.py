@@ -5,7 +5,7 @@ import os
 import threading
 import time as clock
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -13,18 +13,22 @@ import httpx
 import msgspec
 
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
-from spdstream.deciding import exits
-from spdstream.deciding.decider import Decided, Decider, new_id
+from spdstream.deciding import exits, forks
+from spdstream.deciding.decider import Decided, Decider
 from spdstream.deciding.records import outcome_record
 from spdstream.deciding.sender import Sender
+from spdstream.deciding.stamps import new_id, now
 from spdstream.deciding.tallies import Tallies
 from spdstream.policy import Decision, Policy
 from spdstream.policy.snapshot import Rollout
+from spdstream.runtime.calling import asked_pause, bearer, http_client
 
 log = logging.getLogger(__name__)
 
 
 _LIMITS = Limits()
+_REQUEST_SECONDS = 10.0
+_BRIEF_SECONDS = 1.0  # for a request that somebody waits on
 
 
 class _NoPolicy(ConnectionError):
@@ -43,7 +47,7 @@ class PolicyClient:
     url
         The server's address, such as `http://127.0.0.1:8000`.
     token
-        The bearer token. By default, `SPDSTREAM_TOKEN`.
+        The bearer token. By default, `SPDSTREAM_CLIENT_TOKEN`, or else `SPDSTREAM_TOKEN`.
     refresh_every
         Seconds between checks for a new snapshot.
     timeout
@@ -68,10 +72,14 @@ class PolicyClient:
     ) -> None:
         if not url.startswith(("http://", "https://")):
             raise ValueError("url must start with http:// or https://")
-        token = token or os.environ.get("SPDSTREAM_TOKEN")
+        forks.notice()
+        token = token or os.environ.get("SPDSTREAM_CLIENT_TOKEN") or os.environ.get("SPDSTREAM_TOKEN")
         self._url, self._buffer = f"{url.rstrip('/')}/v1", whole_setting("buffer", buffer, 1)
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._headers = bearer(token)
         self._every = positive_setting("refresh_every", refresh_every)
+        self._due_at = clock.monotonic() + self._every
+        self._not_before = 0.0  # as the server asked
+        self._watchers: list[Callable[[], None]] = []  # called after each check in the background
         self._etag: str | None = None
         self._policy: Policy | None = None
         self._decider = Decider(None)
@@ -91,6 +99,7 @@ class PolicyClient:
     @property
     def policy(self) -> Policy:
         """The latest policy. If there has been none yet, this waits for the first."""
+        forks.notice()
         if self._policy is None:
             self._wait_for_first(needs_policy=True)
         assert self._policy is not None
@@ -98,7 +107,8 @@ class PolicyClient:
 
     @property
     def lost(self) -> int:
-        """This process's records that were dropped because the buffer was full, or were unsent at closing."""
+        """This process's records that found the buffer full, were refused, or were unsent at closing."""
+        forks.notice()
         return self._recorder.lost
 
     def decide(
@@ -116,6 +126,7 @@ class PolicyClient:
         `default` is what the old rule would do, and must be among `allowed`. `time` defaults to now. A retry with the
         same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
         """
+        forks.notice()
         decided, record = self._decider.decide(state, unit, default, allowed, time, period, decision_id)
         self._recorder.add(record)
         return decided
@@ -135,18 +146,20 @@ class PolicyClient:
         Outcomes add up, and one with the same `id` counts once. `metrics` are further numbers, such as
         `{"unsubscribed": 1}`, which are compared between the arms as the reward is.
         """
-        moment, name = clock.time() if time is None else time, new_id() if id is None else id
+        forks.notice()
+        moment, name = now() if time is None else time, new_id() if id is None else id
         self._recorder.add(outcome_record(unit, reward, done, moment, name, decision_id, _LIMITS, metrics))
 
     def flush(self, timeout: float = 30.0) -> bool:
         """Wait until every record so far is stored. False if that has not happened in time."""
+        forks.notice()
         return self._recorder.flush(timeout)
 
     def sample(
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
     ) -> Decision:
         """Draw from the policy, outside the experiment and with no record."""
-        return (self._policy or self.policy).sample(state, period, allowed, default)
+        return self.policy.sample(state, period, allowed, default)
 
     def probabilities(
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
@@ -164,32 +177,12 @@ class PolicyClient:
 
     def refresh(self) -> None:
         """Fetch the snapshot now if it has changed. Raises if that fails."""
-        with self._fetching:
-            try:
-                response = self._http.get(
-                    f"{self._url}/policy", headers={"If-None-Match": self._etag} if self._etag else {}
-                )
-            except httpx.HTTPError as error:
-                raise ConnectionError(f"the policy server cannot be reached: {error}") from None
-            if response.status_code in (401, 403):
-                raise PermissionError("the policy server refused the token; pass token= or set SPDSTREAM_TOKEN")
-            if response.status_code == 200:
-                policy = Policy.from_json(response.content)
-                # Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
-                from_file = response.headers.get("Policy-Source") == "file"
-                if self._policy is None or from_file or not _is_older(policy, self._policy):
-                    self._policy, self._etag = policy, response.headers.get("ETag", "")
-                    self._decider = Decider(policy)
-            elif response.status_code == 503 and b'"rollout"' in response.content:
-                if self._policy is None:
-                    self._decider = Decider(None, msgspec.json.decode(response.content, type=_Unpublished).rollout)
-                raise _NoPolicy("the policy server has no policy yet")
-            elif response.status_code != 304:
-                cause = "has no policy yet" if response.status_code == 503 else f"answered {response.status_code}"
-                raise ConnectionError(f"the policy server {cause}")
+        forks.notice()
+        self._refresh(_REQUEST_SECONDS)
 
     def close(self) -> None:
         """Send the records that wait, for up to five seconds, and stop refreshing. The last policy stays usable."""
+        forks.notice()
         _FOLLOWING.discard(self)
         self._recorder.close()
         self._closed.set()
@@ -202,25 +195,74 @@ class PolicyClient:
         self.close()
 
     def _connect(self) -> None:
-        self._http = httpx.Client(headers=self._headers, timeout=10)
+        self._http = http_client(self._url, headers=self._headers, timeout=_REQUEST_SECONDS)
+        self._checked = threading.Event()  # in the background, since this process began
         self._fetching, self._closed = threading.Lock(), threading.Event()
         self._recorder = Sender(self._http, f"{self._url}/records", self._buffer, self._tallies)
+
+    def _refresh(self, seconds: float) -> None:
+        if not self._fetching.acquire(timeout=seconds):
+            raise ConnectionError("the policy server did not answer in time")
+        try:
+            headers = {"If-None-Match": self._etag} if self._etag else {}
+            self._take_up(self._http.get(f"{self._url}/policy", headers=headers, timeout=seconds))
+        except httpx.HTTPError as error:
+            raise ConnectionError(f"the policy server cannot be reached: {error}") from None
+        finally:
+            self._fetching.release()
+
+    def _take_up(self, response: httpx.Response) -> None:
+        self._not_before = clock.monotonic() + asked_pause(response)
+        if response.status_code in (401, 403):
+            raise PermissionError("the policy server refused the token; pass token= or set SPDSTREAM_CLIENT_TOKEN")
+        if response.status_code == 200:
+            policy = Policy.from_json(response.content)
+            # Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
+            from_file = response.headers.get("Policy-Source") == "file"
+            if self._policy is None or from_file or not _is_older(policy, self._policy):
+                self._policy, self._etag = policy, response.headers.get("ETag", "")
+                self._decider = Decider(policy)
+        elif response.status_code == 503 and b'"rollout"' in response.content:
+            if self._policy is None:
+                self._decider = Decider(None, msgspec.json.decode(response.content, type=_Unpublished).rollout)
+            raise _NoPolicy("the policy server has no policy yet")
+        elif response.status_code != 304:
+            cause = "has no policy yet" if response.status_code == 503 else f"answered {response.status_code}"
+            raise ConnectionError(f"the policy server {cause}")
 
     def _wait_for_first(self, needs_policy: bool) -> None:
         deadline = clock.monotonic() + self._patience
         while True:
             try:
-                return self.refresh()
+                return self._refresh(min(max(deadline - clock.monotonic(), _BRIEF_SECONDS), _REQUEST_SECONDS))
             except ConnectionError as error:
                 if isinstance(error, _NoPolicy) and not needs_policy:
                     return None
                 if clock.monotonic() >= deadline:
                     raise
-                clock.sleep(0.1)
+                clock.sleep(max(min(self._not_before, deadline) - clock.monotonic(), 0.1))
+
+    def _check(self) -> None:
+        try:
+            with suppress(_NoPolicy):
+                self._refresh(_REQUEST_SECONDS)
+            self._recorder.report_ended_forks()
+            self.last_error = None
+        except Exception as error:
+            if self.last_error is None and not self._closed.is_set():
+                log.warning("keeping policy version %d: %s", self._policy.version if self._policy else 0, error)
+            self.last_error = error.with_traceback(None)
+        self._due_at = clock.monotonic() + self._every
+        self._checked.set()
+        for watcher in list(self._watchers):
+            watcher()
+
+    def _until_due(self) -> float:
+        return max(self._due_at, self._not_before) - clock.monotonic()
 
     def _follow(self) -> None:
         _FOLLOWING.add(self)
-        arguments = (weakref.ref(self), self._closed, self._every)
+        arguments = (weakref.ref(self), self._closed, self._until_due())
         threading.Thread(target=_keep_fresh, args=arguments, name="spdstream-client", daemon=True).start()
 
 
@@ -229,17 +271,11 @@ def _is_older(new: Policy, held: Policy) -> bool:
     return 0 < new.version < held.version and new.snapshot.created_at <= held.snapshot.created_at
 
 
-def _keep_fresh(reference: weakref.ref[PolicyClient], closed: threading.Event, every: float) -> None:
-    while not closed.wait(every) and (client := reference()) is not None:
-        try:
-            with suppress(_NoPolicy):
-                client.refresh()
-            client._recorder.report_ended_forks()
-            client.last_error = None
-        except Exception as error:
-            if client.last_error is None and not closed.is_set():
-                log.warning("keeping policy version %d: %s", client._policy.version if client._policy else 0, error)
-            client.last_error = error.with_traceback(None)
+def _keep_fresh(reference: weakref.ref[PolicyClient], closed: threading.Event, pause: float) -> None:
+    while not closed.wait(pause) and (client := reference()) is not None:
+        if client._until_due() <= 0:
+            client._check()
+        pause = client._until_due()
         del client
 
 
@@ -250,6 +286,13 @@ def _resume_after_fork() -> None:
         client._follow()
 
 
+def _catch_up() -> None:
+    """A worker may have been idle since long before the off switch was thrown."""
+    for client in list(_FOLLOWING):
+        if client._until_due() <= 0:
+            client._checked.wait(_BRIEF_SECONDS)
+
+
 _FOLLOWING: weakref.WeakSet[PolicyClient] = weakref.WeakSet()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_resume_after_fork)
+forks.AFTER_FORK.append(_resume_after_fork)
+forks.WHEN_NOTICED_LATE.append(_catch_up)

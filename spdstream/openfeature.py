@@ -2,16 +2,23 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
+from openfeature import api
 from openfeature.evaluation_context import EvaluationContext
+from openfeature.event import EventDetails, ProviderEvent, ProviderEventDetails
 from openfeature.exception import FlagNotFoundError, InvalidContextError, TargetingKeyMissingError, TypeMismatchError
-from openfeature.flag_evaluation import FlagResolutionDetails, Reason
+from openfeature.flag_evaluation import FlagEvaluationDetails, FlagResolutionDetails, Reason
+from openfeature.hook import Hook, HookContext, HookHints
 from openfeature.provider import AbstractProvider, Metadata
 from openfeature.track import TrackingEventDetails
 
 from spdstream.client import PolicyClient
 from spdstream.data.limits import quoted
+from spdstream.deciding import forks
+from spdstream.deciding.decider import BY_DEFAULT, IS_A_CONTROL, IS_OFF, Decided
 from spdstream.deciding.exits import LAST_SECONDS
 
 log = logging.getLogger(__name__)
@@ -20,6 +27,25 @@ _OWN = "spdstream"  # the attribute that holds further arguments of `decide`
 _OF_A_DECISION = ("state", "allowed", "time", "period", "decision_id")
 _OF_AN_OUTCOME = ("done", "time", "id", "decision_id", "metrics")
 _KINDS: dict[type, tuple[type, ...]] = {bool: (bool,), str: (str,), int: (int,), float: (float, int)}
+_held: ContextVar[list[bytes] | None] = ContextVar("held", default=None)
+
+
+class _RecordAtTheEnd(Hook):
+    """Holds a decision's record until every hook has passed, since the caller gets the default if one fails."""
+
+    def __init__(self, client: PolicyClient) -> None:
+        self._client = client
+
+    def before(self, hook_context: HookContext, hints: HookHints) -> None:
+        hook_context.hook_data["token"] = _held.set([])
+
+    def finally_after(self, hook_context: HookContext, details: FlagEvaluationDetails[Any], hints: HookHints) -> None:
+        if "token" not in hook_context.hook_data:  # it failed before our turn
+            return
+        if details.error_code is None:
+            for record in _held.get() or ():
+                self._client._recorder.add(record)
+        _held.reset(hook_context.hook_data["token"])
 
 
 class SpdstreamProvider(AbstractProvider):
@@ -54,11 +80,26 @@ class SpdstreamProvider(AbstractProvider):
         self._client, self._flag, self._events = client, flag, frozenset(events)
         self._allowed = None if allowed is None else tuple(allowed)
         self._fields = None if fields is None else frozenset(fields)
+        self._told = ProviderEvent.PROVIDER_READY
+        self._decider = client._decider
 
     def get_metadata(self) -> Metadata:
         return Metadata(name="spdstream")
 
+    def get_provider_hooks(self) -> list[Hook]:
+        return [_RecordAtTheEnd(self._client)]
+
+    def initialize(self, evaluation_context: EvaluationContext) -> None:
+        """It does not fail for want of a server, as the client is made to start without one."""
+        if self._tell not in self._client._watchers:
+            self._client._watchers.append(self._tell)
+            api.add_handler(ProviderEvent.PROVIDER_READY, self._correct_ready)
+
     def shutdown(self) -> None:
+        if self._tell in self._client._watchers:
+            self._client._watchers.remove(self._tell)
+            with suppress(ValueError):  # the SDK may have cleared its handlers
+                api.remove_handler(ProviderEvent.PROVIDER_READY, self._correct_ready)
         self._client.flush(LAST_SECONDS)
 
     def resolve_boolean_details(
@@ -105,6 +146,37 @@ class SpdstreamProvider(AbstractProvider):
         except ValueError as error:
             log.warning("the event %s was not recorded: %s", quoted(tracking_event_name), error)
 
+    def _correct_ready(self, details: EventDetails) -> None:
+        """The SDK calls a provider ready as soon as it has started."""
+        if details.provider_name == self.get_metadata().name:
+            self._told = ProviderEvent.PROVIDER_READY
+            self._tell()
+
+    def _tell(self) -> None:
+        """Emits an event for each change in the client's state."""
+        decider, error = self._client._decider, self._client.last_error
+        if decider.rollout is None:
+            event, message = ProviderEvent.PROVIDER_ERROR, str(error or "the server has not been reached")
+        elif error is not None:
+            event, message = ProviderEvent.PROVIDER_STALE, str(error)
+        else:
+            event, message = ProviderEvent.PROVIDER_READY, None
+        if event != self._told:
+            self._told = event
+            self.emit(event, ProviderEventDetails(message=message))
+        if (decider.policy, decider.rollout) != (self._decider.policy, self._decider.rollout):
+            self._decider = decider
+            self.emit_provider_configuration_changed(ProviderEventDetails(flags_changed=[self._flag]))
+
+    def _reason(self, decided: Decided) -> Reason:
+        if decided.reason == IS_OFF:
+            return Reason.DISABLED
+        if decided.reason.startswith(BY_DEFAULT) and decided.reason != IS_A_CONTROL:
+            return Reason.DEFAULT
+        if self._client.last_error is not None:
+            return Reason.STALE
+        return Reason.SPLIT if decided.rule is None else Reason.TARGETING_MATCH
+
     def _check_key(self, key: str) -> None:
         if key != self._flag:
             raise FlagNotFoundError(f"this provider decides only the flag {quoted(self._flag)}")
@@ -120,14 +192,23 @@ class SpdstreamProvider(AbstractProvider):
         for action in (default, *arguments["allowed"]):
             if not isinstance(action, _KINDS[kind]) or isinstance(action, bool) != (kind is bool):
                 raise TypeMismatchError(f"the action {quoted(action)} is no {kind.__name__}")
+        forks.notice()
+        self._tell()
+        state, allowed, time, period, name = map(arguments.get, _OF_A_DECISION)
         try:
-            decided = self._client.decide(unit=context.targeting_key, default=default, **arguments)
+            decided, record = self._client._decider.decide(
+                state, context.targeting_key, default, allowed, time, period, name
+            )
         except ValueError as error:
             raise InvalidContextError(str(error)) from None
+        if (held := _held.get()) is None:  # it was called without the SDK's hooks
+            self._client._recorder.add(record)
+        else:
+            held.append(record)
         about = decided._asdict() | {"rule": decided.rule, "reason": decided.reason, "action": None}
         return FlagResolutionDetails(
             float(decided.action) if kind is float else decided.action,
-            reason=Reason.SPLIT if decided.rule is None else Reason.TARGETING_MATCH,
+            reason=self._reason(decided),
             variant=decided.arm,
             flag_metadata={name: value for name, value in about.items() if value is not None},
         )

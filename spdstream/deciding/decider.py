@@ -1,9 +1,7 @@
 """Makes one decision for one unit, and its record."""
 
 import itertools
-import os
 import random
-import time as clock
 from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,14 +10,21 @@ from msgspec.structs import replace
 
 from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
-from spdstream.data.limits import Reason, Refused
+from spdstream.data.limits import Reason, Refused, whole_setting
 from spdstream.data.times import to_seconds
 from spdstream.deciding.arms import Arm, arm_at, point_of, unit_text
 from spdstream.deciding.records import DecisionRecord, encode_record
+from spdstream.deciding.stamps import new_id, now
+from spdstream.deciding.states import as_recorded
 from spdstream.policy import Policy
 from spdstream.policy.allowed import Shares, Terms, explored, permitted
+from spdstream.policy.encoding import only_fields
 from spdstream.policy.render.rules import reason_for
 from spdstream.policy.snapshot import Entry, Rollout
+
+BY_DEFAULT = "the default, as "
+IS_OFF = f"{BY_DEFAULT}the rollout is off"
+IS_A_CONTROL = f"{BY_DEFAULT}the unit is a control"
 
 _KEPT = 20_000  # prepared draws
 _COLLECTIONS = (list, set, frozenset)
@@ -85,13 +90,16 @@ class Decider:
     ) -> tuple[Decided, bytes]:
         unit, policy, rollout = unit_text(unit), self.policy, self.rollout
         arm = arm_at(point_of(rollout.salt, unit), rollout) if rollout else "control"
+        state, state_json = as_recorded(state)
         if state is None:
             raise Refused("state is missing", Reason.MISSING_FIELD)
+        if period is not None:
+            period = whole_setting("period", period, 0)
         entry = None
         if policy is not None and policy.snapshot.states:
             if period is None and policy.horizon:
                 raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
-            entry = policy.entry(state, period or 0)
+            entry = _entry(policy, state, period or 0)
         allowed = tuple(allowed) if isinstance(allowed, _COLLECTIONS) else allowed
         kinds = tuple(map(type, allowed)) if type(allowed) is tuple else None  # 1, 1.0 and True are equal keys
         key = (arm, arm != "control" and id(entry), default, type(default), allowed, kinds)
@@ -104,9 +112,9 @@ class Decider:
         else:  # a retry gets the same answer
             luck = point_of(unit, name := unit_text(name, "decision_id"))
         place = bisect_right(draw.edges, luck)
-        action, moment = draw.actions[place], clock.time() if time is None else to_seconds(time)
+        action, moment = draw.actions[place], now() if time is None else to_seconds(time)
         record = DecisionRecord(
-            unit, moment, state, action, name, arm if rollout else None, self._version, draw.default, draw.allowed,
+            unit, moment, state_json, action, name, arm if rollout else None, self._version, draw.default, draw.allowed,
             draw.actions, draw.probabilities, self._shares, entry.value if entry else None, period,
             rollout.phase if rollout else 0,
         )  # fmt: skip
@@ -147,20 +155,29 @@ class Decider:
         assert terms.default is not None
         policy, rollout, default = self.policy, self.rollout, {terms.default: 1.0}
         if rollout is None:
-            return _Choice(default, "the default, as the server has not been reached")
+            return _Choice(default, f"{BY_DEFAULT}the server has not been reached")
         if arm == "control":
-            is_off = not (rollout.learned or rollout.explorers)
-            return _Choice(default, f"the default, as {'the rollout is off' if is_off else 'the unit is a control'}")
+            return _Choice(default, IS_A_CONTROL if rollout.learned or rollout.explorers else IS_OFF)
         if arm == "explorer":
             return _Choice(explored(entry, known, terms), "the unit is an explorer")
         if policy is None or not policy.snapshot.states:
-            return _Choice(default, "the default, as there is no policy yet")
+            return _Choice(default, f"{BY_DEFAULT}there is no policy yet")
         if entry is None or not policy.lookup.has_evidence(entry):
-            return _Choice(default, "the default, as the policy has no evidence for this state")
+            return _Choice(default, f"{BY_DEFAULT}the policy has no evidence for this state")
         if not (shares := (_behind_the_gate if policy.snapshot.gate == "logged" else permitted)(entry, terms)):
-            return _Choice(default, "the default, as the policy has no evidence for an allowed action")
+            return _Choice(default, f"{BY_DEFAULT}the policy has no evidence for an allowed action")
         rule, when = reason_for(policy, entry)
         return _Choice(shares, when, rule)
+
+
+def _entry(policy: Policy, state: Any, period: int) -> Entry | None:
+    try:
+        return policy.entry(state, period)
+    except Refused as error:
+        if error.reason != Reason.LIMIT:
+            raise
+    # The fields that the policy does not use count towards no limit.
+    return policy.entry(only_fields(state, policy.recipe.fields if policy.recipe else policy.lookup.fields), period)
 
 
 def _behind_the_gate(entry: Entry, terms: Terms) -> Shares | None:
@@ -168,19 +185,3 @@ def _behind_the_gate(entry: Entry, terms: Terms) -> Shares | None:
     if entry.candidate:
         return permitted(replace(entry, probabilities=entry.candidate), terms)
     return permitted(entry, terms, by_score=True)
-
-
-def new_id() -> str:
-    return f"{_prefix}{next(_counter):x}"
-
-
-def _renew_ids() -> None:
-    global _prefix, _counter
-    _prefix, _counter = f"{os.urandom(8).hex()}-", itertools.count()
-
-
-_prefix: str
-_counter: "itertools.count[int]"
-_renew_ids()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_ids)

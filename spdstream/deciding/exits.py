@@ -12,6 +12,8 @@ import time
 import weakref
 from typing import Any, Protocol
 
+from spdstream.deciding import forks
+
 LAST_SECONDS = 5.0
 
 
@@ -24,6 +26,8 @@ OPEN: weakref.WeakSet[Ending] = weakref.WeakSet()
 
 @atexit.register
 def _end_all() -> None:
+    if forks.is_unnoticed():  # it holds only its parent's records
+        return
     for one in list(OPEN):
         one.end()
 
@@ -103,5 +107,4 @@ def _start_afresh() -> None:
     _has_finalizer, _sigterm = False, None
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+forks.AFTER_FORK.append(_start_afresh)

@@ -16,8 +16,16 @@ _RETRY_SECONDS = 1.0
 _BATCH_BYTES = 1 << 20
 
 
-class TooLarge(Exception):
-    """The receiver takes no batch of this size."""
+class RefusedForGood(Exception):
+    """The receiver will never take this batch, though it may take parts of it."""
+
+
+class NotNow(ConnectionError):
+    """The receiver failed, and may have asked for a `pause` of some seconds."""
+
+    def __init__(self, message: str, pause: float) -> None:
+        super().__init__(message)
+        self.pause = pause
 
 
 class Recorder:
@@ -29,8 +37,14 @@ class Recorder:
     def __init__(self, send: Callable[[list[bytes]], None], capacity: int = 100_000) -> None:
         self._send, self._capacity = send, capacity
         self._waiting: deque[bytes] = deque()
-        self._sending, self._counting, self._closed = threading.Lock(), threading.Lock(), threading.Event()
-        self._started = self._watching = self._ending = False
+        self._under_way: list[bytes] = []
+        self._flushes: set[threading.Event] = set()  # each is set once all that waited before it has gone
+        self._sending = threading.Lock()
+        self._counting = threading.RLock()
+        self._woken = threading.Event()
+        self._worker: threading.Thread | None = None
+        self._not_before = 0.0
+        self._watching = self._ending = False
         self.lost = 0
         self.trouble: str | None = None
         exits.OPEN.add(self)
@@ -56,80 +70,110 @@ class Recorder:
             log.warning("%d records of decisions and outcomes were lost so far: %s", self.lost, why)
 
     def flush(self, seconds: float) -> bool:
-        """Whether everything that waited was stored in time."""
-        deadline = time.monotonic() + seconds
-        while not self._send_some(is_flush=True):
-            if time.monotonic() + _PAUSE_SECONDS > deadline:
-                return False
-            time.sleep(_PAUSE_SECONDS)
-        return True
+        """Whether everything that waited was stored in time. The worker sends, as a request may outlast `seconds`."""
+        if not self._capacity:
+            return True
+        self._start()
+        if self._worker is None:
+            return self._send_some(is_flush=True)
+        self._flushes.add(done := threading.Event())
+        self._woken.set()
+        try:
+            return done.wait(min(max(seconds, _PAUSE_SECONDS), threading.TIMEOUT_MAX))
+        finally:
+            self._flushes.discard(done)
 
     def close(self, seconds: float = exits.LAST_SECONDS) -> None:
-        self._closed.set()
         exits.OPEN.discard(self)
-        if self._capacity and not self.flush(seconds):
-            with self._sending:
-                self.lose(len(self._waiting), f"they were still unsent at closing: {self.trouble}")
-                self._waiting.clear()
-        self._capacity = 0
+        self._flush_at_last(seconds)
+        self._give_up()
 
     def end(self) -> None:
         """The process is ending. Its threads and exit handlers may yet add records, which then go at once."""
         self._ending = True
-        if self._capacity and not self.flush(exits.LAST_SECONDS):
-            self.close(0)
+        if not self._flush_at_last(exits.LAST_SECONDS):
+            self._give_up()
+
+    def _flush_at_last(self, seconds: float) -> bool:
+        if self._not_before > time.monotonic() + seconds:  # one early try is better than a certain loss
+            self._not_before = 0.0
+        return self.flush(seconds)
+
+    def _give_up(self) -> None:
+        with self._counting:
+            self._capacity = 0
+            unsent = len(self._waiting) + len(self._under_way)
+            self._waiting.clear()
+            self._under_way = []
+        self._woken.set()
+        self.lose(unsent, f"they were still unsent at closing: {self.trouble or 'no answer came in time'}")
 
     def _start(self) -> None:
         with self._counting:
             self._watching = exits.watch_worker()
-            if not self._started:
-                self._started = True
+            if self._worker is None:
+                worker = threading.Thread(target=self._work, name="spdstream-recorder", daemon=True)
                 with suppress(RuntimeError):  # from Python 3.12, no thread starts once the interpreter is ending
-                    threading.Thread(target=self._work, name="spdstream-recorder", daemon=True).start()
+                    worker.start()
+                    self._worker = worker
 
     def _work(self) -> None:
-        while not self._closed.wait(_RETRY_SECONDS if self.trouble else _PAUSE_SECONDS):
-            self._send_some()
+        while self._capacity:
+            self._woken.wait(_RETRY_SECONDS if self.trouble and not self._flushes else _PAUSE_SECONDS)
+            self._woken.clear()
+            flushes = self._flushes.copy()
+            if self._capacity and time.monotonic() >= self._not_before and self._send_some(bool(flushes)):
+                for done in flushes:
+                    done.set()
 
-    def _send_some(self, is_flush: bool = False) -> bool:
+    def _send_some(self, is_flush: bool) -> bool:
         """Whether all that waited at first has gone."""
         with self._sending:
             try:
                 self._send_waiting()
                 self._send_reports(is_flush)
             except Exception as error:
-                if self.trouble is None:
+                if isinstance(error, NotNow):
+                    self._not_before = time.monotonic() + error.pause
+                if self.trouble is None and self._capacity:
                     log.warning("records wait: %s", error)
                 self.trouble = str(error)
                 return False
             self.trouble = None
-        return True
+        return self._capacity > 0
 
     def _send_waiting(self) -> None:
         left = most = len(self._waiting)
-        while left:
-            batch = self._take(min(left, most))
+        while batch := self._take(min(left, most)):
             try:
                 self._send(batch)
-            except TooLarge:
+            except RefusedForGood as error:
                 if len(batch) > 1:
-                    self._waiting.extendleft(reversed(batch))
+                    self._put_back()
                     most = len(batch) // 2
                     continue
-                self.lose(1, "one is larger than the server's max_request_bytes")  # it would block the rest
+                self.lose(len(self._under_way), str(error))  # it would block the rest
                 most = left
             except BaseException:
-                self._waiting.extendleft(reversed(batch))
+                self._put_back()
                 raise
+            self._under_way = []
             left -= len(batch)
 
     def _take(self, most: int) -> list[bytes]:
         batch: list[bytes] = []
         size = 0
-        while len(batch) < most and size < _BATCH_BYTES:
-            batch.append(self._waiting.popleft())
-            size += len(batch[-1])
+        with self._counting:
+            while self._waiting and len(batch) < most and size < _BATCH_BYTES:
+                batch.append(self._waiting.popleft())
+                size += len(batch[-1])
+            self._under_way = batch
         return batch
+
+    def _put_back(self) -> None:
+        with self._counting:
+            self._waiting.extendleft(reversed(self._under_way))
+            self._under_way = []
 
     def _send_reports(self, is_flush: bool) -> None:
         """For a subclass that has more to tell than records."""

@@ -6,8 +6,9 @@ import threading
 import httpx
 
 from spdstream.data.labels import printable
-from spdstream.deciding.recorder import Recorder, TooLarge
+from spdstream.deciding.recorder import NotNow, Recorder, RefusedForGood
 from spdstream.deciding.tallies import Tallies
+from spdstream.runtime.calling import asked_pause
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,12 @@ class Sender(Recorder):
 
     def _post(self, records: list[bytes], **numbers: str | int) -> None:
         response = self._http.post(self._url, content=b"[%b]" % b",".join(records), params=numbers)
+        if response.status_code == 200:
+            return
         if response.status_code == 413 and records:
-            raise TooLarge
-        if response.status_code != 200:
-            raise ConnectionError(f"the server answered {response.status_code}: {printable(response.text[:200])}")
+            raise RefusedForGood("one is larger than the server's max_request_bytes")
+        why = f"the server answered {response.status_code}: {printable(response.text[:200])}"
+        if response.status_code in (400, 422) and records:
+            self._post_batch([])  # if that is refused too, the fault is not in the records, and they wait
+            raise RefusedForGood(why)
+        raise NotNow(why, asked_pause(response))

@@ -3,14 +3,14 @@
 import math
 import re
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
 import msgspec
 
-from spdstream.data.cells import Cell, as_number, flattened, matched_names, to_cell
+from spdstream.data.cells import Cell, as_number, flattened, is_nested, matched_names, to_cell
 from spdstream.data.labels import Label, label_key, label_text, logged_label
 from spdstream.data.limits import Reason, Refused, quoted
 from spdstream.data.transition import listed, plain_name
@@ -46,6 +46,25 @@ def value_at(record: Any, path: FieldPath) -> Any:
         else:
             record = record.get(key) if isinstance(record, Mapping) else None
     return record
+
+
+def only_fields(record: Any, fields: Sequence[str]) -> dict[str, Any]:
+    """The part of a nested record that `fields` mean, however much else it holds.
+
+    >>> only_fields({"shop": {"Size": 3, "sales": [0] * 5000}}, ["shop.size", "shop.sales.1"])
+    {'shop.Size': 3, 'shop.sales.1': 0}
+    """
+    found = dict(_dotted(record))
+    return {key: found[key] for key in matched_names(list(fields), list(found)).values()}
+
+
+def _dotted(record: Any, prefix: str = "", depth: int = 8) -> Iterator[tuple[str, Any]]:
+    """Every value by its dotted name. A list comes both whole and in parts."""
+    for key, value in record.items() if isinstance(record, Mapping) else enumerate(record):
+        if not isinstance(value, Mapping):
+            yield f"{prefix}{key}", value
+        if depth and is_nested(value):
+            yield from _dotted(value, f"{prefix}{key}.", depth - 1)
 
 
 @lru_cache(maxsize=256)
@@ -126,11 +145,13 @@ class StateEncoder(msgspec.Struct, frozen=True):
         names = bin_names(self.bins[field])
         if isinstance(value, str) and value in (*names, MISSING_BIN):
             return value
-        if value is None or (isinstance(value, str) and not value) or (isinstance(value, float) and math.isnan(value)):
+        if value is None or (isinstance(value, str) and not value):
             return MISSING_BIN
         try:
             if math.isfinite(number := float(value)):
                 return names[bisect_right(self.bins[field], number)]
+            if math.isnan(number) and not isinstance(value, str):
+                return MISSING_BIN
         except (TypeError, ValueError, OverflowError):
             pass
         raise Refused(f"{quoted(field)} must be a finite number to be binned; got {quoted(value)}")

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from spdstream import PolicyClient
 from spdstream.web import numbering
 from spdstream.web.numbering import SILENCE_SECONDS, Numbering, Numbers
+from testbed.harness import wait_for
 
 
 def run_workers(receiver, method, ending):
@@ -51,6 +52,7 @@ def test_records_that_a_server_heard_of_but_could_not_store_are_lost_with_their_
     client = PolicyClient(receiver.url, wait=False)
     for unit in range(5):
         client.decide("low", unit, "wait")
+    wait_for(lambda: receiver.recording.status()["expected"] == 5 and client._recorder.trouble)
     client._recorder.close(0)
     assert (receiver.recording.status()["expected"], receiver.lost) == (5, 0)
     monkeypatch.setattr(numbering, "SILENCE_SECONDS", 0)

@@ -6,11 +6,15 @@ from pathlib import Path
 import pytest
 from openfeature import api
 from openfeature.evaluation_context import EvaluationContext
+from openfeature.event import ProviderEvent
+from openfeature.hook import Hook
 from openfeature.track import TrackingEventDetails
 
 from spdstream import Policy, PolicyClient
 from spdstream.openfeature import SpdstreamProvider
 from spdstream.policy.snapshot import Rollout
+from testbed.harness import wait_for
+from tests.clients.stand_in import stand_in
 from tests.clients.test_actions import preferring
 
 RULES = Policy.load(Path(__file__).parents[1] / "formats/2/policy.json").amended(rollout=Rollout(1, 0))
@@ -64,6 +68,39 @@ def test_a_flag_keeps_its_type(flags, kind, labels, default, allowed, value):
     context = EvaluationContext("42", {"spdstream": {"state": "s"} | ({"allowed": allowed} if allowed else {})})
     details = getattr(flags(preferring(*labels)), f"get_{kind}_details")("offer", default, context)
     assert (json.dumps(details.value), details.error_code) == (json.dumps(value), None)
+
+
+def test_the_status_and_the_reason_follow_the_clients_state():
+    served, changes = None, []
+    with (
+        stand_in(lambda request: (200, {}, served.to_json()) if served else (502, {}, b"")) as server,
+        PolicyClient(server.url, wait=False, refresh_every=0.01) as client,
+    ):
+        api.set_provider_and_wait(SpdstreamProvider(client, "offer", [], ["none", "coupon"]))
+        sdk = api.get_client()
+        sdk.add_handler(ProviderEvent.PROVIDER_CONFIGURATION_CHANGED, changes.append)
+        for served, status, reason in (  # noqa: B007
+            (None, "ERROR", "DEFAULT"),
+            (RULES, "READY", "TARGETING_MATCH"),
+            (None, "STALE", "STALE"),
+            (RULES.amended(rollout=Rollout(0, 0)), "READY", "DISABLED"),
+        ):
+            wait_for(lambda status=status: sdk.get_provider_status().name == status)
+            assert sdk.get_string_details("offer", "none", IDLE).reason == reason
+        assert wait_for(lambda: changes)[0].flags_changed == ["offer"]
+        api.shutdown()
+
+
+def test_an_evaluation_that_a_hook_fails_records_nothing(flags):
+    class Strict(Hook):
+        def after(self, hook_context, details, hints):
+            raise ValueError("a hook objects")
+
+    sdk = flags(allowed=["none", "coupon"])
+    sdk.add_hooks([Strict()])
+    assert sdk.get_string_value("offer", "none", IDLE) == "none"
+    unhooked = sdk.provider.resolve_string_details("offer", "none", IDLE)
+    assert [record["decision_id"] for record in flags.recorded()] == [unhooked.flag_metadata["decision_id"]]
 
 
 def test_a_failed_evaluation_gives_the_default_and_records_nothing(flags, caplog):
