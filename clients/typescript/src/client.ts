@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Connection } from "./connection.js";
 import { type Decided, Decider, type Question } from "./decider.js";
+import { INSIDES } from "./insides.js";
 import { Policy } from "./policy.js";
 import { PAUSE_MS, Recorder, within } from "./recorder.js";
 import { checkKeys, type Outcome, outcomeRecord } from "./records.js";
@@ -8,7 +9,7 @@ import { quoted } from "./refused.js";
 import type { Action } from "./terms.js";
 
 export interface Options {
-  /** The bearer token. By default, `SPDSTREAM_TOKEN`. */
+  /** The bearer token. By default, `SPDSTREAM_CLIENT_TOKEN`, or else `SPDSTREAM_TOKEN`. */
   token?: string | undefined;
   /** The time between checks for a new snapshot. By default, 2,000. */
   refreshMs?: number | undefined;
@@ -19,6 +20,7 @@ export interface Options {
 }
 
 const OPTION_KEYS = new Set(["token", "refreshMs", "buffer", "warn"]);
+const MOST_WARNINGS = 100;
 
 /** The server refused the token. */
 export class Unauthorized extends Error {
@@ -34,16 +36,20 @@ export class PolicyClient {
   readonly #connection: Connection;
   readonly #recorder: Recorder;
   readonly #refreshMs: number;
+  readonly #watchers = new Set<() => void>();
+  readonly #missed = new Set<string>();
   #decider = new Decider();
   #etag: string | null = null;
   #fetching: Promise<unknown> = Promise.resolve();
   #refreshAt = 0;
+  #notBefore = 0; // as the server asked
   #closed = false;
 
   /** Starts at once, even if the server is down. `decide` answers with `default` until it is reached. */
   constructor(url: string, options: Options = {}) {
     checkKeys(options, OPTION_KEYS);
-    const { token = process.env.SPDSTREAM_TOKEN, refreshMs = 2000, buffer = 100_000, warn } = options;
+    const { SPDSTREAM_CLIENT_TOKEN, SPDSTREAM_TOKEN } = process.env;
+    const { token = SPDSTREAM_CLIENT_TOKEN || SPDSTREAM_TOKEN, refreshMs = 2000, buffer = 100_000, warn } = options;
     for (const [name, value] of Object.entries({ refreshMs, buffer })) {
       if (!(typeof value === "number" && value >= 1)) {
         throw new RangeError(`${name} must be at least 1; got ${quoted(value)}`);
@@ -71,7 +77,7 @@ export class PolicyClient {
         await client.close();
         throw error;
       }
-      await sleep(PAUSE_MS);
+      await sleep(Math.max(Math.min(client.#notBefore, deadline) - performance.now(), PAUSE_MS));
     }
   }
 
@@ -80,7 +86,7 @@ export class PolicyClient {
     return this.#decider.policy?.snapshot.version ?? 0;
   }
 
-  /** The records that were dropped because the buffer was full, or were unsent at closing. */
+  /** The records that found the buffer full, were refused, or were unsent at closing. */
   get lost(): number {
     return this.#recorder.lost;
   }
@@ -89,7 +95,7 @@ export class PolicyClient {
   decide<const A extends Action>(question: Question<A> & { allowed: readonly A[] }): Decided<A>;
   decide(question: Question): Decided;
   decide(question: Question): Decided {
-    const { decided, record } = this.#decider.decide(question);
+    const { decided, record } = this.#decider.decide(question, this.#warnOfField);
     this.#recorder.add(record);
     return decided;
   }
@@ -118,22 +124,40 @@ export class PolicyClient {
     this.#connection.abort();
   }
 
+  /** For the OpenFeature provider only. */
+  [INSIDES]() {
+    return {
+      decider: () => this.#decider,
+      decide: (question: Question) => this.#decider.decide(question, this.#warnOfField),
+      record: (record: string) => this.#recorder.add(record),
+      /** They are called after each check in the background. */
+      watchers: this.#watchers,
+    };
+  }
+
+  readonly #warnOfField = (path: string): void => {
+    if (this.#missed.has(path) || this.#missed.size >= MOST_WARNINGS) return;
+    this.#missed.add(path);
+    this.warn(`${quoted(path)} cannot be recorded, so it counts as missing`);
+  };
+
   async #fetch(): Promise<void> {
-    const { status, headers, text } = await this.#connection
+    const { status, headers, text, pauseMs } = await this.#connection
       .request("/policy", this.#etag ? { "If-None-Match": this.#etag } : {})
       .finally(() => {
         this.#refreshAt = performance.now() + this.#refreshMs;
       });
+    this.#notBefore = performance.now() + pauseMs;
     const held = this.#decider.policy;
     if (status === 401 || status === 403) {
-      throw new Unauthorized("the policy server refused the token; pass `token` or set SPDSTREAM_TOKEN");
+      throw new Unauthorized("the policy server refused the token; pass `token` or set SPDSTREAM_CLIENT_TOKEN");
     }
     if (status === 200) {
       const policy = new Policy(text);
       // Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
-      if (!held || headers.get("Policy-Source") === "file" || !policy.isOlderThan(held)) {
+      if (!held || headers["policy-source"] === "file" || !policy.isOlderThan(held)) {
         this.#decider = new Decider(policy);
-        this.#etag = headers.get("ETag");
+        this.#etag = headers.etag ?? null;
       }
     } else if (status === 503 && text.includes('"rollout"')) {
       if (!held) this.#decider = new Decider(undefined, JSON.parse(text).rollout);
@@ -152,7 +176,7 @@ export class PolicyClient {
       return !this.#closed;
     };
     while (await isOpenAfterAPause()) {
-      if (performance.now() >= this.#refreshAt) await this.#keepFresh();
+      if (performance.now() >= Math.max(this.#refreshAt, this.#notBefore)) await this.#keepFresh();
       if (await isOpenAfterAPause()) await this.#recorder.sendIfDue();
     }
   }
@@ -167,5 +191,6 @@ export class PolicyClient {
       }
       this.lastError = error as Error;
     }
+    for (const watcher of this.#watchers) watcher();
   }
 }

@@ -1,14 +1,14 @@
 /** Makes one decision for one unit, and its record. */
 
 import { type Arm, armAt, pointOf } from "./arms.js";
-import { type Json, toJson } from "./fields.js";
-import { HALF_A_CHARACTER, idText, type Key, type Label, labelKey, toLabel } from "./labels.js";
+import { idText, type Key, type Label, labelKey, toLabel } from "./labels.js";
 import type { Policy } from "./policy.js";
 import { Prepared } from "./prepared.js";
 import { checkKeys, type Id, newId, type Time, toSeconds } from "./records.js";
 import { quoted, Refused } from "./refused.js";
 import { evenly, explored, permitted, type Shares } from "./shares.js";
 import { type Entry, type Rollout, readRollout } from "./snapshot.js";
+import { asRecorded } from "./states.js";
 import { type Action, Terms, type Value } from "./terms.js";
 
 export interface Question<A extends Action = Action> {
@@ -61,30 +61,35 @@ interface Draw extends Omit<Choice, "shares"> {
   json: string;
 }
 
+export const BY_DEFAULT = "the default, as ";
+export const IS_OFF = "the rollout is off";
+export const IS_A_CONTROL = "the unit is a control";
+
 const QUESTION_KEYS = new Set(["state", "unit", "default", "allowed", "time", "period", "decisionId"]);
 
 /** Without a rollout, nothing is known of the experiment: every unit gets its default, and stays out of it. */
 export class Decider {
   readonly policy: Policy | undefined;
-  readonly #rollout: Rollout | undefined;
+  readonly rollout: Rollout | undefined;
   readonly #version: number;
   readonly #fractions: Map<Key, Action>;
   readonly #prepared = new Prepared<Draw>();
 
   constructor(policy?: Policy, rollout?: Partial<Rollout> | null) {
     this.policy = policy;
-    this.#rollout = policy || rollout ? readRollout(policy?.snapshot.rollout ?? rollout) : undefined;
+    this.rollout = policy || rollout ? readRollout(policy?.snapshot.rollout ?? rollout) : undefined;
     this.#version = policy?.snapshot.version ?? 0;
     const fractions = (policy?.snapshot.learner.fractions ?? []) as Action[];
     this.#fractions = new Map(fractions.map((action) => [labelKey(toLabel(action, "action")), action]));
   }
 
-  decide(question: Question): { decided: Decided; record: string } {
+  /** `missed` gets the path of each field that cannot be recorded. */
+  decide(question: Question, missed: (path: string) => void = () => {}): { decided: Decided; record: string } {
     checkKeys(question, QUESTION_KEYS);
-    const [policy, rollout] = [this.policy, this.#rollout];
+    const [policy, rollout] = [this.policy, this.rollout];
     const unit = idText(question.unit, "unit");
     const arm = rollout ? armAt(pointOf(rollout.salt, unit), rollout) : "control";
-    const state = toJson(question.state);
+    const state = asRecorded(question.state, missed);
     if (state === null) throw new Refused("state is missing");
     const period = checkedPeriod(question.period);
     const entry = policy?.snapshot.states.length ? policy.entry(state, period) : undefined;
@@ -98,7 +103,7 @@ export class Decider {
     // `join` gives one flat text. Each piece of a sum would burden the collector for as long as the record waits.
     const record = [
       `{"spdstream":"decision","unit":${JSON.stringify(unit)},"time":${toSeconds(question.time)}`,
-      `"state":${stateJson(state)},"action":${drawn.json},"decision_id":${JSON.stringify(decisionId)}`,
+      `"state":${JSON.stringify(state)},"action":${drawn.json},"decision_id":${JSON.stringify(decisionId)}`,
       `${json}${period === undefined ? "" : `,"period":${period}`}${rollout?.phase ? `,"phase":${rollout.phase}` : ""}}`,
     ].join(",");
     const { given: action, probability } = drawn;
@@ -117,7 +122,7 @@ export class Decider {
   }
 
   #prepare(arm: Arm, entry: Entry | undefined, terms: Terms): Draw {
-    const [rollout, known] = [this.#rollout, this.policy?.snapshot.fallback.actions ?? []];
+    const [rollout, known] = [this.rollout, this.policy?.snapshot.fallback.actions ?? []];
     const { shares, rule, reason } = this.#choose(arm, entry, known, terms);
     const learned = new Map([...(entry?.actions ?? []), ...known].map((action) => [labelKey(action), action]));
     const labelOf = (key: Key) => (terms.labels.get(key) ?? learned.get(key)) as Label;
@@ -146,15 +151,15 @@ export class Decider {
   }
 
   #choose(arm: Arm, entry: Entry | undefined, known: readonly Label[], terms: Terms): Choice {
-    const [policy, rollout] = [this.policy, this.#rollout];
+    const [policy, rollout] = [this.policy, this.rollout];
     const byDefault = (why: string) => ({
       shares: evenly([terms.default]),
       rule: null,
-      reason: `the default, as ${why}`,
+      reason: BY_DEFAULT + why,
     });
     if (!rollout) return byDefault("the server has not been reached");
     if (arm === "control") {
-      return byDefault(rollout.learned || rollout.explorers ? "the unit is a control" : "the rollout is off");
+      return byDefault(rollout.learned || rollout.explorers ? IS_A_CONTROL : IS_OFF);
     }
     if (arm === "explorer")
       return { shares: explored(entry, known, terms), rule: null, reason: "the unit is an explorer" };
@@ -176,15 +181,4 @@ function checkedPeriod(period: number | null | undefined): number | undefined {
   if (period === undefined || period === null) return undefined;
   if (Number.isSafeInteger(period) && period >= 0) return period;
   throw new Refused(`period must be a whole number, at least 0; got ${quoted(period)}`);
-}
-
-/** The server would refuse a whole batch for half a character, which `slice` easily leaves. */
-function stateJson(state: Json): string {
-  const json = JSON.stringify(state);
-  if (!json.includes("\\ud")) return json;
-  return JSON.stringify(state, (name, value) => {
-    const broken = [name, value].find((text) => typeof text === "string" && HALF_A_CHARACTER.test(text));
-    if (broken) throw new Refused(`state is not valid Unicode: ${quoted(broken)}`);
-    return value;
-  });
 }

@@ -1,6 +1,6 @@
 /** A state's raw fields, read as the learner reads them. */
 
-import { composed, fromBigInt, isList, numberText } from "./labels.js";
+import { composed, isList, numberText } from "./labels.js";
 import { quoted, Refused } from "./refused.js";
 
 export type Json = string | number | boolean | null | readonly Json[] | Fields;
@@ -9,8 +9,6 @@ export type Fields = { readonly [name: string]: Json };
 export type Cell = number | string | null;
 
 export const DEEPEST = 8;
-const MAX_FIELDS = 1000;
-const MAX_DEPTH = 100;
 const LARGEST_NUMBER = 1e100;
 const SPELT_NUMBER = /^[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$/;
 // What Python takes for white space.
@@ -26,28 +24,6 @@ export function isNested(value: Json | undefined): value is Fields | readonly Js
   return typeof value === "object" && value !== null;
 }
 
-/** A state as its record will hold it, so that the decision rests on what the learner will read. */
-export function toJson(value: unknown, depth = MAX_DEPTH): Json {
-  if (isScalar(value)) return value;
-  if (value === undefined) return null;
-  if (typeof value === "bigint") return fromBigInt(value);
-  if (typeof value !== "object" || value instanceof Set || value instanceof Promise) {
-    throw new Refused(`the value ${quoted(value)} cannot be recorded`);
-  }
-  if (!depth) throw new Refused("state holds itself, or is nested too deeply");
-  if ("toJSON" in value && typeof value.toJSON === "function") return toJson(value.toJSON(), depth - 1);
-  if (isList(value) || ArrayBuffer.isView(value)) {
-    return Array.from(value as ArrayLike<unknown>, (item) => toJson(item, depth - 1));
-  }
-  if (!(value instanceof Map) && Object.values(value).every(isScalar)) return value as Fields;
-  const given = (value instanceof Map ? [...value] : Object.entries(value)).filter(([, item]) => item !== undefined);
-  return Object.fromEntries(given.map(([name, item]) => [name, toJson(item, depth - 1)]));
-}
-
-function isScalar(value: unknown): value is string | number | boolean | null {
-  return typeof value === "number" || typeof value === "string" || typeof value === "boolean" || value === null;
-}
-
 /** A nested object or a vector stands for all its fields: `shop.region`, `sales.0`. */
 export function flattened(
   record: Fields | readonly Json[],
@@ -58,13 +34,8 @@ export function flattened(
   for (const [key, value] of Object.entries(record)) {
     if (depth && isNested(value)) flattened(value, `${prefix}${key}.`, depth - 1, found);
     else found.set(prefix + key, value);
-    checkSize(found.size);
   }
   return found;
-}
-
-export function checkSize(fields: number): void {
-  if (fields > MAX_FIELDS) throw new Refused("a state may have at most 1,000 fields");
 }
 
 /** `flattened` as an object. One that is flat already is not copied. */

@@ -34,6 +34,7 @@ export class Recorder {
   #reported = 0;
   #trouble: string | undefined;
   #retryAt = 0;
+  #notBefore = 0; // as the server asked
   #sending = Promise.resolve(true);
   #round = 0; // sends that were asked for before the last giving up are not made
 
@@ -71,6 +72,8 @@ export class Recorder {
   }
 
   async #sendOrGiveUp(): Promise<void> {
+    // One early try is better than a certain loss.
+    if (this.#notBefore > performance.now() + LAST_MS) this.#notBefore = 0;
     if (await this.flush(LAST_MS)) return;
     this.#round++;
     this.#connection.abort();
@@ -82,7 +85,7 @@ export class Recorder {
   #sendSome(): Promise<boolean> {
     const round = this.#round;
     this.#sending = this.#sending.then(async () => {
-      if (round !== this.#round) return false;
+      if (round !== this.#round || performance.now() < this.#notBefore) return false;
       try {
         await this.#sendWaiting();
         this.#trouble = undefined;
@@ -103,10 +106,11 @@ export class Recorder {
     let most = left;
     while (left) {
       const batch = this.#nextBatch(Math.min(left, most));
-      if (!(await this.#post(batch))) {
+      const refusal = await this.#post(batch);
+      if (refusal) {
         most = batch.length > 1 ? batch.length >> 1 : left;
         if (batch.length > 1) continue;
-        this.#lose(1, "one is larger than the server's max_request_bytes"); // it would block the rest
+        this.#lose(1, refusal); // it would block the rest
       }
       this.#waiting.splice(0, batch.length);
       left -= batch.length;
@@ -121,16 +125,25 @@ export class Recorder {
     return this.#waiting.slice(0, count);
   }
 
-  /** False if the batch is too large. docs/clients.md describes the numbers. */
-  async #post(batch: string[]): Promise<boolean> {
+  /** Gives the reason if the server will never take this batch. docs/clients.md describes the numbers. */
+  async #post(batch: string[]): Promise<string | undefined> {
     const lost = this.lost - this.#reported;
     const path = `/records?client=${this.#name}&first=${this.#settled}&lost=${lost}&made=${this.#made}`;
-    const { status, text } = await this.#connection.request(path, { "Content-Type": "application/json" }, `[${batch}]`);
-    if (status === 413 && batch.length) return false;
-    if (status !== 200) throw new Error(`the server answered ${status}: ${text.slice(0, 200).replace(/\p{C}/gu, " ")}`);
-    this.#settled += lost + batch.length;
-    this.#reported += lost;
-    return true;
+    const headers = { "Content-Type": "application/json" };
+    const { status, text, pauseMs } = await this.#connection.request(path, headers, `[${batch}]`);
+    if (status === 200) {
+      this.#settled += lost + batch.length;
+      this.#reported += lost;
+      return undefined;
+    }
+    if (status === 413 && batch.length) return "one is larger than the server's max_request_bytes";
+    const why = `the server answered ${status}: ${text.slice(0, 200).replace(/\p{C}/gu, " ")}`;
+    if ((status === 400 || status === 422) && batch.length) {
+      await this.#post([]); // if that is refused too, the fault is not in the records, and they wait
+      return why;
+    }
+    this.#notBefore = performance.now() + pauseMs;
+    throw new Error(why);
   }
 
   #dropAll(why: string): void {

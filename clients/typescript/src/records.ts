@@ -29,13 +29,23 @@ const MAX_REWARD = 1e15;
 const MAX_METRICS = 20;
 const METRIC_NAME = /^[A-Za-z][A-Za-z0-9_]{0,39}$/;
 const LATEST = 1e11; // the year 5138; larger numbers count a finer unit
+const LONGEST_STEP_BACK = 60e6; // microseconds; a clock that goes back by more was wrong, and is followed
 const ISO_8601 = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)? ?(?:Z|UTC|([+-]\d\d)(?::?(\d\d))?)?)?$/;
 
 const idPrefix = randomBytes(8).toString("hex");
 let idCount = 0;
+let latestMicroseconds = 0;
 
 export function newId(): string {
   return `${idPrefix}-${(idCount++).toString(16)}`;
+}
+
+/** Seconds since 1970. Each is at least a microsecond after the last, as the ledger orders records by time. */
+function now(): number {
+  const clock = Date.now() * 1000;
+  const ahead = latestMicroseconds - clock;
+  latestMicroseconds = ahead >= 0 && ahead < LONGEST_STEP_BACK ? latestMicroseconds + 1 : clock;
+  return latestMicroseconds / 1e6;
 }
 
 /** A misspelt `allowed` would otherwise let a barred action through in silence. */
@@ -46,7 +56,7 @@ export function checkKeys(given: object, known: ReadonlySet<string>): void {
 }
 
 export function toSeconds(time: Time | null | undefined): number {
-  if (time === undefined || time === null) return Date.now() / 1000;
+  if (time === undefined || time === null) return now();
   const number = time instanceof Date ? time.getTime() / 1000 : typeof time === "string" ? fromText(time.trim()) : time;
   const unit = typeof number === "number" && [1, 1e3, 1e6, 1e9].find((size) => Math.abs(number) < LATEST * size);
   if (!unit) throw new Refused(`time must be ISO 8601 or epoch seconds; got ${quoted(time)}`);

@@ -1,6 +1,6 @@
 /** Follows a tree of rules from a state's raw fields to the rule that covers it. */
 
-import { asNumber, asText, checkSize, flat, isNested, type Json, matchedNames, toCell } from "./fields.js";
+import { asNumber, asText, flat, isNested, type Json, matchedNames, toCell } from "./fields.js";
 import { isSame } from "./labels.js";
 import type { Lookup } from "./policy.js";
 import { quoted, Refused } from "./refused.js";
@@ -58,7 +58,6 @@ export class Rules implements Lookup {
   /** For each field that was learned from, the caller's name for it. */
   #names(given: string[]): Map<string, string> {
     if (this.#last && isSame(given, this.#last.given)) return this.#last.names;
-    checkSize(given.length);
     const shape = given.join("\0");
     let names = this.#namesByShape.get(shape);
     if (!names) {

@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
+import http from "node:http";
+import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { type TestContext, test } from "node:test";
-import { OpenFeature } from "@openfeature/server-sdk";
+import { OpenFeature, ProviderEvents } from "@openfeature/server-sdk";
 import { PolicyClient } from "../src/index.js";
 import { SpdstreamProvider } from "../src/openfeature.js";
 import { PACKAGE, ROOT, run, standIn, until } from "./service.js";
@@ -18,9 +20,14 @@ async function receiver(t: TestContext) {
     records: [] as any[],
     queries: [] as Record<string, string>[],
     warnings: [] as string[],
+    refusal: 0,
+    token: undefined as string | undefined,
   };
   const url = await standIn(t, async (request, response) => {
     const body = await text(request);
+    held.token = request.headers.authorization;
+    if (held.refusal) return response.writeHead(held.refusal).end();
+    if (body.includes("poison")) return response.writeHead(400).end();
     if (request.method === "GET") return response.end(held.snapshot);
     if (body.length > 50_000) return response.writeHead(413).end();
     held.records.push(...JSON.parse(body));
@@ -124,6 +131,91 @@ test("under OpenFeature's SDK, evaluating decides and tracking records the outco
   assert.deepEqual([paid.reward, paid.decision_id, paid.metrics], [19.9, decision.decision_id, { items: 2 }]);
   assert.deepEqual([counted.reward, left.reward, left.done], [1, 0, true]);
   assert.deepEqual(warnings, ["the event 'purchase' was not recorded: unit is missing"]);
+});
+
+test("a batch that is refused for good holds up no other, unless every request is refused", async (t) => {
+  const served = await receiver(t);
+  served.refusal = 400;
+  for (const unit of ["a", "poison", "b", "c"]) served.client.outcome({ unit, reward: 1 });
+  assert.deepEqual([await served.client.flush(200), served.client.lost], [false, 0]);
+  served.refusal = 0;
+  assert.deepEqual([await served.client.flush(), served.client.lost], [true, 1]);
+  assert.equal(served.records.map(({ unit }) => unit).join(""), "abc");
+});
+
+test("its times rise by whole microseconds, while the clock stands or steps back", async (t) => {
+  const { client, records } = await receiver(t);
+  const start = Date.now();
+  const clock = t.mock.method(Date, "now");
+  for (const ms of [0, 0, -5000, 86_400_000, 1000]) {
+    clock.mock.mockImplementation(() => start + 1000 + ms);
+    client.outcome({ unit: 1, reward: 1 });
+    client.decide(ASK);
+  }
+  clock.mock.restore();
+  await client.flush();
+  const times = records.map(({ time }) => Math.round(time * 1e6) - (start + 1000) * 1000);
+  assert.deepEqual(times, [0, 1, 2, 3, 4, 5, 86_400e6, 86_400e6 + 1, 1e6, 1e6 + 1]);
+});
+
+test("it heeds Retry-After, in seconds or as a date, and tries once more at closing", async (t) => {
+  for (const pause of ["30", new Date(Date.now() + 50_000).toUTCString()]) {
+    const methods: unknown[] = [];
+    const url = await standIn(t, (request, response) => {
+      response.writeHead(methods.push(request.method) > 2 ? 200 : 429, { "Retry-After": pause }).end();
+    });
+    const client = new PolicyClient(url, { refreshMs: 10, warn: () => {} });
+    await until(() => client.lastError);
+    client.decide(ASK);
+    await until(() => methods.length > 1);
+    assert.deepEqual([await client.flush(400), methods], [false, ["GET", "POST"]]);
+    await client.close();
+    assert.equal(client.lost, 0);
+  }
+});
+
+test("it prefers the applications' token, and takes no proxy to loopback", async (t) => {
+  const served = await receiver(t);
+  const captured: unknown[] = [];
+  const proxy = new URL(await standIn(t, (request, response) => response.end(String(captured.push(request.url)))));
+  // As NODE_USE_ENV_PROXY does, from Node 24.
+  t.mock.method(http.globalAgent as http.Agent & { createConnection(): unknown }, "createConnection", () =>
+    connect(Number(proxy.port), proxy.hostname),
+  );
+  const [{ env }, added] = [process, { SPDSTREAM_CLIENT_TOKEN: "for-apps\n", SPDSTREAM_TOKEN: "for-operators" }];
+  process.env = { ...env, ...added };
+  const client = new PolicyClient(served.url);
+  process.env = env;
+  await served.client.close();
+  await client.refresh();
+  assert.deepEqual([captured, served.token], [[], "Bearer for-apps"]);
+  await client.close();
+});
+
+test("OpenFeature hears the client's state, and a failing hook leaves no record", async (t) => {
+  const served = await receiver(t);
+  served.refusal = 502;
+  const client = new PolicyClient(served.url, { refreshMs: 10, warn: () => {} });
+  const options = { flag: "offer", events: [], allowed: ["none", "call"] };
+  await OpenFeature.setProviderAndWait("states", new SpdstreamProvider(client, options));
+  const [sdk, context] = [OpenFeature.getClient("states"), { targetingKey: "42", plan: "plus" }];
+  const reason = async () => (await sdk.getStringDetails("offer", "none", context)).reason;
+  const reasonWhen = (status: string) => until(() => sdk.providerStatus === status).then(reason);
+  assert.deepEqual([sdk.providerStatus, await reason()], ["ERROR", "DEFAULT"]);
+  served.refusal = 0;
+  assert.equal(await reasonWhen("READY"), "TARGETING_MATCH");
+  served.refusal = 502;
+  assert.equal(await reasonWhen("STALE"), "STALE");
+  const changed = new Promise((resolve) => sdk.addHandler(ProviderEvents.ConfigurationChanged, resolve));
+  Object.assign(served, { refusal: 0, snapshot: JSON.stringify({ ...TREE, rollout: { learned: 0, explorers: 0 } }) });
+  assert.equal(await reasonWhen("READY"), "DISABLED");
+  await changed;
+
+  const hooks = [{ after: () => assert.fail("a hook objects") }];
+  assert.equal((await sdk.getStringDetails("offer", "none", context, { hooks })).reason, "ERROR");
+  await OpenFeature.close();
+  await client.close();
+  assert.equal(served.records.length, 4);
 });
 
 test("records go in the background, with no flush", async (t) => {

@@ -1,7 +1,7 @@
 /** Against one real `spdstream run`, in order. */
 
 import assert from "node:assert/strict";
-import { copyFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { copyFileSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { OpenFeature } from "@openfeature/server-sdk";
@@ -31,9 +31,9 @@ test("with a real learner", async (t) => {
     const counts: number[] = Object.values((await learner.ask("/v1/status")).experiment?.units ?? {});
     return counts.reduce((total, count) => total + count, 0);
   };
-  const env = { ...process.env, SPDSTREAM_TOKEN: Learner.TOKEN };
-  const tsc = (cwd: string, file: string) => {
-    const flags = "--strict --skipLibCheck --module nodenext --target es2022 --types node --typeRoots".split(" ");
+  const env = { ...process.env, SPDSTREAM_CLIENT_TOKEN: Learner.TOKEN };
+  const tsc = (cwd: string, file: string, module = "nodenext") => {
+    const flags = `--strict --skipLibCheck --module ${module} --target es2022 --types node --typeRoots`.split(" ");
     return run(`${PACKAGE}/node_modules/.bin/tsc`, [...flags, `${PACKAGE}/node_modules/@types`, file], { cwd });
   };
 
@@ -94,6 +94,19 @@ test("with a real learner", async (t) => {
     writeFileSync(join(cwd, "all.ts"), 'import "./main.js"; import "./shop.js";');
     await tsc(cwd, "all.ts");
     assert.match((await run(process.execPath, ["main.js"], { cwd, env })).stdout, /^(nothing|coupon) /);
+
+    writeFileSync(join(cwd, "package.json"), "{}");
+    symlinkSync(`${PACKAGE}/node_modules/@openfeature`, join(cwd, "node_modules/@openfeature"));
+    const older = `import { PolicyClient } from "spdstream-client";
+      import { SpdstreamProvider } from "spdstream-client/openfeature";
+      PolicyClient.connect("${learner.url}").then((client) => {
+        console.log(new SpdstreamProvider(client, { flag: "price", events: [] }).metadata.name);
+      });`;
+    writeFileSync(join(cwd, "older.ts"), older);
+    await tsc(cwd, "older.ts", "commonjs");
+    // Before 20.19, Node cannot require an ES module.
+    const flags = process.features.require_module ? ["--no-experimental-require-module"] : [];
+    assert.equal((await run(process.execPath, [...flags, "older.js"], { cwd, env })).stdout, "spdstream\n");
   });
 
   await t.test("the manual's call compiles and runs against types made by openapi-typescript", async (t) => {

@@ -101,8 +101,15 @@ test("JavaScript's own values are decided on as they are recorded", () => {
 
   const loop: Fields = { plan: "plus" };
   loop.self = loop;
-  assert.throws(() => decider.decide({ ...ask, state: loop }), /holds itself/);
-  assert.throws(() => decider.decide({ ...ask, state: { plan: "😀".slice(0, 1) } }), /not valid Unicode/);
+  const unused = { half: "😀".slice(0, 1), call: () => 1, tags: new Set(), far: 1 / 0, embedding: Array(2000).fill(0) };
+  const missed: string[] = [];
+  const odd = decider.decide({ ...ask, state: Object.assign(loop, unused) }, (path) => missed.push(path));
+  const nothing = { self: null, half: null, call: null, tags: null, far: null };
+  assert.deepEqual([odd.decided.rule, JSON.parse(odd.record).state], [1, { ...loop, ...nothing }]);
+  assert.deepEqual(missed, ["state.self", "state.half", "state.call", "state.tags"]);
+  const ruleFor = (idle_days: number | null) => decider.decide({ ...ask, state: { idle_days } }).decided.rule;
+  assert.deepEqual([ruleFor(1 / 0), ruleFor(-1 / 0)], [ruleFor(null), ruleFor(null)]);
+  assert.throws(() => decider.decide({ ...ask, state: unused.half }), /not valid Unicode/);
   assert.throws(() => decider.decide({ ...ask, state, alowed: [] } as Question), /no argument 'alowed'/);
 });
 
