@@ -83,7 +83,8 @@ def _edges(numbers: np.ndarray) -> np.ndarray:
         shares = np.concatenate([_TAILS, np.linspace(0, 1, _OTHER - 5)[1:-1], 1 - _TAILS[::-1]])
         quantiles = np.unique(np.quantile(numbers, shares, method="lower"))
         # Each window begins at a value, so that a common value, such as 0, keeps an edge to itself.
-        middles = distinct[np.searchsorted(distinct, (quantiles[:-1] + quantiles[1:]) / 2, "right")]
+        above = np.searchsorted(distinct, (quantiles[:-1] + quantiles[1:]) / 2, "right")
+        middles = np.minimum(distinct.take(above, mode="clip"), quantiles[1:])  # a mean may round up to its upper end
         beyond = distinct[min(np.searchsorted(distinct, quantiles[-1]) + 1, len(distinct) - 1)]
         ends = np.unique([quantiles[0], *middles, beyond])
     return np.array([_roundest(low, high) for low, high in pairwise(ends.tolist())])
