@@ -51,6 +51,9 @@ class LiveLearner(Learner, Protocol):
     def n_pairs(self) -> int: ...
 
     @property
+    def capped_rewards(self) -> int: ...
+
+    @property
     def busy(self) -> bool:
         """Whether work in the background will give a newer policy."""
 

@@ -9,11 +9,17 @@ import numpy as np
 class SynchronousLearner:
     trouble: str | None = None
     busy = False
+    live = False  # whether a service runs it
     explorers = False  # whether a policy should also say what explorers try
 
     survivors: Any = None
     budgets: Any = None
     planned_budgets: Any = None  # if set, policies keep these limits instead of those of `budgets`
+
+    @property
+    def capped_rewards(self) -> int:
+        """How many rewards lie so far beyond all others that they are capped."""
+        return 0
 
     def set_censored(self, survivors: Any) -> None:
         """Take note of rows whose episodes go on, but whose next states are not known yet.
@@ -41,6 +47,7 @@ class SynchronousLearner:
 
     def never_wait(self) -> None:
         """Let no refit hold up learning."""
+        self.live = True
 
     def prediction_errors(self, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0, np.int64), np.zeros(0)

@@ -141,6 +141,12 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         return sum(count > 0 for entry in entries for count in entry.logged)
 
     @property
+    def capped_rewards(self) -> int:
+        """How many rewards lie so far beyond all others that they are capped."""
+        self._drain()
+        return self._sample.capped_rewards
+
+    @property
     def trouble(self) -> str | None:
         """Why the latest refit failed, until one succeeds."""
         return self._refitter.trouble or self._maker.trouble
@@ -311,7 +317,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
             settings = TreeSettings(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
             self._maker.source = source
-            self._maker.begin(fit, self._sample.log(), settings, learned, with_change=time_limited)
+            self._maker.begin(fit, self._sample.log(), settings, learned, self._sample.capped_rewards, time_limited)
 
     def _view(self, state: Any) -> tuple[View | None, np.ndarray]:
         record = checked_record(state, self._limits)

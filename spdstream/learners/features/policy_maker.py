@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from spdstream.learners.extremes import capped_note
 from spdstream.learners.features.allocation import TreeSettings
 from spdstream.learners.features.cuts import rule_shares
 from spdstream.learners.features.distilling import distil
 from spdstream.learners.features.fence import Fence, unfenced
 from spdstream.learners.features.fitting import Diverged, FittedModel, Progress
 from spdstream.learners.features.log import Log
+from spdstream.learners.features.near_ties import allowing_for_rounding, without_near_ties
 from spdstream.learners.features.notes import notes
+from spdstream.learners.features.outlay import tree_outlay
 from spdstream.learners.features.sample import shuffled
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, decode_snapshot, timestamp
@@ -31,17 +34,25 @@ class PolicyMaker:
         self.source: object = None
         self.trouble: str | None = None
 
-    def begin(self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, with_change: bool) -> None:
-        """`with_change` is for a live system: the last policy changes only for a gain beyond noise."""
+    def begin(
+        self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, capped: int, with_change: bool
+    ) -> None:
+        """`with_change` is for a live system: the last policy changes only for a gain beyond noise, and the
+        new one says what it plans to invest. `capped` counts the rewards that were capped.
+        """
         last, states = self.policy if with_change else None, rows.state
 
         def work(progress: Progress) -> Policy:
-            in_order, lacking = shuffled(rows), [name for name in states.names if np.isnan(states.column(name)).any()]
+            exact = without_near_ties(rows)
+            in_order, lacking = shuffled(exact), [name for name in states.names if np.isnan(states.column(name)).any()]
             fence = Fence.of(fit, settings.max_rules)
             within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
             inner = distil(fit, in_order, within, progress, last and unfenced(last))
-            parts = fence.around(inner, in_order, settings.explore, settings.actions) | {"notes": notes(fit, in_order)}
+            parts = fence.around(inner, in_order, settings.explore, settings.actions)
+            parts["notes"] = notes(fit, in_order) + capped_note(capped)
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
+            about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
+            parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
             policy = self.described(parts, transitions, **about)
             decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy

@@ -12,6 +12,7 @@ from spdstream.data.labels import Label, label_key
 from spdstream.learners.features.fitting import FittedModel, Progress, fit_sample
 from spdstream.learners.features.log import Log, join_logs
 from spdstream.learners.features.model import Objective
+from spdstream.learners.features.near_ties import without_near_ties
 from spdstream.learners.features.rows import CHUNK
 from spdstream.learners.features.sample import Sample, shuffled
 from spdstream.runtime.background import Job
@@ -129,7 +130,7 @@ class Refitter:
             self._backlog_cells = 0
         self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
-        self.job = Job(lambda progress: fit_sample(shuffled(rows), aims, progress, earlier))
+        self.job = Job(lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, progress, earlier))
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
@@ -141,7 +142,7 @@ class Refitter:
         ):
             self._begin()
         while self.job is None and self._backlog and most_rows > 0:
-            most_rows -= self._step(self._next_rows())
+            most_rows -= self._step(self._sample.capped(self._next_rows()))
 
     def _adopt(self, job: Job[FittedModel]) -> None:
         self.job = None

@@ -14,6 +14,7 @@ import numpy as np
 from spdstream.data.arrays import mixed
 from spdstream.data.frame import text_code
 from spdstream.data.labels import Label, label_key, label_text
+from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.log import Log, join_logs
 from spdstream.runtime.storage import Tree
 
@@ -31,6 +32,7 @@ class Sample:
         self._ranks: list[np.ndarray] = []  # by row: the log of its priority, and its place in the stream
         self._held = 0
         self._bars: dict[str, float] = {}  # by action: a priority below which no row can be kept
+        self._extremes = np.zeros(0)  # the outermost rewards seen, kept or not
 
     @property
     def full(self) -> bool:
@@ -41,6 +43,14 @@ class Sample:
         """The rows seen, less what has faded."""
         return math.expm1(-self._decay * self.seen) / math.expm1(-self._decay) if self._decay else self.seen
 
+    @property
+    def capped_rewards(self) -> int:
+        return int(np.count_nonzero(self._extremes.clip(*reward_caps(self._extremes, self.seen)) != self._extremes))
+
+    def capped(self, log: Log) -> Log:
+        """Rows that it has been given, with the rewards that are to be learned."""
+        return replace(log, reward=log.reward.clip(*reward_caps(self._extremes, self.seen)))
+
     def add(self, log: Log, serial: np.ndarray | None = None, share: float = 1.0) -> None:
         """The rows may be a random `share` of those that they stand for, unless there is a half-life."""
         places = self.seen + np.arange(len(log))
@@ -49,6 +59,7 @@ class Sample:
         for action, rows in zip(log.actions, np.bincount(log.action, minlength=len(log.actions)).tolist(), strict=True):
             self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + round(rows / share)
         self.seen += round(len(log) / share)
+        self._note_extremes(np.append(self._extremes, log.reward))
         if self._bars:
             kept = np.flatnonzero(
                 priority >= np.array([self._bars.get(_name(a), -np.inf) for a in log.actions])[log.action]
@@ -63,7 +74,7 @@ class Sample:
             self._compact()
 
     def log(self) -> Log:
-        """The sample with its weights. It is never changed afterwards, so another thread may read it."""
+        """The sample, weighted and capped. It is never changed afterwards, so another thread may read it."""
         log, ranks = self._compact()
         priority, places = ranks.T
         kept = np.sort(np.lexsort((-priority, ~self._reserved(log, priority)))[: self.capacity])
@@ -86,7 +97,7 @@ class Sample:
             )
             waiting = np.array([self.survivors[label_key(action)] for action in log.actions])
             weight = np.where(log.done, weight * ((going + 1) / (going + waiting + 1))[log.action], weight)
-        return replace(log, weight=weight)
+        return self.capped(replace(log, weight=weight))
 
     def revise(self, change: Callable[[Log], Log], half_life: float | None) -> None:
         """Change the rows that are held, which were sampled under that half-life."""
@@ -94,9 +105,11 @@ class Sample:
             log, ranks = self._compact()
             faster = self._decay - math.log(2) / (half_life or math.inf)
             self._logs, self._ranks, self._bars = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])], {}
+            self._note_extremes(self._logs[0].reward)
 
     def dump(self) -> Tree:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}
+        rows |= {"extremes": self._extremes}
         return rows | {"seen": self.seen, "capacity": self.capacity, "by_action": list(self._seen_by_action.items())}
 
     def restore(self, tree: Tree) -> None:
@@ -104,6 +117,10 @@ class Sample:
         self._logs, self._ranks = ([Log.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
         self._held, self._bars = sum(map(len, self._logs)), {}
         self.capacity = min(self._size, tree["capacity"])
+        self._note_extremes(tree.get("extremes", self._logs[0].reward if self.seen else np.zeros(0)))
+
+    def _note_extremes(self, rewards: np.ndarray) -> None:
+        self._extremes = rewards[outermost(rewards)]
 
     def _compact(self) -> tuple[Log, np.ndarray]:
         log, ranks = join_logs(self._logs), np.concatenate(self._ranks)

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,17 +16,20 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, whol
 from spdstream.learners.budgets import Budget
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
+from spdstream.learners.extremes import capped_note
 from spdstream.learners.settings import SharedSettings
 from spdstream.learners.snapshots import new_policy
 from spdstream.learners.stored import Stored, stored_settings
 from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.learners.tabular import room
+from spdstream.learners.tabular.capping import Capping
 from spdstream.learners.tabular.counts import ABSENT, Counts
 from spdstream.learners.tabular.entries import snapshot_parts
 from spdstream.learners.tabular.exploration import Exploration
 from spdstream.learners.tabular.iterate import RunningIterate
 from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.learners.tabular.offers import Offers
+from spdstream.learners.tabular.outlay import table_outlay
 from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import as_it_stands, solve
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
@@ -113,7 +117,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         self._counts = Counts(
             self._limits, self.max_successors, self.half_life, self.seed or 0, Discounting(self.gamma, self.look_ahead)
         )
-        self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
+        self._iterate = self._new_iterate()
         self._offers = Offers()
         self._queue: list[float] = []
         self._unpriced_values: np.ndarray | None = None
@@ -134,6 +138,12 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         """How many pairs of state and action it holds."""
         self._drain()
         return len(self._counts.pairs)
+
+    @property
+    def capped_rewards(self) -> int:
+        """How many rewards lie so far beyond all others that they are capped."""
+        self._drain()
+        return self._capping.capped
 
     def learn_one(self, transition: Any) -> None:
         """Take one step on `(state, action, next_state, reward[, done])`."""
@@ -164,7 +174,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         if len(batch):
             if self.horizon:
                 raise_first(self.refusals(batch), len(batch))
-            numbered = self._counts.number(batch)
+            numbered = self._capped(self._counts.number(batch))
             self._iterate.step_once(self._counts.add(numbered))
             if batch.offer is not None:
                 self._offers.add(numbered.state, batch.offer)
@@ -217,9 +227,10 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         """
         seconds = math.inf if time_limit is None else number_setting("time_limit", time_limit, 0)
         self._drain()
-        unknown = {"states": (), "fallback": uniform_choice(self.actions or [])}
+        unknown: dict[str, Any] = {"states": (), "fallback": uniform_choice(self.actions or [])}
         parts = self._solved(seconds) if len(self._counts.pairs) else unknown
-        return new_policy(SNAPSHOT_FORMAT, self.transitions, self._described(), self.seed, **parts)
+        about, notes = self._described() | parts.pop("learner", {}), capped_note(self.capped_rewards)
+        return new_policy(SNAPSHOT_FORMAT, self.transitions, about, self.seed, notes=notes, **parts)
 
     def merge(self, other: "SPD") -> Self:
         """Add another learner's counts to this one's, and return this one."""
@@ -235,7 +246,10 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         if self.horizon and max(len(theirs.pairs), len(theirs.states)) > room.spare(self._counts, self.horizon):
             raise room.too_many(self._counts, self.horizon, "the sum of both learners' pairs")
         if len(theirs.pairs):
+            capping, their_capping = self._capping, other._capping
             self._iterate.step_once(self._counts.merge(theirs))
+            capping.merge(their_capping)
+            self._forget_what_was_capped()
             self._offers.merge(other._offers, list(map(self._counts.states.find, theirs.states.shown)))
         self._open_the_queue()
         return self
@@ -248,6 +262,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             "counts": self._counts.dump(),
             "iterate": self._iterate.dump(),
             "offers": self._offers.dump(),
+            "extremes": self._capping.dump(),
         }
 
     def restore(self, tree: Tree) -> None:
@@ -256,12 +271,13 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         stored = tree["settings"]
         self._queue.clear()
         self._counts.restore(tree["counts"])
+        self._capping = Capping(self._counts, tree.get("extremes"))
         self._offers = Offers.restored(tree.get("offers", {}))
         if self.horizon and self.horizon != stored["horizon"] and room.spare(self._counts, self.horizon) < 0:
             raise room.too_many(self._counts, self.horizon, "the number of stored pairs or states")
         self._settled = SPD._settled
         self._open_the_queue()
-        self._iterate = RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
+        self._iterate = self._new_iterate()
         same_steps = stored["horizon"] == self.horizon and bool(stored.get("look_ahead")) == bool(self.look_ahead)
         if same_steps and len(stored["budgets"] or ()) == len(self.budgets or ()):
             self._iterate.restore(tree["iterate"])
@@ -285,7 +301,25 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             self._iterate.adopt(model, outcome)
             self._unpriced_values, self._settled = outcome.unpriced_values, (self.transitions, outcome.solution.settled)
         offers = self._offers if self.explorers else None
-        return snapshot_parts(saddle, exploration, outcome, self.budgets or [], self.actions or [], offers)
+        parts = snapshot_parts(saddle, exploration, outcome, self.budgets or [], self.actions or [], offers)
+        return parts | {"learner": table_outlay(model, outcome.policy, self.gamma, self.horizon) if self.live else {}}
+
+    @cached_property
+    def _capping(self) -> Capping:  # pickles of the first release lack it
+        return Capping(self._counts)
+
+    def _capped(self, rows: NumberedRows) -> NumberedRows:
+        rows = self._capping.admit(rows)
+        self._forget_what_was_capped()
+        return rows
+
+    def _forget_what_was_capped(self) -> None:
+        if self._capping.lowered:
+            self._capping.lowered, self._iterate = False, self._new_iterate()
+            self._iterate.step_once(np.arange(len(self._counts.pairs), dtype=np.int32))
+
+    def _new_iterate(self) -> RunningIterate:
+        return RunningIterate(self._counts, self.gamma, self.horizon, self.caution, self.budgets or [])
 
     def _open_the_queue(self) -> None:
         """What `learn_one` needs, in one lookup. Near the horizon's limit, no reward passes for plain."""
@@ -313,7 +347,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
                 return
         batch = to_batch([transition], limits, timed=bool(self.look_ahead))
         raise_first(self.refusals(batch), 1)
-        self._iterate.step_each(counts.number(batch))
+        rows = self._capped(counts.number(batch))
+        self._iterate.step_each(rows)
         self._open_the_queue()
 
     def _drain(self) -> None:
@@ -323,7 +358,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             )
             self._queue.clear()
             numbers = state.astype(np.int32), action.astype(np.int32), next_state.astype(np.int32)
-            self._iterate.step_each(NumberedRows(*numbers, reward.copy(), ABSENT, ABSENT, ABSENT))
+            rows = self._capped(NumberedRows(*numbers, reward.copy(), ABSENT, ABSENT, ABSENT))
+            self._iterate.step_each(rows)
             self._open_the_queue()
 
     def _find(self, state: Any, period: int) -> int:
