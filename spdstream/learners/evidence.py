@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.data.batch import Batch
-from spdstream.data.columns import Coded
+from spdstream.data.columns import Coded, Problems
 from spdstream.data.limits import Limits
 from spdstream.learners.features.log import Log
 from spdstream.learners.features.queue import Queue
@@ -19,10 +19,19 @@ from spdstream.runtime.storage import Tree
 _SPARE = 1.5  # times the sample's size, so that rare actions still fill their share
 
 
+def admitted(batch: Batch, refusals: Problems) -> tuple[Batch, int]:
+    """The rows that are not refused, and how many transitions the others stand for."""
+    if not refusals:
+        return batch, 0
+    kept = batch[refusals.good_rows(len(batch))]
+    return kept, batch.transitions - kept.transitions
+
+
 class Counted:
     """The evidence of a learner that keeps counts, which is the learner itself."""
 
     wanted_rows = np.inf
+    dropped = 0  # transitions that there was no room for
 
     def __init__(self, learner: LiveLearner) -> None:
         self._learner = learner
@@ -32,7 +41,9 @@ class Counted:
         return self._learner.transitions
 
     def add(self, batch: Batch, share: float = 1.0) -> None:
-        if len(batch := batch[self._learner.refusals(batch).good_rows(len(batch))]):
+        batch, dropped = admitted(batch, self._learner.refusals(batch))
+        self.dropped += dropped
+        if len(batch):
             self._learner.learn_many(batch)
 
     def learner(self, latest: Policy | None) -> LiveLearner:
@@ -49,6 +60,8 @@ class Counted:
 class Sampled:
     """The evidence of a learner that keeps a sample. Gathering it starts no fit."""
 
+    dropped = 0  # transitions that there was no room for
+
     def __init__(self, learner: Any) -> None:
         self._learner, self._limits = learner, learner.limits or Limits()
         self._sample, self._room = (
@@ -64,7 +77,9 @@ class Sampled:
 
     def add(self, batch: Batch, share: float = 1.0) -> None:
         """`batch` may be a random `share` of the rows that it stands for."""
-        if len(batch := batch[self._room.refusals(batch).good_rows(len(batch))]):
+        batch, dropped = admitted(batch, self._room.refusals(batch))
+        self.dropped += round(dropped / share)
+        if len(batch):
             self._room.admit(batch)
             self._sample.add(Log.of(batch, self._learner.categories or ()), batch.serial, share)
 

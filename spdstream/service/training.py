@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import msgspec
 
 from spdstream.data.batch import Batch
+from spdstream.data.columns import Problems
 from spdstream.forecast.drift import DriftWatch
 from spdstream.forecast.trials import Trials
-from spdstream.learners.evidence import Evidence, evidence_for
+from spdstream.learners.evidence import Evidence, admitted, evidence_for
 from spdstream.learners.protocol import LiveLearner
 from spdstream.ledger.joining import Tallies
 from spdstream.policy import Policy
@@ -24,19 +25,26 @@ log = logging.getLogger(__name__)
 
 _MEAN_REWARD_SPAN = 10_000  # transitions
 _ONE_DRIFT_LASTS = 60.0
+_WARN_EVERY = 30.0  # seconds
+_NO_ROOM = (
+    "the learner has no room for more actions, states or fields; "
+    "use fewer of them, or raise --max-actions or --max-states (raw fields allow 200 actions at most)"
+)
 OUTDATED = -1  # a revision that no ledger has
 
 
 class Learned(msgspec.Struct, frozen=True):
     """What the learner holds of the ledger: the decisions up to `until`, as they stood at that `revision`.
 
-    `look_ahead` is the one that their gaps called for, if no flag set the discount.
+    `look_ahead` is the one that their gaps called for, if no flag set the discount. `dropped` counts those of
+    the decisions that the learner had no room for.
     """
 
     revision: int = 0
     until: float | None = None
     tallies: Tallies = {}
     look_ahead: float | None = None
+    dropped: int = 0
 
 
 class Relearning(NamedTuple):
@@ -71,6 +79,18 @@ class Training:
         self.drifts = 0
         self.drifted_at: str | None = None
         self._drifted = -math.inf
+        self._refused = 0  # transitions from outside the ledger, since the start
+        self._warned = -math.inf
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The ledger's decisions that were not learned, by reason. The pipeline keeps count of its own rows."""
+        return {"over_limit": self.learned.dropped} if self.learned.dropped else {}
+
+    @property
+    def dropped_trouble(self) -> str | None:
+        rows = self.learned.dropped + self._refused
+        return f"{rows:,} of the rows went unlearned, as {_NO_ROOM}" if rows else None
 
     @property
     def is_outdated(self) -> bool:
@@ -96,6 +116,14 @@ class Training:
                 self.has_arms = self.has_arms or part.columns["arm"].null_count < len(part.learned)
                 self.spending.observe_arm(part.action[part.learned])
 
+    def refusals(self, batch: Batch) -> Problems:
+        """The rows from outside the ledger that there is no room for. The caller drops and counts them."""
+        problems = self.learner.refusals(batch)
+        if refused := admitted(batch, problems)[1]:
+            self._refused += refused
+            self._warn_of_dropped()
+        return problems
+
     def learn(self, batch: Batch) -> None:
         """Transitions that the ledger does not hold."""
         self._step(batch)
@@ -107,10 +135,13 @@ class Training:
 
     def learn_ripe(self, batches: Sequence[Batch], learned: Learned) -> None:
         self._set_the_past_apart()
+        dropped = self.learned.dropped
         for batch in batches:
-            if len(batch := batch[self.learner.refusals(batch).good_rows(len(batch))]):
-                self._step(batch)
-        self.learned = learned
+            kept, refused = admitted(batch, self.learner.refusals(batch))
+            dropped += refused
+            if len(kept):
+                self._step(kept)
+        self._hold(learned, dropped)
 
     def begin_relearning(self, look_ahead: float | None) -> Relearning:
         past, evidence = self._set_the_past_apart(), evidence_for(self.new_learner(look_ahead))
@@ -128,7 +159,8 @@ class Training:
             relearning.evidence.add(batch)
         explorers, is_repair = self.learner.explorers, learned.revision != self.learned.revision
         self.use(relearning.evidence.learner(self.latest if relearning.evidence.transitions else None))
-        self.learner.explorers, self.learned = explorers, learned
+        self.learner.explorers = explorers
+        self._hold(learned, relearning.evidence.dropped)
         self.learner.poll()
         self.relearned, self.refitting_since = self.relearned + 1, relearning.began
         if is_repair:
@@ -144,12 +176,24 @@ class Training:
             "transitions": self.learner.transitions,
             "states": self.learner.n_states,
             "pairs": self.learner.n_pairs,
+            "capped_rewards": self.learner.capped_rewards,
             "mean_reward": self.mean_reward,
             "total_reward": self.total_reward,
             "drift": {"signals": self.drifts, "last_at": self.drifted_at},
             "spending": self.spending.status(),
             "lift_history": list(self.trials.history),
         }
+
+    def _hold(self, learned: Learned, dropped: int) -> None:
+        are_more = dropped > self.learned.dropped
+        self.learned = msgspec.structs.replace(learned, dropped=dropped)
+        if are_more:
+            self._warn_of_dropped()
+
+    def _warn_of_dropped(self) -> None:
+        if time.monotonic() >= self._warned + _WARN_EVERY:
+            self._warned = time.monotonic()
+            log.warning("%s", self.dropped_trouble)
 
     def _set_the_past_apart(self) -> Evidence:
         if self.past is None:
