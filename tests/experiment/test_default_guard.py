@@ -50,6 +50,7 @@ def test_a_wild_reward_in_the_control_does_not_raise_the_limit():
 def test_units_that_have_left_change_neither_side_of_the_limit():
     for loss, halted in ((0.8, False), (2, True)):
         trial = Trial(0, 4000, 80, HALF, gap=None)
+        trial.prior = 100.0 * (np.arange(4000) < 1000)
         for day in range(80):
             rewards = trial.rng.normal(10, 1, 4000) - loss * trial.learned * (day >= 73)
             trial.earn(rewards * ((np.arange(4000) < 1000) | (day == 0)))
