@@ -30,8 +30,58 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def make_private(path: Path) -> None:
+    """Only its owner may then use it. A mounted volume may belong to somebody else, and then stays as it is."""
+    with suppress(PermissionError, FileNotFoundError):
+        if (mode := path.stat().st_mode) & 0o077:
+            path.chmod(mode & 0o2700)
+
+
+def private_folder(path: Path) -> None:
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    make_private(path)
+
+
+def private_file(path: Path) -> None:
+    """An empty one, unless it is there."""
+    if not path.exists():
+        path.touch(0o600)
+    make_private(path)
+
+
+class FolderLock:
+    """Makes the folder, and keeps other processes out of it. The kernel releases it however the process ends."""
+
+    def __init__(self, folder: Path, refusal: str) -> None:
+        self._path = folder / "lock"
+        self._refusal = refusal
+        self._file = self._locked()
+
+    def renew(self) -> None:
+        """The folder may have been replaced."""
+        if not (self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._file.fileno()))):
+            old, self._file = self._file, self._locked()
+            old.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _locked(self) -> IO[str]:
+        import fcntl  # a client also runs on Windows
+
+        private_folder(self._path.parent)
+        private_file(self._path)
+        file = self._path.open("a")
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise ValueError(self._refusal) from None
+        return file
+
+
 @contextmanager
-def replacing(path: FilePath) -> Iterator[IO[bytes]]:
+def replacing(path: FilePath, private: bool = False) -> Iterator[IO[bytes]]:
     """Write a file that takes the place of `path` only once it is wholly on disk."""
     path = Path(path)
     if path.exists() and not path.is_file():  # a pipe or a device must not be renamed over
@@ -41,6 +91,8 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     path = path.resolve()
     partial = path.with_name(f".{path.name}.partial")
     try:
+        if private:
+            private_file(partial)
         with partial.open("wb") as file:
             yield file
             file.flush()
@@ -55,11 +107,11 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     sync_folder(path.parent)
 
 
-def write_archive(path: FilePath, tree: Tree) -> None:
+def write_archive(path: FilePath, tree: Tree, private: bool = False) -> None:
     """Write a zip file: `contents.json`, and one member for each array or byte string in `tree`."""
     import numpy as np  # a client saves policies with `replacing`, and has no NumPy
 
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path, private) as file, zipfile.ZipFile(file, "w") as archive:
 
         def without_arrays(node: Mapping[str, Any], prefix: str) -> Tree:
             plain = {}

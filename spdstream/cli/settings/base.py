@@ -1,9 +1,11 @@
 """What every group of settings is made of."""
 
+import os
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 from spdstream.data.limits import Limits
 
@@ -35,6 +37,12 @@ Names = Annotated[list[str], BeforeValidator(names)]
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+    @field_validator("*")
+    @classmethod
+    def _home_expanded(cls, value: Any) -> Any:
+        """No shell has seen a config file, and libraries differ on what ~ means."""
+        return Path(os.path.expanduser(value)) if isinstance(value, Path) else value
 
 
 class LimitSettings(Settings):
