@@ -102,7 +102,7 @@ def _about_field(log: Log, name: str) -> str | None:
             f"the field {quoted(name)} holds numbers written as texts, so it is taken as a category; log it as a number"
         )
     if texts and len(numbers) > 10 * len(texts):
-        return f"the field {quoted(name)} holds numbers, but also texts such as {quoted(texts[0])}, taken as categories"
+        return f"the field {quoted(name)} holds numbers, but also some texts, which are taken as categories"
     unique = len(distinct) > 0.95 * len(present) and (len(texts) > len(numbers) or _is_a_counter(numbers))
     if unique or _ID_NAME.search(name):
         return f"the field {quoted(name)} looks like an id, which says nothing about a new unit; leave it out"
