@@ -102,6 +102,11 @@ class Server:
     def post(self, rows):
         return self.http.post("/v1/transitions", json=rows).raise_for_status().json()
 
+    def record(self, records):
+        """Returns the status once they are digested."""
+        self.http.post("/v1/records", json=records).raise_for_status()
+        return self.digested()
+
     def metric(self, name, **labels):
         samples = (
             s for family in text_string_to_metric_families(self.http.get("/metrics").text) for s in family.samples

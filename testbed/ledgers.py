@@ -3,6 +3,7 @@
 import json
 import math
 from contextlib import nullcontext
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +20,7 @@ from spdstream.ledger.explaining import Explainer
 from spdstream.ledger.export import Export
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.policies import PolicyArchive
-from spdstream.policy.snapshot import timestamp
+from spdstream.policy.snapshot import Rollout, timestamp
 from spdstream.service.filing import Filing
 from spdstream.service.protocols import Stream, Values
 from spdstream.service.studying import Student, Timing
@@ -28,6 +29,7 @@ from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.stages import Stages
 
 DAY, T0 = 86_400, 1_735_689_600  # 2025-01-01
+VISITS = ("run", "--salt", "s", "--rollout", 0.4, "--gamma", 0.9)
 
 
 def decision(unit, time, state="s", action="a", **more):
@@ -55,6 +57,24 @@ def history(rng, rollout, units=60):
     return records
 
 
+def week(unit="u"):
+    """A decision a day, whose reward is the day's number."""
+    days = [T0 + day * DAY + 60 for day in range(7)]
+    return [r for k, t in enumerate(days) for r in (decision(unit, t, decision_id=k), outcome(unit, t + 60, k))]
+
+
+def visits(units, days, harm=0.0, seed=0, state=lambda unit, rng: str(rng.choice(["low", "high"])), start=T0):
+    """Of a service with the flags VISITS. Each unit comes daily, and the learned arm earns `harm` less a visit."""
+    rng, rollout, records = np.random.default_rng(seed), Rollout(0.4, 0.1, "s"), []
+    for day, unit in product(days, units):
+        time, action = start + (day + 0.9 * rng.random()) * DAY, str(rng.choice(["nothing", "coupon"]))
+        arm = arm_at(point_of("s", str(unit)), rollout)
+        about = {"decision_id": f"{unit}@{day}", "arm": arm, "shares": [0.4, 0.1], "phase": 1, "policy_version": 1}
+        reward = round(rng.normal(10, 3) + (action == "coupon") - harm * (arm == "learned"), 2)
+        records += [decision(unit, time, state(unit, rng), action, **about), outcome(unit, time + 60, reward, id=day)]
+    return records
+
+
 class Ledger:
     def __init__(self, path, spark=None, **fields):
         self.folder = LedgerFolder(path)
@@ -63,16 +83,16 @@ class Ledger:
         self.stages = Stages(Fields(**fields), Limits(), ledger=True, quiet=True)
         self.offset = 0
 
-    def file(self, records, source="t"):
+    def file(self, records, source="t", refused=0):
         values = Values.of([r if isinstance(r, bytes) else json.dumps(r).encode() for r in records])
         mapped = self.stages.mapper.map(self.stages.decoder.decode(values))
-        assert not mapped.problems, mapped.problems
+        assert len(mapped.problems) == refused, mapped.problems
         self.filing.add(mapped.facts, Stream(source, 0), self.offset + np.arange(len(records)))
         self.filing.flush()
         self.offset += len(records)
 
-    def add(self, records, source="t"):
-        self.file(records, source)
+    def add(self, records, source="t", refused=0):
+        self.file(records, source, refused)
         while self.folder.incoming:
             sealing.seal(self.engine, hurried=True)
         return self

@@ -3,13 +3,13 @@
 import base64
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from spdstream.policy.snapshot import timestamp
-from spdstream.runtime.storage import replacing
-from spdstream.service.protocols import DeadLetter
+from spdstream.runtime.storage import private_file, replacing
+from spdstream.service.protocols import DeadLetter, Unwanted
 
 
 def _line(letter: DeadLetter) -> bytes:
@@ -40,6 +40,14 @@ def _read(name: str, entry: dict[str, str]) -> bytes | None:
     return entry[name].encode() if name in entry else None
 
 
+def _judged(path: Path, unwanted: Unwanted) -> Iterator[tuple[bytes, bool]]:
+    with path.open("rb") as lines:
+        for line in lines:
+            with suppress(ValueError):
+                entry = json.loads(line)
+                yield line, unwanted(_read("value", entry) or b"", _read("key", entry))
+
+
 class DeadLetterFile:
     def __init__(self, path: Path, max_bytes: int = 64 << 20) -> None:
         self._path, self._half = path, max_bytes // 2
@@ -56,20 +64,23 @@ class DeadLetterFile:
             lines.append(line)
         self._append(lines)
 
-    def forget(self, unwanted: Callable[[bytes, bytes | None], bool]) -> None:
+    def holds(self, unwanted: Unwanted) -> bool:
+        return any(is_unwanted for path in self._files() for _, is_unwanted in _judged(path, unwanted))
+
+    def forget(self, unwanted: Unwanted) -> None:
         """Remove the letters whose value and key are `unwanted`, and any torn line."""
-        for path in filter(Path.exists, (self._path, self._path.with_suffix(".old.jsonl"))):
-            with path.open("rb") as lines, replacing(path) as kept:
-                for line in lines:
-                    with suppress(ValueError):
-                        entry = json.loads(line)
-                        if not unwanted(_read("value", entry) or b"", _read("key", entry)):
-                            kept.write(line)
+        for path in self._files():
+            with replacing(path, private=True) as kept:
+                kept.writelines(line for line, is_unwanted in _judged(path, unwanted) if not is_unwanted)
 
     def close(self) -> None:
         """Nothing stays open."""
 
+    def _files(self) -> Iterator[Path]:
+        return filter(Path.exists, (self._path, self._path.with_suffix(".old.jsonl")))
+
     def _append(self, lines: list[bytes]) -> None:
+        private_file(self._path)
         with self._path.open("a+b") as file:
             # A crash or a full disk may have left half a line.
             torn = file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n"

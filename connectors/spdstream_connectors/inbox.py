@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spdstream.runtime.storage import private_file
 from spdstream.service.protocols import Held, Position, Records, Stream, Unavailable, Values
 
 INBOX_FORMAT = 1
@@ -22,6 +23,7 @@ class Inbox:
     def __init__(self, path: Path, max_bytes: int = 256 << 20) -> None:
         self.trouble: str | None = None
         self._max_bytes, self._lock = max_bytes, threading.Lock()
+        private_file(path)  # SQLite gives its journals the same mode
         try:
             self._database = sqlite3.connect(path, check_same_thread=False)
             self._open(path)
@@ -110,13 +112,16 @@ class Inbox:
                 self.trouble = f"the inbox cannot be trimmed: {error}"
 
     def scrub(self) -> None:
-        """Leave no trace in its files of the records that have been passed."""
         with self._lock:
             try:
                 self._database.execute("VACUUM")
                 self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             except sqlite3.Error as error:
                 raise OSError(f"the inbox cannot be rewritten: {error}") from None
+
+    def serialized(self) -> bytes:
+        with self._lock:
+            return self._database.serialize()
 
     def close(self) -> None:
         with self._lock:

@@ -208,7 +208,7 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations:
-          summary: The ledger cannot keep to its limits of age and size; /v1/status says why.
+          summary: The ledger has passed its size, and drops days.
       - alert: SpdstreamErasureStuck
         expr: spdstream_trouble{part="erasing"} == 1
         for: 15m

@@ -489,7 +489,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: spdstream, instance: bad, severity: ticket, part: retention}
             exp_annotations:
-              summary: The ledger cannot keep to its limits of age and size; /v1/status says why.
+              summary: The ledger has passed its size, and drops days.
   - interval: 1m
     input_series:
       - series: 'spdstream_trouble{job="spdstream",instance="bad",part="erasing"}'

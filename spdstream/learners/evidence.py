@@ -95,6 +95,9 @@ class Sampled:
         self._sample.restore(tree["sample"])
         self._room = Queue(self._limits, self._sample.log() if self._sample.seen else None)
 
+    def texts(self) -> set[str]:
+        return set(self._sample.log().state.trimmed().texts.values()) if self._sample.seen else set()
+
     def restore_revised(self, tree: Tree, features: list[str], added_costs: Callable[[Coded], np.ndarray]) -> None:
         """From a dump that was made with other fields, costs or half-life. A field that its rows lack is missing."""
 

@@ -1,17 +1,22 @@
 """How far time has come, by the records themselves. It is worked out afresh, so no wild date does lasting harm."""
 
+import time
 from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
+
 from spdstream.ledger.reader import Reader
+from spdstream.ledger.schema import DAY
 
 _LATEST_ARRIVALS = 1000
 _CROWD = 50  # a time that this many records have reached is no slip, even if older ones arrived since
-SLACK = 3600  # seconds by which a record's time may lie past its arrival
+_LONGEST_STRIDE = 31  # days, between a simulation's steps
+SLACK = 3600  # seconds by which a record's time may lie past the present
 
 
 class Clock(NamedTuple):
-    """`now` is None until there are two records. `ahead` counts those dated past their arrival, which are ignored."""
+    """`now` is None until there are two records. `ahead` counts those dated in the future, which wait."""
 
     now: float | None
     ahead: int = 0
@@ -19,19 +24,32 @@ class Clock(NamedTuple):
 
 def read_clock(reader: Reader, unread: Collection[str] = ()) -> Clock:
     """The latest time that two records have reached, held back by the `unread` sources, which have more."""
-    latest = reader.arrays(
-        f"""SELECT time, time > arrived + {SLACK} AS ahead FROM records WHERE NOT in_void(time)
-        ORDER BY arrived DESC, position DESC LIMIT {_LATEST_ARRIVALS}"""
-    )
-    if len(latest["time"]) < 2:
-        return Clock(None)
-    simulated = latest["ahead"].mean() > 0.5
-    counts = "NOT in_void(time)" + ("" if simulated else f" AND time <= arrived + {SLACK}")
-    ahead = reader.rows(f"SELECT count(*) FROM records WHERE NOT in_void(time) AND NOT ({counts})")[0][0]
-    newest = reader.arrays(f"SELECT time FROM records WHERE {counts} ORDER BY time DESC LIMIT {_CROWD}")["time"]
-    witnesses = sorted(latest["time"][simulated | ~latest["ahead"]].tolist())
-    now = max(witnesses[-2:][0], float(newest[-1]) if len(newest) == _CROWD else witnesses[0])
+    horizon = _horizon(reader, time.time() + SLACK)
+    counted = "FROM records WHERE NOT in_void(time) AND time <= $horizon"
+    ahead = reader.rows("SELECT count(*) FROM records WHERE NOT in_void(time) AND time > $horizon", horizon=horizon)
+    query = f"SELECT time {counted} ORDER BY arrived DESC, position DESC LIMIT {_LATEST_ARRIVALS}"
+    witnesses = sorted(reader.arrays(query, horizon=horizon)["time"].tolist())
+    if len(witnesses) < 2:
+        return Clock(None, ahead[0][0])
+    newest = reader.arrays(f"SELECT time {counted} ORDER BY time DESC LIMIT {_CROWD}", horizon=horizon)["time"]
+    now = max(witnesses[-2], float(newest[-1]) if len(newest) == _CROWD else witnesses[0])
     if unread:
-        query = f"SELECT max(time) FROM records WHERE list_contains($unread, source) AND {counts} GROUP BY source"
-        now = min([now, *(time for (time,) in reader.rows(query, unread=list(unread)))])
-    return Clock(now, ahead)
+        query = f"SELECT max(time) {counted} AND list_contains($unread, source) GROUP BY source"
+        now = min([now, *(latest for (latest,) in reader.rows(query, horizon=horizon, unread=list(unread)))])
+    return Clock(now, ahead[0][0])
+
+
+def _horizon(reader: Reader, present: float) -> float:
+    """The latest time that counts. Only a simulation gets past the present, and it gets there step by step."""
+    real = "FROM records WHERE NOT in_void(time)"
+    latest = reader.arrays(f"SELECT time {real} ORDER BY arrived DESC, position DESC LIMIT {_LATEST_ARRIVALS}")["time"]
+    if 2 * np.count_nonzero(latest > present) <= len(latest):
+        return present
+    live_for = reader.rows(f"SELECT max(arrived) - min(arrived) {real} AND abs(time - arrived) < {SLACK}")[0][0]
+    if (live_for or 0) > 2 * SLACK:
+        return present
+    days = reader.arrays(f"SELECT DISTINCT CAST(floor(time / {DAY}) AS BIGINT) AS day {real} ORDER BY 1")["day"]
+    onward = days[max(np.searchsorted(days, present / DAY) - 1, 0) :]
+    stride = min(np.median(np.diff(days)), _LONGEST_STRIDE) if len(days) > 2 else 1
+    leaps = np.flatnonzero(np.diff(onward) > 2 * stride + 1)
+    return max(present, float(onward[leaps[0] if len(leaps) else -1] + 1) * DAY)

@@ -14,7 +14,9 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from spdstream.ledger.folder import LedgerFolder, Part, Void
+from spdstream.ledger.files import Part
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.manifest import Void
 from spdstream.ledger.reader import RECORDS, Reader, within
 from spdstream.ledger.schema import SCHEMA
 from spdstream.runtime.background import Stopped
@@ -85,7 +87,8 @@ class DuckReader(Reader):
     def add_view(self, name: str, files: Sequence[Path], schema: pa.Schema) -> None:
         if not files:
             return self.add_table(name, schema.empty_table())
-        patterns = [glob.escape(str(file)) for file in files]
+        # No pattern with a backslash matches in DuckDB, which then takes the text as it stands.
+        patterns = [name if "\\" in name else glob.escape(name) for name in map(str, files)]
         self._connection.read_parquet(patterns, hive_partitioning=False).create_view(name)
         return None
 

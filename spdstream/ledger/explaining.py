@@ -9,6 +9,7 @@ import numpy as np
 from spdstream.data.limits import Refused
 from spdstream.ledger.engine import Keys
 from spdstream.ledger.joining import PLACED
+from spdstream.ledger.manifest import Void
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.reader import Reader
 from spdstream.policy.render.rules import Reason, reason
@@ -55,6 +56,10 @@ def iso_time(seconds: float) -> str:
     return f"{np.datetime64(round(seconds * 1000), 'ms')}Z".replace(".000Z", "Z")
 
 
+def void_in_words(void: Void) -> dict[str, str | None]:
+    return {"since": iso_time(void.since), "until": iso_time(void.until), "only": void.only}
+
+
 def _decision(record: dict[str, Any], explainer: Explainer) -> dict[str, Any]:
     state, draw = msgspec.json.decode(record["state"]), msgspec.json.decode(record["draw"])
     rule = explainer.rule(record["policy_version"], state, record["period"])
@@ -66,6 +71,7 @@ def _decision(record: dict[str, Any], explainer: Explainer) -> dict[str, Any]:
         "rule": rule and rule.rule,
         "reason": _reason(record["arm"], record["policy_version"], rule),
         "conflict": record["conflict"],
+        "refused": record["kind"] == "refused",
         "void": record["void"],
     }
 

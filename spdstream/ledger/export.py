@@ -20,6 +20,7 @@ Path = tuple[str, ...]
 
 _BATCH_ROWS = 20_000
 _TYPES = {"BOOLEAN": pa.bool_(), "BIGINT": pa.int64(), "UBIGINT": pa.int64(), "DOUBLE": pa.float64()}
+_TYPES["HUGEINT"] = pa.int64()  # whole numbers of both signs
 _BEFORE_FIELDS = {"unit": pa.string(), "time": pa.timestamp("us", "UTC")}
 _AFTER_FIELDS = {
     "action": pa.string(),

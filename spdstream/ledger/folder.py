@@ -1,112 +1,137 @@
-"""The ledger's files, and the order of writes that lets a kill strike anywhere.
+"""The ledger's folder, and the order of writes that lets a kill strike anywhere.
 
-`incoming/` holds records as they were read, repeats included. Sealing moves them into `records/DAY/A-B.parquet`, where
-A to B are the numbers of the seals that a part holds. A part that lies within another was merged into it.
+`incoming/` holds records as they were read, repeats included, and sealing moves them into parts. A new part is
+written to `scratch/`, then listed in the manifest, and only then moved into place. So a file that is listed and
+absent, or in place and not listed, is damage and never the trace of a kill.
 """
 
-import fcntl
 import os
 import shutil
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Literal, NamedTuple
+from typing import Any
 
-import msgspec
+import crc32c
 import pyarrow as pa
+from msgspec.structs import replace
 
+from spdstream.ledger import files
+from spdstream.ledger.files import Checksums, Incoming, Part
+from spdstream.ledger.manifest import MANIFEST, Manifest, Mark, checksum_of
 from spdstream.ledger.schema import LEDGER_FORMAT
-from spdstream.runtime.storage import replacing, sync_folder
+from spdstream.runtime.storage import Damaged, FolderLock, private_folder, replacing, sync_folder
+
+_NAMED_FAULTS = 3
 
 
-class Void(msgspec.Struct, frozen=True):
-    """The stretch from `since` up to, but not including, `until`."""
-
-    since: float
-    until: float
-    only: Literal["outcomes"] | None = None
-
-
-class Notes(msgspec.Struct, frozen=True):
-    """What `ledger.json` holds. `revision` rises whenever what was learned from the ledger no longer stands.
-
-    `erased` gives, by a unit's key, the time up to which its records are refused, and `erasing` lists the keys that
-    the files may still hold.
-    """
-
-    format: int = LEDGER_FORMAT
-    revision: int = 0
-    voids: tuple[Void, ...] = ()
-    erased: dict[int, float] = {}
-    erasing: tuple[int, ...] = ()
-    repeated: int = 0
-
-
-class Part(NamedTuple):
-    day: str
-    first: int
-    last: int
-    path: Path
-    size: int
+class LedgerDamaged(OSError):
+    pass
 
 
 class LedgerFolder:
-    """One thread adds incoming records, one changes the parts, and any may read."""
+    """One thread adds incoming records, one changes the parts, and any may read.
+
+    While there is `damage`, nothing is read or written.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.scratch, self._incoming = path, path / "scratch", path / "incoming"
+        self.path = path
+        self.scratch = path / "scratch"
+        self.records = path / "records"
+        self.damaged = path / "damaged"
         self.before = path / "before.parquet"
-        for folder in (path, self._incoming, path / "records"):
-            folder.mkdir(0o700, parents=True, exist_ok=True)
-        self._lock_file = (path / "lock").open("a")
-        try:
-            fcntl.flock(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock_file.close()
-            raise ValueError(f"another learner is using the ledger {path}") from None
-        self._change, self._readers = threading.Condition(), 0
-        self.notes = self._read_notes()
-        self.parts = self._recovered_parts()
-        self.incoming = sorted(self._incoming.glob("*.arrows"))
-        self._added = int(self.incoming[-1].stem) if self.incoming else 0
+        self.checksums = Checksums()
+        self.damage: str | None = None
+        self.parts: tuple[Part, ...] = ()
+        self.incoming: list[Incoming] = []
+        self._incoming = path / "incoming"
+        self._change = threading.Condition()
+        self._readers = 0
+        self._known = Mark()
+        self._lock = FolderLock(path, f"another learner is using the ledger {path}")
+        self.reopen()
+        if not self.damage:
+            shutil.rmtree(self.scratch, ignore_errors=True)
 
     def close(self) -> None:
-        self._lock_file.close()
+        self._lock.close()
 
     @property
     def size(self) -> int:
         return sum(part.size for part in self.parts)
 
-    def amend(self, change: Callable[[Notes], Notes]) -> None:
+    @property
+    def mark(self) -> Mark:
+        """Of the ledger when it was last whole."""
         with self._change:
-            notes = change(self.notes)
-            with writing(self.path / "ledger.json") as file:
-                file.write(msgspec.json.encode(notes))
-            self.notes = notes
+            return self._known if self.damage else Mark(self.notes, self._filed)
+
+    def expect(self, mark: Mark) -> None:
+        """The ledger must be this one, or a later state of it."""
+        with self._change:
+            self._known = mark
+            self.reopen()
+
+    def reopen(self) -> None:
+        """Take the files as they stand. Somebody may have restored them."""
+        with self._change:
+            self._lock.renew()
+            for folder in (self._incoming, self.records):
+                private_folder(folder)
+            for partial in [*self.path.glob(".*.partial"), *self._incoming.glob(".*.partial")]:
+                partial.unlink()
+            self.notes, fault = self._stored_manifest()
+            self._move_into_place()
+            self.incoming = files.incoming_under(self._incoming)
+            self._drop_sealed()
+            self._filed = max([self.notes.sealed, *(file.number for file in self.incoming)])
+            self.damage = _summary([fault] if fault else [*self._lost_since_known(), *self._faults()])
+
+    def check(self, afresh: Iterable[Path] = ()) -> None:
+        """Raises `LedgerDamaged`. Files that seem unchanged are read again only if they are named."""
+        with self._change:
+            if not self.damage:
+                self.checksums.forget(afresh)
+                self._known = self.mark
+                self.damage = _summary(list(self._faults()))
+            self._refuse_if_damaged()
+
+    def begin_anew(self, manifest: Manifest) -> None:
+        """Go on from this manifest, whatever was known before."""
+        with self._change:
+            manifest.write(self.path / MANIFEST)
+            self.expect(Mark())
+
+    def amend(self, change: Callable[[Manifest], Manifest]) -> None:
+        with self._change:
+            self._refuse_if_damaged()
+            manifest = replace(change(self.notes), sequence=self.notes.sequence + 1)
+            manifest.write(self.path / MANIFEST)
+            self.notes = manifest
 
     def add_incoming(self, tables: Sequence[pa.Table]) -> None:
-        """Returns once they are durable. Arrow's own format is the quickest to write."""
-        path = self._incoming / f"{self._added + 1:012}.arrows"
-        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        with writing(path) as file:
-            for table in tables:  # each is a stream of its own, as their encodings differ
-                with pa.ipc.new_stream(file, table.schema, options=options) as stream:
-                    stream.write_table(table)
+        """Returns once they are durable."""
+        content = files.encoded(tables)
         with self._change:
-            self._added, self.incoming = self._added + 1, [*self.incoming, path]
-
-    def drop_incoming(self, paths: Sequence[Path]) -> None:
-        for path in paths:
-            path.unlink(missing_ok=True)
-        with self._change:
-            self.incoming = [path for path in self.incoming if path not in paths]
+            self._refuse_if_damaged()
+            if not self.notes.sequence:
+                self.amend(lambda manifest: manifest)
+            added = Incoming.within(self._incoming, self._filed + 1, crc32c.crc32c(content))
+            with replacing(added.path, private=True) as file:
+                file.write(content)
+            self._filed = added.number
+            self.incoming = [*self.incoming, added]
 
     @contextmanager
     def reading(self) -> Iterator[tuple[Part, ...]]:
         """The parts as they stand. None is removed or rewritten meanwhile."""
         with self._change:
-            self._readers, parts = self._readers + 1, self.parts
+            self.check()
+            self._readers += 1
+            parts = self.parts
         try:
             yield parts
         finally:
@@ -114,85 +139,147 @@ class LedgerFolder:
                 self._readers -= 1
                 self._change.notify_all()
 
+    @contextmanager
+    def standing_still(self) -> Iterator[None]:
+        """No file is added or removed meanwhile, so be brief."""
+        with self._change:
+            yield
+
     @property
     def is_being_read(self) -> bool:
         return self._readers > 0
 
     def draft(self, day: str, first: int, last: int) -> Part:
         """Where to write a part. Nobody sees it before `commit`."""
-        self.scratch.mkdir(0o700, exist_ok=True)
-        return Part(day, first, last, self.scratch / f"{day}.{first}-{last}", 0)
+        private_folder(self.scratch)
+        return Part(day, first, last, self.scratch / f"{day}.{first}-{last}")
 
-    def commit(self, drafts: Sequence[Part], replaced: Sequence[Part] = (), patience: float = 2.0) -> bool:
-        """False, with nothing changed, if readers keep the `replaced` parts in use for too long."""
-        for draft in drafts:
-            with draft.path.open("rb") as file:
-                os.fchmod(file.fileno(), 0o600)
-                os.fsync(file.fileno())
+    def commit(
+        self, drafts: Sequence[Part], replaced: Sequence[Part] = (), patience: float = 2.0, **changes: Any
+    ) -> bool:
+        """False, with nothing changed, if readers keep the `replaced` parts in use for too long.
+
+        `changes` to the manifest take effect with the parts.
+        """
+        added = {draft.name: self._made_durable(draft) for draft in drafts}
+        obsolete = tuple(part.name for part in replaced if part.name not in added)
+        if drafts:
+            sync_folder(self.scratch)
         with self._change:
             if replaced and not self._change.wait_for(lambda: not self._readers, patience):
                 for draft in drafts:
                     draft.path.unlink()
                 return False
-            for draft in drafts:
-                added = self._installed(draft)
-                self.parts = tuple(sorted([*(part for part in self.parts if part.path != added.path), added]))
-            kept = {draft[:3] for draft in drafts}
-            for part in (part for part in replaced if part[:3] not in kept):
-                self.parts = tuple(other for other in self.parts if other.path != part.path)
-                part.path.unlink()
-                sync_folder(part.path.parent)
-                with suppress(OSError):  # the day has other parts
-                    part.path.parent.rmdir()
+            parts = {name: checksum for name, checksum in self.notes.parts.items() if name not in obsolete} | added
+
+            def listing(manifest: Manifest) -> Manifest:
+                return replace(manifest, parts=parts, obsolete=obsolete, **changes)
+
+            try:
+                self.amend(listing)
+            except OSError:
+                if drafts or self.damage:
+                    raise
+                self._remove(obsolete)  # a full disk has room for the manifest only after that
+                self.amend(listing)
+            self._move_into_place(drafts)
+            self._drop_sealed()
         return True
 
-    def _installed(self, draft: Part) -> Part:
-        path = self.path / "records" / draft.day / f"{draft.first:09}-{draft.last:09}.parquet"
-        if not path.parent.exists():
-            path.parent.mkdir(0o700)
-            sync_folder(path.parent.parent)
-        draft.path.replace(path)
-        sync_folder(path.parent)
-        return draft._replace(path=path, size=path.stat().st_size)
+    def _refuse_if_damaged(self) -> None:
+        if self.damage:
+            raise LedgerDamaged(self.damage)
 
-    def _read_notes(self) -> Notes:
-        if not (path := self.path / "ledger.json").exists():
-            self.notes = Notes()
-            self.amend(lambda notes: notes)
+    def _made_durable(self, draft: Part) -> int:
+        private_folder(self.records / draft.day)
+        sync_folder(self.records)
+        with draft.path.open("rb") as file:
+            os.fchmod(file.fileno(), 0o600)
+            os.fsync(file.fileno())
+        return checksum_of(draft.path)
+
+    def _move_into_place(self, drafts: Sequence[Part] | None = None) -> None:
+        """Carry out the manifest's last change. Without `drafts`, it looks for those that a kill left behind."""
+        for draft in self._listed_drafts() if drafts is None else drafts:
+            private_folder(self.records / draft.day)
+            draft.path.replace(self.records / draft.name)
+            sync_folder(self.records / draft.day)
+        self._remove([name for name in self.notes.obsolete if name not in self.notes.parts])
+        known = {part.name: part for part in self.parts} if drafts is not None else {}
+        known |= {draft.name: Part.at(self.records / draft.name) for draft in drafts or ()}
+        self.parts = tuple(sorted(known.get(name) or Part.at(self.records / name) for name in self.notes.parts))
+
+    def _listed_drafts(self) -> Iterator[Part]:
+        for name, checksum in self.notes.parts.items():
+            draft = self.draft(*Part.at(self.records / name)[:3])
+            if draft.path.exists() and checksum_of(draft.path) == checksum:
+                yield draft
+
+    def _remove(self, names: Sequence[str]) -> None:
+        paths = [self.records / name for name in names]
+        self.checksums.forget(paths)
+        for path in filter(Path.exists, paths):
+            path.unlink()
+            sync_folder(path.parent)
+            with suppress(OSError):  # the day has other parts
+                path.parent.rmdir()
+
+    def _drop_sealed(self) -> None:
+        sealed = [file.path for file in self.incoming if file.number <= self.notes.sealed]
+        self.incoming = [file for file in self.incoming if file.number > self.notes.sealed]
+        self.checksums.forget(sealed)
+        for path in sealed:
+            path.unlink(missing_ok=True)
+
+    def _stored_manifest(self) -> tuple[Manifest, str | None]:
+        """A blank one, if there is a fault to tell."""
+        path, blank = self.path / MANIFEST, Manifest(identity=uuid.uuid4().hex)
+        if not path.exists():
+            was_used = self._known.manifest.sequence or files.parts_under(self.records) or any(self._incoming.iterdir())
+            return blank, f"{path} is missing" if was_used else None
         try:
-            if (found := msgspec.json.decode(path.read_bytes())["format"]) <= LEDGER_FORMAT:
-                return msgspec.json.decode(path.read_bytes(), type=Notes)
-        except (msgspec.DecodeError, KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged ({error}); restore it from a backup") from None
-        raise ValueError(f"{path} has format {found}, from a newer spdstream; upgrade to read it")
+            manifest = Manifest.read(path)
+        except Damaged as error:
+            return blank, str(error)
+        return manifest if manifest.format == LEDGER_FORMAT else self._migrated(manifest, blank.identity), None
 
-    def _recovered_parts(self) -> tuple[Part, ...]:
-        shutil.rmtree(self.scratch, ignore_errors=True)
-        for partial in [*self.path.glob(".*.partial"), *self._incoming.glob(".*.partial")]:
-            partial.unlink()
-        found = []
-        for path in self.path.glob("records/*/[0-9]*-[0-9]*.parquet"):
-            first, last = map(int, path.stem.split("-"))
-            found.append(Part(path.parent.name, first, last, path, path.stat().st_size))
-        parts: list[Part] = []
-        for part in sorted(found, key=lambda part: (part.day, part.first, -part.last)):
-            if parts and parts[-1].day == part.day and part.last <= parts[-1].last:
-                part.path.unlink()
-            else:
-                parts.append(part)
-        return tuple(parts)
+    def _migrated(self, old: Manifest, identity: str) -> Manifest:
+        """Format 1 listed no files, and numbered the incoming ones anew at each start."""
+        for path in self._incoming.glob("????????????.arrows"):
+            path.rename(Incoming.within(self._incoming, int(path.stem), checksum_of(path)).path)
+        sync_folder(self._incoming)
+        found = files.parts_under(self.records)
+        manifest = replace(
+            old,
+            format=LEDGER_FORMAT,
+            identity=identity,
+            sequence=1,
+            revision=old.revision + 1,
+            parts={part.name: checksum_of(part.path) for part in files.outermost(found)},
+            obsolete=tuple(part.name for part in found),
+            sealed=min((file.number for file in files.incoming_under(self._incoming)), default=1) - 1,
+        )
+        manifest.write(self.path / MANIFEST)
+        return manifest
+
+    def _lost_since_known(self) -> Iterator[str]:
+        known = self._known.manifest
+        if known.sequence and known.identity not in ("", self.notes.identity):
+            yield f"{self.path} is another ledger than the one that the checkpoint was made from"
+        elif known.sequence > self.notes.sequence:
+            yield f"{self.path} is older than the checkpoint, at write {self.notes.sequence} of {known.sequence}"
+        elif lacking := max(self._known.filed, self._filed) - self.notes.sealed - len(self.incoming):
+            yield f"{self._incoming} lacks {lacking} of its files"
+        for part in files.parts_under(self.records):
+            if part.name not in self.notes.parts:
+                yield f"{part.path} is not listed in {MANIFEST}"
+
+    def _faults(self) -> Iterator[str]:
+        listed = [(part.path, self.notes.parts[part.name]) for part in self.parts]
+        listed += [(file.path, file.checksum) for file in self.incoming]
+        return filter(None, (self.checksums.fault(path, checksum) for path, checksum in listed))
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all, and that only its owner may read."""
-    with replacing(path) as file:
-        os.fchmod(file.fileno(), 0o600)
-        yield file
-
-
-def read_incoming(path: Path) -> list[pa.Table]:
-    source, tables = pa.BufferReader(path.read_bytes()), []
-    while source.tell() < source.size():
-        tables.append(pa.ipc.open_stream(source, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all())
-    return tables
+def _summary(faults: Sequence[str]) -> str | None:
+    more = len(faults) - _NAMED_FAULTS
+    return "; ".join(faults[:_NAMED_FAULTS]) + (f"; and {more} more files" if more > 0 else "") or None

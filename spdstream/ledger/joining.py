@@ -19,10 +19,12 @@ from spdstream.ledger.schema import DAY
 _BATCH_ROWS = 50_000
 
 # `placed` gives each record the time `booked` at which it counts. An order that is dated by its day alone, on the day
-# of its unit's first decision, is taken to have followed that decision.
+# of its unit's first decision, is taken to have followed that decision. A refused decision that was mended and sent
+# again gives way to its mended self.
 PLACED = f"""
     named AS (
-        SELECT unit_key, decision_id, min(time) AS time, count(*) > 1 AS conflict
+        SELECT unit_key, decision_id, min(time) AS time, count(*) FILTER (kind = 'decision') > 1 AS conflict,
+            bool_or(kind = 'decision') AS was_accepted
         FROM chosen WHERE decides AND decision_id IS NOT NULL GROUP BY ALL
     ),
     firsts AS (SELECT unit_key, min(time) AS time FROM chosen WHERE decides GROUP BY ALL),
@@ -36,6 +38,7 @@ PLACED = f"""
                 ELSE chosen.time
             END AS booked
         FROM chosen LEFT JOIN named USING (unit_key, decision_id) LEFT JOIN firsts USING (unit_key)
+        WHERE NOT (kind = 'refused' AND coalesce(was_accepted, false))
     )"""
 
 # `step` numbers each unit's decisions from 1, and gives an outcome the number of its own. Decisions of one moment go
@@ -62,6 +65,7 @@ class Rules(NamedTuple):
     expiry: float | None = None
     ripe_age: float = 0.0
     money_age: float = 0.0
+    one_step: bool = False
 
 
 class Tally(NamedTuple):
@@ -106,6 +110,8 @@ def steps(columns: tuple[str, ...] = (), outcomes: str = "", units: str = "true"
     steps AS (
         SELECT unit_key, step, max(decided) AS time, {own} {outcomes}
             max(action) AS action, max(cost) AS cost, bool_or(conflict) AS conflict,
+            bool_or(kind = 'refused') AS refused,
+            lead(bool_or(kind = 'refused')) OVER (PARTITION BY unit_key ORDER BY step) AS next_refused,
             coalesce(sum(reward), 0) AS reward, coalesce(bool_or(done), false) AS done,
             coalesce(bool_or(in_void(time)) FILTER (NOT decides), false) AS reward_unknown,
             lead(max(decided)) OVER (PARTITION BY unit_key ORDER BY step) - max(decided) AS gap
@@ -206,4 +212,5 @@ def _usable(reader: Reader, rules: Rules) -> str:
     reach = [(void.since - (rules.money_age if void.only else rules.ripe_age), void.until) for void in reader.voids]
     wholly = [(void.since, void.until) for void in reader.voids if not void.only]
     next_is_void = f"coalesce({within('time + gap', wholly)}, false)"
-    return f"NOT (conflict OR reward_unknown OR {within('time', reach)} OR {next_is_void})"
+    unreadable = "refused" if rules.one_step else f"refused OR NOT {_ends(rules)} AND next_refused"
+    return f"NOT (conflict OR reward_unknown OR {within('time', reach)} OR {next_is_void} OR {unreadable})"

@@ -37,7 +37,7 @@ def share_to_sample(wanted: float, rows: int, units: int) -> float:
 
 def overview(reader: Reader) -> Overview:
     query = """
-        SELECT count(*) FILTER (decides), count(*) FILTER (NOT decides),
+        SELECT count(*) FILTER (kind = 'decision'), count(*) FILTER (NOT decides),
             coalesce(fsum(reward), 0) - coalesce(fsum(cost), 0),
             count(DISTINCT unit_key) FILTER (decides), min(time), min(time) FILTER (decides)
         FROM records"""

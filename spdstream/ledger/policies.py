@@ -5,7 +5,7 @@ import hashlib
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import msgspec
 
 from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
+from spdstream.runtime.storage import private_file
 
 _LISTED = 1000
 
@@ -21,11 +22,17 @@ _LISTED = 1000
 class PolicyArchive:
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
-        path.touch(0o600)
-        self._database = sqlite3.connect(path, check_same_thread=False)
+        self.reopen()
+
+    def reopen(self) -> None:
+        """The file may have been restored from a backup."""
+        private_file(self._path)
+        with self._lock:
+            self._database = sqlite3.connect(self._path, check_same_thread=False)
         with self._using() as database:
             database.executescript(
                 """PRAGMA auto_vacuum = FULL;
+                PRAGMA secure_delete = ON;
                 CREATE TABLE IF NOT EXISTS contents (digest BLOB PRIMARY KEY, snapshot BLOB NOT NULL);
                 CREATE TABLE IF NOT EXISTS versions (
                     version INTEGER PRIMARY KEY, digest BLOB NOT NULL, published REAL NOT NULL,
@@ -72,9 +79,35 @@ class PolicyArchive:
             database.execute(f"DELETE FROM versions WHERE NOT used AND version < ({replaced})", [time.time() - DAY])
             database.execute("DELETE FROM contents WHERE digest NOT IN (SELECT digest FROM versions)")
 
+    def contents(self) -> Iterator[Policy]:
+        return (policy for _, policy in self._by_digest())
+
+    def revise(self, change: Callable[[Policy], Policy]) -> None:
+        """Leaves no trace in the file of what `change` takes out."""
+        for digest, policy in self._by_digest():
+            if (changed := change(policy)) is not policy:
+                with self._using() as database:
+                    row = [gzip.compress(changed.to_json(), 3), digest]
+                    database.execute("UPDATE contents SET snapshot = ? WHERE digest = ?", row)
+        with self._using() as database:
+            database.execute("VACUUM")
+
+    def serialized(self) -> bytes:
+        with self._using() as database:
+            return database.serialize()
+
     def close(self) -> None:
         with self._lock:
             self._database.close()
+
+    def _by_digest(self) -> Iterator[tuple[bytes, Policy]]:
+        query, digest = "SELECT digest, snapshot FROM contents WHERE digest > ? ORDER BY digest LIMIT 1", b""
+        while True:
+            with self._using() as database:
+                if not (row := database.execute(query, [digest]).fetchone()):
+                    return
+            digest = row[0]
+            yield digest, Policy.from_json(gzip.decompress(row[1]))
 
     @contextmanager
     def _using(self) -> Iterator[sqlite3.Connection]:

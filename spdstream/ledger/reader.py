@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spdstream.ledger.folder import Void
+from spdstream.ledger.manifest import Void
 
 RECORDS = """
     SELECT * EXCLUDE (time, arrived), epoch_us(time) / 1e6 AS time, epoch_us(arrived) / 1e6 AS arrived,
-        kind = 'decision' AS decides
+        kind <> 'outcome' AS decides
     FROM stored"""
 
 

@@ -2,7 +2,7 @@
 
 import pyarrow as pa
 
-LEDGER_FORMAT = 1
+LEDGER_FORMAT = 2
 DAY = 86_400
 
 SCHEMA = pa.schema(

@@ -1,17 +1,20 @@
 """Changes the parts: takes incoming records in once each, merges small parts, and removes old days and erased units."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as parquet
-from msgspec.structs import replace
 
 from spdstream.ledger.engine import DuckReader, Engine
-from spdstream.ledger.folder import LedgerFolder, Part, read_incoming, writing
+from spdstream.ledger.files import Part
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.manifest import Manifest
 from spdstream.ledger.schema import DAY, SCHEMA
+from spdstream.runtime.storage import replacing
 
 _SEALED_AT_ONCE = 300_000  # records
 _GROUP_ROWS = 32_768  # parts are sorted by unit, so a look-up reads one such group of each
@@ -24,7 +27,7 @@ _IDS = ("unit", "decision_id", "outcome_id", "state")
 _IDENTITY = """
     kind, unit_key, coalesce(action, '') AS action,
     coalesce(
-        CASE WHEN kind = 'decision' THEN decision_id ELSE outcome_id END,
+        CASE WHEN kind = 'outcome' THEN outcome_id ELSE decision_id END,
         source || chr(0) || position || chr(0) || epoch_us(time)
     ) AS name"""
 _REPEATS = f"""
@@ -37,30 +40,55 @@ _REPEATS = f"""
     FROM earlier JOIN new USING (kind, unit_key, action, name)
     WHERE earlier.place < new.place
     GROUP BY new.place"""
+# An erased unit's outcome, such as a late refund, is of its past unless it follows or names a new decision.
+_OF_THE_PAST = """
+    WITH anew AS (
+        SELECT unit_key, time, decision_id FROM (SELECT * FROM stored UNION ALL SELECT * EXCLUDE (place) FROM incoming)
+        JOIN erased USING (unit_key) WHERE kind <> 'outcome' AND epoch_us(time) / 1e6 > until
+    )
+    SELECT place FROM incoming JOIN erased USING (unit_key) WHERE kind = 'outcome' AND NOT EXISTS (
+        FROM anew WHERE anew.unit_key = incoming.unit_key
+            AND CASE WHEN incoming.decision_id IS NULL THEN anew.time <= incoming.time
+                ELSE anew.decision_id IS NOT DISTINCT FROM incoming.decision_id END
+    )"""
+
+
+class Dropped(NamedTuple):
+    """The days that went: for their age, for the ledger's size, and of the latter those that are still to come."""
+
+    old: int = 0
+    for_size: int = 0
+    ahead: int = 0
 
 
 def seal(engine: Engine, hurried: bool = False) -> None:
-    """Take in the oldest incoming files. After a kill they are sealed again, which adds only what was missing."""
-    folder, tables, paths = engine.folder, list[pa.Table](), []
-    for path in folder.incoming:
-        if sum(map(len, tables)) >= _SEALED_AT_ONCE:
-            break
-        paths.append(path)
-        tables += [table.cast(SCHEMA) for table in read_incoming(path)]
-    records = _without_erased(pa.concat_tables(tables), folder.notes.erased)
+    """Take in the oldest incoming files."""
+    folder, tables = engine.folder, list[pa.Table]()
     with engine.reading(hurried) as reader:
+        manifest = folder.notes
+        sealed = manifest.sealed
+        for file in folder.incoming:
+            if sum(map(len, tables)) >= _SEALED_AT_ONCE:
+                break
+            sealed = file.number
+            tables += [table.cast(SCHEMA) for table in file.tables()]
+        arrived = pa.concat_tables(tables)
+        records = arrived.filter(~_is_erased(arrived, manifest))
         reader.add_table("incoming", records.append_column("place", pa.array(np.arange(len(records)))))
         repeats = reader.arrays(_REPEATS)
+        of_the_past = _outcomes_of_the_past(reader, records, manifest)
     number = max((part.last for part in folder.parts), default=0) + 1
     drafts = []
-    for day, rows in _by_day(records, np.delete(np.arange(len(records)), repeats["place"])):
+    for day, rows in _by_day(records, np.delete(np.arange(len(records)), np.union1d(repeats["place"], of_the_past))):
         drafts.append(folder.draft(day, number, number))
         with _writer(drafts[-1]) as writer:
             writer.write_table(records.take(rows), _GROUP_ROWS)
-    folder.commit(drafts)
-    if repeated := int(np.count_nonzero(~repeats["read_again"])):
-        folder.amend(lambda notes: replace(notes, repeated=notes.repeated + repeated))
-    folder.drop_incoming(paths)
+    folder.commit(
+        drafts,
+        sealed=sealed,
+        repeated=manifest.repeated + int(np.count_nonzero(~repeats["read_again"])),
+        of_erased=manifest.of_erased + len(arrived) - len(records) + len(of_the_past),
+    )
 
 
 def compact(engine: Engine, today: str) -> bool:
@@ -70,43 +98,57 @@ def compact(engine: Engine, today: str) -> bool:
     if folder.is_being_read or not (run := max(runs, key=len, default=[])):
         return False
     draft = folder.draft(run[0].day, run[0].first, run[-1].last)
+    folder.check(part.path for part in run)  # or a new checksum would vouch for rotten bytes
     with engine.reading() as reader:
-        _rewrite(reader, run, draft, ())
+        reader.add_view("merged", [part.path for part in run], SCHEMA)
+        with _writer(draft) as writer:
+            for batch in reader.batches("SELECT * FROM merged ORDER BY unit_key, time", _GROUP_ROWS):
+                writer.write_batch(batch.cast(SCHEMA))
     return folder.commit([draft], run)
 
 
-def drop_old_days(folder: LedgerFolder, first_kept: str, most_bytes: float, grace: float = 0.0) -> bool:
-    """The newest day always stays. Returns whether any went."""
-    dropped, size = list[Part](), folder.size
-    for day, parts in groupby(folder.parts, lambda part: part.day):
-        of_the_day = list(parts)
-        is_old = day < first_kept and all(part.path.stat().st_mtime <= time.time() - grace for part in of_the_day)
-        if day == folder.parts[-1].day or not (is_old or size > most_bytes):
+def drop_days(folder: LedgerFolder, first_kept: str, today: str, most_bytes: float, grace: float = 0.0) -> Dropped:
+    """Days after `today` make room first, and then the oldest. The newest day that has come always stays."""
+    days = {day: list(parts) for day, parts in groupby(folder.parts, lambda part: part.day)}
+    past = [day for day in days if day <= today][:-1]
+    old = []
+    for day in past:
+        if day >= first_kept or any(part.path.stat().st_mtime > time.time() - grace for part in days[day]):
             break
-        dropped += of_the_day
-        size -= sum(part.size for part in of_the_day)
-    return bool(dropped) and folder.commit([], dropped, patience=0)
+        old.append(day)
+    size = sum(part.size for part in folder.parts if part.day not in old)
+    for_size = []
+    for day in [*(day for day in reversed(days) if day > today), *past[len(old) :]]:
+        if size > most_bytes:
+            for_size.append(day)
+            size -= sum(part.size for part in days[day])
+    parts = [part for day in (*old, *for_size) for part in days[day]]
+    if not (parts and folder.commit([], parts, patience=0)):
+        return Dropped()
+    return Dropped(len(old), len(for_size), sum(day > today for day in for_size))
 
 
-def remove_units(engine: Engine, keys: Sequence[int], progress: Callable[[float], None]) -> bool:
-    """Rewrite each part that holds one of these units. False if readers keep some part in use for now."""
-    folder = engine.folder
+def remove_erased(folder: LedgerFolder, manifest: Manifest, progress: Callable[[float], None]) -> bool:
+    """Rewrite each part that holds what is being erased. False if readers keep some part in use for now."""
     if folder.before.exists():
-        kept = _without_erased(parquet.ParquetFile(folder.before).read(), dict.fromkeys(keys, np.inf))
-        with writing(folder.before) as file:
-            parquet.write_table(kept, file)
+        units = parquet.ParquetFile(folder.before).read()
+        with replacing(folder.before, private=True) as file:
+            parquet.write_table(units.filter(~np.isin(units["unit_key"].to_numpy(), manifest.erasing)), file)
     for done, part in enumerate(parts := folder.parts):
         progress(done / len(parts))
-        with parquet.ParquetFile(part.path) as file:
-            held = np.isin(file.read(["unit_key"], use_threads=False)["unit_key"].to_numpy(), keys)
-        if not held.any():
-            continue
-        if folder.is_being_read:
-            return False
-        drafts = [] if held.all() else [folder.draft(*part[:3])]
-        for draft in drafts:
-            with engine.reading() as reader:
-                _rewrite(reader, [part], draft, keys)
+        with parquet.ParquetFile(part.path) as stored:
+            erased = _is_erased(stored.read(["unit_key", "time"], use_threads=False), manifest)
+            if not erased.any():
+                continue
+            if folder.is_being_read:
+                return False
+            folder.check([part.path])
+            drafts = [] if erased.all() else [folder.draft(*part[:3])]
+            for draft in drafts:
+                with _writer(draft) as writer:
+                    for batch in stored.iter_batches(_GROUP_ROWS, use_threads=False):
+                        writer.write_batch(batch.filter(~erased[: len(batch)]).cast(SCHEMA))
+                        erased = erased[len(batch) :]
         if not folder.commit(drafts, [part]):
             return False
     return True
@@ -122,14 +164,6 @@ def _due(parts: list[Part], is_over: bool) -> list[Part]:
     while parts and parts[-1].size <= min((8 if is_over else 2) * sum(part.size for part in run), _LARGEST_MERGE):
         run.insert(0, parts.pop())
     return run if len(run) >= (2 if is_over else _MERGED_AT) else []
-
-
-def _rewrite(reader: DuckReader, parts: Sequence[Part], draft: Part, without: Sequence[int]) -> None:
-    reader.add_view("merged", [part.path for part in parts], SCHEMA)
-    query = "SELECT * FROM merged WHERE NOT list_contains($without::BIGINT[], unit_key) ORDER BY unit_key, time"
-    with _writer(draft) as writer:
-        for batch in reader.batches(query, _GROUP_ROWS, without=list(without)):
-            writer.write_batch(batch.cast(SCHEMA))
 
 
 def _writer(draft: Part) -> parquet.ParquetWriter:
@@ -156,9 +190,18 @@ def _by_day(records: pa.Table, kept: np.ndarray) -> Iterator[tuple[str, np.ndarr
     return zip((day_of(day * DAY) for day in days.tolist()), np.split(kept[order], starts[1:]), strict=False)
 
 
-def _without_erased(records: pa.Table, erased: dict[int, float]) -> pa.Table:
-    keys = records["unit_key"].to_numpy()
-    if not len(rows := np.flatnonzero(np.isin(keys, list(erased)))):
-        return records
-    refused = _seconds(records)[rows] <= [erased[key] for key in keys[rows].tolist()]
-    return records.take(np.delete(np.arange(len(records)), rows[refused]))
+def _is_erased(records: pa.Table, manifest: Manifest) -> np.ndarray:
+    keys, seconds = records["unit_key"].to_numpy(), _seconds(records)
+    erased = np.isin(keys, list(manifest.erased))
+    rows = zip(keys[erased].tolist(), seconds[erased].tolist(), strict=True)
+    erased[erased] = [time <= manifest.erased[key] or time in manifest.erased_ahead.get(key, ()) for key, time in rows]
+    return erased
+
+
+def _outcomes_of_the_past(reader: DuckReader, records: pa.Table, manifest: Manifest) -> np.ndarray:
+    """Their places among the incoming records."""
+    keys = np.intersect1d(records["unit_key"].to_numpy(), np.array(list(manifest.erased), np.int64))
+    if not len(keys):
+        return keys
+    reader.add_table("erased", pa.table({"unit_key": keys, "until": [manifest.erased[key] for key in keys.tolist()]}))
+    return reader.arrays(_OF_THE_PAST)["place"]

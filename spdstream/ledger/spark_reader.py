@@ -10,7 +10,8 @@ import sqlglot
 from sqlglot import exp
 
 from spdstream.data.limits import quoted
-from spdstream.ledger.folder import Part, Void
+from spdstream.ledger.files import Part
+from spdstream.ledger.manifest import Void
 from spdstream.ledger.reader import RECORDS, Reader, within
 from spdstream.ledger.schema import SCHEMA
 from spdstream.runtime.spark import Session

@@ -1,12 +1,14 @@
 """Policies that were learned but are not served, because of a pin or because they wait to be approved."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from spdstream.policy import Policy
 from spdstream.policy.render.difference import difference
 from spdstream.policy.snapshot import Choice
+from spdstream.runtime.storage import private_folder, replacing
 from spdstream.service.folder import numbered
 
 log = logging.getLogger(__name__)
@@ -34,13 +36,19 @@ class Candidates:
             return True
 
     def add(self, policy: Policy) -> None:
-        self._folder.mkdir(exist_ok=True)
-        policy.save(self._folder / f"{policy.version:08}.json")
-        policy.save(self._latest_file)
+        private_folder(self._folder)
+        for path in (self._folder / f"{policy.version:08}.json", self._latest_file):
+            with replacing(path, private=True) as file:
+                file.write(policy.to_json())
         for path in list(numbered(self._folder, "", ".json").values())[_KEPT:]:
             path.unlink()
         self.latest, self._against = policy, None
         log.info("version %d is a candidate, in %s", policy.version, self._latest_file)
+
+    def revise(self, change: Callable[[Policy], Policy]) -> None:
+        """The one in memory, and what the status says of it."""
+        self.latest = self.latest and change(self.latest)
+        self._against = self.status = None
 
     def withdraw(self) -> None:
         self._latest_file.unlink(missing_ok=True)

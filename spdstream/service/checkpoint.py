@@ -6,6 +6,7 @@ from functools import partial
 import msgspec
 
 from spdstream.learners.evidence import Evidence, Sampled, evidence_for
+from spdstream.ledger.manifest import Manifest, Mark
 from spdstream.runtime.storage import Tree
 from spdstream.service import upgrading
 from spdstream.service.checking import Checker
@@ -16,7 +17,7 @@ from spdstream.service.training import OUTDATED, Learned
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_LAYOUT = 3
+CHECKPOINT_LAYOUT = 4
 _TALLIES = ("mean_reward", "drifts", "drifted_at")
 _PROOF_RESTS_ON = ("gamma", "look_ahead", "horizon", "budgets", "explore", "actions")
 # The ledger keeps whole states, so these flags can be applied to it afresh.
@@ -29,6 +30,8 @@ def dump(pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> 
         "layout": CHECKPOINT_LAYOUT,
         "learner": training.learner.dump(),
         "learned": past and msgspec.json.encode(training.learned),
+        "holders": training.holders.dump(),
+        "ledger": msgspec.json.encode(pipeline.filing.folder.mark),
         "past": past.dump() if past and past.transitions else None,
         "decoder": stages.mapper.dump() | stages.joiner.dump(),
         "trials": training.trials.dump(),
@@ -45,6 +48,7 @@ def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checke
     if tree.get("layout", 0) > CHECKPOINT_LAYOUT:
         raise ValueError("it is from a newer spdstream; upgrade to read it")
     stages, training = pipeline.stages, pipeline.training
+    pipeline.filing.folder.expect(_ledger_mark(tree))
     _restore_learner(tree, pipeline)
     stages.mapper.restore(tree["decoder"])
     stages.joiner.restore(tree["decoder"])
@@ -63,6 +67,13 @@ def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checke
     if "checker" in tree:
         checker.restore(tree["checker"])
         training.spending.restore(tree["spending"])
+
+
+def _ledger_mark(tree: Tree) -> Mark:
+    """An older checkpoint tells only whether there was a ledger to learn from."""
+    if "ledger" in tree:
+        return msgspec.json.decode(tree["ledger"], type=Mark)
+    return Mark(Manifest(sequence=int(bool(tree.get("learned")))))
 
 
 def _restore_learner(tree: Tree, pipeline: Pipeline) -> None:
@@ -85,6 +96,8 @@ def _restore_learner(tree: Tree, pipeline: Pipeline) -> None:
         return
     if uses_ledger:
         training.past = evidence_for(training.new_learner(None))
+        if "holders" in tree:
+            training.holders.restore(tree["holders"])
         if tree["past"]:
             training.past.restore(tree["past"])
         if any(

@@ -3,9 +3,11 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import Rollout
 from spdstream.runtime.storage import Tree
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
@@ -38,6 +40,27 @@ class Committer:
     def with_shares(self, policy: Policy) -> Policy:
         rollout = self._experimenting.steering.rollout if self._experimenting.active else None
         return policy if policy.snapshot.rollout == rollout else policy.amended(rollout=rollout)
+
+    def narrow(self) -> bool:
+        """Serve the shares without the disk, if they widen no arm. A halt must not wait for room.
+
+        Returns whether they are being served.
+        """
+        steering, served = self._experimenting.steering, self._publisher.served
+        wanted = steering.rollout
+        if served is None:  # `decide` then takes the shares from the steering itself
+            return not (wanted.learned or wanted.explorers)
+        if served.policy.snapshot.rollout == wanted:
+            return True
+        now = served.policy.snapshot.rollout or Rollout()
+        if wanted.learned > now.learned or wanted.explorers > now.explorers:
+            return False
+        version = self._publisher.reserve_version()
+        with suppress(OSError):
+            self._folder.write_switch({"version": version, "steering": steering.dump()})
+        self._publisher.publish_unstored(self.with_shares(served.policy), version)
+        log.warning("the narrower shares are served as version %d, though the state folder cannot be written", version)
+        return True
 
     def commit(self, policy: Policy | None) -> bool:
         """A crash after step 1 repeats dead letters, and after 2 skips a version. None loses a record."""

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.schema import as_records
-from spdstream.service.protocols import Facts, Stream
+from spdstream.service.protocols import Facts, Stream, Unavailable
 
 _MOST_WAITING = 200_000  # records
 
@@ -35,6 +35,8 @@ class Filing:
             self.waiting += len(places)
 
     def make_room(self) -> None:
+        if self.folder.damage:  # they wait at their source, as the ledger may be replaced by a backup
+            raise Unavailable("the ledger is damaged")
         if self.waiting > _MOST_WAITING:
             self.flush()
 

@@ -1,8 +1,8 @@
 """The state folder: a lock, the last two checkpoints, and recent snapshots."""
 
-import fcntl
 import json
 import logging
+import os
 import secrets
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,9 +12,22 @@ from typing import Any
 
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Rollout
-from spdstream.runtime.storage import Damaged, Tree, read_archive, replacing, write_archive
+from spdstream.runtime.storage import (
+    Damaged,
+    FolderLock,
+    Tree,
+    make_private,
+    private_folder,
+    read_archive,
+    replacing,
+    write_archive,
+)
 
 log = logging.getLogger(__name__)
+
+_SWITCH_BYTES = 8192
+_LASTING = ("salt", "counters.json", "dead-letters*.jsonl", "candidate.json", "candidates/*.json", "snapshots/[0-9]*")
+_OWN_FILES = (*_LASTING, "candidates", "checkpoint*", "inbox.sqlite*", "policy.json")
 
 
 def numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
@@ -27,14 +40,15 @@ class StateFolder:
     def __init__(self, path: Path, keep_snapshots: int) -> None:
         self.path, self._keep_snapshots = path, keep_snapshots
         self._snapshots = path / "snapshots"
-        self._snapshots.mkdir(parents=True, exist_ok=True)
-        # The kernel releases this lock however the process ends.
-        self._lock = (path / "lock").open("a")
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._lock.close()
-            raise ValueError(f"another learner is using the state folder {path}") from None
+        self._switch = path / "switch"
+        self._lock = FolderLock(path, f"another learner is using the state folder {path}")
+        private_folder(self._snapshots)
+        for pattern in _OWN_FILES:  # an earlier release left them open to everyone
+            for own in path.glob(pattern):
+                make_private(own)
+        if not self._switch.exists():
+            with suppress(OSError), replacing(self._switch, private=True) as file:
+                file.write(b" " * _SWITCH_BYTES)
         for partial in [*path.glob(".*.partial"), *self._snapshots.glob(".*.partial")]:
             partial.unlink()
 
@@ -50,9 +64,34 @@ class StateFolder:
         path = self.path / "salt"
         if not path.exists():
             is_released = self.has_checkpoint or self.last_version
-            with replacing(path) as file:
+            with replacing(path, private=True) as file:
                 file.write((Rollout().salt if is_released else secrets.token_hex(8)).encode())
         return path.read_text().strip()
+
+    def write_switch(self, tree: Tree) -> None:
+        """Into room that was set aside at the start, so that it works on a full disk."""
+        with self._switch.open("r+b", buffering=0) as file:
+            file.write(json.dumps(tree).encode().ljust(_SWITCH_BYTES))
+            os.fsync(file.fileno())
+
+    def read_switch(self) -> Tree | None:
+        with suppress(OSError, ValueError):
+            return json.loads(self._switch.read_bytes())
+        return None
+
+    def policy_files(self) -> list[Path]:
+        """The kept snapshots and candidates."""
+        return [*self._versions().values(), *self.path.glob("candidates/*.json"), *self.path.glob("candidate.json")]
+
+    def newest_files(self) -> list[Path]:
+        """The latest checkpoint, snapshot and switch."""
+        latest = (path for kind in (self._checkpoints(), self._versions()) for path in list(kind.values())[:1])
+        return [*latest, *self.path.glob("switch")]
+
+    def lasting_files(self) -> list[Path]:
+        """What else a backup takes, apart from the inbox and the ledger."""
+        newest = self.newest_files()
+        return [path for pattern in _LASTING for path in sorted(self.path.glob(pattern)) if path not in newest]
 
     def drop_damaged(self) -> None:
         (self.path / "checkpoint.damaged").unlink(missing_ok=True)
@@ -79,15 +118,15 @@ class StateFolder:
 
     def write_checkpoint(self, tree: Tree) -> None:
         older = self._checkpoints()
-        write_archive(self.path / f"checkpoint-{max(older, default=0) + 1:08}.zip", tree)
+        write_archive(self.path / f"checkpoint-{max(older, default=0) + 1:08}.zip", tree, private=True)
         for path in list(older.values())[1:]:
             path.unlink()
 
     def write_snapshot(self, version: int, document: bytes, about: dict[str, Any]) -> None:
         """`about` is kept beside it, so that a listing need not read whole snapshots."""
-        (self._snapshots / f"{version:08}.about").write_text(json.dumps(about))
-        with replacing(self._snapshots / f"{version:08}.json") as file:
-            file.write(document)
+        for suffix, content in (("about", json.dumps(about).encode()), ("json", document)):
+            with replacing(self._snapshots / f"{version:08}.{suffix}", private=True) as file:
+                file.write(content)
         for path in list(self._versions().values())[self._keep_snapshots :]:
             path.with_suffix(".about").unlink(missing_ok=True)
             path.unlink()

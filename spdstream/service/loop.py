@@ -19,6 +19,7 @@ from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.storage import restoring
 from spdstream.runtime.threads import CORES
 from spdstream.service import checkpoint
+from spdstream.service.anonymous import without_values
 from spdstream.service.candidates import Candidates, without_its_rules
 from spdstream.service.checking import Checker
 from spdstream.service.committing import Committer
@@ -76,6 +77,10 @@ class Service:
         self._adopts_shares = not stored
         dump = partial(checkpoint.dump, pipeline, experimenting, self._checker)
         self.committer = Committer(pipeline, experimenting, folder, sources, self.publisher, dump)
+        if (switch := folder.read_switch()) and switch["version"] > self.publisher.version:
+            self.publisher.version = switch["version"]
+            experimenting.steering.restore(switch["steering"], salt_is_given=False)
+            self.committer.narrow()
         self._solver = Solver(pipeline, experimenting, self._checker, options.solve_seconds, options.gate)
         self.feed = Feed(pipeline, sources)
         self._unsolved_since: float | None = None
@@ -164,6 +169,7 @@ class Service:
         self._experimenting.blinded_by = self._keeper.failure
         self._progress = self._tallies()
         self._note("checkpoint", self.committer.trouble)
+        self._note("dropped", self._training.dropped_trouble)
         for part, trouble in (self._keeper.trouble | self._experimenting.trouble).items():
             self._note(part, trouble)
 
@@ -198,7 +204,7 @@ class Service:
             **self._training.status(),
             **rejections.status(),
             **self._experimenting.status(),
-            "skipped": dict(rejections.skipped + Counter(self._keeper.skipped())),
+            "skipped": dict(rejections.skipped + Counter(self._keeper.skipped()) + Counter(self._training.dropped)),
             "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
             "ripening": findings.ripening_status(),
             "warnings": [*self._checker.warnings, *findings.warnings],
@@ -309,6 +315,8 @@ class Service:
             and not self._may_shrink
             and not (self.feed.caught_up and self._keeper.is_current)
         )
+        if self._keeper.holds_back_policies:
+            return None
         if training.is_outdated or behind or not (self._solver.unfinished and self.publisher.knows_last_version()):
             return None
         policy = self.solve()
@@ -325,11 +333,13 @@ class Service:
     def _publish_shares(self) -> bool:
         """New shares go out even with nothing new learned. Returns whether there were any."""
         wanted, served = self._experimenting.steering.rollout, self.served
-        if not self._experimenting.active or (served and served.policy.snapshot.rollout == wanted):
+        is_done = served and served.policy.snapshot.rollout == wanted and self.publisher.is_stored
+        if is_done or not self._experimenting.active:
             return False
         if not self.publisher.knows_last_version():
             return False
-        self.committer.commit(self.current())
+        if not self.committer.commit(self.current()):
+            self.committer.narrow()
         return True
 
     def _note(self, part: str, trouble: str | None) -> None:
@@ -338,4 +348,11 @@ class Service:
             self._trouble = self._trouble | {part: trouble}
         # Figures in the text change all the time, and only a new kind of trouble is worth a line.
         if _FIGURES.sub("", trouble or "") != _FIGURES.sub("", was or ""):
-            log.log(logging.ERROR if trouble else logging.INFO, "%s", printable(trouble or f"{part} works again"))
+            log.log(logging.ERROR if trouble else logging.INFO, "%s", printable(self._for_the_log(part, trouble)))
+
+    @staticmethod
+    def _for_the_log(part: str, trouble: str | None) -> str:
+        """No erasure reaches a log, so it quotes no record."""
+        if trouble is None:
+            return f"{part} works again"
+        return without_values(trouble) if part in ("ledger", "guard", "intake") else trouble

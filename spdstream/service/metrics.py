@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from spdstream.data.limits import Reason
 from spdstream.experiment.results import Verdict
+from spdstream.runtime.storage import replacing
 
 SKIPS = (
     "tombstone",
@@ -164,9 +165,8 @@ class _Counters:
         kept = {series: count for series, count in self._counts.items() if series.startswith(_CHECKPOINTED)}
         if self._file and (document := msgspec.json.encode(kept)) != self._saved:
             with suppress(OSError):  # a full disk must show in the metrics, and not end them
-                draft = self._file.with_suffix(".new")
-                draft.write_bytes(document)
-                draft.replace(self._file)
+                with replacing(self._file, private=True) as file:
+                    file.write(document)
                 self._saved = document
 
 

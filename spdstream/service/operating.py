@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future
+from copy import copy
 from typing import Any
 
 from spdstream.policy import Policy
@@ -46,7 +47,7 @@ class Operator:
         def chosen() -> Policy | None:
             if pinned or service.publisher.pinned is None:
                 return pinned
-            stays = service.options.approve or self._training.is_outdated
+            stays = service.options.approve or self._training.is_outdated or self._keeper.holds_back_policies
             return service.current().amended(pinned=None) if stays else service.solve()
 
         return self._published(chosen, "the pin was released" if version is None else f"version {version} is pinned")
@@ -66,39 +67,37 @@ class Operator:
     def roll_out(self, share: float | None) -> Future[None]:
         """Set the learned arm's share, or with None let the experiment widen it. It is published at once."""
 
-        def chosen() -> Policy:
-            self._experimenting.set_share(share)
-            return self._service.current()
+        def command() -> None:
+            service, experimenting = self._service, self._experimenting
+            self._know_the_version()
+            before = copy(experimenting.steering), experimenting.active
+            experimenting.set_share(share)
+            if not (done := self._commit(service.current()) or service.committer.narrow()):
+                experimenting.steering, experimenting.active = before
+                service.committer.owed = max(service.committer.owed, 1)
+            self._report(done, f"the rollout is now {'automatic' if share is None else f'{share:.0%} of units'}")
 
-        return self._published(
-            chosen, f"the rollout is now {'automatic' if share is None else f'{share:.0%} of units'}"
-        )
-
-    def scrub(
-        self, forget_letters: Callable[[], None], inbox_is_read: Callable[[], bool], scrub_inbox: Callable[[], None]
-    ) -> bool:
-        """On the learner's thread: replace both checkpoints, which also frees the inbox of all that was read."""
-        if not inbox_is_read():
-            return False
-        forget_letters()
-        if not all(self._service.committer.commit(None) for _ in range(2)):
-            raise OSError(self._service.committer.trouble)
-        self._folder.drop_damaged()
-        scrub_inbox()
-        return True
+        return self._keeper.commands.submit(command)
 
     def _published(self, chosen: Callable[[], Policy | None], news: str) -> Future[None]:
         def command() -> None:
-            service = self._service
-            if not service.publisher.knows_last_version():
-                raise Unavailable("the policy topic has not been read yet")
-            if (policy := chosen()) is None:
-                return
-            done = service.committer.commit(policy)
-            service.candidates.compare_with(self._training.served)
-            service.renew_status()
-            if not done:
-                raise Unavailable("the state folder cannot be written")
-            log.info("%s", news)
+            self._know_the_version()
+            if (policy := chosen()) is not None:
+                self._report(self._commit(policy), news)
 
         return self._keeper.commands.submit(command)
+
+    def _know_the_version(self) -> None:
+        if not self._service.publisher.knows_last_version():
+            raise Unavailable("the policy topic has not been read yet")
+
+    def _commit(self, policy: Policy) -> bool:
+        done = self._service.committer.commit(policy)
+        self._service.candidates.compare_with(self._training.served)
+        return done
+
+    def _report(self, done: bool, news: str) -> None:
+        self._service.renew_status()
+        if not done:
+            raise Unavailable("the state folder cannot be written, so nothing has changed")
+        log.info("%s", news)

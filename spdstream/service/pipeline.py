@@ -46,7 +46,7 @@ class Pipeline:
         return len(joined.batch) > 0 or joined.skipped.total() > 0
 
     def _learn(self, joined: Joined) -> None:
-        batch = joined.without(self.training.learner.refusals(joined.batch))
+        batch = joined.without(self.training.refusals(joined.batch))
         self.rejections.skipped += joined.skipped
         if len(batch):
             self.training.learn(batch)

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 TOMBSTONE = -1
 NO_RECORD = -1
 
+Unwanted = Callable[[bytes, bytes | None], bool]  # of a record's value and key
+
 
 class Unavailable(Exception):
     """Something needed is down or full. Nothing was changed, and a later try may work."""
@@ -206,6 +208,16 @@ class Source(Protocol):
         """No restart will ask for anything before `previous` again."""
 
     def close(self) -> None: ...
+
+
+class StoredSource(Source, Protocol):
+    """One whose records lie in the state folder."""
+
+    def scrub(self) -> None:
+        """Leave no trace in its files of the records that have been passed."""
+
+    def serialized(self) -> bytes:
+        """The contents of a file that stands for it."""
 
 
 class Decoder(Protocol):

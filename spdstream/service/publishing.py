@@ -39,6 +39,7 @@ class Publisher:
         self.change: float | None = None
         self.failures = 0
         self.trouble: str | None = None
+        self.is_stored = True  # whether the served snapshot is among those kept
         self._undelivered = self.served
         is_new = last and last.snapshot.rollout and not archive.find(last.version)
         for kept in folder.snapshots() if is_new else ():  # they are from before the ledger
@@ -87,7 +88,14 @@ class Publisher:
             self._failed(error)
             raise
         self.change = change
+        self.is_stored = True
         self.served = self._undelivered = served
+        self.deliver()
+
+    def publish_unstored(self, policy: Policy, version: int) -> None:
+        """Serve it from memory, and hand it to whatever sink still works."""
+        self.served = self._undelivered = Served(policy.amended(version=version, created_at=timestamp()))
+        self.is_stored = False
         self.deliver()
 
     def deliver(self) -> None:
@@ -97,7 +105,7 @@ class Publisher:
         for sink in self.sinks:
             sink.publish(served.policy.version, served.document)
         try:
-            with replacing(self._policy_file) as file:
+            with replacing(self._policy_file, self._policy_file.is_relative_to(self._folder.path)) as file:
                 file.write(served.document)
             self._undelivered = self.trouble = None
         except OSError as error:

@@ -1,5 +1,7 @@
-"""What an operator can ask of the ledger: a unit's story, an export, a void, and erasing. Any thread may ask."""
+"""What an operator can ask of the ledger: a story, an export, a void, an erasure or a backup. Any thread may ask."""
 
+import logging
+import math
 import re
 import time
 from collections.abc import Callable, Collection, Generator, Iterator
@@ -7,20 +9,24 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import msgspec
+import pyarrow.parquet as parquet
 from msgspec.structs import replace
 
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.deciding.arms import unit_text
-from spdstream.ledger.explaining import Explainer, iso_time, story
+from spdstream.ledger.explaining import Explainer, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format
-from spdstream.ledger.folder import Notes, Void
+from spdstream.ledger.manifest import Manifest, Void
+from spdstream.ledger.salvage import salvage
 from spdstream.runtime.background import Stopped
+from spdstream.service.backup import Backup
 from spdstream.service.keeper import Keeper
 from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import Unavailable
+from spdstream.service.protocols import Unavailable, Unwanted
+from spdstream.service.traces import StateTraces
 
-Unwanted = Callable[[bytes, bytes | None], bool]
+log = logging.getLogger(__name__)
 
 _MOST_VOIDS = 200
 _SEALING_SECONDS = 10.0  # that a reader waits for the latest records
@@ -44,22 +50,16 @@ def holds_a_unit(names: Collection[str], keys: Callable[[], Collection[int]]) ->
 
 
 class Repairs:
-    """`forget_letters` removes the dead letters of the units with these keys."""
-
     def __init__(
-        self,
-        keeper: Keeper,
-        pipeline: Pipeline,
-        forget_letters: Callable[[Collection[int]], None],
-        caught_up: Callable[[], bool],
+        self, keeper: Keeper, pipeline: Pipeline, traces: StateTraces, backup: Backup, caught_up: Callable[[], bool]
     ) -> None:
-        self._keeper, self._pipeline, self._forget_letters, self._caught_up = (
-            keeper,
-            pipeline,
-            forget_letters,
-            caught_up,
-        )
-        self._engine, self._folder = keeper.engine, keeper.engine.folder
+        self._keeper = keeper
+        self._pipeline = pipeline
+        self._traces = traces
+        self._backup = backup
+        self._caught_up = caught_up
+        self._engine = keeper.engine
+        self._folder = keeper.engine.folder
 
     def story(self, unit: str) -> dict[str, Any] | None:
         text, key = _known_by(unit)
@@ -88,7 +88,7 @@ class Repairs:
         if void.since >= void.until:
             raise Refused("since must be before until")
 
-        def change(notes: Notes) -> Notes:
+        def change(notes: Manifest) -> Manifest:
             voids = _without(notes.voids, void) if undo else tuple(dict.fromkeys([*notes.voids, void]))
             if undo and voids == notes.voids:
                 raise Refused(f"nothing is void from {iso_time(void.since)} until {iso_time(void.until)}")
@@ -104,30 +104,60 @@ class Repairs:
     def voids(self) -> list[dict[str, Any]]:
         return self._keeper.status()["voids"]
 
-    def erase(self, unit: str) -> int:
-        """Returns the unit's key once erasing it can no longer be lost. It is done when `is_erasing` says so."""
+    def erase(self, unit: str) -> int | None:
+        """The unit's key, once erasing it can no longer be lost, or None if nothing of it was ever here."""
         key = _known_by(unit)[1]
         with self._or_unavailable():
-            self._wait_for_the_latest(_SEALING_SECONDS)
+            is_all_here = self._wait_for_the_latest(_SEALING_SECONDS)
             with self._engine.reading(hurried=True) as reader:
-                latest = reader.rows("SELECT max(time) FROM records WHERE unit_key = $key", key=key)[0][0]
-            until = max(latest or 0.0, time.time(), self._folder.notes.erased.get(key, 0.0))
-            self._folder.amend(
-                lambda notes: replace(notes, erased=notes.erased | {key: until}, erasing=tuple({*notes.erasing, key}))
-            )
+                times = reader.arrays("SELECT time FROM records WHERE unit_key = $key", key=key)["time"]
+            if is_all_here and not (len(times) or self._has_other_traces(key)):
+                return None
+            now = max(time.time(), self._keeper.student.findings.clock.now or 0.0)
+
+            def change(manifest: Manifest) -> Manifest:
+                until = max(now, math.nextafter(manifest.erased.get(key, 0.0), math.inf))
+                ahead = (*manifest.erased_ahead.get(key, ()), *times[times > until].tolist())
+                return replace(
+                    manifest,
+                    erased=manifest.erased | {key: until},
+                    erased_ahead=manifest.erased_ahead | ({key: tuple(sorted(set(ahead)))} if ahead else {}),
+                    erasing=tuple({*manifest.erasing, key}),
+                )
+
+            self._folder.amend(change)
         return key
 
-    def is_erasing(self, key: int) -> bool:
-        return key in self._folder.notes.erasing
+    def is_erasing(self, key: int | None = None) -> bool:
+        """That unit, or any."""
+        erasing = self._folder.notes.erasing
+        return bool(erasing) if key is None else key in erasing
 
-    def forget_letters(self) -> None:
-        """On the learner's thread."""
-        self._pipeline.rejections.store_dead_letters()
-        self._pipeline.rejections.forget_examples()
-        self._forget_letters(self._folder.notes.erasing)
+    def backup(self) -> Generator[bytes, None, None]:
+        with self._or_unavailable():
+            yield from self._backup.stream()
 
-    def _wait_for_the_latest(self, seconds: float) -> None:
-        """So that what was acknowledged a moment ago is found."""
+    def accept_loss(self) -> dict[str, Any]:
+        with self._or_unavailable(), self._folder.standing_still():
+            if self._folder.damage:
+                self._folder.reopen()
+            if not self._folder.damage:
+                raise Refused("the ledger is whole, so there is no loss to accept")
+            damage, voids = salvage(self._folder)
+            self._keeper.archive.reopen()
+        log.warning("the ledger goes on without what it lost: %s", damage)
+        return {"damage": damage, "voids": list(map(void_in_words, voids))}
+
+    def _has_other_traces(self, key: int) -> bool:
+        before = self._folder.before
+        was_known = key in self._folder.notes.erased or (
+            before.exists() and key in parquet.ParquetFile(before).read(["unit_key"])["unit_key"].to_numpy()
+        )
+        return was_known or self._keeper.commands.call(lambda: self._traces.has_letters([key]))
+
+    def _wait_for_the_latest(self, seconds: float) -> bool:
+        """So that what was acknowledged a moment ago is found. Returns whether that was done in time."""
+        self._folder.check()
         deadline, filing = time.monotonic() + seconds, self._pipeline.filing
         while not self._caught_up() and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -137,6 +167,7 @@ class Repairs:
         filed = set(self._folder.incoming)
         while not filed.isdisjoint(self._folder.incoming) and time.monotonic() < deadline:
             time.sleep(0.01)
+        return time.monotonic() < deadline
 
     @contextmanager
     def _or_unavailable(self) -> Iterator[None]:

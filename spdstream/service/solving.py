@@ -64,6 +64,7 @@ class Solver:
         policy = training.spending.under_own_limits(training.learner.policy(self._seconds))
         if self._stages.mapper.recipe:
             policy = policy.amended(recipe=self._stages.mapper.recipe)
+        policy = training.for_everyone(policy)
         self.is_refitted &= not (training.relearned and training.learner.busy)
         training.latest = policy if policy.snapshot.states else None
         fresh = policy.transitions != self.solved

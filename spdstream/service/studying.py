@@ -27,6 +27,7 @@ from spdstream.service.training import Training
 
 _SURVEYED = 50_000  # decisions
 _MOST_UNPLACED = 0.02
+_MOST_AHEAD = 10  # records; fewer are slips, and more are a wrong clock
 _QUICK = 1.0  # seconds; totals that take longer are worked out only now and then
 
 
@@ -102,7 +103,7 @@ class Student:
             if clock.now is None or not held.decisions:
                 drawn = self._training.learned.look_ahead if self._timing.follows_gaps else None
                 self._teacher.turn(reader, Lesson(held, Rules(), -math.inf, drawn), 0.0)
-                self.findings = Findings(held, clock, ripening=held.decisions)
+                self.findings = Findings(held, clock, ripening=held.decisions, trouble={"clock": _wrong_clock(clock)})
                 if held.outcomes or self._engine.folder.before.exists():
                     self._look(reader, held, clock.now or 0.0, None, None)
             elif unread is not None:
@@ -122,7 +123,7 @@ class Student:
         assert clock.now is not None and held.first_decided is not None
         timing, learned, changed = self._timing, self._training.learned, 0.0
         until = clock.now - found.age - timing.outcome_wait + 1e-6  # times are stored to a microsecond
-        rules = Rules(timing.look_ahead, timing.expiry, found.age, found.money_age)
+        rules = Rules(timing.look_ahead, timing.expiry, found.age, found.money_age, timing.one_step)
         totals, began = self.findings.totals, time.monotonic()
         self.wake_at = self._totals_due if began < self._totals_due else math.inf
         if began >= self._totals_due:
@@ -169,16 +170,27 @@ class Student:
             "fields": field_trouble(reader, timing.fields, clock.now, held.sample(_SURVEYED))
             if timing.fields
             else None,
+            "clock": _wrong_clock(clock),
             "money": None if timing.shares_outcomes else _unplaced(self.findings.totals.money),
         }
         warnings = [
             f"{clock.ahead:,} records are dated after their own arrival, and wait until that time"
-            if clock.ahead
+            if 0 < clock.ahead < _MOST_AHEAD
             else None,
             fence_warning(reader, self._training.served, clock.now),
             _other_gaps(survey) if timing.gamma and timing.look_ahead is None and not timing.one_step else None,
         ]
         self.findings = self.findings._replace(trouble=trouble, warnings=tuple(filter(None, warnings)))
+
+
+def _wrong_clock(clock: Clock) -> str | None:
+    if clock.ahead < _MOST_AHEAD:
+        return None
+    stands = "has not started" if clock.now is None else f"stays at {iso_time(clock.now)}"
+    return (
+        f"{clock.ahead:,} records are dated in the future, so they wait and the ledger's clock {stands}; "
+        "mend their sender's clock, and void their dates"
+    )
 
 
 def _unplaced(money: Money) -> str | None:

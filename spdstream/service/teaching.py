@@ -110,14 +110,15 @@ class Teacher:
 
     def _gather(self, lesson: Lesson, until: float, progress: Callable[[float], None]) -> None:
         training, learned = self._training, None
-        evidence, arrive, _ = self._commands.call(lambda: training.begin_relearning(lesson.drawn))
+        evidence, holders, arrive, _ = self._commands.call(lambda: training.begin_relearning(lesson.drawn))
         try:
             revision = self._engine.folder.notes.revision
             rules, overview = lesson.rules._replace(look_ahead=lesson.drawn or lesson.rules.look_ahead), lesson.overview
             keys, tallies, done = overview.sample(evidence.wanted_rows), Tallies(), 0
             with self._engine.studying() as reader:
                 for rows in joining.transitions(reader, rules, -math.inf, until, keys):
-                    evidence.add(self._recall(rows), keys.share)
+                    evidence.add(batch := self._recall(rows), keys.share)
+                    holders.add(batch)
                     tallies = joining.added(tallies, joining.tallies_of(rows))
                     while arrive:
                         evidence.add(arrive.popleft())

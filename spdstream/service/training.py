@@ -13,11 +13,12 @@ from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.forecast.drift import DriftWatch
 from spdstream.forecast.trials import Trials
-from spdstream.learners.evidence import Evidence, admitted, evidence_for
+from spdstream.learners.evidence import Evidence, Sampled, admitted, evidence_for
 from spdstream.learners.protocol import LiveLearner
 from spdstream.ledger.joining import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
+from spdstream.service.holders import Holders
 from spdstream.service.protocols import Facts
 from spdstream.service.spending import Spending
 
@@ -51,6 +52,7 @@ class Relearning(NamedTuple):
     """Another thread adds the ledger's rows to `evidence`, and those that `arrive` from elsewhere meanwhile."""
 
     evidence: Evidence
+    holders: Holders
     arrive: deque[Batch]
     began: float
 
@@ -68,6 +70,7 @@ class Training:
         self.served: Policy | None = None
         self.latest: Policy | None = None
         self.past: Evidence | None = None
+        self.holders = Holders(self.learner)
         self.learned = Learned()
         self.has_arms = False
         self.relearned = 0
@@ -141,13 +144,14 @@ class Training:
             dropped += refused
             if len(kept):
                 self._step(kept)
+                self.holders.add(kept)
         self._hold(learned, dropped)
 
     def begin_relearning(self, look_ahead: float | None) -> Relearning:
         past, evidence = self._set_the_past_apart(), evidence_for(self.new_learner(look_ahead))
         if past.transitions:
             evidence.restore(past.dump())
-        self._relearning = Relearning(evidence, deque(), time.monotonic())
+        self._relearning = Relearning(evidence, Holders(self.learner), deque(), time.monotonic())
         return self._relearning
 
     def end_relearning(self, learned: Learned | None) -> None:
@@ -160,6 +164,7 @@ class Training:
         explorers, is_repair = self.learner.explorers, learned.revision != self.learned.revision
         self.use(relearning.evidence.learner(self.latest if relearning.evidence.transitions else None))
         self.learner.explorers = explorers
+        self.holders = relearning.holders
         self._hold(learned, relearning.evidence.dropped)
         self.learner.poll()
         self.relearned, self.refitting_since = self.relearned + 1, relearning.began
@@ -170,6 +175,9 @@ class Training:
         log.log(
             logging.INFO if is_repair else logging.DEBUG, "relearned %s transitions", f"{self.learner.transitions:,}"
         )
+
+    def for_everyone(self, policy: Policy) -> Policy:
+        return self.holders.withheld(policy, lambda: self.past.texts() if isinstance(self.past, Sampled) else set())
 
     def status(self) -> dict[str, Any]:
         return {

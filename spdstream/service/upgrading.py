@@ -9,8 +9,7 @@ import pyarrow.parquet as parquet
 
 from spdstream.experiment.reading import BEFORE
 from spdstream.experiment.results import Result
-from spdstream.ledger.folder import writing
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import Tree, replacing
 from spdstream.service.filing import Filing
 from spdstream.service.protocols import Stages, Stream
 
@@ -43,7 +42,7 @@ def upgraded_experiment(deciding: Tree, filing: Filing) -> Tree:
             "until": np.full(len(units), float(clock)),
         }
         arrays = [pa.array(columns[field.name], field.type, mask=np.isnan(columns[field.name])) for field in BEFORE]
-        with writing(filing.folder.before) as file:
+        with replacing(filing.folder.before, private=True) as file:
             parquet.write_table(pa.table(arrays, BEFORE), file)
     steering = deciding["steering"] | {name: result[name] for name in ("began_at", "ended_at")}
     last_look = msgspec.convert(result | {"phase": 1}, Result)

@@ -12,7 +12,6 @@ from spdstream.data.limits import Limits, Refused
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
-from spdstream.service.protocols import Unavailable
 from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.numbering import Numbering, Numbers
@@ -26,7 +25,7 @@ _NOWHERE = "this server follows a file, so it has nowhere to record; use the lea
 class Recording:
     """Where records go. `store` returns once they are durable, and `check` refuses what the learner would.
 
-    If `local`, storing takes no network, and a decision is stored before it is answered.
+    If `local`, storing takes no network, and a decision is answered only once it is stored.
     """
 
     def __init__(
@@ -42,11 +41,8 @@ class Recording:
     def decisions(self, records: list[bytes]) -> None:
         if self.store is None:
             return self.recorder.lose(len(records), _NOWHERE)
-        try:
-            if self._local and not self.recorder.waiting:
-                return self.store(records)
-        except Unavailable:
-            pass
+        if self._local:
+            return self.store(records)
         for record in records:
             self.recorder.add(record)
         return None

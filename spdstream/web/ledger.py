@@ -1,9 +1,10 @@
 """The routes of the ledger. They hold customers' data, so the guard treats even reading as a write."""
 
 import asyncio
+import logging
 import math
 import time
-from collections.abc import AsyncIterator, Generator
+from collections.abc import AsyncIterator, Callable, Generator
 from typing import Annotated, Any, Literal, Protocol
 
 import anyio
@@ -11,16 +12,31 @@ import msgspec
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.types import Message, Receive, Scope, Send
 
-from spdstream.data.limits import Limits, quoted
-from spdstream.data.times import to_seconds
-from spdstream.ledger.folder import Void
+from spdstream.data.limits import Limits, Refused, quoted
+from spdstream.data.times import to_bound
+from spdstream.ledger.manifest import Void
 from spdstream.web import schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 
+log = logging.getLogger(__name__)
+
 _ERASING_SECONDS = 60.0
+# A download keeps the ledger's files in use, so its reader may stall only for so many seconds.
+_PATIENCE = 600.0
+_PATIENCE_WHEN_ERASING = 5.0
 _TYPES = {"parquet": "application/vnd.apache.parquet", "csv": "text/csv"}
+_TAR = "application/x-tar"
 Moment = Annotated[str | None, Query(max_length=60)]
+
+
+class _AnyId(PathConvertor):
+    regex = "(?s:.*)"  # line breaks too
+
+
+register_url_convertor("id", _AnyId())
 
 
 class Stretch(msgspec.Struct, forbid_unknown_fields=True):
@@ -37,15 +53,19 @@ class Ledger(Protocol):
 
     def void(self, void: Void, undo: bool) -> None: ...
 
-    def erase(self, unit: str) -> int: ...
+    def erase(self, unit: str) -> int | None: ...
 
-    def is_erasing(self, key: int) -> bool: ...
+    def is_erasing(self, key: int | None = None) -> bool: ...
+
+    def backup(self) -> Generator[bytes, None, None]: ...
+
+    def accept_loss(self) -> dict[str, Any]: ...
 
     def voids(self) -> list[dict[str, Any]]: ...
 
 
 def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
-    @app.get("/v1/units/{unit:path}", openapi_extra=described(gives=schemas.STORY), responses={"4XX": {}})
+    @app.get("/v1/units/{unit:id}", openapi_extra=described(gives=schemas.STORY), responses={"4XX": {}})
     def why(unit: str) -> Response:
         """A unit's arm, decisions and outcomes, each decision with the rule that made it."""
         if (story := ledger.story(unit)) is None:
@@ -53,13 +73,15 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         return answer(story, headers={"Cache-Control": "no-store"})
 
     @app.delete(
-        "/v1/units/{unit:path}",
+        "/v1/units/{unit:id}",
         openapi_extra=described(gives=schemas.ERASED),
         responses={"4XX": {}, 202: {"description": "Under way"}},
     )
     async def erase(unit: str, wait: Annotated[float, Query(ge=0, le=_ERASING_SECONDS)] = _ERASING_SECONDS) -> Response:
         """Remove a unit from the state folder. After `wait` seconds the answer is 202, and the work goes on."""
         key, deadline = await run_in_threadpool(ledger.erase, unit), time.monotonic() + wait
+        if key is None:
+            raise HTTPException(404, f"the ledger does not hold the unit {quoted(unit)}, so nothing was erased")
         while (erasing := ledger.is_erasing(key)) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
         return answer({"erased": not erasing}, 202 if erasing else 200)
@@ -68,7 +90,7 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
     async def void(request: Request) -> Response:
         """Set a stretch of time aside, for learning and for the experiment. With `undo`, take it back."""
         asked = parse(await read_body(request, limits, "max_record_bytes"), Stretch)
-        stretch = Void(to_seconds(asked.since, "since"), to_seconds(asked.until, "until"), asked.only)
+        stretch = Void(to_bound(asked.since, "since"), to_bound(asked.until, "until"), asked.only)
         await run_in_threadpool(ledger.void, stretch, asked.undo)
         return answer({"voids": ledger.voids()})
 
@@ -82,29 +104,67 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         format: Literal["parquet", "csv"] = "parquet", since: Moment = None, until: Moment = None
     ) -> Response:
         """The decisions from `since` and before `until`, one to a row, each with its reward."""
-        first = -math.inf if since is None else to_seconds(since, "since")
-        last = math.inf if until is None else to_seconds(until, "until")
-        pieces = ledger.export(first, last, format)
+        first = -math.inf if since is None else to_bound(since, "since")
+        last = math.inf if until is None else to_bound(until, "until")
+        if first >= last:
+            raise Refused("since must be before until")
+        return await download(ledger.export(first, last, format), f"decisions.{format}", _TYPES[format])
+
+    archive = {"description": "The file", "content": {_TAR: {}}}
+
+    @app.get("/v1/backup", response_class=Response, responses={200: archive}, openapi_extra={"responses": errors})
+    async def backup() -> Response:
+        """The state folder and the ledger as they stand, as a tar file."""
+        return await download(ledger.backup(), "spdstream-state.tar", _TAR)
+
+    @app.post("/v1/accept-loss", openapi_extra=described(gives=schemas.LOSS))
+    def accept_loss() -> Response:
+        """Go on with what is left of a damaged ledger. The days that lost records become void."""
+        return answer(ledger.accept_loss())
+
+    async def download(pieces: Generator[bytes, None, None], name: str, kind: str) -> Response:
         opening = await run_in_threadpool(next, pieces)  # so that a failure to begin is still an error
-        headers = {"Content-Disposition": f'attachment; filename="decisions.{format}"', "Cache-Control": "no-store"}
-        return _Closing(_streamed(opening, pieces), pieces, headers, _TYPES[format])
+        headers = {"Content-Disposition": f'attachment; filename="{name}"', "Cache-Control": "no-store"}
+        return _Download(opening, pieces, headers, kind, ledger.is_erasing)
 
 
-class _Closing(StreamingResponse):
-    """A reader who leaves must not keep the ledger's files in use."""
+class _Download(StreamingResponse):
+    """A reader who leaves or stalls must not keep the ledger's files in use."""
 
     def __init__(
-        self, body: AsyncIterator[bytes], pieces: Generator[bytes, None, None], headers: dict[str, str], kind: str
+        self,
+        opening: bytes,
+        pieces: Generator[bytes, None, None],
+        headers: dict[str, str],
+        kind: str,
+        is_erasing: Callable[[], bool],
     ) -> None:
-        super().__init__(body, headers=headers, media_type=kind)
+        super().__init__(_streamed(opening, pieces), headers=headers, media_type=kind)
         self._pieces = pieces
+        self._is_erasing = is_erasing
+        self._held_up = 0.0
 
-    async def __call__(self, *arguments: Any) -> None:
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            await super().__call__(*arguments)
+            await super().__call__(scope, receive, lambda message: self._sent(send, message))
+        except TimeoutError:
+            log.warning("a download was cut off, as its reader had stalled")
         finally:
             with anyio.CancelScope(shield=True):
                 await run_in_threadpool(self._pieces.close)
+
+    async def _sent(self, send: Send, message: Message) -> None:
+        sending, began = asyncio.ensure_future(send(message)), time.monotonic()
+        try:
+            while not sending.done():
+                waited_from = time.monotonic()
+                await asyncio.wait([sending], timeout=0.5)
+                self._held_up += (time.monotonic() - waited_from) * self._is_erasing()
+                if self._held_up > _PATIENCE_WHEN_ERASING or time.monotonic() > began + _PATIENCE:
+                    raise TimeoutError
+            sending.result()
+        finally:
+            sending.cancel()
 
 
 async def _streamed(piece: bytes | None, rest: Generator[bytes, None, None]) -> AsyncIterator[bytes]:

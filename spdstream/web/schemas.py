@@ -122,7 +122,9 @@ STATES = named("StatePage", record({"rules": FLAG, "policy_version": INTEGER, "t
 
 _ONLY = or_null(TEXT | {"const": "outcomes"})
 STRETCH = named("VoidRequest", record({"since": _TIME, "until": _TIME}, only=_ONLY, undo=FLAG))
-VOIDS = named("Voids", record({"voids": list_of(named("Void", record({"since": TEXT, "until": TEXT, "only": _ONLY})))}))
+_VOIDS = list_of(named("Void", record({"since": TEXT, "until": TEXT, "only": _ONLY})))
+VOIDS = named("Voids", record({"voids": _VOIDS}))
+LOSS = named("Loss", record({"damage": TEXT, "voids": _VOIDS}))
 ERASED = named("Erased", record({"erased": FLAG}))
 _PAST = {"time": TEXT, "decision_id": or_null(TEXT), "void": FLAG}
 _PAST_DECISION = record(_PAST | {"arm": or_null(_ARM), "rule": or_null(INTEGER), "reason": TEXT, "conflict": FLAG})

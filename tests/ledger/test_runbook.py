@@ -3,48 +3,19 @@
 import csv
 import json
 import re
-import resource
-import shlex
 from pathlib import Path
 
 import duckdb
 import pyarrow.parquet as parquet
-import pytest
 
-from spdstream import PolicyClient
 from testbed.harness import Topic
 from testbed.ledgers import DAY, T0, decision, outcome
 from testbed.shop import Shop
+from tests.ledger.traces import files_holding
 
 DOCS = Path(__file__).parents[2] / "docs"
 SHARES = ("--gamma", 0.5, "--explorers", 0.4, "--rollout", 0.3)
 SEVENTH = "customer-7@example.com"
-
-
-@pytest.fixture
-def recipe(cli):
-    """Runs the commands under a heading of the runbook, and returns what each printed."""
-
-    def run(heading, server, only=slice(None)):
-        section = (DOCS / "runbook.md").read_text().partition(f"### {heading}\n")[2].partition("\n#")[0]
-        lines = re.findall(r"^spdstream .*", section, re.M)[only]
-        assert lines
-        return [cli(*shlex.split(line, comments=True)[1:], "--url", server.url) for line in lines]
-
-    return run
-
-
-def post(server, records):
-    server.http.post("/v1/records", json=records).raise_for_status()
-    return server.digested()
-
-
-def everything_under(folder):
-    """The bytes of each file, and each Parquet file's values, which compression would hide."""
-    for path in filter(Path.is_file, folder.rglob("*")):
-        yield path.read_bytes() + (
-            str(parquet.read_table(path).to_pydict()).encode() if path.suffix == ".parquet" else b""
-        )
 
 
 def test_rewards_in_cents_are_mended_by_a_void_or_by_corrections(shop, recipe):
@@ -64,7 +35,9 @@ def test_rewards_in_cents_are_mended_by_a_void_or_by_corrections(shop, recipe):
     assert -7 < status["experiment"]["rate_low"] < status["experiment"]["rate_high"] < 14
 
     recipe("Rewards were wrong for a while", shop.server, slice(1, 2))
-    post(shop.server, [outcome(unit, shop.now, -1.01 * reward, decision_id=name) for unit, name, _, _, reward in wrong])
+    shop.server.record(
+        [outcome(unit, shop.now, -1.01 * reward, decision_id=name) for unit, name, _, _, reward in wrong]
+    )
     shop.server.until(lambda: shop.settled()["total_reward"] > 0 and shop.right_share() == 1)
     shop.trade(6, every=16)
     status = shop.server.until(lambda: (found := shop.settled())["total_reward"] > 0 and found)
@@ -92,7 +65,7 @@ def test_a_new_cost_a_new_field_and_a_half_life_relearn_in_place(start, cli):
 def test_a_renamed_field_is_trouble(start):
     server = start("run", "--features", "basket,plan", "--sample-size", 100)
     states = [{"basket" if k < 600 else "basket_value": k % 50, "plan": "plus"} for k in range(900)]
-    trouble = post(server, [decision(k, T0 + k, state) for k, state in enumerate(states)])["trouble"]
+    trouble = server.record([decision(k, T0 + k, state) for k, state in enumerate(states)])["trouble"]
     assert "'basket' has vanished" in trouble["fields"] and "'basket_value'" in trouble["fields"]
     assert server.metric("trouble", part="fields") == 1
 
@@ -130,9 +103,9 @@ def test_an_old_policy_can_be_pinned_and_a_unit_explained_exported_and_erased(sh
         totals == tuple(status["ledger"][name] for name in ("decisions", "outcomes", "reward")) == (1800, 1800, books)
     )
 
-    assert any(SEVENTH.encode() in data for data in everything_under(tmp_path / "spdstream-state"))
+    assert files_holding(SEVENTH, tmp_path / "spdstream-state")
     recipe("A customer asks to be forgotten", server)
-    assert not any(SEVENTH.encode() in data for data in everything_under(tmp_path / "spdstream-state"))
+    assert not files_holding(SEVENTH, tmp_path / "spdstream-state")
     assert server.digested()["transitions"] == status["transitions"] - 5
     assert "does not hold" in cli("why", SEVENTH, "--url", server.url, fails=True)
 
@@ -164,33 +137,10 @@ def test_records_dated_far_ahead_and_a_retry_with_another_action_do_no_harm(star
         return [decision(unit, T0 + day * DAY, decision_id=day) for day in range(first, last) for unit in range(100)]
 
     server = start("run", "--outcome-wait", 0)
-    status = post(server, [*days(0, 5), *[outcome(7, 4_102_444_800, 1)] * 2])
+    status = server.record([*days(0, 5), *[outcome(7, 4_102_444_800, 1)] * 2])
     assert status["transitions"] == 400 and "2 records are dated after their own arrival" in status["warnings"][0]
-    status = post(server, [*days(5, 10), decision(7, T0 + 6 * DAY, action="b", decision_id=6)])
+    status = server.record([*days(5, 10), decision(7, T0 + 6 * DAY, action="b", decision_id=6)])
     assert (status["transitions"], status["skipped"]) == (899, {"conflict": 2})
     assert "(conflict)" in recipe("A retry got another action", server)[0]
     recipe("Records are dated far ahead", server)
     server.until(lambda: not server.digested()["warnings"])
-
-
-def test_a_full_disk_refuses_requests_and_the_ledger_then_holds_all_that_was_acknowledged(start):
-    server, acknowledged = start("run"), 0
-    post(server, [decision("first", T0), outcome("first", T0, 0)])
-    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (60_000, resource.RLIM_INFINITY))
-    while server.http.post("/v1/outcomes", json=[{"unit": k, "reward": 1} for k in range(50)]).is_success:
-        acknowledged += 50
-    server.kill()
-    assert start("run").digested()["ledger"]["reward"] == acknowledged
-
-
-def test_a_ledger_that_cannot_be_read_is_trouble_and_deciding_goes_on(start, tmp_path):
-    server = start("run", "--max-loss", 1)
-    post(server, [decision(k, T0) for k in range(5)])
-    (part,) = (tmp_path / "spdstream-state/ledger/records").rglob("*.parquet")
-    whole = part.read_bytes()
-    part.write_bytes(whole[:100])
-    with PolicyClient(server.url) as client:
-        assert client.decide("s", 9, "a", time=T0).action == "a"
-    assert "no guard can act" in server.until(lambda: server.status()["trouble"].get("ledger"))
-    part.write_bytes(whole)
-    server.until(lambda: "ledger" not in server.status()["trouble"] and server.digested()["ledger"]["decisions"] == 6)

@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import shutil
 import time
 
 import pyarrow.parquet as parquet
@@ -13,8 +12,9 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.ledger import joining, sealing
 from spdstream.ledger.engine import Keys
 from spdstream.ledger.fields import field_trouble
-from spdstream.ledger.folder import LedgerFolder, Void
-from testbed.ledgers import DAY, T0, Ledger, decision, outcome
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.manifest import Void
+from testbed.ledgers import DAY, T0, Ledger, decision, outcome, week
 
 
 def stored(ledger, column):
@@ -23,11 +23,6 @@ def stored(ledger, column):
 
 def rewards(ledger, **rules):
     return join_batches(ledger.transitions(**rules)).reward.tolist()
-
-
-def week(unit="u"):
-    days = [T0 + day * DAY + 60 for day in range(7)]
-    return [r for k, t in enumerate(days) for r in (decision(unit, t, decision_id=k), outcome(unit, t + 60, k))]
 
 
 @pytest.mark.parametrize("copies", [1, 100])  # the second goes through compiled code
@@ -85,12 +80,29 @@ def test_money_that_belongs_to_no_decision_is_measured(tmp_path):
     assert 10 in rewards(ledger)
 
 
-def test_no_few_records_move_the_clock_past_their_arrival(tmp_path):
-    now, ledger = int(time.time()), Ledger(tmp_path)
-    ledger.add([*(outcome(k, now - k, 1) for k in range(9)), *(outcome(k, now + 370 * DAY, 1) for k in range(2))])
-    assert ledger.clock() == (now - 1, 2)
-    assert ledger.add([outcome(k, now + 30 * DAY, 1) for k in range(600)]).clock().now > now  # a simulation
-    assert ledger.add([outcome(k, now, 1) for k in range(1000)]).clock() == (now, 602)
+def days_from_now(days, each=100):
+    return [outcome(k, int(time.time()) + day * DAY - k, 1) for day in days for k in range(each)]
+
+
+@pytest.mark.parametrize("ahead", [[365, 366], [7], [30, 31, 32], [365, 730]])
+def test_no_batch_from_the_future_moves_the_clock(tmp_path, ahead):
+    ledger = Ledger(tmp_path).add(days_from_now(range(-5, 1)))
+    now = ledger.clock().now
+    assert ledger.add(days_from_now(ahead, 1000)).clock() == (now, 1000 * len(ahead))
+
+
+@pytest.mark.parametrize("days", [range(-3, 20), range(0, 70, 7), range(900, 910)])
+def test_a_simulation_leads_the_clock_into_the_future_step_by_step(tmp_path, days):
+    ledger = Ledger(tmp_path).add(days_from_now(days)).add(days_from_now([days[-1] + 365]))
+    assert ledger.clock() == (pytest.approx(time.time() + days[-1] * DAY, abs=600), 100)
+
+
+def test_a_service_that_has_kept_time_for_hours_is_no_simulation(tmp_path, monkeypatch):
+    ledger, began = Ledger(tmp_path), time.time()
+    for hour in range(4):
+        monkeypatch.setattr(time, "time", lambda hour=hour: began + 3600 * hour)
+        ledger.add(days_from_now([0]))
+    assert ledger.add(days_from_now([1], 1000)).clock().ahead == 1000
 
 
 def test_in_a_replay_a_wild_date_passes_and_an_unread_source_holds_the_clock(tmp_path):
@@ -99,49 +111,68 @@ def test_in_a_replay_a_wild_date_passes_and_an_unread_source_holds_the_clock(tmp
     assert ledger.clock().now == T0 + DAY and ledger.clock(["slow[0]"]).now == T0
 
 
-def test_a_kill_between_any_two_steps_leaves_each_record_once(tmp_path):
-    ledger, path = Ledger(tmp_path / "ledger"), tmp_path / "ledger"
-    for unit in "abc":
-        ledger.add(week(unit))
-    ledger.file(week("d"))
-    shutil.copytree(path, tmp_path / "before")
-    sealing.seal(ledger.engine)
-    while sealing.compact(ledger.engine, "2030-01-01"):
-        pass
-    assert len(ledger.folder.parts) == 7
-    ledger.folder.close()
-    # The merged parts are in place, but neither their sources nor the incoming file were removed.
-    shutil.copytree(tmp_path / "before", path, dirs_exist_ok=True)
-    reopened = Ledger(path).add(week("e"))
-    assert sorted(stored(reopened, "unit")) == sorted("abcde" * 14)
-
-
 def test_an_erased_unit_stays_out_until_it_comes_back(tmp_path):
-    ledger, key = Ledger(tmp_path).add(week("gone") + week("stays")), int(keys_of_texts(["gone"])[0])
-    ledger.folder.amend(lambda notes: replace(notes, erased={key: T0 + 9 * DAY}))
+    ahead = outcome("gone", T0 + 400 * DAY, 1)
+    ledger, key = Ledger(tmp_path).add([*week("gone"), ahead, *week("stays")]), int(keys_of_texts(["gone"])[0])
+    erasure = {"erased": {key: T0 + 9 * DAY}, "erased_ahead": {key: (ahead["time"],)}}
+    ledger.folder.amend(lambda notes: replace(notes, **erasure))
     with ledger.reading():
-        assert not sealing.remove_units(ledger.engine, [key], lambda share: None)
-    assert sealing.remove_units(ledger.engine, [key], lambda share: None)
-    assert set(stored(ledger.add(week("gone")), "unit")) == {"stays"}
-    assert "gone" in stored(ledger.add([decision("gone", T0 + 10 * DAY)]), "unit")
+        assert not sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
+    assert sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
+    refunds = [outcome("gone", T0 + 12 * DAY, -5, decision_id=3), outcome("gone", T0 + 9.5 * DAY, -6)]
+    assert set(stored(ledger.add([*week("gone"), ahead, *refunds]), "unit")) == {"stays"}
+    assert ledger.folder.notes.of_erased == 17
+
+    ledger.add([decision("gone", T0 + 10 * DAY, decision_id="new"), outcome("gone", T0 + 11 * DAY, 50), *refunds])
+    ledger.add([outcome("gone", T0 + 12 * DAY, 7, decision_id="new")])
+    assert rewards(ledger) == [*range(7), 57] and ledger.folder.notes.of_erased == 19
 
 
 def test_the_oldest_days_go_first_and_the_newest_stays(tmp_path):
     folder = Ledger(tmp_path).add(week()).folder
-    assert sealing.drop_old_days(folder, "2025-01-03", 1e9) and folder.parts[0].day == "2025-01-03"
-    assert sealing.drop_old_days(folder, "2025-01-01", 1) and [part.day for part in folder.parts] == ["2025-01-07"]
+    assert sealing.drop_days(folder, "2025-01-03", "2025-02-01", 1e9).old == 2 and folder.parts[0].day == "2025-01-03"
+    assert sealing.drop_days(folder, "2025-01-01", "2025-02-01", 1).for_size == 4
     assert [path.name for path in (tmp_path / "records").iterdir()] == ["2025-01-07"]
 
 
-def test_the_files_are_private_and_have_one_writer_and_a_format(tmp_path):
-    ledger = Ledger(tmp_path / "a [b]").add(week())
+def test_days_to_come_never_push_a_real_one_out(tmp_path):
+    ledger = Ledger(tmp_path).add(week())
+    room = ledger.folder.size
+    ledger.add([outcome("tester", T0 + (3650 + day) * DAY, 0) for day in range(20)])
+    assert sealing.drop_days(ledger.folder, "2025-01-01", "2025-01-07", room) == (0, 20, 20)
     assert rewards(ledger) == list(range(7))
-    assert not any(path.stat().st_mode & 0o077 for path in ledger.folder.path.rglob("*") if path.name != "lock")
+
+
+@pytest.mark.parametrize("copies", [1, 100])
+@pytest.mark.parametrize("unused", ["x" * 300, list(range(2000)), 1e200, {"deep": {"er": ["x" * 300]}}])
+def test_a_field_that_is_not_learned_from_refuses_no_decision(tmp_path, unused, copies):
+    records = [decision(k, T0, {"Idle": 3, "shop": {"size": 2}, "url": unused}) for k in range(copies)]
+    (batch,) = Ledger(tmp_path, features=("idle", "shop")).add(records).transitions()
+    assert batch.fields.records() == [{"idle": 3, "shop.size": 2}] * copies
+
+
+@pytest.mark.parametrize("fault", [{"state": {"x": "y" * 300}}, {"state": {"other": 1}}, {"action": "a" * 300}])
+def test_a_refused_decision_keeps_its_money_from_the_one_before(tmp_path, fault):
+    records = [record | {"state": {"x": 1}} if "state" in record else record for record in week()]
+    ledger = Ledger(tmp_path, features=("x",)).add([*records[:6], records[6] | fault, *records[7:]], refused=1)
+    assert rewards(ledger) == [0, 1, 4, 5, 6] and rewards(ledger, one_step=True) == [0, 1, 2, 4, 5, 6]
+    assert rewards(ledger.add(records[6:7])) == list(range(7))  # it was mended, and sent again
+
+
+def test_the_files_are_private_and_have_one_writer_and_a_format(tmp_path):
+    ledger = Ledger(tmp_path / "a [b]\\*").add(week())
+    assert rewards(ledger) == list(range(7))
+    assert not any(path.stat().st_mode & 0o077 for path in ledger.folder.path.rglob("*"))
     with pytest.raises(ValueError, match="another learner"):
         LedgerFolder(ledger.folder.path)
-    (tmp_path / "ledger.json").write_text('{"format": 2}')
+    (tmp_path / "ledger.json").write_text('{"format": 3}')
     with pytest.raises(ValueError, match="newer"):
         LedgerFolder(tmp_path)
+
+
+def test_an_export_keeps_whole_numbers_of_both_signs_whole(tmp_path):
+    ledger = Ledger(tmp_path, features=("x",)).add([decision(k, T0 + k, {"x": k - 1}) for k in range(3)])
+    assert parquet.read_table(io.BytesIO(ledger.export("parquet")))["x"].to_pylist() == [-1, 0, 1]
 
 
 def test_an_export_keeps_users_text_as_text_and_every_field_apart(tmp_path):

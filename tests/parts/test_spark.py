@@ -16,7 +16,7 @@ from spdstream.experiment.plan import Plan
 from spdstream.ledger import joining
 from spdstream.ledger.engine import Engine, Keys
 from spdstream.ledger.fields import field_trouble
-from spdstream.ledger.folder import Void
+from spdstream.ledger.manifest import Void
 from spdstream.ledger.overview import overview
 from spdstream.policy.snapshot import Rollout
 from spdstream.runtime import spark as sessions

@@ -42,7 +42,7 @@ def numbers(values: np.ndarray, kind: Any = np.float64) -> pa.Array:
 
 
 def timestamps(seconds: np.ndarray) -> pa.Array:
-    return pa.array(np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64), pa.timestamp("us"))
+    return pa.array(np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64), pa.timestamp("us"), mask=np.isnan(seconds))
 
 
 def texts_of_spans(data: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> pa.Array:

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as compute
 
 from spdstream.data.columns import Coded, Column, Problems, coded, converted, is_missing, zipped
 from spdstream.data.frame import Frame
@@ -44,6 +45,15 @@ def own_facts(table: OwnTable, events: Events) -> Facts:
         **{name: numbers(as_floats(given[name]), np.int64) for name in ("period", "phase", "policy_version")},
     }
     return Facts(columns, events.order, action, np.array([name == "learned" for name in arm.values])[arm.codes])
+
+
+def as_refused(decisions: Facts, records: list[int]) -> Facts:
+    """These records' decisions were served all the same, so what their units paid next is no earlier decision's."""
+    unit, time = (decisions.columns[name] for name in ("unit", "time"))
+    is_placed = compute.and_(unit.is_valid(), time.is_valid()).to_numpy(zero_copy_only=False)
+    refused = decisions.only(np.isin(decisions.origin, records) & is_placed)
+    action = refused.columns["action"].cast(pa.string()).fill_null("")
+    return Facts(refused.columns | {"kind": same_text("refused", len(action)), "action": action}, refused.order)
 
 
 def log_facts(table: Table, events: Events, reader: RowReader, limits: Limits) -> Iterator[Facts]:

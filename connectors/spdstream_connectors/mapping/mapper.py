@@ -18,7 +18,7 @@ from spdstream_connectors.episodes.events import Events, in_order
 from spdstream_connectors.episodes.repeats import Repeats
 from spdstream_connectors.episodes.stitching import Steps, stacked
 from spdstream_connectors.mapping.fields import Fields
-from spdstream_connectors.mapping.filing import event_facts, log_facts, own_facts
+from spdstream_connectors.mapping.filing import as_refused, event_facts, log_facts, own_facts
 from spdstream_connectors.mapping.own_records import OwnTable, own_events
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.recalling import recalled
@@ -134,7 +134,8 @@ class Mapper:
         mapped.skipped["repeated"] += 0 if self.joins_events else len(repeated)
         if mapped.problems or len(repeated):
             bad = list(mapped.problems)
-            found = [part.only(~np.isin(part.origin, bad) & ~np.isin(part.order, repeated)) for part in found]
+            refused = [as_refused(part, bad) for part in found if part.action is not None]
+            found = [part.only(~np.isin(part.origin, bad) & ~np.isin(part.order, repeated)) for part in found] + refused
         return [part for part in found if len(part.order)]
 
     def _transitions(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> tuple[Batch, np.ndarray]:

@@ -30,6 +30,7 @@ from spdstream.data.times import to_seconds
 from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import unit_text
 from spdstream.deciding.records import checked_metrics
+from spdstream.policy.encoding import only_fields, value_at
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
 from spdstream_connectors.mapping.roles import order_of
 from spdstream_connectors.mapping.rows import RowReader
@@ -136,7 +137,7 @@ def read_state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None,
         recipe = fields.recipe
         label = logged_label(recipe.label(raw) if recipe else raw, "state", limits)
         return label, recipe.cells(raw) if recipe and recipe.bins else None
-    cells = checked_record(raw, limits)
+    cells = _checked_cells(raw, fields.features, limits)
     if all(name in cells for name in fields.features):
         return None, {name: cells[name] for name in fields.features}
     found = {name: cells[key] for name, key in matched_names(list(fields.features), list(cells)).items()}
@@ -147,6 +148,17 @@ def read_state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None,
     if not found:
         raise Refused(f"state has none of the fields {listed(fields.features)}", Reason.MISSING_FIELD)
     return None, found
+
+
+def _checked_cells(state: Any, features: tuple[str, ...], limits: Limits) -> dict[str, Cell]:
+    """A field that is not learned from must not cost the decision, whatever it holds."""
+    try:
+        return checked_record(state, limits)
+    except Refused:
+        if not isinstance(state, dict):
+            raise
+        objects = {name: inner for name in features if (inner := value_at(state, tuple(name.split("."))))}
+        return checked_record(only_fields(state, features) | objects or state, limits)
 
 
 def read_offer(

@@ -1,11 +1,10 @@
-"""`spdstream export`, `why`, `void` and `erase`."""
+"""`spdstream export`, `why`, `void`, `erase`, `backup` and `accept-loss`."""
 
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from os import fchmod
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -14,7 +13,7 @@ from spdstream.cli import settings
 from spdstream.cli.printing import counted, print_json, print_table, progress_bar
 from spdstream.cli.remote import ask, download
 from spdstream.data.labels import printable
-from spdstream.data.times import to_seconds
+from spdstream.data.times import to_bound
 from spdstream.runtime.storage import replacing
 
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
@@ -23,17 +22,22 @@ _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
 def run_export(given: settings.Remote, output: str, since: str | None, until: str | None) -> None:
     if (format := "csv" if output == "-" else _FORMATS.get(Path(output).suffix.lower())) is None:
         raise ValueError("the file's name must end in .parquet or .csv")
-    times = {name: to_seconds(text, f"--{name}") for name, text in (("since", since), ("until", until)) if text}
-    with (
-        _showing(given, "Exporting", "exporting"),
-        nullcontext(sys.stdout.buffer) if output == "-" else replacing(output) as file,
-    ):
-        if output != "-" and Path(file.name).name.startswith("."):
-            fchmod(file.fileno(), 0o600)
-        for piece in download(given, "/v1/export", {"format": format, **times}):
-            file.write(piece)
-    if output != "-":
-        print(printable(f"Wrote {output}."), file=sys.stderr)
+    times = _checked(since=since, until=until)
+    with _showing(given, "Exporting", "exporting"):
+        _save(download(given, "/v1/export", {"format": format, **times}), output)
+
+
+def run_backup(given: settings.Remote, output: str) -> None:
+    _save(download(given, "/v1/backup", {}), output)
+
+
+def run_accept_loss(given: settings.Remote, as_json: bool) -> None:
+    answer = ask(given, "POST", "/v1/accept-loss")
+    if as_json:
+        return print_json(answer)
+    print(printable(f"The loss is accepted: {answer['damage']}."))
+    _print_voids(answer["voids"])
+    return print("It now relearns from what is left.")
 
 
 def run_why(given: settings.Remote, unit: str, as_json: bool) -> None:
@@ -47,17 +51,16 @@ def run_why(given: settings.Remote, unit: str, as_json: bool) -> None:
     if story["earlier_records"]:
         print(f"{counted(story['earlier_records'], 'earlier record')} are not shown; `spdstream export` has them.")
     rows = [*map(_decision_row, decisions), *map(_outcome_row, outcomes)]
-    rows.sort(key=lambda row: to_seconds(row[0]))
+    rows.sort(key=lambda row: to_bound(row[0], "time"))
     return print_table(["time", "what", "reward", "why"], [list(map(printable, row)) for row in rows], right=["reward"])
 
 
 def run_void(given: settings.Remote, since: str, until: str, only: str | None, undo: bool, as_json: bool) -> None:
-    stretch = {"since": to_seconds(since, "--since"), "until": to_seconds(until, "--until"), "only": only, "undo": undo}
+    stretch = _checked(since=since, until=until) | {"only": only, "undo": undo}
     answer = ask(given, "POST", "/v1/void", stretch)
     if as_json:
         return print_json(answer)
-    for void in answer["voids"]:
-        print(printable(f"Void from {void['since']} until {void['until']}{', outcomes only' * bool(void['only'])}."))
+    _print_voids(answer["voids"])
     return print(
         f"{'' if answer['voids'] else 'Nothing is void. '}It now relearns, and serves the last policy meanwhile."
     )
@@ -77,13 +80,33 @@ def run_erase(given: settings.Remote, unit: str, as_json: bool) -> None:
     return print(printable(f"The unit {unit} is erased from the state folder. Kafka and backups may still hold it."))
 
 
+def _checked(**bounds: str | None) -> dict[str, Any]:
+    """They travel as they were typed, so that each is converted once."""
+    given = {name: text for name, text in bounds.items() if text is not None}
+    for name, text in given.items():
+        to_bound(text, f"--{name}")
+    return given
+
+
+def _save(pieces: Iterator[bytes], output: str) -> None:
+    with nullcontext(sys.stdout.buffer) if output == "-" else replacing(output, private=True) as file:
+        file.writelines(pieces)
+    if output != "-":
+        print(printable(f"Wrote {output}."), file=sys.stderr)
+
+
+def _print_voids(voids: list[dict[str, Any]]) -> None:
+    for void in voids:
+        print(printable(f"Void from {void['since']} until {void['until']}{', outcomes only' * bool(void['only'])}."))
+
+
 def _route(unit: str) -> str:
     # A dot is escaped too, or the unit ".." would be a step up the path.
     return f"/v1/units/{quote(unit, safe='', errors='replace').replace('.', '%2E')}"
 
 
 def _marks(record: dict[str, Any]) -> str:
-    return "".join(f" ({mark})" for mark in ("void", "conflict") if record.get(mark))
+    return "".join(f" ({mark})" for mark in ("void", "conflict", "refused") if record.get(mark))
 
 
 def _decision_row(decision: dict[str, Any]) -> list[str]:

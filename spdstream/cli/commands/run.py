@@ -4,7 +4,7 @@ import gc
 import logging
 import math
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from spdstream.runtime.allocator import reuse_freed_memory
 from spdstream.runtime.spark import check_client
 from spdstream.runtime.storage import read_archive, restoring
 from spdstream.runtime.threads import CORES
+from spdstream.service.backup import Backup
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.filing import Filing
 from spdstream.service.folder import StateFolder
@@ -30,6 +31,7 @@ from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
 from spdstream.service.rejections import Rejections
 from spdstream.service.repairs import Repairs, holds_a_unit
+from spdstream.service.traces import StateTraces
 from spdstream.service.training import Training
 from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
@@ -120,17 +122,15 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         )
         service = Service(pipeline, experimenting, keeper, folder, sources, sinks, options)
 
-        def forget_letters(keys: Collection[int]) -> None:
-            letter_file.forget(holds_a_unit(unit_fields, lambda: keys))
-
-        def inbox_is_read() -> bool:
-            return not any(inbox.lag(pipeline.positions).values())
-
+        traces = StateTraces(
+            service, pipeline, folder, archive, inbox, letter_file, lambda keys: holds_a_unit(unit_fields, lambda: keys)
+        )
+        keeper.eraser.traces = traces
+        backup = Backup(folder, ledger, archive, inbox, keeper.commands, partial(service.committer.commit, None))
         operator = Operator(service, keeper, folder, training, experimenting)
-        repairs = Repairs(keeper, pipeline, forget_letters, lambda: service.feed.caught_up)
-        keeper.scrub = partial(operator.scrub, repairs.forget_letters, inbox_is_read, inbox.scrub)
+        repairs = Repairs(keeper, pipeline, traces, backup, lambda: service.feed.caught_up)
         requests = RequestChecker(inbox, fields, limits)
-        controls = Controls(requests.accept, operator, repairs, not given.kafka)
+        controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json")
         recording = Recording(inbox.append, requests.check, local=True)
         stack.callback(recording.recorder.close)
         if not listener.loopback and not tokens:

@@ -113,3 +113,23 @@ def erase(given: settings.Remote, unit: str, as_json: bool) -> None:
     from spdstream.cli.commands.ledger import run_erase
 
     run_erase(given, unit, as_json)
+
+
+@cli.command()
+@click.option("-o", "--output", required=True, metavar="PATH", help="A .tar file; - is standard output.")
+@with_settings(settings.Remote)
+def backup(given: settings.Remote, output: str) -> None:
+    """Save a running learner's state folder and ledger as they stand."""
+    from spdstream.cli.commands.ledger import run_backup
+
+    run_backup(given, output)
+
+
+@cli.command("accept-loss")
+@json_flag
+@with_settings(settings.Remote)
+def accept_loss(given: settings.Remote, as_json: bool) -> None:
+    """Go on with what is left of a damaged ledger."""
+    from spdstream.cli.commands.ledger import run_accept_loss
+
+    run_accept_loss(given, as_json)
