@@ -262,6 +262,8 @@ class PolicyClient:
 
     def _follow(self) -> None:
         _FOLLOWING.add(self)
+        if forks.is_uwsgi_master():
+            return
         arguments = (weakref.ref(self), self._closed, self._until_due())
         threading.Thread(target=_keep_fresh, args=arguments, name="spdstream-client", daemon=True).start()
 

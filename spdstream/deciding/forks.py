@@ -2,6 +2,7 @@
 
 import os
 import random
+import sys
 import threading
 from collections.abc import Callable
 
@@ -22,6 +23,12 @@ def notice() -> None:
     """Call this before using anything that belongs to one process."""
     if os.getpid() != _pid:
         _run(AFTER_FORK + WHEN_NOTICED_LATE)
+
+
+def is_uwsgi_master() -> bool:
+    """It forks without taking the GIL, so a worker hangs for good if a thread of ours holds that at the time."""
+    master_pid = getattr(sys.modules.get("uwsgi"), "masterpid", None)
+    return master_pid is not None and master_pid() == os.getpid()
 
 
 def _run(hooks: list[Hook]) -> None:

@@ -13,12 +13,13 @@ from testbed.harness import wait_for
 from tests.clients.test_actions import preferring
 from tests.conftest import require
 
-FLAGS = "--master --processes 2 --enable-threads --die-on-term --need-app --wsgi-file shop.py"
+FLAGS = "--master --processes 2 --enable-threads --die-on-term --need-app --worker-reload-mercy 2 --wsgi-file shop.py"
 APP = """
-import json, os, random
+import json, os, random, threading
 from spdstream import PolicyClient
 
 client = PolicyClient({url!r}, refresh_every=0.05)
+assert threading.active_count() == 1, "a thread in the master can hang its workers"
 
 def application(environ, start):
     answer = [os.getpid()]
@@ -43,7 +44,7 @@ def test_workers_see_the_off_switch_and_share_neither_ids_nor_draws(receiver, tm
         server = subprocess.Popen(command, cwd=tmp_path, pass_fds=(first.fileno(), second.fileno()))
 
         def visit(socket, path="decide"):
-            return httpx.get(f"http://127.0.0.1:{socket.getsockname()[1]}/{path}", timeout=60).json()
+            return httpx.get(f"http://127.0.0.1:{socket.getsockname()[1]}/{path}", timeout=30).json()
 
         try:
             visit(second, "ready")
