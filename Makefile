@@ -23,7 +23,7 @@ coverage: .venv/.test ## every test, with the lines and branches that they reach
 	cd build/coverage && export COVERAGE_FILE=data COVERAGE_RCFILE=$(CURDIR)/pyproject.toml && \
 		$(CURDIR)/$(BIN)/coverage combine --quiet && $(CURDIR)/$(BIN)/coverage report
 
-mutations: .venv/.test ## breaks the gate, the rollout, the join and the checkpoint, and sees whether the tests notice
+mutations: .venv/.test ## breaks the gate, the guards, erasure, the join and the checkpoint, and sees whether the tests notice
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tools.mutations $(ARGS)
 
 quick: .venv/.test ## the tests that start no process and fit no large model

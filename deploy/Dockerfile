@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t spdstream:0.2.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t spdstream:0.3.0 .
 FROM python:3.12-slim-bookworm AS build
 WORKDIR /source
 COPY . .
@@ -27,6 +27,6 @@ RUN python -m spdstream.cli.warm_up
 WORKDIR /var/lib/spdstream
 VOLUME /var/lib/spdstream
 EXPOSE 8000
-HEALTHCHECK --start-period=30s CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/healthz', timeout=5)"]
+HEALTHCHECK --start-period=30s CMD ["python", "-c", "import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8000/healthz', timeout=5)"]
 ENTRYPOINT ["spdstream"]
 CMD ["run"]

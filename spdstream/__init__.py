@@ -39,7 +39,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'spdstream' has no attribute {name!r}")
     home = _HOMES[name]
     if find_spec(f"spdstream.{home.partition('.')[0]}") is None:
-        raise ImportError(f"{name} is not part of spdstream-client, which only decides; install spdstream instead")
+        raise ImportError(f"{name} is not part of spdstream-client, which only decides; install spdstream from a clone")
     return getattr(import_module(f"spdstream.{home}"), name)
 
 

@@ -8,8 +8,9 @@ from benchmarks.report import table
 from benchmarks.speed.kafka import scratch_broker
 from benchmarks.speed.records import filled
 from spdstream import Limits
-from spdstream.deciding.decider import Decider, new_id
+from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import outcome_record
+from spdstream.deciding.stamps import new_id
 from spdstream.policy.snapshot import Rollout
 from testbed.harness import Server, peak_megabytes
 from testbed.ledgers import DAY, T0

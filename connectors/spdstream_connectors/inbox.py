@@ -108,6 +108,8 @@ class Inbox:
                 with self._database:
                     self._database.execute("DELETE FROM records WHERE position < ?", [passed])
                 self._bytes -= size
+                if size:  # or the journal would keep an erased unit's late record
+                    self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             except sqlite3.Error as error:
                 self.trouble = f"the inbox cannot be trimmed: {error}"
 

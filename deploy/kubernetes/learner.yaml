@@ -26,7 +26,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: learner
-          image: spdstream:0.2.0
+          image: spdstream:0.3.0
           args: [run, --config, /etc/spdstream/settings/spdstream.toml]
           ports:
             - {name: http, containerPort: 8000}

@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: replica
-          image: spdstream:0.2.0
+          image: spdstream:0.3.0
           args: [serve, --config, /etc/spdstream/settings/spdstream.toml]
           ports:
             - {name: http, containerPort: 8000}

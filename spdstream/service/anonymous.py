@@ -22,6 +22,8 @@ _IN_OWN_WORDS = {
     "clock",
     "damage",
     "retention",
+    "dropped",
+    "erasing",
 }
 
 

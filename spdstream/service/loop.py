@@ -167,6 +167,7 @@ class Service:
 
     def renew_status(self) -> None:
         self._experimenting.blinded_by = self._keeper.failure
+        self._experimenting.note_served(self._training.served)
         self._progress = self._tallies()
         self._note("checkpoint", self.committer.trouble)
         self._note("dropped", self._training.dropped_trouble)
@@ -207,7 +208,7 @@ class Service:
             "skipped": dict(rejections.skipped + Counter(self._keeper.skipped()) + Counter(self._training.dropped)),
             "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
             "ripening": findings.ripening_status(),
-            "warnings": [*self._checker.warnings, *findings.warnings],
+            "warnings": [*self._checker.warnings, *findings.warnings, *self._experimenting.warnings],
             "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe},
         }
 

@@ -45,6 +45,7 @@ def test_a_value_is_served_only_while_two_units_have_it_and_goes_with_them(start
     version = server.policy().version
     assert {"policies.sqlite", "policy.json"} <= files_holding(TOWN, state)
 
+    server.http.post("/v1/records", json=[outcome("alice", "never", 1)]).raise_for_status()
     assert "nothing was erased" in cli("erase", "Alice", "--url", server.url, fails=True)
     for unit in ("alice", "bob", "bob"):
         cli("erase", unit, "--url", server.url)
@@ -56,8 +57,8 @@ def test_a_value_is_served_only_while_two_units_have_it_and_goes_with_them(start
         [outcome("alice", time.time(), -19.9, decision_id="long ago"), outcome("bob", time.time(), -1)]
     )
     assert status["skipped"] == {"erased": 2}
-    server.stop()
-    assert not files_holding(TOWN, state) and not files_holding("alice", state)
+    server.until(lambda: not files_holding("alice", state))
+    assert not files_holding(TOWN, state)
 
 
 def test_states_that_tell_a_few_stores_apart_are_served(start):

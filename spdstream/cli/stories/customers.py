@@ -11,8 +11,9 @@ import numpy as np
 from spdstream.cli.stories import visits
 from spdstream.cli.stories.visits import OFFERS, SIZE, Expected
 from spdstream.data.limits import Limits
-from spdstream.deciding.decider import Decider, new_id
+from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import outcome_record
+from spdstream.deciding.stamps import new_id
 from spdstream.experiment.views import HEADLINE_PERIODS
 from spdstream.experiment.words import experiment_lines, rate_in_words, shares_line
 from spdstream.ledger.schema import DAY
