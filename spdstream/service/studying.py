@@ -45,6 +45,7 @@ class Timing:
     expiry: float | None = None
     fields: tuple[str, ...] = ()
     shares_outcomes: bool = False
+    timezone: str = "UTC"
 
     @property
     def follows_gaps(self) -> bool:
