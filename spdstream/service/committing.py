@@ -9,6 +9,7 @@ from typing import Any
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Rollout
 from spdstream.runtime.storage import Tree
+from spdstream.service.allowance import Allowance
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
 from spdstream.service.pipeline import Pipeline
@@ -36,6 +37,19 @@ class Committer:
         self.status: dict[str, Any] = {"timestamp": None, "seconds": None, "failures": 0}
         self.trouble: str | None = None
         self.owed = int(folder.has_checkpoint)  # a kill may have come before the inbox was freed
+        self._allowance = Allowance()
+        self._read = self._progress()
+
+    def begin_cycle(self) -> bool:
+        """Returns whether a routine commit may be made in it."""
+        before, self._read = self._read, self._progress()
+        self._allowance.earn(max(0, *(now - then for now, then in zip(self._read, before, strict=True))))
+        return not self._allowance.is_overdrawn
+
+    def _progress(self) -> tuple[int, int]:
+        """Records and transitions. A record may hold many transitions, or none."""
+        records = sum(position.offset for position in self._pipeline.positions.values())
+        return records, self._pipeline.training.learner.transitions
 
     def with_shares(self, policy: Policy) -> Policy:
         rollout = self._experimenting.steering.rollout if self._experimenting.active else None
@@ -72,7 +86,7 @@ class Committer:
             pipeline.filing.flush()
             # 2. Counts, offsets and the version, in one atomic file.
             version = publisher.reserve_version() if policy else publisher.version
-            self._folder.write_checkpoint(self._dump() | {"version": version})
+            size = self._folder.write_checkpoint(self._dump() | {"version": version})
         except OSError as error:
             self.status = self.status | {"failures": self.status["failures"] + 1}
             self.trouble = f"the checkpoint could not be written: {error}"
@@ -92,4 +106,6 @@ class Committer:
             pipeline.training.served = policy
             pipeline.training.trials.published(policy, version)
             log.info("published version %d, from %s transitions", version, f"{policy.transitions:,}")
+            size += publisher.written
+        self._allowance.spend("policy" if policy else "checkpoint", size)
         return True

@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,27 +13,37 @@ from typing import Any
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Rollout
 from spdstream.runtime.storage import (
+    Blocks,
     Damaged,
     FolderLock,
     Tree,
+    blocks_of,
     make_private,
     private_folder,
     read_archive,
     replacing,
-    write_archive,
+    write_shared_archive,
 )
 
 log = logging.getLogger(__name__)
 
 _SWITCH_BYTES = 8192
 _LASTING = ("salt", "counters.json", "dead-letters*.jsonl", "candidate.json", "candidates/*.json", "snapshots/[0-9]*")
-_OWN_FILES = (*_LASTING, "candidates", "checkpoint*", "inbox.sqlite*", "policy.json")
+_OWN_FILES = (*_LASTING, "blocks", "blocks/*.block", "candidates", "checkpoint*", "inbox.sqlite*", "policy.json")
 
 
 def numbered(folder: Path, prefix: str, suffix: str) -> dict[int, Path]:
     """The files with a number between `prefix` and `suffix`, newest first."""
     found = {path.name[len(prefix) : -len(suffix)]: path for path in folder.glob(f"{prefix}*{suffix}")}
     return dict(sorted(((int(number), path) for number, path in found.items() if number.isdecimal()), reverse=True))
+
+
+def _blocks_of_all(checkpoints: Iterable[Path]) -> set[Path]:
+    needed: set[Path] = set()
+    for path in checkpoints:
+        with suppress(Damaged):
+            needed |= blocks_of(path)
+    return needed
 
 
 class StateFolder:
@@ -84,9 +94,9 @@ class StateFolder:
         return [*self._versions().values(), *self.path.glob("candidates/*.json"), *self.path.glob("candidate.json")]
 
     def newest_files(self) -> list[Path]:
-        """The latest checkpoint, snapshot and switch."""
-        latest = (path for kind in (self._checkpoints(), self._versions()) for path in list(kind.values())[:1])
-        return [*latest, *self.path.glob("switch")]
+        """The latest checkpoint with its blocks, and the latest snapshot and switch."""
+        checkpoint, snapshot = (list(kind.values())[:1] for kind in (self._checkpoints(), self._versions()))
+        return [*checkpoint, *sorted(_blocks_of_all(checkpoint)), *snapshot, *self.path.glob("switch")]
 
     def lasting_files(self) -> list[Path]:
         """What else a backup takes, apart from the inbox and the ledger."""
@@ -116,11 +126,16 @@ class StateFolder:
             )
         return None
 
-    def write_checkpoint(self, tree: Tree) -> None:
+    def write_checkpoint(self, tree: Tree) -> int:
+        """Returns how many bytes it took."""
         older = self._checkpoints()
-        write_archive(self.path / f"checkpoint-{max(older, default=0) + 1:08}.zip", tree, private=True)
-        for path in list(older.values())[1:]:
-            path.unlink()
+        try:
+            size = write_shared_archive(self.path / f"checkpoint-{max(older, default=0) + 1:08}.zip", tree)
+            for path in list(older.values())[1:]:
+                path.unlink()
+        finally:  # the blocks of one that failed must not fill the disk
+            Blocks(self.path).keep_only(_blocks_of_all(self._checkpoints().values()))
+        return size
 
     def write_snapshot(self, version: int, document: bytes, about: dict[str, Any]) -> None:
         """`about` is kept beside it, so that a listing need not read whole snapshots."""

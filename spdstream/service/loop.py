@@ -114,7 +114,7 @@ class Service:
             self._keeper.start()
             self._loop(stop)
             self._keeper.stop()
-            self._cycle()
+            self._cycle(is_last=True)
             self._keeper.seal_the_rest()
         finally:
             self._heartbeat = None
@@ -282,14 +282,17 @@ class Service:
         if self._unsolved_since is None and self._training.learner.transitions > before:
             self._unsolved_since = time.monotonic()
 
-    def _cycle(self) -> None:
+    def _cycle(self, is_last: bool = False) -> None:
         training, experimenting = self._training, self._experimenting
         training.learner.explorers = experimenting.active and experimenting.steering.plan.rollout.explorers > 0
         self._note("episodes", self._pipeline.rejections.losses(training.learner.transitions))
         policy = self._new_policy()
         is_held = self.options.approve or self.publisher.pinned is not None
+        may_write = self.committer.begin_cycle() or is_last
         if policy and is_held:
             self._propose(policy)
+        elif policy and not (may_write or self._may_shrink) and self.publisher.is_routine(policy):
+            policy = self._solver.solved = None
         elif policy and self.publisher.differs(self.committer.with_shares(policy)):
             self.candidates.withdraw()
             if not self.committer.commit(policy):
@@ -298,7 +301,7 @@ class Service:
             policy = None if self.committer.trouble else policy
         else:
             policy = None
-        if not self._publish_shares() and (is_held or not policy) and self.committer.owed:
+        if not self._publish_shares() and (is_held or not policy) and self.committer.owed and may_write:
             self.committer.commit(None)
         if self._solver.solved == training.learner.transitions and self._solver.is_refitted:
             self._unsolved_since = None

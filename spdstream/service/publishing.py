@@ -72,6 +72,19 @@ class Publisher:
             != served
         )
 
+    def is_routine(self, policy: Policy) -> bool:
+        """Whether it only adds evidence to the one being served, and so may wait."""
+        if self.served is None or not self.is_stored:
+            return False
+        new, old = policy.snapshot, self.served.policy.snapshot
+        are_met = [[budget.met for budget in snapshot.budgets] for snapshot in (new, old)]
+        return new.transitions > old.transitions and new.gate == old.gate and are_met[0] == are_met[1]
+
+    @property
+    def written(self) -> int:
+        """The bytes that publishing the served policy took: its snapshot, and the policy file."""
+        return 2 * len(self.served.document) if self.served else 0
+
     def reserve_version(self) -> int:
         self.version += 1
         return self.version
