@@ -11,7 +11,7 @@ import numpy as np
 from spdstream.runtime.storage import private_file
 from spdstream.service.protocols import Held, Position, Records, Stream, Unavailable, Values
 
-INBOX_FORMAT = 1
+INBOX_FORMAT = 2  # in 1, every append also wrote `next_position`
 STREAM = Stream("(inbox)", 0)  # no Kafka topic can have this name
 _POLL_RECORDS = 50_000
 _POLL_BYTES = 16 << 20
@@ -53,7 +53,12 @@ class Inbox:
                 PRAGMA user_version = {INBOX_FORMAT};
                 COMMIT;"""
             )
-        self._identity, self._end = run("SELECT identity, next_position FROM inbox").fetchone()
+        elif found < INBOX_FORMAT:
+            run(f"PRAGMA user_version = {INBOX_FORMAT}")
+        after_the_last = "SELECT coalesce(max(position) + 1, 0) FROM records"
+        self._identity, self._end = run(
+            f"SELECT identity, max(next_position, ({after_the_last})) FROM inbox"
+        ).fetchone()
         self._bytes = self._size_before(self._end)
 
     def append(self, values: Sequence[bytes]) -> None:
@@ -65,7 +70,6 @@ class Inbox:
             try:
                 with self._database:
                     self._database.executemany("INSERT INTO records VALUES (?, ?)", enumerate(values, self._end))
-                    self._database.execute("UPDATE inbox SET next_position = ?", [self._end + len(values)])
             except sqlite3.Error as error:
                 self.trouble = f"the inbox cannot be written: {error}"
                 raise Unavailable(self.trouble) from None
@@ -107,6 +111,7 @@ class Inbox:
                 size = self._size_before(passed)
                 with self._database:
                     self._database.execute("DELETE FROM records WHERE position < ?", [passed])
+                    self._database.execute("UPDATE inbox SET next_position = ?1 WHERE next_position < ?1", [passed])
                 self._bytes -= size
                 if size:  # or the journal would keep an erased unit's late record
                     self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")

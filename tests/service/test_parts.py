@@ -76,7 +76,7 @@ def test_no_flipped_bit_in_a_checkpoint_goes_unnoticed(tmp_path):
 def test_formats_from_the_future_are_refused(tmp_path):
     with pytest.raises(ValueError, match="format 3"):
         Policy.from_json('{"format": 3}')
-    sqlite3.connect(tmp_path / "inbox").execute("PRAGMA user_version = 2")
+    sqlite3.connect(tmp_path / "inbox").execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="newer"):
         Inbox(tmp_path / "inbox")
 
@@ -98,5 +98,8 @@ def test_records_are_on_disk_before_the_checkpoint_that_passes_them(tmp_path):
     ledger, on_disk = Ledger(tmp_path), []
     mapped = ledger.stages.mapper.map(ledger.stages.decoder.decode(Values.of([json.dumps(outcome(1, 1, 1)).encode()])))
     ledger.filing.add(mapped.facts, Stream("t", 0), np.arange(1))
-    folder = Mock(has_checkpoint=False, write_checkpoint=lambda tree: on_disk.extend(ledger.folder.incoming))
-    assert Committer(Mock(filing=ledger.filing), Mock(), folder, [], Mock(), dict).commit(None) and len(on_disk) == 1
+    folder = Mock(has_checkpoint=False, write_checkpoint=lambda tree: on_disk.extend(ledger.folder.incoming) or 0)
+    assert (
+        Committer(Mock(filing=ledger.filing, positions={}), Mock(), folder, [], Mock(), dict).commit(None)
+        and len(on_disk) == 1
+    )
