@@ -72,7 +72,8 @@ class Holdout:
     """
 
     def __init__(self, limits: Limits, discounting: Discounting | None = None, clustered: bool = False) -> None:
-        self._counts, self._sample = Counts(limits, discounting=discounting), Sample(_SAMPLE_ROWS)
+        self._counts = Counts(limits, discounting=discounting)
+        self._sample = Sample(_SAMPLE_ROWS, in_runs=False)  # a forecast needs no order, and runs would widen its error
         self._room, self._tails, self._units = Queue(limits), Tails(), UnitRows()
         self._categories: list[str] = []
         self.starts = Starts(units_are_episodes=not clustered)

@@ -12,7 +12,7 @@ from spdstream.data.labels import Label, Labels, label_order, to_label
 from spdstream.learners.discounting import Discounting
 from spdstream.runtime.storage import Tree
 
-_UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0}
+_UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan}
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Log:
     All three are None if no row says.
 
     `elapsed` is the seconds until the next state and `time` the decision's own, each NaN where it is unknown. `unit` is
-    the key of the row's customer or machine, or 0. Each is None if no row says.
+    the key of the row's customer or machine, or 0, and `step` its number in the episode, or NaN. Each is None if no row
+    says.
     """
 
     actions: tuple[Label, ...]
@@ -40,6 +41,7 @@ class Log:
     elapsed: np.ndarray | None = None
     time: np.ndarray | None = None
     unit: np.ndarray | None = None
+    step: np.ndarray | None = None
 
     @classmethod
     def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Log":

@@ -2,6 +2,7 @@
 
 Each row gets the priority w / u, where w is its weight under a half-life and u a uniform hash of its serial number.
 The rows of highest priority are kept, and also each action's own highest, so that rare actions stay in.
+The rows of a run have nearly the same u, and so stay or go together.
 """
 
 import math
@@ -16,13 +17,18 @@ from spdstream.data.frame import text_code
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.log import Log, join_logs
+from spdstream.learners.features.runs import drawn_by_run
 from spdstream.runtime.storage import Tree
 
 MOST_CELLS = 20_000_000  # rows times fields and actions
+_SLACK = 0.1  # of the capacity: the rows that may stay after they have lost their place
 
 
 class Sample:
-    def __init__(self, size: int, half_life: float | None = None, seed: int = 0) -> None:
+    """Rows are added at the end and dropped in bulk, so that one dump mostly begins with the one before."""
+
+    def __init__(self, size: int, half_life: float | None = None, seed: int = 0, in_runs: bool = True) -> None:
+        self._in_runs = in_runs
         self._size, self._decay, self._seed = size, math.log(2) / (half_life or math.inf), seed % 2**64
         self.seen = 0
         self.capacity = size
@@ -55,6 +61,8 @@ class Sample:
         """The rows may be a random `share` of those that they stand for, unless there is a half-life."""
         places = self.seen + np.arange(len(log))
         bits = mixed(mixed(places if serial is None else serial) ^ np.uint64(self._seed))
+        if self._in_runs:
+            bits = drawn_by_run(log, bits, self._seed, self._size)
         priority = self._decay * places - np.log(share * ((bits >> np.uint64(11)) + 0.5) / 2**53)
         for action, rows in zip(log.actions, np.bincount(log.action, minlength=len(log.actions)).tolist(), strict=True):
             self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + round(rows / share)
@@ -79,7 +87,7 @@ class Sample:
         priority, places = ranks.T
         kept = np.sort(np.lexsort((-priority, ~self._reserved(log, priority)))[: self.capacity])
         if len(kept) < len(log):
-            log, priority, places = log[kept], priority[kept], places[kept]
+            log, priority, places = log[kept].trimmed(), priority[kept], places[kept]
         # A row stands for its own weight, or for the priority that it had to beat, whichever is more.
         thresholds = np.full(len(log.actions), np.inf)
         np.minimum.at(thresholds, log.action, priority)
@@ -132,7 +140,8 @@ class Sample:
             has_room = np.bincount(log.action, minlength=len(bars)) < self._reserve(log)
             self._bars = dict(zip(map(_name, log.actions), np.where(has_room, -np.inf, bars).tolist(), strict=True))
             kept[highest] = True
-            log, ranks = log[np.flatnonzero(kept)].trimmed(), ranks[kept]
+            if np.count_nonzero(~kept) > _SLACK * self.capacity:
+                log, ranks = log[np.flatnonzero(kept)].trimmed(), ranks[kept]
         self._logs, self._ranks, self._held = [log], [ranks], len(log)
         return log, ranks
 
