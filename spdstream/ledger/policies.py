@@ -1,22 +1,49 @@
-"""Every policy that made a decision in the ledger. Versions that decide alike share one stored snapshot."""
+"""Every policy that made a decision in the ledger. Versions that decide alike share one stored snapshot.
+
+A table is stored as the states that decide otherwise than in its `base`, until those add up to a whole one. So the
+counts and estimates of a stored state may be those of an earlier version.
+"""
 
 import gzip
 import hashlib
 import sqlite3
 import threading
 import time
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
+from spdstream.data.labels import label_key
 from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import Entry, decode_snapshot
 from spdstream.runtime.storage import private_file
 
 _LISTED = 1000
+_CHAIN = """
+    WITH RECURSIVE chain (snapshot, base, depth) AS (
+        SELECT snapshot, base, 0 FROM contents WHERE digest = ?
+        UNION ALL SELECT contents.snapshot, contents.base, depth + 1 FROM chain JOIN contents ON digest = chain.base
+    ) SELECT snapshot FROM chain ORDER BY depth DESC"""
+_DROP_UNNEEDED = """
+    DELETE FROM contents WHERE digest NOT IN (
+        WITH RECURSIVE needed (digest) AS (
+            SELECT digest FROM versions UNION SELECT base FROM needed JOIN contents USING (digest) WHERE base NOT NULL
+        ) SELECT digest FROM needed
+    )"""
+
+
+class _Base(NamedTuple):
+    """The content that was stored last, and how many more bytes of changes may rest on its whole snapshot."""
+
+    digest: bytes
+    choices: dict[object, bytes]
+    room: int
 
 
 class PolicyArchive:
@@ -29,6 +56,7 @@ class PolicyArchive:
         private_file(self._path)
         with self._lock:
             self._database = sqlite3.connect(self._path, check_same_thread=False)
+            self._base: _Base | None = None
         with self._using() as database:
             database.executescript(
                 """PRAGMA auto_vacuum = FULL;
@@ -39,6 +67,8 @@ class PolicyArchive:
                     transitions INTEGER NOT NULL, used INTEGER NOT NULL DEFAULT 0
                 );"""
             )
+            if not database.execute("SELECT 1 FROM pragma_table_info('contents') WHERE name = 'base'").fetchone():
+                database.execute("ALTER TABLE contents ADD COLUMN base BLOB")
 
     @property
     def size(self) -> int:
@@ -46,18 +76,26 @@ class PolicyArchive:
 
     def add(self, policy: Policy, document: bytes) -> None:
         """Raises `OSError` if it cannot be kept."""
-        digest = content_digest(policy)
+        choices = {_key(entry): _choice(policy, entry) for entry in policy.snapshot.states}
+        digest = _digest(policy, choices.values())
         with self._using() as database:
-            if not database.execute("SELECT 1 FROM contents WHERE digest = ?", [digest]).fetchone():
-                database.execute("INSERT INTO contents VALUES (?, ?)", [digest, gzip.compress(document, 3)])
+            if not _holds(database, digest):
+                self._base = self._store(database, policy, document, _Base(digest, choices, 0))
             version = [policy.version, digest, time.time(), policy.transitions]
             database.execute("INSERT OR IGNORE INTO versions VALUES (?, ?, ?, ?, 0)", version)
 
     def find(self, version: int) -> Policy | None:
-        query = "SELECT snapshot, transitions FROM versions JOIN contents USING (digest) WHERE version = ?"
+        query = "SELECT digest, transitions FROM versions WHERE version = ?"
         with self._using() as database:
             found = database.execute(query, [min(version, 2**63 - 1)]).fetchone()
-        return found and Policy.from_json(gzip.decompress(found[0])).amended(version=version, transitions=found[1])
+            chain = database.execute(_CHAIN, found[:1]).fetchall() if found else []
+        entries: dict[object, Entry] = {}
+        if not chain:
+            return None
+        for (stored,) in chain:
+            snapshot = decode_snapshot(gzip.decompress(stored))
+            entries |= {_key(entry): entry for entry in snapshot.states}
+        return Policy(replace(snapshot, states=tuple(entries.values()), version=version, transitions=found[1]))
 
     def listed(self, before: int) -> list[dict[str, Any]]:
         """The first version of each content that is older than `before`, newest first."""
@@ -73,23 +111,26 @@ class PolicyArchive:
     def keep_only(self, used: Iterable[int]) -> None:
         """A version stays for a day after the next replaced it, as its decisions may still be on their way."""
         with self._using() as database:
-            database.execute("UPDATE versions SET used = 0 WHERE used")
-            database.executemany("UPDATE versions SET used = 1 WHERE version = ?", ([version] for version in used))
+            marked = {version for (version,) in database.execute("SELECT version FROM versions WHERE used")}
+            flipped = ([version] for version in marked.symmetric_difference(used))
+            database.executemany("UPDATE versions SET used = NOT used WHERE version = ?", flipped)
             replaced = "SELECT max(version) FROM versions WHERE published < ?"
             database.execute(f"DELETE FROM versions WHERE NOT used AND version < ({replaced})", [time.time() - DAY])
-            database.execute("DELETE FROM contents WHERE digest NOT IN (SELECT digest FROM versions)")
+            database.execute(_DROP_UNNEEDED)
 
     def contents(self) -> Iterator[Policy]:
+        """As they are stored, so a table may list only some states. Together they name all that any version does."""
         return (policy for _, policy in self._by_digest())
 
     def revise(self, change: Callable[[Policy], Policy]) -> None:
-        """Leaves no trace in the file of what `change` takes out."""
+        """Leaves no trace in the file of what `change` takes out. It must treat each state of a table on its own."""
         for digest, policy in self._by_digest():
             if (changed := change(policy)) is not policy:
                 with self._using() as database:
                     row = [gzip.compress(changed.to_json(), 3), digest]
                     database.execute("UPDATE contents SET snapshot = ? WHERE digest = ?", row)
         with self._using() as database:
+            self._base = None
             database.execute("VACUUM")
 
     def serialized(self) -> bytes:
@@ -99,6 +140,17 @@ class PolicyArchive:
     def close(self) -> None:
         with self._lock:
             self._database.close()
+
+    def _store(self, database: sqlite3.Connection, policy: Policy, document: bytes, new: _Base) -> _Base:
+        insert, base = "INSERT INTO contents (digest, snapshot, base) VALUES (?, ?, ?)", self._base
+        if base and not policy.rules and base.choices.keys() <= new.choices.keys() and _holds(database, base.digest):
+            changed = (e for e in policy.snapshot.states if base.choices.get(_key(e)) != new.choices[_key(e)])
+            changes = msgspec.json.encode(replace(policy.snapshot, states=tuple(changed)))
+            if len(changes) < base.room:
+                database.execute(insert, [new.digest, gzip.compress(changes, 3), base.digest])
+                return new._replace(room=base.room - len(changes))
+        database.execute(insert, [new.digest, gzip.compress(document, 3), None])
+        return new._replace(room=0 if policy.rules else len(document))
 
     def _by_digest(self) -> Iterator[tuple[bytes, Policy]]:
         query, digest = "SELECT digest, snapshot FROM contents WHERE digest > ? ORDER BY digest LIMIT 1", b""
@@ -118,9 +170,25 @@ class PolicyArchive:
             raise OSError(f"{self._path}: {error}") from None
 
 
-def content_digest(policy: Policy) -> bytes:
-    """Of what decides the learned arm's actions. Counts and estimates change at every version, and are left out."""
+def _holds(database: sqlite3.Connection, digest: bytes) -> bool:
+    return bool(database.execute("SELECT 1 FROM contents WHERE digest = ?", [digest]).fetchone())
+
+
+def _key(entry: Entry) -> object:
+    return label_key(entry.state), entry.period
+
+
+def _choice(policy: Policy, entry: Entry) -> bytes:
+    """What decides the learned arm's action. Counts and estimates change at every version, and are left out."""
+    scores = sorted(score for score in entry.scores if score is not None)
+    ranks = [None if score is None else bisect(scores, score) for score in entry.scores]
+    shares = [entry.probabilities, entry.candidate]
+    return msgspec.json.encode(
+        [entry.state, entry.period, entry.actions, shares, ranks, policy.lookup.has_evidence(entry)]
+    )
+
+
+def _digest(policy: Policy, choices: Iterable[bytes]) -> bytes:
     snapshot = policy.snapshot
-    entries = [(e.state, e.period, e.actions, e.probabilities, policy.lookup.has_evidence(e)) for e in snapshot.states]
-    content = [snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions, entries]
-    return hashlib.sha256(msgspec.json.encode(content)).digest()[:16]
+    rest = msgspec.json.encode([snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions])
+    return hashlib.sha256(b"".join([rest, *choices])).digest()[:16]
