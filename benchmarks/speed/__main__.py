@@ -24,6 +24,7 @@ from benchmarks.speed.ledger import ledger
 from benchmarks.speed.records import joining, raw_policy, records, refit_latency
 from benchmarks.speed.release import fitting, listening, release
 from benchmarks.speed.spark import spark_costs
+from benchmarks.speed.writes import writes
 from spdstream import SPD, PolicyClient
 from spdstream.classic import DiscountedSPD
 from spdstream.classic.projection import row_threshold, settle
@@ -263,6 +264,7 @@ if __name__ == "__main__":
             listening,
             fitting,
             ledger,
+            writes,
             spark_costs,
             kafka,
             latency,

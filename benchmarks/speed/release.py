@@ -16,7 +16,7 @@ from testbed.registry import StandInRegistry
 from testbed.systems import worlds
 from testbed.systems.raw_logs import action_labels, categories
 
-RELEASE = "177367c"
+RELEASE = "9579635"
 KINDS = records.KINDS | {records.decisions: "Decisions and outcomes"}
 _HEADERS = ["Work", "Now", f"Release {RELEASE}", "Times as fast"]
 
