@@ -62,7 +62,7 @@ def join(size, seed):
         outcome = b'{"unit":%d,"at":%d.5,"reward":%a,"done":%d,"id":%%d}' % (k % UNITS, k, reward / 2, done)
         records += [(True, outcome % name) for name in (2 * k, 2 * k + 1, 2 * k)]
     records += [(True, b'{"unit":"clock","at":1000000,"reward":0}')] * 4
-    return Work(("--episode", "unit", "--time", "at", "--outcome-wait", 15_000), records, log)
+    return Work(("--episode", "unit", "--time", "at", "--outcome-wait", 15_000, "--gamma", SPD().gamma), records, log)
 
 
 def produce(topics, records, allowed):

@@ -14,7 +14,7 @@ from spdstream_connectors.mapping.parsed import Parsed
 
 
 class Stages:
-    """`decoding` are options of the decoder."""
+    """With a `ledger`, the caller files the mapper's facts in one. `decoding` are options of the decoder."""
 
     def __init__(
         self, fields: Fields, limits: Limits, whole_log: bool = False, ledger: bool = False, **decoding: Any
@@ -27,7 +27,7 @@ class Stages:
     def transitions(
         self, parsed: Parsed, stream: Stream | None = None, unread: Collection[Stream] | None = ()
     ) -> Joined:
-        """For a reader that wants nothing else of the records."""
+        """For a reader that has no ledger."""
         joined = self.joiner.join(self.mapper.map(parsed), stream, unread)
         self.inspector.observe(parsed, joined.batch)
         return joined

@@ -6,6 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from spdstream.cli import settings, wiring
+from spdstream.cli.placing import OfflinePipeline
 from spdstream.cli.printing import print_json, print_table, shown, warn
 from spdstream.cli.reading import Reading, log_paths
 from spdstream.data.cells import as_text
@@ -15,6 +16,7 @@ from spdstream_connectors.decoding.decoder import describe_choice
 
 _SHOWN = 10
 _WAIT_SECONDS = 20
+_MOST_FILED = 20_000  # records
 
 
 class _Preview:
@@ -75,10 +77,11 @@ def _state(state: Any) -> str:
 def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> None:
     paths, preview = log_paths(logs), _Preview()
     reader = (reading := Reading(given, paths)).reader
-    for piece in reading.pieces():
-        preview.add(piece.joined, piece.place)
-        if preview.full:
-            break
+    with closing(reading.pieces()) as pieces:
+        for piece in pieces:
+            preview.add(piece.joined, piece.place)
+            if preview.full:
+                break
     for note in reader.notes:
         warn(note)
     preview.report(reader.chosen, as_json)
@@ -89,12 +92,16 @@ def preview_topics(given: settings.Run, as_json: bool) -> None:
     from spdstream.service.protocols import Position, Stream, Unavailable
     from spdstream_connectors.kafka.source import KafkaSource
 
-    preview, stages, deadline = _Preview(), stages_of(given, quiet=True), time.monotonic() + _WAIT_SECONDS
+    preview, stages, deadline = _Preview(), stages_of(given, quiet=True, ledger=True), time.monotonic() + _WAIT_SECONDS
     positions: dict[Stream, Position] = {}
-    with closing(KafkaSource(wiring.cluster(given), given.topic, fast=given.fast_reads)) as source:
+    topics = [*given.topic, *filter(None, [given.outcome_topic])]
+    with (
+        closing(KafkaSource(wiring.cluster(given), topics, fast=given.fast_reads)) as source,
+        closing(OfflinePipeline(stages)) as pipeline,
+    ):
         source.start(positions)
         while not preview.full and time.monotonic() < deadline and not source.trouble:
-            if (lag := source.lag(positions)) and not any(lag.values()):
+            if pipeline.filed > _MOST_FILED or ((lag := source.lag(positions)) and not any(lag.values())):
                 break
             for run in source.poll():
                 places = [
@@ -102,11 +109,13 @@ def preview_topics(given: settings.Run, as_json: bool) -> None:
                 ]
                 try:
                     parsed = stages.decoder.decode(run.values, run.stream)
-                    preview.add(stages.transitions(parsed, run.stream), places.__getitem__)
+                    preview.add(pipeline.take(parsed, run.stream), places.__getitem__)
                 except Unavailable as error:
                     raise ValueError(str(error)) from None
                 positions[run.stream] = run.after
             time.sleep(0.02)
+        for joined in () if preview.full else pipeline.finish(is_over=True):
+            preview.add(joined, lambda record: "a transition")
         if source.trouble and not preview.records:
             raise ValueError(source.trouble)
     preview.report(stages.decoder.chosen, as_json)

@@ -5,8 +5,8 @@ import shutil
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeRemainingColumn
 
 from spdstream.cli import settings, wiring
+from spdstream.cli.placing import OfflinePipeline
 from spdstream.cli.printing import counted
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
@@ -24,7 +25,6 @@ from spdstream.service.protocols import NO_RECORD, Joined
 from spdstream_connectors.decoding.decoder import describe_choice
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import Chunk, LogReader
-from spdstream_connectors.mapping.clusters import Clusters
 from spdstream_connectors.mapping.fields import SINGLE_ROLES
 from spdstream_connectors.stages import Stages
 
@@ -36,6 +36,8 @@ _WHY = {
     "repeated": "a repeated id",
     "late": "a later decision had been taken",
     "unmatched": "an outcome with no decision before it",
+    "conflict": "decisions that differ share an id",
+    "unreadable": "the state or the next one cannot be read",
 }
 
 
@@ -82,8 +84,8 @@ class Reading:
         self._outcomes = [part for name in given.outcomes for part in parts_of(name)]
         self.fields, limits = wiring.fields(given, gamma, look_ahead), wiring.limits(given)
         self.reader = LogReader(self.fields, limits, wiring.file_options(given))
-        self.stages = Stages(self.fields, limits, whole_log=True)
-        self._clusters = Clusters(self.stages.mapper.rows, limits)
+        self.stages = Stages(self.fields, limits, whole_log=True, ledger=True)
+        self._pipeline = OfflinePipeline(self.stages)
         self.transitions = 0
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
@@ -99,20 +101,20 @@ class Reading:
         with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task("", total=sum(sizes) if all(sizes) else None)
             for piece in self.pieces(lambda size: progress.advance(task, size)):
-                batch = self._clusters.applied(self._good_rows(piece, refusals))
+                batch = self._good_rows(piece, refusals)
                 self.transitions += batch.transitions
                 self._rewards += float(np.abs(batch.reward).sum())
                 self._features.update(batch.fields.names if batch.fields else ())
                 yield batch
         self._check_the_whole()
 
-    def pieces(self, advance: Callable[[int], None] = lambda size: None) -> Iterator[Piece]:
+    def pieces(self, advance: Callable[[int], None] = lambda size: None) -> Generator[Piece, None, None]:
         """Episodes may run on from one file into the next."""
-        for chunk in self._chunks(advance):
-            self._clusters.observe(chunk.parsed)
-            yield Piece(self.stages.transitions(chunk.parsed), chunk.place)
-        for joined in self.stages.joiner.finish():
-            yield Piece(joined, lambda record: "a transition")
+        with closing(self._pipeline) as pipeline:
+            for chunk in self._chunks(advance):
+                yield Piece(pipeline.take(chunk.parsed), chunk.place)
+            for joined in pipeline.finish(is_over=self.fields.ends_at_last_row):
+                yield Piece(joined, lambda record: "a transition")
 
     def _chunks(self, advance: Callable[[int], None]) -> Iterator[Chunk]:
         with readable_twice(self._paths) if self.fields.time else nullcontext(self._paths) as paths:
@@ -126,10 +128,12 @@ class Reading:
     def _settle_dates(self, paths: list[str]) -> None:
         decisions, outcomes = self.stages.mapper.rows, self.stages.mapper.outcome_rows
         self.reader.settle_dates(paths, decisions)
-        self.reader.settle_dates([path for path in self._outcomes if os.path.isfile(path)], outcomes)
+        self.reader.settle_dates(files := [path for path in self._outcomes if os.path.isfile(path)], outcomes)
         # Two exports of one business spell their dates alike, unless the outcomes show otherwise.
         decisions.dates.order = decisions.dates.order or outcomes.dates.order
         outcomes.dates.order = outcomes.dates.order or decisions.dates.order
+        if files and files == self._outcomes and self.reader.has_only_midnights(files, outcomes):
+            outcomes.dates.only_midnights = not self.reader.has_only_midnights(paths, decisions)
 
     @property
     def stateless(self) -> bool:
@@ -159,22 +163,18 @@ class Reading:
 
     def doubts(self) -> list[Doubt]:
         """What may make a policy from these rows wrong, or its forecast."""
-        stitcher, survey = self.stages.joiner.stitcher, self.stages.inspector.survey()
+        survey = self.stages.inspector.survey()
         texts = [
             *self.stages.inspector.hints.warnings,
             *self.stages.inspector.ties.warnings,
             *filter(None, [self._left_out_reward()]),
         ]
-        if self.stages.joiner.ripe.provisional:
-            texts.append("the log is too short to show how late units come back or pay, so some of that is missing")
-        if stitcher and stitcher.evicted:
-            texts.append(
-                f"{stitcher.evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes"
-            )
-        return [*map(Doubt, texts), *(doubts_about(survey) if survey else ())]
+        if evicted := int(self.stages.joiner.stitcher.totals["evicted"]):
+            texts.append(f"{evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes")
+        return [*map(Doubt, texts), *self._pipeline.doubts, *(doubts_about(survey) if survey else ())]
 
     def _left_out_reward(self) -> str | None:
-        left = np.abs(self.stages.joiner.waiting.reward).tolist()
+        left = np.abs(self.stages.joiner.stitcher.waiting.reward).tolist()
         share = sum(left) / (sum(left) + self._rewards or 1)
         if share < 0.25 or sum(left) * self.transitions < 3 * self._rewards * len(left):
             return None
@@ -206,7 +206,7 @@ class Reading:
         if refuted := self.stages.inspector.hints.refuted():
             raise Refused(refuted, Reason.MISSING_FIELD)
         # Every episode loses its last row. Many more than that means that its steps have gaps.
-        gaps = stitcher.gaps if stitcher and fields.step else 0
+        gaps = stitcher.gaps if fields.step else 0
         if not self.transitions or gaps > self.transitions:
             refused = f"{counted(self.refused.total(), 'row')} {'was' if self.refused.total() == 1 else 'were'} refused"
             causes = [f"{refused}, such as {example}" for example in self.examples[:1]]

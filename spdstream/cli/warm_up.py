@@ -45,7 +45,7 @@ def _join_some() -> None:
     row = b'{"u":"u","n":%d,"t":"2026-01-01T00:00:%02dZ","state":"\\u00e9","action":1,"reward":0.5}'
     stages = Stages(Fields(episode="u", time="t", id="n", outcome_wait=1), Limits(), quiet=True)
     stages.transitions(stages.decoder.decode(Values.of([row % (k, k // 2) for k in range(100)])))
-    stages.joiner.settle(), stages.joiner.dump(), list(stages.joiner.finish())
+    stages.joiner.restore(stages.joiner.dump())
     keys_of_texts(["u"])
     nothing = (0, Values.of([]), np.zeros(0, bool))
     scanned(binary.scan_avro, pattern_of(b"", {}, Wanted([])), *nothing)

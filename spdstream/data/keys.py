@@ -87,6 +87,11 @@ def keys_of_integers(numbers: np.ndarray) -> np.ndarray:
     return keys
 
 
+def serials(times: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Numbers for decisions that do not depend on the order in which they were read."""
+    return keys_within(np.ascontiguousarray(times).view(np.int64), units).view(np.uint64) >> np.uint64(11)
+
+
 def keys_within(scopes: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Keys for names that are only unique within their scope, such as a unit."""
     keys = np.empty(len(names), np.int64)

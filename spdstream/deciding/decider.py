@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused, whole_setting
-from spdstream.data.times import to_seconds
+from spdstream.data.times import recorded_time
 from spdstream.deciding.arms import Arm, arm_at, point_of, unit_text
 from spdstream.deciding.records import DecisionRecord, encode_record
 from spdstream.deciding.stamps import new_id, now
@@ -112,7 +112,7 @@ class Decider:
         else:  # a retry gets the same answer
             luck = point_of(unit, name := unit_text(name, "decision_id"))
         place = bisect_right(draw.edges, luck)
-        action, moment = draw.actions[place], now() if time is None else to_seconds(time)
+        action, moment = draw.actions[place], now() if time is None else recorded_time(time)
         record = DecisionRecord(
             unit, moment, state_json, action, name, arm if rollout else None, self._version, draw.default, draw.allowed,
             draw.actions, draw.probabilities, self._shares, entry.value if entry else None, period,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import msgspec
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
-from spdstream.data.times import to_seconds
+from spdstream.data.times import recorded_time
 from spdstream.deciding.arms import Arm, unit_text
 
 TAG = "spdstream"
@@ -103,7 +103,7 @@ def outcome_record(
         raise Refused(f"done must be true or false; got {quoted(done)}")
     record = OutcomeRecord(
         unit_text(unit),
-        to_seconds(time),
+        recorded_time(time),
         reward,
         bool(done),
         None if name is None else unit_text(name, "id"),

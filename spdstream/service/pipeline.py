@@ -1,7 +1,7 @@
 """The whole way of a record.
 
-    source → decode → map ─┬→ join ──────────────────────────┬→ learner → snapshot (solving.py)
-                           └→ ledger → join, once it is ripe ┘
+    source → decode → map ─┬→ rows with their own reward → stitcher ─┬→ learner → snapshot (solving.py)
+                           └→ decisions, outcomes → ledger → steps ──┘
 
 Decisions and outcomes take the lower way, on which `keeper.py` takes over from the ledger on.
 """
@@ -9,10 +9,25 @@ Decisions and outcomes take the lower way, on which `keeper.py` takes over from 
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from spdstream.service.filing import Filing
 from spdstream.service.protocols import Joined, Position, Records, Stages, Stream
 from spdstream.service.rejections import Rejections
 from spdstream.service.training import Training
+
+_HANDED_OVER = Stream("(before the ledger)", 0)
+
+
+def hand_over_waiting(stages: Stages, filing: Filing) -> None:
+    """Move the rows that wait in the stitcher to the ledger, once those that follow them go there."""
+    # An older release filed outcomes and also added them to these rows.
+    is_filed = stages.joiner.may_hold_money and bool(filing.folder.parts)
+    first = 0
+    for events in stages.joiner.hand_over(stages.mapper.files_rows or is_filed):
+        offsets = first + np.arange(len(events))
+        filing.add(stages.mapper.facts_of(events, with_money=not is_filed), _HANDED_OVER, offsets)
+        first += len(events)
 
 
 @dataclass
@@ -29,6 +44,7 @@ class Pipeline:
         self.filing.make_room()
         parsed = self.stages.decoder.decode(records.values, records.stream)
         mapped = self.stages.mapper.map(parsed)
+        hand_over_waiting(self.stages, self.filing)
         self.filing.add(mapped.facts, records.stream, records.offsets)
         self.training.spend(mapped.facts)
         joined = self.stages.joiner.join(mapped, records.stream, unread)

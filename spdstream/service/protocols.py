@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -226,7 +226,7 @@ class Decoder(Protocol):
 
 
 class Mapper(Protocol):
-    joins_events: bool
+    files_rows: bool  # whether a log's own rows go to the ledger, and not to the stitcher
 
     @property
     def recipe(self) -> dict[str, Any] | None: ...
@@ -234,10 +234,12 @@ class Mapper(Protocol):
     def map(self, parsed: Any) -> Any:
         """Checked rows, by role. Among them are the `facts` for the ledger."""
 
-    def recall(self, rows: "pa.RecordBatch") -> Batch:
-        """The ledger's joined rows, as transitions."""
+    def decode_steps(self, rows: "pa.RecordBatch") -> tuple[Batch, int]:
+        """The ledger's steps as transitions, and how many could not be read."""
 
-    def facts_of(self, events: Any) -> list[Facts]: ...
+    def recall(self, rows: "pa.RecordBatch") -> Batch: ...
+
+    def facts_of(self, events: Any, with_money: bool = True) -> list[Facts]: ...
 
     def changed_flags(self, tree: Tree) -> dict[str, str]: ...
 
@@ -249,6 +251,8 @@ class Mapper(Protocol):
 
 
 class Joiner(Protocol):
+    may_hold_money: bool
+
     @property
     def open(self) -> int: ...
 
@@ -259,7 +263,7 @@ class Joiner(Protocol):
 
     def censored(self) -> Batch: ...
 
-    def hand_over(self) -> Any: ...
+    def hand_over(self, everything: bool) -> Iterator[Any]: ...
 
     def dump(self) -> Tree: ...
 

@@ -11,14 +11,7 @@ from spdstream.experiment.reading import BEFORE
 from spdstream.experiment.results import Result
 from spdstream.runtime.storage import Tree, replacing
 from spdstream.service.filing import Filing
-from spdstream.service.protocols import Stages, Stream
-
-_SOURCE = Stream("(before the ledger)", 0)
-
-
-def hand_over_waiting(stages: Stages, filing: Filing) -> None:
-    if not stages.mapper.joins_events and (events := stages.joiner.hand_over()) is not None:
-        filing.add(stages.mapper.facts_of(events), _SOURCE, np.arange(len(events)))
+from spdstream.service.pipeline import hand_over_waiting as hand_over_waiting
 
 
 def upgraded_experiment(deciding: Tree, filing: Filing) -> Tree:

@@ -1,24 +1,27 @@
 import json
 from collections import Counter
+from contextlib import closing
+from itertools import pairwise
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdstream import Limits
-from spdstream.data.columns import Coded
+from spdstream.cli.placing import OfflinePipeline
 from spdstream.ledger.schema import as_records
 from spdstream.runtime.storage import read_archive, write_archive
 from spdstream.service.protocols import Stream, Values
-from spdstream_connectors.episodes import repeats
-from spdstream_connectors.episodes.events import DECISION, EVENT, OUTCOME, SIGHTING, Events
-from spdstream_connectors.episodes.joining import TimeJoin
-from spdstream_connectors.mapping.mapper import Mapper
+from spdstream_connectors.episodes import repeats, sorting
+from spdstream_connectors.episodes.events import EVENT
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.stages import Stages
 from testbed.decoding import Decoding
-from tests.connectors.decoding import values_of
-from tests.deciding.plain_joiner import PlainJoiner
+from tests.connectors.decoding import rows_in, values_of
 
-MAIN, BILLS = Stream("main", 0), Stream("bills", 0)
+MAIN, OTHER = Stream("main", 0), Stream("main", 1)
+BY_TIME = {"episode": "who", "time": "at"}
 
 
 def decision(unit, time, action="go", **more):
@@ -36,22 +39,28 @@ def outcome(unit, time, reward, **more):
     return {"spdstream": "outcome", "unit": unit, "time": time, "reward": reward, "id": f"o{time}"} | more
 
 
+def row(unit, time, reward=1, **more):
+    return {"who": unit, "at": time, "state": f"{unit}@{time}", "action": "go", "reward": reward, "n": time} | more
+
+
 def tick(time):
-    return [outcome("clock", time, 0), outcome("clock", time + 0.5, 0)]
+    return [{"who": "clock", "at": at, "state": "s"} for at in (time, time + 0.5)]
+
+
+def steps_in(batch):
+    return [(state, following, reward) for state, _, following, reward in rows_in(batch)]
 
 
 class Join:
     def __init__(self, **fields):
-        self.fields, self.rows, self.skipped = {"outcome_wait": 10} | fields, [], {}
-        self.decoder = Decoding(outcome_topic="bills", **self.fields)
+        self.fields, self.rows, self.skipped = BY_TIME | {"outcome_wait": 10, "id": "n"} | fields, [], Counter()
+        self.decoder = Decoding(**self.fields)
 
     def __call__(self, records, stream=MAIN, unread=()):
-        decoded = self.decoder.decode(Values.of([json.dumps(record).encode() for record in records]), stream, unread)
+        decoded = self.decoder.decode(values_of(records), stream, unread)
         assert not decoded.problems
-        for batch in filter(None, [decoded.batch]):
-            ends = [None if done else state for state, done in zip(batch.next_state.tolist(), batch.done, strict=True)]
-            self.rows += zip(batch.state.tolist(), ends, batch.reward.tolist(), strict=True)
-        self.skipped = {name: self.skipped.get(name, 0) + decoded.skipped[name] for name in ("late", "repeated")}
+        self.rows += steps_in(decoded.batch)
+        self.skipped += decoded.skipped
         return self
 
     def restart(self, path):
@@ -61,90 +70,94 @@ class Join:
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 10**6))
-def test_shuffled_repeated_and_restarted_records_give_the_same_transitions(tmp_path_factory, seed):
+@given(st.integers(0, 10**6), st.booleans())
+def test_shuffled_repeated_and_restarted_rows_give_the_same_transitions(tmp_path_factory, seed, ends_at_last_row):
     rng, records, expected = np.random.default_rng(seed), [], []
     for unit in "abc":
-        times = (np.sort(rng.choice(30, 5, replace=False)) * 4).tolist()
-        for time, following in zip(times, [*times[1:], None], strict=True):
-            rewards = rng.integers(1, 99, rng.integers(3)).tolist()
-            named = {"decision_id": f"d{time}"} if rng.random() < 0.3 else {}
-            records += [decision(unit, time), *(outcome(unit, time + k, r, **named) for k, r in enumerate(rewards))]
-            records += [] if following else [outcome(unit, time + 3, 0, done=True)]
-            expected.append((f"{unit}@{time}", following and f"{unit}@{following}", sum(rewards)))
+        times = np.sort(rng.choice(120, 9, replace=False)).tolist()
+        for time, following in pairwise([*times, None]):
+            reward, mark = int(rng.integers(99)), rng.choice(["", "done", "truncated"], p=[0.7, 0.15, 0.15])
+            records.append(row(unit, time, reward, done=bool(mark == "done"), truncated=bool(mark == "truncated")))
+            if mark == "done" or (not mark and (following or ends_at_last_row)):
+                expected.append((f"{unit}@{time}", None if mark else following and f"{unit}@{following}", reward))
     records += [records[k] for k in rng.integers(len(records), size=9)]
-    records.sort(key=lambda record: record["time"] + rng.uniform(0, 9.9))
-    join = Join()
-    for part in np.array_split(np.array(records + tick(200), object), rng.integers(1, 9)):
+    records.sort(key=lambda record: record["at"] + rng.uniform(0, 9.9))
+    join = Join(episode_expiry=500, ends_at_last_row=ends_at_last_row)
+    for part in np.array_split(np.array(records + tick(1000), object), rng.integers(1, 9)):
         join(part.tolist()).restart(tmp_path_factory.getbasetemp() / "join.zip")
-    assert sorted(join.rows) == sorted(expected) and join.skipped == {"late": 0, "repeated": 9}
+    assert Counter(join.rows) == Counter(expected)
+    assert join.skipped == Counter(repeated=9, unstitched=27 - len(expected))
 
 
 def test_one_wild_date_flushes_nothing_and_what_is_too_late_is_counted():
-    join = Join()([decision("a", 0), decision("a", 5), decision("b", 4e9), decision("c", 6), outcome("a", 1, 7)])
+    join = Join()([row("a", 0, 7), row("a", 5), row("b", 4e9), row("c", 6)])
     assert join.rows == [] and join(tick(30)).rows == [("a@0", "a@5", 7)]
-    assert join([outcome("a", 2, 1), outcome("a", 31, 1, decision_id="d0"), *tick(50)]).skipped["late"] == 2
+    assert join([row("a", 2), *tick(50)]).skipped == {"late": 1}
 
 
-def test_a_replay_waits_for_the_slower_topic_whose_fields_have_their_own_names():
-    names = {"episode": "who", "time": "paid.at", "reward": "net * 2", "id": "invoice"}
-    join = Join(outcome_names=names, outcomes_follow=True, action_costs={"coupon": 2})
-    join([decision("a", 0, "coupon"), decision("a", 100), *tick(500)], MAIN, [BILLS])
-    bills = [{"who": "a", "paid": {"at": at}, "net": 5, "invoice": at} for at in (50, 50, 400, 401)]
-    assert join.rows == [] and join(bills, BILLS).rows == [("a@0", "a@100", 8)]
+def test_a_replay_waits_for_the_slower_partition():
+    join = Join(action_costs={"go": 2})([row("a", 0), row("a", 100), *tick(500)], MAIN, [OTHER])
+    assert join.rows == []
+    assert join([row("a", 50), *tick(400)], OTHER).rows == [("a@0", "a@50", -1), ("a@50", "a@100", -1)]
 
 
-def test_ordinary_rows_are_ordered_by_time_and_ids_make_them_safe_to_retry():
-    rows = [{"who": 1, "at": at, "state": at, "action": "go", "reward": 1, "n": at} for at in (3, 1, 2, 2, 50, 51)]
-    assert Join(episode="who", time="at", id="n")(rows).rows == [(1, 2, 1), (2, 3, 1)]
-    explicit = [row | {"next_state": 0} for row in rows]
-    assert len(Join(id="n")(explicit)(explicit).rows) == 5
+def test_rows_that_wait_to_be_sorted_are_bounded():
+    join = Join(max_open_episodes=2, outcome_wait=1000)([row("a", time) for time in range(20)])
+    assert join.decoder.joiner.open == 9 and len(join.rows) == 11
 
 
-def test_with_one_step_a_decision_ends_after_the_wait():
-    assert Join(one_step=True)([decision("a", 0), outcome("a", 8, 3), *tick(11)]).rows == [("a@0", None, 3)]
+def test_ids_make_rows_with_next_states_safe_to_retry():
+    rows = [row(1, time, next_state=0) for time in (3, 1, 2, 2)]
+    assert len(Join(episode=None, time=None)(rows)(rows).rows) == 3
+
+
+def test_runs_on_disk_are_merged_by_time_and_ties_keep_their_order(monkeypatch):
+    monkeypatch.setattr(sorting, "_BYTES_IN_MEMORY", 200_000)
+    monkeypatch.setattr(sorting, "_AT_ONCE", 1000)
+    rows, sorter = np.zeros(20_000, EVENT), sorting.Sorter(on_disk=True)
+    rows["time"], rows["unit"] = np.random.default_rng(0).integers(3000, size=len(rows)), np.arange(len(rows))
+    for place, part in enumerate(np.array_split(rows, 15)):
+        sorter.add(part, np.tile(part["unit"][:, None] + 0.0, 1 + place // 8))
+    parts = list(sorter.take(np.inf))
+    expected = np.argsort(rows["time"], kind="stable").tolist()
+    assert len(parts) > 5 and np.concatenate([part["unit"] for part, _ in parts]).tolist() == expected
+    assert np.concatenate([cells[:, 0] for _, cells in parts]).tolist() == expected
+
+
+@pytest.mark.parametrize("whole_log", [False, True])
+def test_waiting_rows_go_to_the_ledger_with_the_first_outcome(whole_log):
+    stages = Stages(Fields(**BY_TIME), Limits(), whole_log, ledger=True, quiet=True)
+    runs = [[row("a", 0, 1), row("a", 10, 2)], [outcome("a", 5, 30)], [row("a", 20, 4, done=True)]]
+    with closing(OfflinePipeline(stages)) as pipeline:
+        pieces = [pipeline.take(stages.decoder.decode(values_of(run))) for run in runs]
+        pieces += pipeline.finish(is_over=True)
+    found = [step for piece in pieces for step in steps_in(piece.batch)]
+    assert found == [("a@0", "a@10", 31), ("a@10", "a@20", 2), ("a@20", None, 4)] and not stages.joiner.open
+    restarted = Stages(Fields(**BY_TIME), Limits())
+    restarted.mapper.restore(stages.mapper.dump())
+    assert restarted.mapper.files_rows
+
+
+def test_rows_that_are_no_decisions_are_filed_as_sightings():
+    stages = Stages(Fields(**BY_TIME, has_outcome_log=True), Limits(), ledger=True, quiet=True)
+    last = {"who": "a", "state": "last"}
+    records = [row("a", 1, 0, truncated=True), last | {"at": 2}, row("a", 3, None, learnable=False, done=True)]
+    records += [row("a", 4, 0), last | {"at": 5, "done": True}]
+    facts = stages.mapper.map(stages.decoder.decode(values_of(records))).facts
+    kinds = sorted(pair for part in facts for pair in zip(part.origin, part.columns["kind"].to_pylist(), strict=True))
+    assert [kind for _, kind in kinds] == ["sighting", "sighting", "sighting", "decision", "outcome"]
+
+
+def test_a_row_that_is_not_learnable_is_only_the_next_state_of_another():
+    rows = [row("a", time, None if time == 1 else 5, learnable=time != 1, done=time % 2 == 1) for time in range(4)]
+    assert Join()(rows + tick(50)).rows == [("a@0", "a@1", 5), ("a@2", "a@3", 5), ("a@3", None, 5)]
+    assert len(Join(episode=None, time=None, one_step=True)(rows).rows) == 3
 
 
 def test_recorded_probabilities_are_checked():
     bad = [decision("a", 0, actions=["go", "stay"], probabilities=shares) for shares in ([0, 1], [0.5], [0.5, 0.9])]
     stages = Decoding()
     assert len(stages.mapper.check(stages.decoder.decode(Values.of([json.dumps(r).encode() for r in bad])))) == 3
-
-
-@given(st.integers(0, 10**6), st.sampled_from([2, 1000]), st.sampled_from([None, 9]), *[st.booleans()] * 3)
-def test_the_compiled_join_agrees_with_the_plain_one_through_restarts(seed, most, expiry, ends, one_step, lingers):
-    rng, size, rules = np.random.default_rng(seed), 300, (most, expiry, ends, one_step, lingers)
-    kind, places = rng.choice([DECISION, SIGHTING, OUTCOME], size, p=[0.45, 0.05, 0.5]), np.arange(size)
-    unit, decided = rng.integers(1, 8, size), np.flatnonzero(kind != OUTCOME)
-    near = decided[(np.searchsorted(decided, places) + rng.integers(-6, 4, size)).clip(0, len(decided) - 1)]
-    names = (kind == OUTCOME) & (rng.random(size) < 0.5)
-    columns = {
-        "kind": kind,
-        "unit": np.where(names, unit[near], unit),
-        "time": places // 3 + rng.integers(8, size=size),
-    }
-    columns |= {
-        "named": np.where(kind == OUTCOME, names * (near + 1), places + 1),
-        "reward": rng.integers(99, size=size),
-    }
-    columns |= {"done": rng.random(size) < 0.1, "cut": rng.random(size) < 0.1}
-    columns["time"] = columns["time"] + columns["unit"] / 16  # units that tie may be taken in any order
-    events, until = Events.of(places, places, 0 * places, (Coded(range(size), places),), **columns), places / 3 - 1
-    plain, joiner, finished, dropped = PlainJoiner(*rules), TimeJoin(*rules), [], Counter()
-    for place, row in enumerate(events.rows.tolist()):
-        plain.add(dict(zip(EVENT.names, row, strict=True)) | {"state": place}), plain.settle(until[place])
-    for part in np.array_split(places, rng.integers(1, 20)):
-        joiner.add(*joiner.pool.put(events[part]), until[part])
-        batch, lost = joiner.take()
-        dropped += lost
-        if batch:
-            ends = np.where(batch.done, None, batch.next_state.tolist())
-            finished += zip(batch.state.tolist(), ends, batch.reward.tolist(), strict=True)
-        if rng.random() < 0.5:
-            stored, joiner = joiner.dump(), TimeJoin(*rules)
-            joiner.restore(stored)
-    assert (finished, dropped) == (plain.finished, plain.dropped) and len(finished) > 5
-    assert joiner.waiting.state.tolist() == [event["state"] for event in plain.open.values()]
 
 
 def test_ids_are_remembered_for_one_window_at_least_and_two_at_most():
@@ -171,18 +184,12 @@ def test_own_records_are_read_alike_in_compiled_code_and_one_by_one(raw, changes
         records[place][list(records[place])[field % len(records[place])]] = value
 
     def read(scans):
-        stages, values = Decoding(scans=scans, features=("x", "y") * raw, outcome_wait=1), values_of(records)
-        decoded = stages.decode(values)
-        batch, filed = (
-            decoded.batch,
-            Mapper(stages.mapper.fields, Limits(), ledger=True).map(stages.decoder.decode(values)),
-        )
+        stages = Stages(Fields(features=("x", "y") * raw), Limits(), ledger=True, scans=scans)
+        filed = stages.mapper.map(stages.decoder.decode(values_of(records)))
         tables = (
             as_records(len(part.order), part.columns).append_column("order", [part.order]) for part in filed.facts
         )
         rows = [row | {"state": json.loads(row["state"] or "0")} for table in tables for row in table.to_pylist()]
-        entered = sorted(rows, key=lambda row: row["order"])
-        states = batch.fields.records() if raw else batch.state.tolist()
-        return decoded.problems.keys(), decoded.skipped, entered, states, batch.reward.tolist(), batch.offer.tolist()
+        return filed.problems.keys(), filed.skipped, sorted(rows, key=lambda row: row["order"])
 
     assert read(True) == read(False)

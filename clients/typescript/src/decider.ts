@@ -4,7 +4,7 @@ import { type Arm, armAt, pointOf } from "./arms.js";
 import { idText, type Key, type Label, labelKey, toLabel } from "./labels.js";
 import type { Policy } from "./policy.js";
 import { Prepared } from "./prepared.js";
-import { checkKeys, type Id, newId, type Time, toSeconds } from "./records.js";
+import { checkKeys, type Id, newId, recordedTime, type Time } from "./records.js";
 import { quoted, Refused } from "./refused.js";
 import { evenly, explored, permitted, type Shares } from "./shares.js";
 import { type Entry, type Rollout, readRollout } from "./snapshot.js";
@@ -102,7 +102,7 @@ export class Decider {
 
     // `join` gives one flat text. Each piece of a sum would burden the collector for as long as the record waits.
     const record = [
-      `{"spdstream":"decision","unit":${JSON.stringify(unit)},"time":${toSeconds(question.time)}`,
+      `{"spdstream":"decision","unit":${JSON.stringify(unit)},"time":${JSON.stringify(recordedTime(question.time))}`,
       `"state":${JSON.stringify(state)},"action":${drawn.json},"decision_id":${JSON.stringify(decisionId)}`,
       `${json}${period === undefined ? "" : `,"period":${period}`}${rollout?.phase ? `,"phase":${rollout.phase}` : ""}}`,
     ].join(",");

@@ -6,7 +6,7 @@ import { quoted, Refused } from "./refused.js";
 
 /** 42 and "42" are one id. */
 export type Id = string | number | bigint;
-/** A date, ISO 8601, or seconds or milliseconds since 1970. A text without a zone is taken as UTC. */
+/** A date, ISO 8601, or seconds or milliseconds since 1970. A text without a zone is in the learner's `--timezone`. */
 export type Time = Date | number | string;
 
 export interface Outcome {
@@ -30,7 +30,7 @@ const MAX_METRICS = 20;
 const METRIC_NAME = /^[A-Za-z][A-Za-z0-9_]{0,39}$/;
 const LATEST = 1e11; // the year 5138; larger numbers count a finer unit
 const LONGEST_STEP_BACK = 60e6; // microseconds; a clock that goes back by more was wrong, and is followed
-const ISO_8601 = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)? ?(?:Z|UTC|([+-]\d\d)(?::?(\d\d))?)?)?$/;
+const ISO_8601 = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d)?)(\.\d+)? ?(Z|UTC|([+-]\d\d)(?::?(\d\d))?)?)?$/;
 
 const idPrefix = randomBytes(8).toString("hex");
 let idCount = 0;
@@ -55,8 +55,16 @@ export function checkKeys(given: object, known: ReadonlySet<string>): void {
   }
 }
 
-export function toSeconds(time: Time | null | undefined): number {
+/** What has no zone stays text, so that the learner's zone applies. */
+export function recordedTime(time: Time | null | undefined): number | string {
   if (time === undefined || time === null) return now();
+  const seconds = toSeconds(time);
+  const [, day, clock, fraction = "", zone] = (typeof time === "string" && ISO_8601.exec(time.trim())) || [];
+  if (!day || zone) return seconds;
+  return clock ? `${day}T${clock.padEnd(8, ":00")}${fraction}` : day;
+}
+
+function toSeconds(time: Time): number {
   const number = time instanceof Date ? time.getTime() / 1000 : typeof time === "string" ? fromText(time.trim()) : time;
   const unit = typeof number === "number" && [1, 1e3, 1e6, 1e9].find((size) => Math.abs(number) < LATEST * size);
   if (!unit) throw new Refused(`time must be ISO 8601 or epoch seconds; got ${quoted(time)}`);
@@ -66,7 +74,7 @@ export function toSeconds(time: Time | null | undefined): number {
 /** `Date.parse` alone would take a time without a zone as local, and February 30 as a day in March. */
 function fromText(text: string): number {
   if (/^-?\d{1,19}(\.\d{1,20})?$/.test(text)) return Number(text);
-  const [, day, clock = "00:00", fraction = 0, hours = "+00", minutes = "00"] = ISO_8601.exec(text) ?? [];
+  const [, day, clock = "00:00", fraction = 0, , hours = "+00", minutes = "00"] = ISO_8601.exec(text) ?? [];
   if (!day || !new Date(day).toJSON()?.startsWith(day)) return Number.NaN;
   return Date.parse(`${day}T${clock}${hours}:${minutes}`) / 1000 + Number(fraction);
 }
@@ -99,7 +107,7 @@ export function outcomeRecord(outcome: Outcome): string {
   return JSON.stringify({
     spdstream: "outcome",
     unit: idText(unit, "unit"),
-    time: toSeconds(time),
+    time: recordedTime(time),
     reward: amount(reward, "reward"),
     done: done || undefined,
     id: idText(id ?? newId(), "id"),

@@ -1,8 +1,8 @@
-"""Gives each row its next state: it has one, or the stitcher finds it by order, or the join finds it by time."""
+"""Gives each row that carries its own reward its next state. Money that comes apart is the ledger's to place."""
 
-from collections import Counter
+import math
+import time
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,126 +10,134 @@ from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import NO_RECORD, Joined, Stream
-from spdstream_connectors.episodes.events import DECISION, Events
-from spdstream_connectors.episodes.joining import TimeJoin
-from spdstream_connectors.episodes.ordering import Ordering
-from spdstream_connectors.episodes.ripening import Ripe, Ripening
+from spdstream_connectors.episodes import upgrading
+from spdstream_connectors.episodes.events import DECISION, Events, LabelPool, dumped, restored
+from spdstream_connectors.episodes.sorting import Sorter, merged
 from spdstream_connectors.episodes.stitching import Stitcher
 from spdstream_connectors.episodes.watermark import Watermark
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.mapper import Mapped
 
+_SPARE_LABELS = 200_000
+
 
 class Joiner:
-    """With `whole_log`, rows that are joined by time may come in any order, and wait for `finish`.
+    """Rows that go by time are sorted first: within --outcome-wait, or at `finish` if they are a `whole_log`.
 
-    Under a look-ahead, and for what `decide` wrote, silence is then an ending, and only ripe decisions are given.
+    Other rows wait by a clock that stops while the process is down, so that an outage expires nothing.
     """
 
     def __init__(self, fields: Fields, whole_log: bool = False) -> None:
-        bounds = (fields.max_open_episodes, fields.episode_expiry, fields.ends_at_last_row)
-        self.stitcher = Stitcher(*bounds) if fields.episode and not fields.joins else None
-        self._by_time = TimeJoin(*bounds, fields.one_step, lingers=whole_log)
-        self._watermark, self._wait = Watermark(), fields.outcome_wait
-        self._whole_log, self._reads_rows = whole_log, fields.joins
+        self._fields, self._sorts_all = fields, whole_log and fields.joins
+        self.stitcher, self._sorter, self._watermark = Stitcher(fields), Sorter(whole_log), Watermark()
+        self._epoch, self._tidy_at = time.monotonic(), _SPARE_LABELS
         self._rows_end_themselves = False
-        self._ordering: Ordering | None = None
-        self._fields, self.ripe = fields, Ripe()
-        self._ripening = Ripening() if fields.look_ahead or not fields.joins else None
+        self._inherited: Events | None = None  # what an older release's join held for the ledger
+        self.may_hold_money = False  # whether that join may have added outcomes to the rewards of waiting rows
 
     @property
     def open(self) -> int:
-        return self._by_time.open + (self.stitcher.open if self.stitcher else 0)
-
-    @property
-    def waiting(self) -> Batch:
-        """The decisions whose next rows have not come, each with its own state as the next."""
-        return (self.stitcher or self._by_time).waiting
+        return self.stitcher.open + len(self._sorter)
 
     def censored(self) -> Batch:
         """The waiting rows, if rows say for themselves whether they end: these are known not to."""
-        return self.waiting if self._rows_end_themselves else join_batches([])
+        return self.stitcher.waiting if self._rows_end_themselves else join_batches([])
 
     def join(self, mapped: Mapped, stream: Stream | None = None, unread: Collection[Stream] | None = ()) -> Joined:
         """`unread` are the streams that have more records, or None if that is not known."""
-        joined = Joined(mapped.batch, mapped.origin, mapped.problems, mapped.skipped)
-        if self.stitcher and (steps := mapped.steps) is not None:
-            self._rows_end_themselves |= bool((steps.batch.done & steps.acts).any())
-            joined.batch, joined.origin, dropped = self.stitcher.stitch(steps, mapped.problems)
-            joined.skipped["unstitched"] += dropped
-        if mapped.events is None:
-            return joined
-        self._watermark.read_from(_name(stream), None if unread is None else list(map(_name, unread)))
-        self._add(mapped.events)
-        return joined if self._whole_log else self._with_finished(joined)
+        if (events := mapped.events) is None:
+            return Joined(mapped.batch, mapped.origin, mapped.problems, mapped.skipped)
+        if len(self.stitcher.pool) > self._tidy_at and not self._sorts_all:
+            self._hold(*self._held())
+        rows, cells = self.stitcher.pool.put(events)
+        self._rows_end_themselves |= bool((rows["done"] & (rows["kind"] == DECISION)).any())
+        if self._fields.joins:
+            rows["since"] = rows["time"]
+            self._sorter.add(rows, cells)
+            joined = _nothing() if self._sorts_all else self._advanced(rows["time"], stream, unread)
+        else:
+            rows["since"] = now = time.monotonic() - self._epoch
+            batch, places = self.stitcher.stitch(rows, cells, now)
+            origin = np.where(places < 0, NO_RECORD, events.origin[places.clip(0)])
+            joined = Joined(batch, origin, Problems(), self.stitcher.take_dropped())
+        return Joined(joined.batch, joined.origin, mapped.problems, mapped.skipped + joined.skipped)
 
     def settle(self) -> Joined:
-        self._by_time.settle(self._watermark.when_all_is_read - self._wait)
-        return self._finished()
+        until = self._watermark.when_all_is_read - self._fields.outcome_wait
+        return self._released(until, until) if self._fields.joins else _nothing()
 
     def finish(self) -> Iterator[Joined]:
-        """The transitions that had to wait for the end of a whole log."""
-        fields = self._fields
-        if self._ordering and self._ripening:
-            self._by_time.end_in_silence(fields.look_ahead)
-            self.ripe = self._ripening.ripe(fields.look_ahead, fields.one_step or fields.ends_at_last_row)
-        for rows, cells in self._ordering.in_order(fields.look_ahead or np.inf) if self._ordering else ():
-            self._by_time.add(rows, cells, np.nextafter(rows["time"], -np.inf))
-            yield self._finished()
-        self._by_time.end()
-        yield self._finished()
-        if self.stitcher:
-            yield Joined(*self.stitcher.end(), Problems())
+        """The transitions that had to wait for the end of a whole log, in which nothing expires."""
+        for rows, cells in self._sorter.take(math.inf):
+            yield self._joined(self.stitcher.stitch(rows, cells, -math.inf)[0])
+        yield self._joined(self.stitcher.end())
 
-    def hand_over(self) -> Events | None:
-        """What waits to be joined by time, for a ledger to take over."""
-        return self._by_time.hand_over() if self._by_time.open else None
+    def hand_over(self, everything: bool) -> Iterator[Events]:
+        """What only a ledger can take, or `everything` that waits by time. It is then forgotten."""
+        self.may_hold_money = False
+        if self._inherited is not None:
+            yield self._inherited
+            self._inherited = None
+        if everything and self._fields.joins and self.open:
+            pool, held = self.stitcher.pool, self.stitcher.held()
+            self.stitcher.hold(*merged([]))
+            yield pool.events(*held)
+            yield from (pool.events(*run) for run in self._sorter.take(math.inf))
 
     def dump(self) -> Tree:
+        waiting, unsorted = map(dumped, self._held())
         return {
-            "open": self.stitcher and self.stitcher.dump(),
-            "joiner": self._by_time.dump(),
+            "stitcher": {
+                "waiting": waiting,
+                "unsorted": unsorted,
+                "now": time.monotonic() - self._epoch,
+                "longest_gap": float(self.stitcher.totals["longest_gap"]),
+            },
             "clock": self._watermark.dump(),
             "rows_end_themselves": self._rows_end_themselves,
         }
 
     def restore(self, tree: Tree) -> None:
-        if self.stitcher:
-            self.stitcher.restore(tree["open"])
-        if "joiner" in tree:
-            self._by_time.restore(tree["joiner"])
+        if stored := tree.get("stitcher"):
+            self._hold(restored(stored["waiting"]), restored(stored["unsorted"]))
+            now, longest_gap = stored["now"], stored["longest_gap"]
+        else:
+            older = upgrading.older_rows(tree, self._fields)
+            self._hold(older.waiting, older.unsorted)
+            now, longest_gap, self._inherited = older.now, older.longest_gap, older.for_the_ledger
+            self.may_hold_money = self._fields.joins
+        self._epoch = time.monotonic() - now
+        self.stitcher.totals["longest_gap"] = longest_gap
+        if "clock" in tree:
             self._watermark.restore(tree["clock"])
             self._rows_end_themselves = tree["rows_end_themselves"]
 
-    def _add(self, events: Events) -> None:
-        rows = events.rows
-        self._rows_end_themselves |= self._reads_rows and bool(rows["done"][rows["kind"] == DECISION].any())
-        if self._whole_log:
-            self._ordering = self._ordering or Ordering()
-            rows, cells = self._by_time.pool.put(events)
-            self._ordering.add(rows, cells)
-            if self._ripening:
-                self._ripening.add(rows)
-            return
-        now = self._watermark.ticks(rows["time"])
-        waits = self._wait or self._watermark.held_back
-        until = now - self._wait if waits else np.maximum(now, rows["time"])
-        self._by_time.add(*self._by_time.pool.put(events), until)
+    def _held(self) -> tuple[Events, Events]:
+        pool = self.stitcher.pool
+        return pool.events(*self.stitcher.held()), pool.events(*self._sorter.held())
 
-    def _finished(self) -> Joined:
-        return self._with_finished(Joined(join_batches([]), np.empty(0, np.int64), Problems(), Counter()))
+    def _hold(self, waiting: Events, unsorted: Events) -> None:
+        """In a new pool, without the labels that no row needs any more."""
+        pool = self.stitcher.pool = LabelPool()
+        self._sorter = Sorter(on_disk=False)
+        if len(unsorted):
+            self._sorter.add(*pool.put(unsorted))
+        self.stitcher.hold(*pool.put(waiting))
+        self._tidy_at = _SPARE_LABELS + 2 * len(pool) + len(waiting)
 
-    def _with_finished(self, joined: Joined) -> Joined:
-        finished, dropped = self._by_time.take()
-        joined.skipped += dropped
-        if finished is not None and finished.time is not None and (young := finished.time > self.ripe.until).any():
-            finished, joined.skipped["ripening"] = finished[~young], int(young.sum())
-        if finished is not None:
-            unnumbered = replace(joined.batch, serial=np.zeros(len(joined.batch), np.uint64))
-            joined.batch = join_batches([unnumbered, finished]) if len(unnumbered) else finished
-            joined.origin = np.append(joined.origin, np.full(len(finished), NO_RECORD))
-        return joined
+    def _advanced(self, times: np.ndarray, stream: Stream | None, unread: Collection[Stream] | None) -> Joined:
+        self._watermark.read_from(stream.name if stream else "", None if unread is None else [s.name for s in unread])
+        now = self._watermark.tick(times) - self._fields.outcome_wait
+        return self._released(now if self._fields.outcome_wait or self._watermark.held_back else math.inf, now)
+
+    def _released(self, until: float, now: float) -> Joined:
+        runs = self._sorter.take(until, 4 * self._fields.max_open_episodes)
+        batches = [self.stitcher.stitch(*run, now)[0] for run in runs]
+        return self._joined(join_batches([*batches, self.stitcher.stitch(*merged([]), now)[0]]))
+
+    def _joined(self, batch: Batch) -> Joined:
+        return Joined(batch, np.full(len(batch), NO_RECORD), Problems(), self.stitcher.take_dropped())
 
 
-def _name(stream: Stream | None) -> str:
-    return stream.name if stream else ""
+def _nothing() -> Joined:
+    return Joined(join_batches([]), np.empty(0, np.int64), Problems())

@@ -42,14 +42,14 @@ def _look_up(newer: np.ndarray, older: np.ndarray, keys: np.ndarray, held: np.nd
 class Repeats:
     def __init__(self) -> None:
         self._newer, self._older, self._room = np.zeros(_PLACES, np.int64), np.zeros(_PLACES, np.int64), WINDOW
-        self._used = False
+        self.used = False
 
     def are_new(self, keys: np.ndarray) -> np.ndarray:
         """Whether each was not here before. It is from now on. The key 0 is always new."""
         new, done = np.ones(len(keys), bool), 0 if keys.any() else len(keys)
         while done < len(keys):
             passed, self._room = _admit(self._newer, self._older, self._room, keys[done:], new[done:])
-            done, self._used = done + passed, True
+            done, self.used = done + passed, True
             if done < len(keys):
                 self._begin_window()
         return new
@@ -57,13 +57,13 @@ class Repeats:
     def holds(self, keys: np.ndarray) -> np.ndarray:
         """Whether each is remembered. None is from now on."""
         held = np.zeros(len(keys), bool)
-        if self._used:
+        if self.used:
             _look_up(self._newer, self._older, keys, held)
         return held
 
     def dump(self) -> Tree:
         tables = {"older": self._older, "newer": self._newer}
-        return {name: keys[keys != 0] if self._used else keys[:0] for name, keys in tables.items()}
+        return {name: keys[keys != 0] if self.used else keys[:0] for name, keys in tables.items()}
 
     def restore(self, tree: Tree) -> None:
         for name in ("older", "newer"):

@@ -27,17 +27,17 @@ class Watermark:
         self._stream = stream
         self._held_at = -math.inf if unread is None else min(times, default=math.inf)
 
-    def ticks(self, times: np.ndarray) -> np.ndarray:
-        """Take note of some records' times, and return the clock after each."""
+    def tick(self, times: np.ndarray) -> float:
+        """Take note of some records' times, and return the clock."""
         recent = self._recent.get(self._stream, [])
         latest = np.concatenate([np.full(_WITNESSES - len(recent), -np.inf), recent, times])
         self._recent[self._stream] = latest[-min(len(recent) + len(times), _WITNESSES) :].tolist()
         for span in (1, 2, 4, 8):  # leaves the latest of the sixteen before each record
             latest = np.maximum(latest[:-span], latest[span:])
-        witnessed = np.minimum(times, latest[:-1]).clip(self._times.get(self._stream, -math.inf))
-        if (own := np.maximum.accumulate(witnessed))[-1] > -math.inf:
-            self._times[self._stream] = float(own[-1])
-        return own.clip(max=self._held_at)
+        own = float(np.minimum(times, latest[:-1]).max(initial=self._times.get(self._stream, -math.inf)))
+        if own > -math.inf:
+            self._times[self._stream] = own
+        return min(own, self._held_at)
 
     @property
     def held_back(self) -> bool:

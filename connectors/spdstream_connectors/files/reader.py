@@ -81,6 +81,13 @@ class LogReader:
             if rows.dates.order or not rows.dates.doubt:
                 return
 
+    def has_only_midnights(self, paths: list[str], rows: RowReader) -> bool:
+        """It reads no further than the first other time."""
+        scout, outcomes = LogReader(self._fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
+        chunks = (chunk for path in paths for chunk in scout.chunks(path, outcomes=outcomes))
+        readers = (RoleReader(table, rows.fields, self._limits) for chunk in chunks for table in chunk.parsed.tables)
+        return all(rows.dates.are_midnights(reading.moments(rows.dates)) for reading in readers)
+
     def chunks(
         self,
         path: str,

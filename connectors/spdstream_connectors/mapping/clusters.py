@@ -1,4 +1,4 @@
-"""Carries `--cluster` past the join by time, whose events have no room for it. This is for whole logs only."""
+"""Carries `--cluster` past the ledger, whose records have no room for it. This is for whole logs only."""
 
 from dataclasses import replace
 
@@ -25,7 +25,9 @@ class Clusters:
         for table in parsed.tables if fields.cluster and fields.joins and not parsed.are_outcomes else ():
             reading = RoleReader(table, fields, self._limits)
             if (times := reading.times(self._rows.dates)) is not None:
-                self._parts.append(np.array([instants(reading.keys("episode"), times), reading.keys("cluster")]))
+                self._parts.append(
+                    np.array([instants(reading.keys("episode"), np.round(times * 1e6)), reading.keys("cluster")])
+                )
                 self._sorted = False
 
     def applied(self, batch: Batch) -> Batch:
@@ -36,6 +38,6 @@ class Clusters:
             whole = np.hstack(self._parts)
             self._parts, self._sorted = [whole[:, np.argsort(whole[0])]], True
         keys, clusters = self._parts[0]
-        wanted = instants(batch.unit, batch.time)
+        wanted = instants(batch.unit, np.round(batch.time * 1e6))
         places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         return replace(batch, unit=np.where(keys[places] == wanted, clusters[places], batch.unit))

@@ -3,13 +3,14 @@
 import calendar
 import datetime
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdstream.data.columns import Coded, Problems, converted
 from spdstream.data.limits import Refused, quoted
-from spdstream.data.times import to_seconds, zone_named
+from spdstream.data.times import DATED, LOCAL, ZONED, read_time, zone_named
 from spdstream_connectors.mapping.date_order import THREE_NUMBERS, Order, OrderEvidence, full_year, readings
 
 # Hours ahead of UTC. Names that several zones share, such as CST and IST, are refused.
@@ -38,6 +39,8 @@ _COMPACT = re.compile(
 )
 _COMPACT_DIGITS = (8, 12, 14, 17)  # to the day, the minute, the second and the millisecond
 _LONGEST = 100
+_DAY = 86_400
+_QUARTER_HOUR = 900  # clocks change on one
 
 
 def epoch_seconds(numbers: np.ndarray) -> np.ndarray:
@@ -51,11 +54,30 @@ def epoch_seconds(numbers: np.ndarray) -> np.ndarray:
     return np.where(plain, numbers / unit, np.nan)
 
 
-class Dates:
-    """`order` is what comes first in 03/04/26, once that is given or the cells have shown it."""
+class Moments(NamedTuple):
+    """Times as they were written: `seconds` count one with no zone as if it were UTC, and `forms` tell which have."""
 
-    def __init__(self, order: Order | None = None) -> None:
+    seconds: np.ndarray
+    forms: np.ndarray
+
+    @classmethod
+    def of(cls, column: Coded, read: Callable[[Any], tuple[float, int]], problems: Problems) -> "Moments":
+        found = converted(column, read, problems)
+        seconds, forms = np.array([pair or (np.nan, ZONED) for pair in found.values]).reshape(-1, 2).T
+        return cls(seconds[found.codes], forms.astype(np.int8)[found.codes])
+
+
+class Dates:
+    """`order` is what comes first in 03/04/26, once that is given or the cells have shown it.
+
+    `forms` are those of the times that it has placed. With `only_midnights`, a time is no more than its date.
+    """
+
+    def __init__(self, order: Order | None = None, zone: str | None = None) -> None:
         self.order = order
+        self._zone = zone_named(zone or "UTC")
+        self.forms: set[int] = set()
+        self.only_midnights = False
         self.doubt: str | None = None  # a cell that could be read in several ways
         self._evidence = OrderEvidence()
 
@@ -68,7 +90,42 @@ class Dates:
             self.doubt = self.doubt or next((date[0] for date in found if len(set(readings(date).values())) > 1), None)
             self.order = possible[0] if len(possible := self._evidence.possible) == 1 else None
 
-    def seconds(self, value: Any, field: str = "time") -> float:
+    def placed(self, moments: Moments) -> np.ndarray:
+        """Seconds since 1970. A date alone is its midnight in the zone."""
+        seconds, forms = moments
+        read = ~np.isnan(seconds)
+        self.forms.update(form for form in (ZONED, LOCAL) if ((forms == form) & read).any())
+        if self._zone is datetime.UTC or not (local := (forms != ZONED) & read).any():
+            return seconds
+        seconds = seconds.copy()
+        seconds[local] -= self._offsets(seconds[local])
+        return seconds
+
+    def of_outcomes(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+        """Their times, and which have only a date. Those are at its midnight in UTC, and the ledger places them."""
+        dated = (moments.forms == DATED) | self.only_midnights
+        placed = self.placed(Moments(np.where(dated, np.nan, moments.seconds), moments.forms))
+        return np.where(dated, np.round(moments.seconds / _DAY) * _DAY, placed), dated
+
+    def are_midnights(self, moments: Moments) -> bool:
+        """By their own clock, or by the zone's."""
+        seconds, forms = (column[~np.isnan(moments.seconds)] for column in moments)
+        days = np.round(seconds / _DAY) * _DAY
+        return bool(((seconds == days) | ((forms == ZONED) & (seconds == days - self._offsets(days)))).all())
+
+    def _offsets(self, local: np.ndarray) -> np.ndarray:
+        """How far the zone's clock is ahead of UTC when it shows these times. An hour that repeats is the first."""
+        quarters, places = np.unique(local.clip(-6e10, 1e11) // _QUARTER_HOUR, return_inverse=True)
+        start = datetime.datetime(1970, 1, 1)
+        found = (self._zone.utcoffset(start + datetime.timedelta(seconds=q * _QUARTER_HOUR)) for q in quarters.tolist())
+        return np.array([offset.total_seconds() if offset else 0.0 for offset in found])[places]
+
+    def seconds(self, value: Any) -> float:
+        seconds, form = self.read(value)
+        return float(self.placed(Moments(np.array([seconds]), np.array([form])))[0])
+
+    def read(self, value: Any, field: str = "time") -> tuple[float, int]:
+        """As `read_time` does, in any spelling."""
         if value is None:
             raise Refused(f"{field} is missing")
         text = _text(value)
@@ -76,26 +133,30 @@ class Dates:
             if compact := _COMPACT.fullmatch(text):
                 *whole, fraction, millis = compact.groups("")
                 moment = datetime.datetime(*(int(part or 0) for part in whole))  # type: ignore[arg-type]
-                return calendar.timegm(moment.timetuple()) + float(f"0.{fraction}{millis}")
+                seconds = calendar.timegm(moment.timetuple()) + float(f"0.{fraction}{millis}")
+                return seconds, LOCAL if compact[4] else DATED
             if text[10:11] == "T" and text[4:5] == "-" and " " not in text:
-                return to_seconds(value, field)
+                return read_time(value, field)
             found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
             # 2026.05 could be a number, which orders the same way.
-            return self._spelt(found) if found and not re.fullmatch(r"\d+\.\d+", text) else to_seconds(value, field)
+            return self._spelt(found) if found and not re.fullmatch(r"\d+\.\d+", text) else read_time(value, field)
         except Refused:
             raise
         except ValueError:
             how = f" with the {self.order.replace('-', ' ')}" if self.order else ""
             raise Refused(f"{field} {quoted(value)} is no date{how}") from None
 
-    def _spelt(self, found: re.Match[str]) -> float:
+    def _spelt(self, found: re.Match[str]) -> tuple[float, int]:
         parts = found.groupdict()
         day = self._in_order(found) if parts.get("one") else _day(parts)
         hour = int(parts["hour"] or 0)
         hour = hour % 12 + 12 * (parts["half"].lower() == "p") if parts["half"] else hour
         moment = datetime.datetime.combine(day, datetime.time(hour, int(parts["minute"] or 0)))
         seconds = float((parts["second"] or "0").replace(",", "."))
-        return calendar.timegm(moment.timetuple()) + seconds - _ahead_of_utc(parts, moment)
+        seconds += calendar.timegm(moment.timetuple())
+        if parts["offset"] or parts["zone"] or parts["place"] or found[0].lower().endswith("[utc]"):
+            return seconds - _ahead_of_utc(parts, moment), ZONED
+        return seconds, DATED if not parts["hour"] and (parts.get("one") or parts.get("day")) else LOCAL
 
     def _in_order(self, found: re.Match[str]) -> datetime.date:
         possible = [self.order] if self.order else self._evidence.possible

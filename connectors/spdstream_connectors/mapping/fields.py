@@ -19,8 +19,8 @@ SINGLE_ROLES = (
 class Fields:
     """A name that is None is found by its usual spellings, and one that is empty is not looked for.
 
-    `outcome_names` are the names of roles in a separate log of outcomes, if `outcomes_follow`. Rows that are `states`,
-    or `anything`, are also kept whole.
+    If `outcomes_follow`, a row needs no reward of its own. `outcome_names` are the names of roles in a separate log of
+    outcomes. Rows that are `states`, or `anything`, are also kept whole.
     """
 
     state: tuple[str, ...] = ()
@@ -48,6 +48,7 @@ class Fields:
     needs_next_state: bool = True  # without a discount, a row that has none is a decision on its own
     time: str | None = None
     date_order: Order | None = None
+    timezone: str | None = None
     id: str | None = None
     decision: str | None = None
     where: str | None = None
@@ -55,6 +56,7 @@ class Fields:
     ends_at_last_row: bool = False
     action_costs: dict[str, float] = field(default_factory=dict)
     outcomes_follow: bool = False
+    has_outcome_log: bool = False
     outcome_names: dict[str, str] = field(default_factory=dict)
     outcome_wait: float = 60.0
     rows_are: Literal["transitions", "outcomes", "states", "anything"] = "transitions"
@@ -71,7 +73,7 @@ class Fields:
     def for_outcomes(self) -> "Fields":
         shared = ("episode", "time", "reward", "cost", "done", "date_order", "missing_reward", "reward_range")
         names: dict[str, Any] = {name: getattr(self, name) for name in shared} | self.outcome_names
-        return Fields(**names, rows_are="outcomes", outcome_names=self.outcome_names)
+        return Fields(**names, timezone=self.timezone, rows_are="outcomes", outcome_names=self.outcome_names)
 
     def __post_init__(self) -> None:
         if self.features and (self.state or self.bins or self.terminal or self.count or self.reward_variance):

@@ -14,7 +14,7 @@ from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits
 from spdstream.data.transition import Offer
 from spdstream.service.protocols import Facts
-from spdstream_connectors.episodes.events import OUTCOME, SIGHTING, Events
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, Events
 from spdstream_connectors.mapping.arrow import coded_texts, id_texts, numbers, same_text, timestamps
 from spdstream_connectors.mapping.own_records import OwnTable, as_floats
 from spdstream_connectors.mapping.roles import RoleReader, Table
@@ -30,7 +30,7 @@ def own_facts(table: OwnTable, events: Events) -> Facts:
     if not table.decides:
         metrics = converted(given["metrics"], lambda found: _json(found) if found else None, Problems())
         own = {"outcome_id": id_texts(given["id"]), "metrics": coded_texts(metrics)}
-        return Facts(columns | own | _paid(rows["reward"], rows["done"]), events.order)
+        return Facts(columns | own | _paid(rows["reward"], rows), events.order)
 
     _, action, offer = events.labels
     draws = zipped([action, offer, *(coded(given[name]) for name in _DRAWN)])
@@ -62,23 +62,34 @@ def log_facts(table: Table, events: Events, reader: RowReader, limits: Limits) -
     unit, name = (id_texts(reading.labels(role)) for role in ("episode", "id"))
     if reader.fields.rows_are == "outcomes":
         columns = {"unit": unit, "outcome_id": name, "decision_id": id_texts(reading.labels("decision"))}
-        yield Facts(_shared(events, False) | columns | _paid(events.rows["reward"], events.rows["done"]), events.order)
+        yield Facts(_shared(events, False) | columns | _paid(events.rows["reward"], events.rows), events.order)
     else:
         yield from event_facts(events, reader, {"unit": unit, "decision_id": name})
 
 
 def event_facts(events: Events, reader: RowReader, ids: dict[str, pa.Array]) -> Iterator[Facts]:
-    """Of events in the join's own form, whose rewards have had the actions' costs taken off."""
+    """Of events whose rewards have had the actions' costs taken off.
+
+    A decision after which the episode was cut off is only a sighting. A sighting that ends an episode is only an
+    outcome, which ends the decision before it.
+    """
     rows, (state, action, offer) = events.rows, events.labels
-    decides, costs = rows["kind"] < SIGHTING, reader.costs_of(action)
+    decides = (rows["kind"] == DECISION) & (rows["done"] | ~rows["cut"])
+    sights = (rows["kind"] != OUTCOME) & ~decides & ~rows["done"]
+    costs = reader.costs_of(action)
     draws = zipped([action, offer])
     draws = Coded([(label, known, *_terms(known)) for label, known in draws.values], draws.codes)
     states = _states_of(state, events.fields, rows["raw"])
     yield Facts(_shared(events, True) | ids | _decided(states, draws, costs), events.order).only(decides)
 
+    texts = {"kind": "sighting", "action": "", "draw": "{}"}
+    sighted = {name: same_text(text, len(events)) for name, text in texts.items()}
+    sighted |= {"state": states, "cost": pa.array(np.zeros(len(events)))}
+    yield Facts(_shared(events, True) | ids | sighted, events.order).only(sights)
+
     rewards = np.where(decides, rows["reward"] + costs, rows["reward"] * (rows["kind"] == OUTCOME))
     names = {"unit": ids["unit"], "outcome_id": ids["decision_id"]} if ids else {}
-    paid = Facts(_shared(events, False) | ids | names | _paid(rewards, rows["done"]), events.order)
+    paid = Facts(_shared(events, False) | ids | names | _paid(rewards, rows), events.order)
     # A row that only saw its unit is no decision, so it names none.
     for chosen, unnamed in ((decides, False), (~decides, True)):
         kept = {name: column for name, column in paid.columns.items() if not (unnamed and name == "decision_id")}
@@ -93,8 +104,8 @@ def _shared(events: Events, decides: bool) -> dict[str, pa.Array]:
     }
 
 
-def _paid(reward: np.ndarray, done: np.ndarray) -> dict[str, pa.Array]:
-    return {"reward": pa.array(reward.copy()), "done": pa.array(done.copy())}
+def _paid(reward: np.ndarray, rows: np.ndarray) -> dict[str, pa.Array]:
+    return {"reward": pa.array(reward.copy())} | {name: pa.array(rows[name].copy()) for name in ("done", "dated")}
 
 
 def _decided(states: pa.Array, draws: Coded, costs: np.ndarray) -> dict[str, pa.Array]:

@@ -122,6 +122,7 @@ class _Finder:
         for role in ("episode", "step", "time", "where", "cluster"):
             self._single(role, needed=bool(getattr(fields, role)), guess=False)
         self._single("id", guess=False)
+        self._assign("learnable", [("learnable",) if ("learnable",) in search.paths else None], [], False)
         in_order = sorted(layout.lacking, key=lambda role: not getattr(fields, role, None))
         layout.lacking = {role: layout.lacking[role] for role in in_order}
 

@@ -1,5 +1,6 @@
 """Gives a log's own columns their roles: keeps the rows that pass --where, checks them, and leaves out repeats."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +12,17 @@ import pyarrow as pa
 
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Coded, Problems
+from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits, quoted
 from spdstream.runtime.storage import Tree
 from spdstream.service.protocols import Facts
-from spdstream_connectors.episodes.events import Events, in_order
+from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, Events, stacked
 from spdstream_connectors.episodes.repeats import Repeats
-from spdstream_connectors.episodes.stitching import Steps, stacked
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.filing import as_refused, event_facts, log_facts, own_facts
-from spdstream_connectors.mapping.own_records import OwnTable, own_events
+from spdstream_connectors.mapping.own_records import OwnTable, own_events, own_ids
 from spdstream_connectors.mapping.parsed import Parsed
-from spdstream_connectors.mapping.recalling import recalled
+from spdstream_connectors.mapping.recalling import decode_steps
 from spdstream_connectors.mapping.roles import Table
 from spdstream_connectors.mapping.rows import RowReader
 
@@ -30,29 +31,30 @@ from spdstream_connectors.mapping.rows import RowReader
 class Mapped:
     """The good records, in order. Those in `batch` have their next states, and row `k` came from record `origin[k]`.
 
-    `steps` get theirs from the row that follows, and `events` by their times. `facts` are for the ledger.
+    `events` get theirs from the stitcher. `facts` are for the ledger.
     """
 
     batch: Batch
     origin: np.ndarray
     problems: Problems
     skipped: Counter[str]
-    steps: Steps | None = None
     events: Events | None = None
     facts: Sequence[Facts] = ()
 
 
 class Mapper:
-    """With a `ledger`, what `decide` and `outcome` wrote goes there, and so do a topic's outcomes.
+    """What `decide` and `outcome` wrote is for the `ledger`, if there is one, and so is a log of outcomes.
 
-    A log's own rows that are joined by time go there only under a look-ahead, as their topic already keeps them.
+    A log's own rows that go by time follow them there once `files_rows`: under a look-ahead, or from the first sign
+    that money comes apart from them.
     """
 
     def __init__(self, fields: Fields, limits: Limits, ledger: bool = False) -> None:
         self.fields, self.limits, self._ledger = fields, limits, ledger
-        self.joins_events = not ledger or (fields.joins and not fields.look_ahead)
+        self.files_rows = fields.joins and bool(fields.look_ahead or fields.has_outcome_log)
         self.rows, self.outcome_rows = RowReader(fields, limits), RowReader(fields.for_outcomes(), limits)
         self._repeats = Repeats()
+        self._older_until = -math.inf  # an older release remembered the ids of outcomes up to this time
 
     @property
     def recipe(self) -> dict[str, Any] | None:
@@ -63,7 +65,7 @@ class Mapper:
         rows, problems = self.rows, Problems(parsed.problems)
         for own in parsed.own:
             own_events(own, rows, self.limits, problems)
-        read = rows.decisions if self.fields.joins else rows.steps if self.fields.episode else rows.transitions
+        read = rows.decisions if self.fields.episode else rows.transitions
         for table in parsed.tables:
             read(rows.wanted(table, problems), problems)
         return problems
@@ -76,31 +78,32 @@ class Mapper:
             tables = [self.rows.wanted(table, problems) for table in tables]
             skipped["filtered"] += _size(parsed.tables) - _size(tables)
 
-        reader, timed, steps = self.outcome_rows if parsed.are_outcomes else self.rows, [], None
-        if parsed.are_outcomes or self.fields.joins:
-            read = reader.outcomes if parsed.are_outcomes else reader.decisions
-            timed, tables = [(table, read(table, problems)) for table in tables if len(table.origin)], []
-        elif self.fields.episode and tables:
-            steps, tables = self._steps(tables, problems, skipped), []
-        mapped = Mapped(*self._transitions(tables, problems, skipped), problems, skipped, steps)
+        self.files_rows |= self.fields.joins and self._money_comes_apart(parsed)
+        tables = [table for table in tables if len(table.origin)] if self.fields.episode else tables
 
-        ours = list(zip(parsed.own, own, strict=True))
-        to_join = [events for table, events in ours if not (self._ledger and table.decides)]
-        to_join += [events for _, events in timed]
-        if self._ledger:
-            to_file = timed if parsed.are_outcomes or not self.joins_events else []
-            mapped.facts = self._facts(ours, to_file, reader, mapped)
-        if self.joins_events and to_join:
-            mapped.events = self._new_events(in_order(to_join), problems, skipped)
+        reader, filed, events = self.outcome_rows if parsed.are_outcomes else self.rows, [], None
+        if parsed.are_outcomes or self.files_rows:
+            read = reader.outcomes if parsed.are_outcomes else reader.decisions
+            filed, tables = [(table, read(table, problems)) for table in tables if len(table.origin)], []
+        elif self.fields.episode and tables:
+            events, tables = self._to_stitch(tables, problems, skipped), []
+        mapped = Mapped(*self._transitions(tables, problems, skipped), problems, skipped, events)
+        if self._ledger and (own or filed):
+            mapped.facts = self._facts(list(zip(parsed.own, own, strict=True)), filed, reader, mapped)
         return mapped
 
-    def recall(self, rows: pa.RecordBatch) -> Batch:
-        """Any thread may ask."""
-        return recalled(rows, self.rows, self.limits)
+    def decode_steps(self, rows: pa.RecordBatch) -> tuple[Batch, int]:
+        """The ledger's steps as transitions, and how many could not be read. Any thread may ask."""
+        return decode_steps(rows, self.rows, self.limits)
 
-    def facts_of(self, events: Events) -> list[Facts]:
-        """Of those that a released join still held. It kept no ids."""
-        return list(event_facts(events, self.rows, {}))
+    def recall(self, rows: pa.RecordBatch) -> Batch:
+        return self.decode_steps(rows)[0]
+
+    def facts_of(self, events: Events, with_money: bool = True) -> list[Facts]:
+        """Of those that the stitcher held, which keeps no ids. The rows that come after them will follow."""
+        self.files_rows = self.fields.joins
+        found = event_facts(events, self.rows, {})
+        return [part for part in found if len(part.order) and (with_money or "reward" not in part.columns)]
 
     def changed_flags(self, tree: Tree) -> dict[str, str]:
         """Those that gave the stored counts another meaning, each with how it differs."""
@@ -117,26 +120,44 @@ class Mapper:
         return self.rows.costs_of(actions) - RowReader(then, self.limits).costs_of(actions)
 
     def dump(self) -> Tree:
-        return {"meaning": self.fields.meaning(), "repeats": self._repeats.dump()}
+        older = [self._older_until] if math.isfinite(self._older_until) else []
+        routing = {"files_rows": self.files_rows, "older_until": older}
+        return {"meaning": self.fields.meaning(), "repeats": self._repeats.dump()} | routing
 
     def restore(self, tree: Tree) -> None:
         if "repeats" in tree:
             self._repeats.restore(tree["repeats"])
+        self.files_rows |= self.fields.joins and tree.get("files_rows", False)
+        clock = tree.get("clock", {})
+        recent = [time for _, times in clock.get("recent", ()) for time in times]
+        older = tree.get("older_until", recent + [time for _, time in clock.get("times", ())])
+        self._older_until = max(older, default=-math.inf)
 
     def _facts(
-        self, ours: list[tuple[OwnTable, Events]], timed: list[tuple[Table, Events]], reader: RowReader, mapped: Mapped
+        self, ours: list[tuple[OwnTable, Events]], filed: list[tuple[Table, Events]], reader: RowReader, mapped: Mapped
     ) -> list[Facts]:
-        """The ledger finds repeats itself, except those of records from before it began."""
+        """The ledger finds repeats itself, except those of records from before it took them."""
         found = [own_facts(table, events) for table, events in ours]
-        found += [facts for table, events in timed for facts in log_facts(table, events, reader, self.limits)]
-        repeats = [events.order[self._repeats.holds(events.ids)] for _, events in (*ours, *timed)]
-        repeated = np.concatenate([np.empty(0, np.int64), *repeats])
-        mapped.skipped["repeated"] += 0 if self.joins_events else len(repeated)
+        found += [facts for table, events in filed for facts in log_facts(table, events, reader, self.limits)]
+        repeats = [np.empty(0, np.int64)]
+        if self._repeats.used:
+            repeats += [self._seen(events, own_ids(table, self.rows, self.limits)) for table, events in ours]
+            repeats += [self._seen(events, reader.ids(table)) for table, events in filed]
+        repeated = np.concatenate(repeats)
+        mapped.skipped["repeated"] += len(repeated)
+        for rows in (events.rows for _, events in filed):
+            mapped.skipped["unstitched"] += int(((rows["kind"] == DECISION) & rows["cut"] & ~rows["done"]).sum())
         if mapped.problems or len(repeated):
             bad = list(mapped.problems)
             refused = [as_refused(part, bad) for part in found if part.action is not None]
             found = [part.only(~np.isin(part.origin, bad) & ~np.isin(part.order, repeated)) for part in found] + refused
         return [part for part in found if len(part.order)]
+
+    def _seen(self, events: Events, ids: np.ndarray) -> np.ndarray:
+        """The `order` of the repeats. A later outcome under a seen id may be a refund, so the ledger must judge it."""
+        rows, is_outcome = events.rows, events.rows["kind"] == OUTCOME
+        held = self._repeats.holds(keys_within(rows["unit"] + is_outcome, ids))
+        return events.order[held & ~(is_outcome & (rows["time"] > self._older_until))]
 
     def _transitions(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> tuple[Batch, np.ndarray]:
         batch = join_batches([self.rows.transitions(table, problems) for table in tables])
@@ -147,32 +168,41 @@ class Mapper:
             batch, origin = batch[rows], origin[rows]
         return batch, origin
 
-    def _steps(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> Steps:
-        """Bad rows stay among them, because each leaves a gap in its episode."""
-        steps = stacked([self.rows.steps(table, problems) for table in tables])
+    def _to_stitch(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> Events | None:
+        """Where only their order links rows, a bad one stays among them as a gap."""
+        events = stacked([self.rows.decisions(table, problems) for table in tables])
         if len(tables) > 1 or self.fields.id:
-            steps = steps.only(self._to_keep(tables, steps.origin, problems, skipped))
-        return steps
-
-    def _new_events(self, events: Events, problems: Problems, skipped: Counter[str]) -> Events | None:
-        good = ~np.isin(events.origin, list(problems))
-        kept = good & self._are_new(events.ids * good, skipped)
-        return events if kept.all() else events[kept] if kept.any() else None
+            units = events.rows["unit"] if self.fields.joins else None
+            events = events[self._to_keep(tables, events.origin, problems, skipped, units)]
+        if problems:
+            bad = np.isin(events.origin, list(problems))
+            events.rows["kind"][bad] = GAP
+            events = events[~bad if self.fields.step or self.fields.time else events.rows["unit"] != 0]
+        return events if len(events) else None
 
     def _to_keep(
-        self, tables: list[Table], origin: np.ndarray, problems: Problems, skipped: Counter[str]
+        self,
+        tables: list[Table],
+        origin: np.ndarray,
+        problems: Problems,
+        skipped: Counter[str],
+        units: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The tables' rows as they came, less good ones that repeat an id."""
+        """The tables' rows as they came, less good ones that repeat an id, or repeat one within their `units`."""
         rows = np.argsort(np.concatenate([origin[:0], *(table.order for table in tables)]), kind="stable")
         if not (self.fields.id and tables):
             return rows
         ids = np.concatenate([self.rows.ids(table) for table in tables]) * ~np.isin(origin, list(problems))
-        return rows[self._are_new(ids[rows], skipped)]
-
-    def _are_new(self, ids: np.ndarray, skipped: Counter[str]) -> np.ndarray:
-        new = self._repeats.are_new(ids)
+        new = self._repeats.are_new((ids if units is None else keys_within(units, ids))[rows])
         skipped["repeated"] += len(new) - int(np.count_nonzero(new))
-        return new
+        return rows[new]
+
+    def _money_comes_apart(self, parsed: Parsed) -> bool:
+        """Whether there are outcomes, or decisions that await them, having no field for a reward."""
+        roles = [table.layout.roles for table in parsed.tables if not table.layout.lacking]
+        unpaid = any("action" in own and "reward" not in own and "cost" not in own for own in roles)
+        awaits = self.fields.outcomes_follow and self.fields.missing_reward is None
+        return (unpaid and awaits) or any(not table.decides for table in parsed.own)
 
 
 def _size(tables: list[Table]) -> int:

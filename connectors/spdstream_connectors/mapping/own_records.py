@@ -9,30 +9,21 @@ import numpy as np
 import pyarrow as pa
 
 from spdstream.data.batch import Batch
-from spdstream.data.cells import Cell, matched_names
-from spdstream.data.columns import (
-    Coded,
-    Column,
-    Problems,
-    coded,
-    converted,
-    label_column,
-    number_column,
-    unlabelled,
-    zipped,
-)
+from spdstream.data.cells import Cell, is_nested, matched_names
+from spdstream.data.columns import Coded, Column, Problems, coded, converted, label_column, unlabelled, zipped
 from spdstream.data.frame import Frame, frame_of, frame_of_records
 from spdstream.data.keys import keys_of_integers, keys_of_texts
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.data.raw import checked_record
-from spdstream.data.times import to_seconds
+from spdstream.data.times import ZONED, read_time
 from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import unit_text
 from spdstream.deciding.records import checked_metrics
 from spdstream.policy.encoding import only_fields, value_at
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
-from spdstream_connectors.mapping.roles import order_of
+from spdstream_connectors.mapping.dates import Moments
+from spdstream_connectors.mapping.roles import order_of, plain_moments
 from spdstream_connectors.mapping.rows import RowReader
 from spdstream_connectors.mapping.texts import Texts
 
@@ -58,6 +49,11 @@ def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Probl
     return events
 
 
+def own_ids(table: OwnTable, rows: RowReader, limits: Limits) -> np.ndarray:
+    """As keys."""
+    return _Reading(table, rows, limits).keys("decision_id" if table.decides else "id")
+
+
 def as_floats(column: Column) -> np.ndarray:
     return column.astype(float) if isinstance(column, np.ndarray) else np.array(column.values, float)[column.codes]
 
@@ -66,7 +62,6 @@ class _Reading:
     def __init__(self, table: OwnTable, rows: RowReader, limits: Limits) -> None:
         self._table, self._columns, self._rows, self._limits = table, table.columns, rows, limits
         self._size, self.problems = len(table.origin), Problems()
-        self._shared = {"unit": self._keys("unit"), "time": self._times(), "named": self._keys("decision_id")}
 
     def outcomes(self) -> Events:
         reward, done, blank = (
@@ -76,7 +71,9 @@ class _Reading:
         )
         self._rows.check_rewards(Batch(blank, blank, blank, reward, done), self.problems)
         converted(self._columns["metrics"], partial(checked_metrics, limits=self._limits), self.problems)
-        return self._events(self._keys("id"), (), None, kind=OUTCOME, reward=reward, done=done)
+        self.keys("id")
+        time, dated = self._rows.dates.of_outcomes(self._moments())
+        return self._events((), None, kind=OUTCOME, time=time, dated=dated, reward=reward, done=done)
 
     def decisions(self) -> Events:
         convert = partial(logged_label, field="action", limits=self._limits)
@@ -85,13 +82,15 @@ class _Reading:
         drawn = zipped([*(coded(self._columns[name]) for name in ("actions", "probabilities", "allowed")), action])
         labels, ended = (state, action, converted(drawn, self._offer, self.problems)), self._rows.are_terminal(state)
         kind, reward = np.where(ended, SIGHTING, DECISION), -self._rows.costs_of(action)
-        return self._events(self._shared["named"], labels, fields, kind=kind, reward=reward, done=ended, raw=raw)
+        time = self._rows.dates.placed(self._moments())
+        return self._events(labels, fields, kind=kind, time=time, reward=reward, done=ended, raw=raw)
 
-    def _events(self, ids: np.ndarray, labels: tuple[Coded, ...], fields: Frame | None, **columns: Any) -> Events:
-        origin = self._table.origin
-        return Events.of(origin, order_of(origin), ids, labels, fields, **self._shared, **columns)
+    def _events(self, labels: tuple[Coded, ...], fields: Frame | None, **columns: Any) -> Events:
+        self.keys("decision_id")
+        return Events.of(order_of(self._table.origin), labels, fields, unit=self.keys("unit"), **columns)
 
-    def _keys(self, name: str) -> np.ndarray:
+    def keys(self, name: str) -> np.ndarray:
+        """A bad id is noted."""
         column = self._columns[name]
         if isinstance(column, np.ndarray) and column.dtype == np.int64:
             return keys_of_integers(column)
@@ -102,13 +101,13 @@ class _Reading:
         )
         return keys_of_texts([text or "" for text in texts.values])[texts.codes]
 
-    def _times(self) -> np.ndarray:
+    def _moments(self) -> Moments:
         column = self._columns["time"]
         if isinstance(column, np.ndarray) and column.dtype != bool and (np.abs(column) < 1e11).all():
-            return column.astype(float)
-        if isinstance(column, Texts) and not np.isnan(seconds := column.plain_seconds()).any():
-            return seconds
-        return number_column(coded(column), to_seconds, self.problems)
+            return Moments(column.astype(float), np.full(self._size, ZONED, np.int8))
+        if isinstance(column, Texts) and not np.isnan((plain := plain_moments(column)).seconds).any():
+            return plain
+        return Moments.of(coded(column), read_time, self.problems)
 
     def _states(self) -> tuple[Coded, Frame | None, Any]:
         """Their labels, their raw fields, and whether each has any."""
@@ -152,6 +151,8 @@ def read_state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None,
 
 def _checked_cells(state: Any, features: tuple[str, ...], limits: Limits) -> dict[str, Cell]:
     """A field that is not learned from must not cost the decision, whatever it holds."""
+    if type(state) is dict and all(name in state and not is_nested(state[name]) for name in features):
+        state = {name: state[name] for name in features}
     try:
         return checked_record(state, limits)
     except Refused:

@@ -24,13 +24,14 @@ from spdstream.data.columns import (
 )
 from spdstream.data.frame import Frame, frame_of
 from spdstream.data.keys import keys_of_integers, keys_of_texts
-from spdstream.data.labels import label_key, label_text, logged_label
+from spdstream.data.labels import Label, label_key, label_text, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.raw import spread_out
+from spdstream.data.times import LOCAL, ZONED
 from spdstream.deciding.arms import unit_text
 from spdstream.policy.encoding import MISSING_BIN, FieldPath, bin_names
 from spdstream_connectors.mapping.cells import Cells, TextCells, may_mean_no_number, without_placeholders
-from spdstream_connectors.mapping.dates import Dates, epoch_seconds
+from spdstream_connectors.mapping.dates import Dates, Moments, epoch_seconds
 from spdstream_connectors.mapping.expressions import as_label_text
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import EVERYONE, Layout
@@ -66,6 +67,23 @@ class Table:
 
 def order_of(origin: np.ndarray) -> np.ndarray:
     return origin.astype(np.int64) << 24
+
+
+def episode_text(label: Label) -> str:
+    """An episode's id may be any label, even one that is too long for a unit's."""
+    try:
+        return unit_text(label)
+    except Refused:
+        return label_text(label_key(label))
+
+
+def plain_moments(column: Column) -> Moments:
+    """NaN for the times that need a closer look."""
+    forms = np.full(len(column), ZONED, np.int8)
+    if isinstance(column, Texts):
+        forms[~column.have_zones()] = LOCAL
+        return Moments(column.plain_seconds(), forms)
+    return Moments(epoch_seconds(column) if isinstance(column, np.ndarray) else np.full(len(column), np.nan), forms)
 
 
 class RoleReader:
@@ -151,20 +169,20 @@ class RoleReader:
         return keys
 
     def times(self, dates: Dates, role: str = "time") -> np.ndarray | None:
+        moments = self.moments(dates, role)
+        return dates.placed(moments) if role in self._roles else None
+
+    def moments(self, dates: Dates, role: str = "time") -> Moments:
         self._note_lacking(role, None)
         if role not in self._roles:
-            return None
-        column = self._column(role)
-        if isinstance(column, Texts):
-            seconds = column.plain_seconds()
-        else:
-            seconds = epoch_seconds(column) if isinstance(column, np.ndarray) else np.full(self.size, np.nan)
-        if len(odd := np.flatnonzero(np.isnan(seconds))):
+            return plain_moments(unlabelled(self.size))
+        found = plain_moments(self._column(role))
+        if len(odd := np.flatnonzero(np.isnan(found.seconds))):
             with self._only(odd) as reading:
                 spelt = converted(reading._column(role), self._cells.moment, reading.problems)
                 dates.learn(spelt.values)
-                seconds[odd] = number_column(spelt, dates.seconds, reading.problems)
-        return seconds
+                found.seconds[odd], found.forms[odd] = Moments.of(spelt, dates.read, reading.problems)
+        return found
 
     def frame(self, role: str, needed: np.ndarray | None = None) -> Frame:
         """The raw fields of the role `features` or `next_features`."""
@@ -205,7 +223,9 @@ class RoleReader:
 
     def _keys_by_label(self, role: str, needed: np.ndarray | None) -> np.ndarray:
         labels = self.labels(role, needed)
-        texts = converted(labels, lambda label: None if label is None else unit_text(label, role), self.problems)
+        is_unit = role != "episode" or self._fields.joins
+        spelt = partial(unit_text, field=role) if is_unit else episode_text
+        texts = converted(labels, lambda label: None if label is None else spelt(label), self.problems)
         return keys_of_texts([text or "" for text in texts.values])[texts.codes]
 
     def _column(self, role: str) -> Column:

@@ -1,6 +1,7 @@
-"""Reads a table as transitions, as steps of episodes, or as decisions and outcomes."""
+"""Reads a table as transitions, as decisions, or as outcomes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import plain_name
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
-from spdstream_connectors.episodes.stitching import Steps, step_numbers
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
@@ -20,16 +20,20 @@ from spdstream_connectors.mapping.roles import RoleReader, Table
 
 class RowReader:
     def __init__(self, fields: Fields, limits: Limits) -> None:
-        self.fields, self._limits, self.dates = fields, limits, Dates(fields.date_order)
+        self.fields, self._limits, self.dates = fields, limits, Dates(fields.date_order, fields.timezone)
         self._terminal = {key for text in fields.terminal for key in _spellings(text)}
         self._costs = {key: cost for text, cost in fields.action_costs.items() for key in _spellings(text)}
 
     def wanted(self, table: Table, problems: Problems) -> Table:
-        """The rows that pass --where."""
-        if not self.fields.where or self.fields.rows_are != "transitions":
+        """The rows that pass --where. One that is not `learnable` is of use only in an episode."""
+        excludes = "learnable" in table.layout.roles and not self.fields.episode
+        if not (self.fields.where or excludes) or self.fields.rows_are != "transitions":
             return table
-        reading = self._reader(table)
-        passed = reading.flags("where")
+        reading, passed = self._reader(table), np.ones(len(table.origin), bool)
+        if self.fields.where:
+            passed &= reading.flags("where")
+        if excludes:
+            passed &= reading.flags("learnable")
         reading.report(problems)
         return table.only(passed)
 
@@ -53,36 +57,27 @@ class RowReader:
         unit = reading.keys("cluster") if self.fields.cluster else None
         return self._finished(replace(batch, time=reading.times(self.dates), unit=unit), reading, table, problems)
 
-    def steps(self, table: Table, problems: Problems) -> Steps:
-        reading = self._reader(table)
-        episode = reading.labels("episode")
-        numbers = reading.labels("step") if self.fields.step else unlabelled(reading.size)
-        if self.fields.step:
-            numbers = converted(numbers, _step_number, reading.problems)
-        # An episode's id may be any label, so one that has no key is no fault.
-        unit = reading.keys("cluster") if self.fields.cluster else self._reader(table).keys("episode")
-        batch, acts, truncated = self._of_episodes(reading, table, problems)
-        batch = replace(batch, unit=unit, step=step_numbers(numbers) if self.fields.step else None)
-        return Steps(table.origin, episode, numbers, batch, acts, truncated)
-
     def decisions(self, table: Table, problems: Problems) -> Events:
-        reading, ids = self._reader(table), self.ids(table)
-        units = reading.keys("episode")
-        if self.fields.cluster:
-            reading.keys("cluster")  # a row without one is refused
+        """Rows of episodes, which have no next state yet."""
+        reading, fields = self._reader(table), self.fields
+        columns: dict[str, Any] = {"unit": reading.keys("episode")}
+        columns["cluster"] = reading.keys("cluster") if fields.cluster else columns["unit"]
+        if fields.step:
+            numbers = converted(reading.labels("step"), _step_number, reading.problems)
+            columns["number"] = np.array([number or 0 for number in numbers.values], np.int64)[numbers.codes]
         batch, acts, cut = self._of_episodes(reading, table, problems)
-        columns = {"unit": units, "named": ids, "time": batch.time, "done": batch.done, "cut": cut}
+        columns |= {"time": np.nan if batch.time is None else batch.time, "done": batch.done, "cut": cut}
         columns |= {"kind": np.where(acts, DECISION, SIGHTING), "reward": np.where(acts, batch.reward, 0.0)}
-        return Events.of(table.origin, table.order, ids, (batch.state, batch.action), batch.fields, **columns)
+        return Events.of(table.order, (batch.state, batch.action), batch.fields, **columns)
 
     def outcomes(self, table: Table, problems: Problems) -> Events:
         reading, blank = self._reader(table), unlabelled(len(table.origin))
-        units, times, done = reading.keys("episode"), reading.times(self.dates), reading.flags("done")
+        units = reading.keys("episode")
+        times, dated = self.dates.of_outcomes(reading.moments(self.dates))
+        done = reading.flags("done")
         rewards = self.rewards(reading, ~(done & reading.empty("reward") & reading.empty("cost")))
         batch = self._finished(Batch(blank, blank, blank, np.nan_to_num(rewards), done), reading, table, problems)
-        named = reading.keys("decision", np.zeros(reading.size, bool))
-        columns = {"unit": units, "named": named, "time": times, "reward": batch.reward, "done": done}
-        return Events.of(table.origin, table.order, self.ids(table), (), None, kind=OUTCOME, **columns)
+        return Events.of(table.order, kind=OUTCOME, unit=units, time=times, dated=dated, reward=batch.reward, done=done)
 
     def costs_of(self, actions: Coded) -> np.ndarray:
         return np.array([self._costs.get(_key(action), 0.0) for action in actions.values])[actions.codes]
@@ -107,6 +102,9 @@ class RowReader:
         if "action" in table.layout.lacking and len(table.layout.idle) > 1:  # or has one, under other names
             acts |= ~(terminal | done | truncated)
         ends = done | terminal | self.fields.one_step
+        if "learnable" in table.layout.roles:  # the ledger's export: such a row is still the next state of another
+            learnable = reading.flags("learnable")
+            acts, ends = acts & learnable, (ends & learnable) | terminal
         batch = Batch(state, reading.labels("action", acts), state, self.rewards(reading, acts), ends)
         if self.fields.features or self.fields.bins:
             raw = reading.frame("features") if self.fields.features else reading.binned_frame("state")
@@ -153,7 +151,7 @@ def _step_number(label: Label | None) -> int:
     number = int(label) if isinstance(label, str) and label.isdecimal() else label_key(label or 0)
     if not isinstance(number, int):
         raise Refused(f"step must be a whole number that grows by 1; got {quoted(label)}; for times, use --time")
-    return number
+    return (number + 2**63) % 2**64 - 2**63  # a huge one wraps, and still rises by 1
 
 
 def _key(label: Label | None) -> Label:

@@ -59,6 +59,13 @@ class Texts(Coded):
         _plain_seconds(self._data, self._starts, self._stops, seconds)
         return seconds
 
+    def have_zones(self) -> np.ndarray:
+        """Of the times that `plain_seconds` reads."""
+        if not len(self._data):
+            return np.zeros(len(self), bool)
+        last, sign = (self._data.take(self._stops - back, mode="clip") for back in (1, 6))
+        return (last == _Z) | (sign == _PLUS) | (sign == _DASH)
+
     @cached_property
     def _coded(self) -> Coded:
         spans = coded_spans(self._buffer, self._starts, self._stops)

@@ -1,9 +1,10 @@
-"""Watches a log that is joined by time for rows whose times cannot put them in order."""
+"""Watches a log that is joined by time for times that cannot put its rows in order."""
 
 import numpy as np
 
 from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits
+from spdstream.data.times import LOCAL, ZONED
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
@@ -29,7 +30,7 @@ class Ties:
     def warnings(self) -> list[str]:
         if self._warnings is None:
             self._warnings = self._found()
-        return self._warnings
+        return self._warnings + self._mixed_zones()
 
     def observe(self, parsed: Parsed) -> None:
         kind = int(parsed.are_outcomes)
@@ -42,14 +43,26 @@ class Ties:
     def _read(self, table: Table, rows: RowReader) -> np.ndarray:
         """(2, rows): the instants and the ids."""
         reading = RoleReader(table, rows.fields, self._limits)
-        if (times := reading.times(rows.dates)) is None:
-            return np.zeros((2, 0), np.int64)
+        moments = reading.moments(rows.dates)
+        if rows.fields.rows_are == "outcomes":  # the ledger has a rule for a date alone
+            times, dated = rows.dates.of_outcomes(moments)
+            times[dated] = np.nan
+        else:
+            times = rows.dates.placed(moments)
         keys = instants(reading.keys("episode"), times)
         if rows.fields.rows_are == "outcomes":
             counted = reading.keys("decision", np.zeros(reading.size, bool)) == 0
         else:
             counted = ~reading.empty("action") & (reading.flags("where") if rows.fields.where else True)
         return np.array([keys, rows.ids(table)])[:, counted & (keys != 0) & ~np.isnan(times)]
+
+    def _mixed_zones(self) -> list[str]:
+        if self._readers[0].fields.timezone or set().union(*(r.dates.forms for r in self._readers)) != {LOCAL, ZONED}:
+            return []
+        return [
+            "some times have a zone and others have none. Those were taken as UTC; if they are local, money goes to "
+            "the wrong decisions. Say which with --timezone"
+        ]
 
     def _found(self) -> list[str]:
         decisions, outcomes = map(_without_repeats, self._kept)

@@ -3,9 +3,10 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from spdstream.cli.settings.base import Names, Settings, seconds, setting, several, split
+from spdstream.data.times import zone_named
 
 
 def _bins(value: Any) -> Any:
@@ -24,6 +25,12 @@ def _costs(value: Any) -> Any:
     if not all(name.strip(", ") for name, _, _ in pairs):
         raise ValueError("must be ACTION=COST")
     return {name.strip(", "): cost for name, _, cost in pairs}
+
+
+def _known_zone(name: str | None) -> str | None:
+    if name is not None:
+        zone_named(name)
+    return name
 
 
 class FieldSettings(Settings):
@@ -55,6 +62,9 @@ class FieldSettings(Settings):
     time: str | None = setting(None, "The field with a row's time, which orders an episode's rows and places outcomes.")
     date_order: Literal["day-first", "month-first", "year-first"] | None = setting(
         None, "How to read 03/04/26, if the data does not show it."
+    )
+    timezone: Annotated[str | None, AfterValidator(_known_zone)] = setting(
+        None, "The zone of times that name none, and of days, such as Europe/Paris or -08:00. By default UTC."
     )
     id: str | None = setting(None, "The field with a row's own id. A row that repeats one counts once.")
     where: str | None = setting(None, "Keep only the rows that pass this expression.")

@@ -29,15 +29,19 @@ def plan(given: settings.Run, own_salt: str) -> "Plan":
 
 
 def timing(given: settings.Run, fields: Fields) -> "Timing":
+    counts_decisions = given.horizon is not None or given.learner == "classic"
+    return timing_of(fields, 1.0 if given.gamma is None and counts_decisions else given.gamma)
+
+
+def timing_of(fields: Fields, gamma: float | None) -> "Timing":
     from spdstream.service.studying import Timing
 
-    counts_decisions = given.horizon is not None or given.learner == "classic"
     return Timing(
-        gamma=1.0 if given.gamma is None and counts_decisions else given.gamma,
-        look_ahead=given.look_ahead,
-        one_step=given.one_step,
-        outcome_wait=given.outcome_wait,
-        expiry=given.episode_expiry,
+        gamma=gamma,
+        look_ahead=fields.look_ahead,
+        one_step=fields.one_step,
+        outcome_wait=fields.outcome_wait,
+        expiry=fields.episode_expiry,
         fields=fields.features or fields.state,
-        shares_outcomes=fields.joins and given.look_ahead is None,
+        timezone=fields.timezone or "UTC",
     )

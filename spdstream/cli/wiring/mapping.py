@@ -13,16 +13,16 @@ def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead
     from_files = isinstance(given, settings.Evaluate)
     if given.cluster and given.episode and given.time and not given.step and not from_files:
         raise ValueError("a stream that is joined by time is clustered by --episode; --cluster needs --step, or files")
+    has_outcome_log = bool(getattr(given, "outcomes", None) or getattr(given, "outcome_topic", None))
     return Fields(
         date_order=given.date_order,
+        timezone=given.timezone,
         missing_reward=given.missing_reward,
         ends_at_last_row=given.ends_at_last_row,
         action_costs=given.action_cost,
-        outcomes_follow=bool(
-            getattr(given, "outcomes", None)
-            or getattr(given, "outcome_topic", None)
-            or (given.time and given.episode and "outcome_wait" in given.model_fields_set)
-        ),
+        has_outcome_log=has_outcome_log,
+        outcomes_follow=has_outcome_log
+        or bool(given.time and given.episode and "outcome_wait" in given.model_fields_set),
         outcome_names={role: name for role, name in own.items() if name},
         outcome_wait=getattr(given, "outcome_wait", 0.0),
         features=tuple(given.features),
