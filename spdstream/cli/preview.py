@@ -77,7 +77,7 @@ def _state(state: Any) -> str:
 def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> None:
     paths, preview = log_paths(logs), _Preview()
     reader = (reading := Reading(given, paths)).reader
-    with closing(reading.pieces()) as pieces:
+    with closing(reading.pieces(young_too=True)) as pieces:
         for piece in pieces:
             preview.add(piece.joined, piece.place)
             if preview.full:

@@ -108,12 +108,14 @@ class Reading:
                 yield batch
         self._check_the_whole()
 
-    def pieces(self, advance: Callable[[int], None] = lambda size: None) -> Generator[Piece, None, None]:
+    def pieces(
+        self, advance: Callable[[int], None] = lambda size: None, young_too: bool = False
+    ) -> Generator[Piece, None, None]:
         """Episodes may run on from one file into the next."""
         with closing(self._pipeline) as pipeline:
             for chunk in self._chunks(advance):
                 yield Piece(pipeline.take(chunk.parsed), chunk.place)
-            for joined in pipeline.finish(is_over=self.fields.ends_at_last_row):
+            for joined in pipeline.finish(is_over=young_too or self.fields.ends_at_last_row):
                 yield Piece(joined, lambda record: "a transition")
 
     def _chunks(self, advance: Callable[[int], None]) -> Iterator[Chunk]:

@@ -157,6 +157,7 @@ def test_outcomes_are_joined_by_unit_and_time(fit):
         ("coupon", 20, False),
         ("nothing", 0, False),
         ("nothing", 0, True),
+        ("nothing", 0, True),  # it was never followed by another
         ("nothing", 30, False),
     ]
 

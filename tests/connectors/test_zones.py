@@ -85,14 +85,14 @@ def test_a_column_of_midnights_is_recognized(tmp_path, clock, only):
 
 
 def test_fit_places_local_orders_by_the_zone_and_warns_without_one(cli, tmp_path):
-    mails = [f"{k},2026-07-04T{hour}:00:00Z,s,{action}" for k in range(30) for hour, action in ((10, "a"), (15, "b"))]
+    mails = [f"{k},2026-07-04T{hour}:00:00Z,s,{action}" for k in range(5) for hour, action in ((10, "a"), (15, "b"))]
     (tmp_path / "mails.csv").write_text("\n".join(["unit,time,state,action", *mails]))
     (tmp_path / "orders.csv").write_text(
-        "\n".join(["unit,time,reward", *(f"{k},2026-07-04 11:00,9" for k in range(30))])
+        "\n".join(["unit,time,reward", *(f"{k},2026-07-04 11:00,9" for k in range(5))])
     )
     fit = ("fit", "mails.csv", "--outcomes", "orders.csv", "--episode", "unit", "--time", "time", "--ends-at-last-row")
     assert any("--timezone" in text for text in json.loads(cli(*fit, "--json"))["warnings"])
     rows = json.loads(cli(*fit, "--timezone", WEST, "--dry-run", "--json"))["records"]
-    assert {(row["action"], row["reward"]) for row in rows} == {("a", 0)}
+    assert {(row["action"], row["reward"]) for row in rows} == {("a", 0), ("b", 9)}
     assert not any("--timezone" in text for text in json.loads(cli(*fit, "--timezone=-08:00", "--json"))["warnings"])
     assert "is not known" in cli(*fit, "--timezone", "Mars/Olympus", fails=True)

@@ -5,6 +5,7 @@ import math
 import re
 import uuid
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 from spdstream.data.columns import Coded, to_flag, to_number
@@ -77,6 +78,10 @@ def without_placeholders(column: Coded, strict: bool = False) -> Coded:
     )
 
 
+# Checking a text that is not ASCII is slow, and each run of a stream brings the same ones.
+_text_label = lru_cache(maxsize=1 << 14)(logged_label)
+
+
 class Cells:
     """Typed values. Text is a label as it stands, but may spell a number or a flag where one is needed."""
 
@@ -91,8 +96,8 @@ class Cells:
 
     def label(self, value: Any, field: str) -> Label:
         # Ids are many, and most are plain texts.
-        if type(value) is str and value.isascii() and value.strip() and len(value) <= self._limits.max_label_bytes:
-            return value
+        if type(value) is str and value.strip() and len(value) <= self._limits.max_label_bytes:
+            return value if value.isascii() else _text_label(value, field, self._limits)
         if isinstance(value, uuid.UUID | datetime.date | datetime.time):
             value = str(value)
         return logged_label(None if Cells.is_empty(self, value) else value, field, self._limits)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from spdstream.data.batch import Batch
-from spdstream.data.cells import Cell, is_nested, matched_names
+from spdstream.data.cells import Cell, matched_names
 from spdstream.data.columns import Coded, Column, Problems, coded, converted, label_column, unlabelled, zipped
 from spdstream.data.frame import Frame, frame_of, frame_of_records
 from spdstream.data.keys import keys_of_integers, keys_of_texts
@@ -151,8 +151,7 @@ def read_state(raw: Any, rows: RowReader, limits: Limits) -> tuple[Label | None,
 
 def _checked_cells(state: Any, features: tuple[str, ...], limits: Limits) -> dict[str, Cell]:
     """A field that is not learned from must not cost the decision, whatever it holds."""
-    if type(state) is dict and all(name in state and not is_nested(state[name]) for name in features):
-        state = {name: state[name] for name in features}
+    state = _used_part(state, features) if type(state) is dict else state
     try:
         return checked_record(state, limits)
     except Refused:
@@ -160,6 +159,17 @@ def _checked_cells(state: Any, features: tuple[str, ...], limits: Limits) -> dic
             raise
         objects = {name: inner for name in features if (inner := value_at(state, tuple(name.split("."))))}
         return checked_record(only_fields(state, features) | objects or state, limits)
+
+
+def _used_part(state: dict[str, Any], features: tuple[str, ...]) -> dict[str, Any]:
+    """All of it, unless each feature is there under its exact name."""
+    part = {}
+    for name in features:
+        path = (name,) if name in state else tuple(name.split("."))
+        if name not in state and value_at(state, path) is None:
+            return state
+        part[path[0]] = state[path[0]]
+    return part
 
 
 def read_offer(
