@@ -1,7 +1,7 @@
 """Every policy that made a decision in the ledger. Versions that decide alike share one stored snapshot.
 
 A table is stored as the states that decide otherwise than in its `base`, until those add up to a whole one. So the
-counts and estimates of a stored state may be those of an earlier version.
+counts and estimates of a stored state may be those of an earlier version, and its probabilities a percent off.
 """
 
 import gzip
@@ -25,6 +25,7 @@ from spdstream.policy.snapshot import Entry, decode_snapshot
 from spdstream.runtime.storage import private_file
 
 _LISTED = 1000
+_ALIKE = 0.01  # every probability of a table drifts a little with any new record
 _CHAIN = """
     WITH RECURSIVE chain (snapshot, base, depth) AS (
         SELECT snapshot, base, 0 FROM contents WHERE digest = ?
@@ -38,12 +39,25 @@ _DROP_UNNEEDED = """
     )"""
 
 
-class _Base(NamedTuple):
-    """The content that was stored last, and how many more bytes of changes may rest on its whole snapshot."""
+class _Choice(NamedTuple):
+    """What decides the learned arm's action in a state. Counts and estimates change at every version."""
+
+    ranking: bytes
+    probabilities: tuple[float, ...]
+
+    def is_like(self, other: "_Choice | None") -> bool:
+        if other is None or other.ranking != self.ranking:
+            return False
+        return all(abs(p - q) <= _ALIKE for p, q in zip(self.probabilities, other.probabilities, strict=True))
+
+
+class _Content(NamedTuple):
+    """`frame` is what decides beside the states. `room` is the bytes of changes that may still rest on it."""
 
     digest: bytes
-    choices: dict[object, bytes]
-    room: int
+    frame: bytes
+    choices: dict[object, _Choice]
+    room: int = 0
 
 
 class PolicyArchive:
@@ -56,7 +70,7 @@ class PolicyArchive:
         private_file(self._path)
         with self._lock:
             self._database = sqlite3.connect(self._path, check_same_thread=False)
-            self._base: _Base | None = None
+            self._base: _Content | None = None  # the one stored last
         with self._using() as database:
             database.executescript(
                 """PRAGMA auto_vacuum = FULL;
@@ -76,11 +90,12 @@ class PolicyArchive:
 
     def add(self, policy: Policy, document: bytes) -> None:
         """Raises `OSError` if it cannot be kept."""
-        choices = {_key(entry): _choice(policy, entry) for entry in policy.snapshot.states}
-        digest = _digest(policy, choices.values())
+        content = _content(policy)
         with self._using() as database:
+            digest = content.digest
             if not _holds(database, digest):
-                self._base = self._store(database, policy, document, _Base(digest, choices, 0))
+                self._base = self._store(database, policy, document, content)
+                digest = self._base.digest
             version = [policy.version, digest, time.time(), policy.transitions]
             database.execute("INSERT OR IGNORE INTO versions VALUES (?, ?, ?, ?, 0)", version)
 
@@ -141,16 +156,24 @@ class PolicyArchive:
         with self._lock:
             self._database.close()
 
-    def _store(self, database: sqlite3.Connection, policy: Policy, document: bytes, new: _Base) -> _Base:
+    def _store(self, database: sqlite3.Connection, policy: Policy, document: bytes, new: _Content) -> _Content:
         insert, base = "INSERT INTO contents (digest, snapshot, base) VALUES (?, ?, ?)", self._base
-        if base and not policy.rules and base.choices.keys() <= new.choices.keys() and _holds(database, base.digest):
-            changed = (e for e in policy.snapshot.states if base.choices.get(_key(e)) != new.choices[_key(e)])
-            changes = msgspec.json.encode(replace(policy.snapshot, states=tuple(changed)))
+        if (
+            base
+            and base.frame == new.frame
+            and base.choices.keys() <= new.choices.keys()
+            and _holds(database, base.digest)
+        ):
+            changed = {key: choice for key, choice in new.choices.items() if not choice.is_like(base.choices.get(key))}
+            if not changed:
+                return base
+            states = tuple(entry for entry in policy.snapshot.states if _key(entry) in changed)
+            changes = msgspec.json.encode(replace(policy.snapshot, states=states))
             if len(changes) < base.room:
                 database.execute(insert, [new.digest, gzip.compress(changes, 3), base.digest])
-                return new._replace(room=base.room - len(changes))
+                return new._replace(choices=base.choices | changed, room=base.room - len(changes))
         database.execute(insert, [new.digest, gzip.compress(document, 3), None])
-        return new._replace(room=0 if policy.rules else len(document))
+        return new._replace(room=0 if policy.rules else len(document))  # part of a tree is no snapshot
 
     def _by_digest(self) -> Iterator[tuple[bytes, Policy]]:
         query, digest = "SELECT digest, snapshot FROM contents WHERE digest > ? ORDER BY digest LIMIT 1", b""
@@ -178,17 +201,19 @@ def _key(entry: Entry) -> object:
     return label_key(entry.state), entry.period
 
 
-def _choice(policy: Policy, entry: Entry) -> bytes:
-    """What decides the learned arm's action. Counts and estimates change at every version, and are left out."""
+def _choice(policy: Policy, entry: Entry) -> _Choice:
     scores = sorted(score for score in entry.scores if score is not None)
     ranks = [None if score is None else bisect(scores, score) for score in entry.scores]
-    shares = [entry.probabilities, entry.candidate]
-    return msgspec.json.encode(
-        [entry.state, entry.period, entry.actions, shares, ranks, policy.lookup.has_evidence(entry)]
-    )
+    likeliest = entry.probabilities.index(max(entry.probabilities))
+    ranking = [entry.actions, likeliest, ranks, bool(entry.candidate), policy.lookup.has_evidence(entry)]
+    return _Choice(msgspec.json.encode(ranking), entry.probabilities + entry.candidate)
 
 
-def _digest(policy: Policy, choices: Iterable[bytes]) -> bytes:
+def _content(policy: Policy) -> _Content:
     snapshot = policy.snapshot
-    rest = msgspec.json.encode([snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions])
-    return hashlib.sha256(b"".join([rest, *choices])).digest()[:16]
+    frame = msgspec.json.encode([snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions])
+    choices = {_key(entry): _choice(policy, entry) for entry in snapshot.states}
+    labels = [(entry.state, entry.period) for entry in snapshot.states]
+    return _Content(
+        hashlib.sha256(msgspec.json.encode([frame, labels, [*choices.values()]])).digest()[:16], frame, choices
+    )

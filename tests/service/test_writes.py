@@ -179,6 +179,20 @@ def test_the_archive_grows_with_what_changed_and_gives_back_every_version(tmp_pa
         assert archive.find(3) is None and choices(archive.find(5)) == choices(versions[4])
 
 
+def test_probabilities_that_all_drift_a_little_do_not_fill_the_archive(tmp_path):
+    rng, learner, path = np.random.default_rng(0), SPD(gamma=0.9), tmp_path / "policies.sqlite"
+    with closing(PolicyArchive(path)) as archive:
+        for version, count in enumerate((6000, *[5] * 6), 1):
+            state, following = rng.integers(1000, size=(2, count))
+            action, reward = rng.integers(3, size=count), rng.normal(10, 3, count)
+            learner.learn_many({"state": state, "action": action, "next_state": following, "reward": reward})
+            archive.add(policy := learner.policy().amended(version=version), policy.to_json())
+            found = choices(archive.find(version))
+            assert all(found[s][1] == pytest.approx(shares, abs=0.01) for s, (_, shares) in choices(policy).items())
+    whole, *changes = stored_sizes(path)
+    assert sum(changes) < whole
+
+
 def test_a_state_is_erased_from_every_stored_change(tmp_path):
     *versions, later = table_versions(6)
     names = {name for name in names_of(later) if name.value in ("s3.", "new2.")}
