@@ -68,7 +68,7 @@ def test_a_full_disk_loses_nothing_acknowledged(start):
     version = server.published(6000).version
     server.stop()
     server, acknowledged = start("run"), 6000
-    allow_files_of(150_000)  # room for some requests, but not for a checkpoint
+    allow_files_of(40_000)  # room for some requests, but not for a checkpoint
     while (response := server.http.post("/v1/transitions", json=garnet_rows(200))).status_code == 200:
         acknowledged += 200
     assert response.status_code == 503 and acknowledged > 6000
