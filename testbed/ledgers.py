@@ -14,17 +14,17 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.reading import PhaseReader
 from spdstream.experiment.views import Phase
 from spdstream.ledger import joining, sealing
-from spdstream.ledger.clock import read_clock
 from spdstream.ledger.engine import Engine, Keys
 from spdstream.ledger.explaining import Explainer
 from spdstream.ledger.export import Export
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.policies import PolicyArchive
+from spdstream.ledger.watermark import read_clock
 from spdstream.policy.snapshot import Rollout, timestamp
-from spdstream.service.filing import Filing
+from spdstream.service.analysis import Analysis, Timing
 from spdstream.service.protocols import Stream, Values
-from spdstream.service.studying import Student, Timing
 from spdstream.service.training import Learned
+from spdstream.service.write_buffer import WriteBuffer
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.stages import Stages
 
@@ -78,7 +78,7 @@ def visits(units, days, harm=0.0, seed=0, state=lambda unit, rng: str(rng.choice
 class Ledger:
     def __init__(self, path, spark=None, **fields):
         self.folder = LedgerFolder(path)
-        self.engine, self.filing = Engine(self.folder, spark), Filing(self.folder)
+        self.engine, self.filing = Engine(self.folder, spark), WriteBuffer(self.folder)
         self.engine.pacer.paced = nullcontext
         self.stages = Stages(Fields(**fields), Limits(), ledger=True, quiet=True)
         self.offset = 0
@@ -124,5 +124,5 @@ class Ledger:
         """As the service does it, with no learner to teach."""
         training = SimpleNamespace(learned=Learned(), served=None, trials=SimpleNamespace(latest={"lift": None}))
         teacher, commands = SimpleNamespace(turn=lambda *_: None), SimpleNamespace(call=lambda command: command())
-        Student(self.engine, Timing(), teacher, training, experimenting, commands).study(())
+        Analysis(self.engine, Timing(), teacher, training, experimenting, commands).study(())
         return experimenting.result

@@ -22,12 +22,12 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Contamination, Result
 from spdstream.experiment.strays import Stretch, without_strays
 from spdstream.experiment.views import HEADLINE_PERIODS, INSTANT, Phase, period_for, reward_gap
-from spdstream.ledger.clock import SLACK
 from spdstream.ledger.engine import Keys
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.joining import PLACED
 from spdstream.ledger.reader import Reader
 from spdstream.ledger.schema import DAY
+from spdstream.ledger.watermark import SLACK
 from spdstream.policy.snapshot import Rollout
 
 # What a released state folder knew of its experiment: a row for each unit, with its total up to `until`.

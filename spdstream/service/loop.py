@@ -26,12 +26,12 @@ from spdstream.service.committing import Committer
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.feed import Feed
 from spdstream.service.folder import StateFolder
-from spdstream.service.keeper import Keeper
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import PolicySink, Source
 from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
 from spdstream.service.solving import Solver
+from spdstream.service.worker import LedgerWorker
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class Service:
         self,
         pipeline: Pipeline,
         experimenting: Experimenting,
-        keeper: Keeper,
+        keeper: LedgerWorker,
         folder: StateFolder,
         sources: Sequence[Source],
         sinks: Sequence[PolicySink],

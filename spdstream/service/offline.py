@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from spdstream.forecast.checks import Doubt
 from spdstream.ledger import joining, sealing
-from spdstream.ledger.clock import read_clock
 from spdstream.ledger.engine import Engine, Keys
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.overview import overview
 from spdstream.ledger.ripeness import ripeness
-from spdstream.service.filing import Filing
+from spdstream.ledger.watermark import read_clock
+from spdstream.service.analysis import Timing
 from spdstream.service.protocols import Facts, Stream
-from spdstream.service.studying import Timing
+from spdstream.service.write_buffer import WriteBuffer
 
 
 class Summary(NamedTuple):
@@ -38,7 +38,7 @@ class TemporaryLedger:
         self._stack = ExitStack()
         path = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
         self._engine = Engine(self._stack.enter_context(closing(LedgerFolder(path))))
-        self._filing = Filing(self._engine.folder)
+        self._filing = WriteBuffer(self._engine.folder)
         self._until = math.inf
 
     def close(self) -> None:
@@ -58,7 +58,9 @@ class TemporaryLedger:
         with self._engine.reading(hurried=True) as reader:
             held, now = overview(reader), read_clock(reader).now or 0.0
             survey = joining.survey(reader, now, Keys(), timing.one_step)
-            self._until = math.inf if is_over else now - ripeness(survey.returns, survey.payments, timing.look_ahead).age
+            self._until = (
+                math.inf if is_over else now - ripeness(survey.returns, survey.payments, timing.look_ahead).age
+            )
             totals = joining.totals(reader, self._rules, self._until, held.buckets, -math.inf)
         skipped = Counter(ripening=totals.ripening, conflict=totals.conflicts, unmatched=totals.money.unplaced_outcomes)
         return Summary(skipped + Counter(repeated=self._engine.folder.notes.repeated), [])

@@ -9,17 +9,22 @@ from typing import Any
 from spdstream.policy import Policy
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
-from spdstream.service.keeper import Keeper
 from spdstream.service.loop import Service
 from spdstream.service.protocols import Unavailable
 from spdstream.service.training import Training
+from spdstream.service.worker import LedgerWorker
 
 log = logging.getLogger(__name__)
 
 
 class Operator:
     def __init__(
-        self, service: Service, keeper: Keeper, folder: StateFolder, training: Training, experimenting: Experimenting
+        self,
+        service: Service,
+        keeper: LedgerWorker,
+        folder: StateFolder,
+        training: Training,
+        experimenting: Experimenting,
     ) -> None:
         self._service, self._keeper, self._folder = service, keeper, folder
         self._training, self._experimenting = training, experimenting

@@ -11,15 +11,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spdstream.service.filing import Filing
 from spdstream.service.protocols import Joined, Position, Records, Stages, Stream
 from spdstream.service.rejections import Rejections
 from spdstream.service.training import Training
+from spdstream.service.write_buffer import WriteBuffer
 
 _HANDED_OVER = Stream("(before the ledger)", 0)
 
 
-def hand_over_waiting(stages: Stages, filing: Filing) -> None:
+def hand_over_waiting(stages: Stages, filing: WriteBuffer) -> None:
     """Move the rows that wait in the stitcher to the ledger, once those that follow them go there."""
     # An older release filed outcomes and also added them to these rows.
     is_filed = stages.joiner.may_hold_money and bool(filing.folder.parts)
@@ -33,7 +33,7 @@ def hand_over_waiting(stages: Stages, filing: Filing) -> None:
 @dataclass
 class Pipeline:
     stages: Stages
-    filing: Filing
+    filing: WriteBuffer
     training: Training
     rejections: Rejections
     positions: dict[Stream, Position] = field(default_factory=dict)

@@ -21,10 +21,10 @@ from spdstream.ledger.manifest import Manifest, Void
 from spdstream.ledger.salvage import salvage
 from spdstream.runtime.background import Stopped
 from spdstream.service.backup import Backup
-from spdstream.service.keeper import Keeper
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import Unavailable, Unwanted
 from spdstream.service.traces import StateTraces
+from spdstream.service.worker import LedgerWorker
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,12 @@ def holds_a_unit(names: Collection[str], keys: Callable[[], Collection[int]]) ->
 
 class Repairs:
     def __init__(
-        self, keeper: Keeper, pipeline: Pipeline, traces: StateTraces, backup: Backup, caught_up: Callable[[], bool]
+        self,
+        keeper: LedgerWorker,
+        pipeline: Pipeline,
+        traces: StateTraces,
+        backup: Backup,
+        caught_up: Callable[[], bool],
     ) -> None:
         self._keeper = keeper
         self._pipeline = pipeline

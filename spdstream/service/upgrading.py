@@ -10,11 +10,11 @@ import pyarrow.parquet as parquet
 from spdstream.experiment.reading import BEFORE
 from spdstream.experiment.results import Result
 from spdstream.runtime.storage import Tree, replacing
-from spdstream.service.filing import Filing
 from spdstream.service.pipeline import hand_over_waiting as hand_over_waiting
+from spdstream.service.write_buffer import WriteBuffer
 
 
-def upgraded_experiment(deciding: Tree, filing: Filing) -> Tree:
+def upgraded_experiment(deciding: Tree, filing: WriteBuffer) -> Tree:
     """Each unit's total goes to a file of its own, and stands for the time before the ledger."""
     old = deciding["experiment"]
     strata, _, _, clock, result, _ = msgspec.json.decode(old["rest"])

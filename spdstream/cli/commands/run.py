@@ -22,9 +22,7 @@ from spdstream.runtime.storage import read_archive, restoring
 from spdstream.runtime.threads import CORES
 from spdstream.service.backup import Backup
 from spdstream.service.experimenting import Experimenting
-from spdstream.service.filing import Filing
 from spdstream.service.folder import StateFolder
-from spdstream.service.keeper import Keeper, Retention
 from spdstream.service.loop import Options, Service
 from spdstream.service.operating import Operator
 from spdstream.service.pipeline import Pipeline
@@ -33,6 +31,8 @@ from spdstream.service.rejections import Rejections
 from spdstream.service.repairs import Repairs, holds_a_unit
 from spdstream.service.traces import StateTraces
 from spdstream.service.training import Training
+from spdstream.service.worker import LedgerWorker, Retention
+from spdstream.service.write_buffer import WriteBuffer
 from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
 from spdstream.web.server import Listener
@@ -102,12 +102,14 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
             _start_from(given.from_learner, training.learner, fields)
 
         rejections = Rejections(letters, holds_a_unit(unit_fields, lambda: ledger.notes.erased))
-        pipeline = Pipeline(stages, Filing(ledger), training, rejections)
+        pipeline = Pipeline(stages, WriteBuffer(ledger), training, rejections)
         experimenting = Experimenting(wiring.plan(given, folder.salt()), given.salt is not None)
         retention = Retention(
             given.ledger_keep, given.max_ledger_bytes or math.inf, 0 if "ledger_keep" in given.model_fields_set else DAY
         )
-        keeper = Keeper(Engine(ledger, given.spark), archive, retention, timing, stages.mapper, training, experimenting)
+        keeper = LedgerWorker(
+            Engine(ledger, given.spark), archive, retention, timing, stages.mapper, training, experimenting
+        )
         answers = given.model_dump_json(
             include={
                 "effects",

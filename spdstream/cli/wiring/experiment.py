@@ -8,7 +8,7 @@ from spdstream_connectors.mapping.fields import Fields
 
 if TYPE_CHECKING:
     from spdstream.experiment.plan import Plan
-    from spdstream.service.studying import Timing
+    from spdstream.service.analysis import Timing
 
 
 def plan(given: settings.Run, own_salt: str) -> "Plan":
@@ -34,7 +34,7 @@ def timing(given: settings.Run, fields: Fields) -> "Timing":
 
 
 def timing_of(fields: Fields, gamma: float | None) -> "Timing":
-    from spdstream.service.studying import Timing
+    from spdstream.service.analysis import Timing
 
     return Timing(
         gamma=gamma,

@@ -13,7 +13,7 @@ from spdstream.service.protocols import Facts, Stream, Unavailable
 _MOST_WAITING = 200_000  # records
 
 
-class Filing:
+class WriteBuffer:
     def __init__(self, folder: LedgerFolder) -> None:
         self.folder = folder
         self._tables: list[pa.Table] = []

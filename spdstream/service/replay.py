@@ -42,7 +42,7 @@ class Lesson(NamedTuple):
     drawn: float | None
 
 
-class Teacher:
+class Replay:
     """It runs on the keeper's thread. `wake_at` is when it wants another turn, even if no record comes."""
 
     def __init__(

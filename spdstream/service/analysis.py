@@ -11,7 +11,6 @@ import numpy as np
 from spdstream.experiment.reading import PhaseReader
 from spdstream.experiment.views import Phase
 from spdstream.ledger import joining
-from spdstream.ledger.clock import Clock, read_clock
 from spdstream.ledger.engine import Engine
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.fenced import fence_warning
@@ -20,9 +19,10 @@ from spdstream.ledger.joining import Money, Rules, Survey, Totals
 from spdstream.ledger.overview import Overview, overview
 from spdstream.ledger.reader import Reader
 from spdstream.ledger.ripeness import DISCOUNT_PER_GAP, Payments, Ripeness, money_delay, ripeness, usual_look_ahead
+from spdstream.ledger.watermark import Clock, read_clock
 from spdstream.service.commands import Commands
 from spdstream.service.experimenting import Experimenting
-from spdstream.service.teaching import Lesson, Teacher, changed_share
+from spdstream.service.replay import Lesson, Replay, changed_share
 from spdstream.service.training import Training
 
 _SURVEYED = 50_000  # decisions
@@ -73,14 +73,14 @@ class Findings(NamedTuple):
         }
 
 
-class Student:
+class Analysis:
     """It runs on the keeper's thread, and hands what it finds to the learner's."""
 
     def __init__(
         self,
         engine: Engine,
         timing: Timing,
-        teacher: Teacher,
+        teacher: Replay,
         training: Training,
         experimenting: Experimenting,
         commands: Commands,

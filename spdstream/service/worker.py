@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdstream.ledger import sealing
-from spdstream.ledger.clock import SLACK
 from spdstream.ledger.engine import Engine
 from spdstream.ledger.explaining import iso_time, void_in_words
 from spdstream.ledger.folder import LedgerDamaged
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.schema import DAY
+from spdstream.ledger.watermark import SLACK
 from spdstream.runtime.background import Stopped
 from spdstream.runtime.spark import SparkFailed
+from spdstream.service.analysis import Analysis, Timing
 from spdstream.service.commands import Commands
 from spdstream.service.erasing import Eraser, Stage
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.protocols import Mapper
-from spdstream.service.studying import Student, Timing
-from spdstream.service.teaching import Teacher
+from spdstream.service.replay import Replay
 from spdstream.service.training import Training
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class Retention:
     grace: float
 
 
-class Keeper:
+class LedgerWorker:
     def __init__(
         self,
         engine: Engine,
@@ -63,8 +63,8 @@ class Keeper:
             training,
             experimenting,
         )
-        self._teacher = Teacher(engine, training, self.commands, mapper.recall)
-        self.student = Student(engine, timing, self._teacher, training, experimenting, self.commands)
+        self._teacher = Replay(engine, training, self.commands, mapper.recall)
+        self.student = Analysis(engine, timing, self._teacher, training, experimenting, self.commands)
         self._unread: set[str] | None = None
         self._held_by: set[str] | None = None  # what was unread at the last study
         self.eraser = Eraser(engine, self.commands)
@@ -90,7 +90,7 @@ class Keeper:
             self._thread.join(30)
 
     def hear_of(self, unread: set[str] | None, all_filed: bool) -> None:
-        """Which sources have more, as `Student.study` takes it. One has more until what was read of it is filed."""
+        """Which sources have more, as `Analysis.study` takes it. One has more until what was read of it is filed."""
         if all_filed:
             self._unread = unread
         elif self._unread is not None:
