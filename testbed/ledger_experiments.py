@@ -14,7 +14,6 @@ from spdstream.deciding.arms import arm_at, point_of
 from spdstream.deciding.decider import Decider
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import ARMED
-from spdstream.ledger import sealing
 from spdstream.ledger.schema import as_records
 from spdstream.policy.snapshot import Rollout
 from spdstream.service.experimenting import Experimenting
@@ -82,7 +81,7 @@ class Books:
 def books(seed, rollout=HALF, costs=None, **plan):
     with tempfile.TemporaryDirectory() as folder:
         own = Books(Path(folder), seed, rollout, costs or {}, plan)
-        with closing(own.ledger.folder):
+        with closing(own.ledger):
             yield own
 
 
@@ -212,5 +211,5 @@ def late_harm(seed, units=2_200_000, harmless=2_000_000, a_day=200_000, loss=3):
             rewards = shop.rng.exponential(20, size) - loss * learned * (first >= harmless)
             outcomes = {"kind": pa.repeat("outcome", size), "reward": pa.array(rewards), "done": pa.repeat(True, size)}
             shop.ledger.folder.add_incoming([as_records(size, shared | own) for own in (decisions, outcomes)])
-            sealing.seal(shop.ledger.engine)
+            shop.ledger.flush()
         return sum(shop.look().units.values()), bool(shop.rollout.halted)

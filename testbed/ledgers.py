@@ -2,28 +2,38 @@
 
 import json
 import math
-from contextlib import nullcontext
 from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 
-from spdstream import Limits
+from spdstream import SPD, Limits
 from spdstream.deciding.arms import arm_at, point_of
+from spdstream.experiment.enrolment import Enrolment
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.reading import PhaseReader
 from spdstream.experiment.views import Phase
-from spdstream.ledger import joining, sealing
-from spdstream.ledger.engine import Engine, Keys
+from spdstream.ledger import steps
 from spdstream.ledger.explaining import Explainer
 from spdstream.ledger.export import Export
 from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.history import History
+from spdstream.ledger.overview import overview
 from spdstream.ledger.policies import PolicyArchive
-from spdstream.ledger.watermark import read_clock
+from spdstream.ledger.reader import Keys
+from spdstream.ledger.steps import Reckoning
+from spdstream.ledger.watermark import read_watermark
 from spdstream.policy.snapshot import Rollout, timestamp
+from spdstream.runtime.clock import Clock
 from spdstream.service.analysis import Analysis, Timing
+from spdstream.service.erasing import Eraser
+from spdstream.service.experimenting import Experimenting
+from spdstream.service.liaison import Liaison
 from spdstream.service.protocols import Stream, Values
-from spdstream.service.training import Learned
+from spdstream.service.replay import Replay
+from spdstream.service.tidying import Retention, Tidier
+from spdstream.service.training import Training
+from spdstream.service.worker import LedgerWorker
 from spdstream.service.write_buffer import WriteBuffer
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.stages import Stages
@@ -76,53 +86,126 @@ def visits(units, days, harm=0.0, seed=0, state=lambda unit, rng: str(rng.choice
 
 
 class Ledger:
-    def __init__(self, path, spark=None, **fields):
+    def __init__(self, path, spark=None, timezone="UTC", **fields):
         self.folder = LedgerFolder(path)
-        self.engine, self.filing = Engine(self.folder, spark), WriteBuffer(self.folder)
-        self.engine.pacer.paced = nullcontext
-        self.stages = Stages(Fields(**fields), Limits(), ledger=True, quiet=True)
+        self.history, self.buffer = History(self.folder, timezone, spark), WriteBuffer(self.folder)
+        self.stages = Stages(Fields(timezone=timezone, **fields), Limits(), ledger=True, quiet=True)
+        self.enrolment, self.analysis = Enrolment(self.history), Analysis(Timing(), Clock())
         self.offset = 0
+
+    def close(self):
+        self.history.engine.close()
+        self.folder.close()
 
     def file(self, records, source="t", refused=0):
         values = Values.of([r if isinstance(r, bytes) else json.dumps(r).encode() for r in records])
         mapped = self.stages.mapper.map(self.stages.decoder.decode(values))
         assert len(mapped.problems) == refused, mapped.problems
-        self.filing.add(mapped.facts, Stream(source, 0), self.offset + np.arange(len(records)))
-        self.filing.flush()
+        self.buffer.add(mapped.facts, Stream(source, 0), self.offset + np.arange(len(records)))
+        self.buffer.flush()
         self.offset += len(records)
 
     def add(self, records, source="t", refused=0):
         self.file(records, source, refused)
+        return self.flush()
+
+    def flush(self):
+        self.history.prepare()
         while self.folder.incoming:
-            sealing.seal(self.engine, hurried=True)
+            self.history.flush()
         return self
 
     def reading(self):
-        return self.engine.reading(hurried=True)
+        self.history.prepare()
+        return self.history.reading()
 
-    def clock(self, unread=()):
-        with self.engine.studying() as reader:
-            return read_clock(reader, unread)
-
-    def transitions(self, after=-math.inf, until=math.inf, **rules):
-        with self.engine.studying() as reader:
-            rows = joining.transitions(reader, joining.Rules(**rules), after, until, Keys())
-            return [self.stages.mapper.recall(batch) for batch in rows]
-
-    def export(self, format="csv"):
-        archive = PolicyArchive(self.folder.path / "policies.sqlite")
+    def watermark(self, unread=()):
         with self.reading() as reader:
-            return b"".join(Export(reader, Explainer(archive), -math.inf, math.inf).encoded(format, lambda share: None))
+            return read_watermark(reader, Clock().now(), unread)
+
+    def transitions(self, after=-math.inf, until=math.inf, **reckoning):
+        with self.reading() as reader:
+            rows = steps.transitions(reader, Reckoning(**reckoning), after, until)
+            return [self.stages.mapper.decode_steps(batch)[0] for batch in rows]
+
+    def export(self, format="csv", **reckoning):
+        explainer = Explainer(PolicyArchive(self.folder.path / "policies.sqlite"))
+        with self.reading() as reader:
+            export = Export(reader, explainer, Reckoning(**reckoning), -math.inf, math.inf)
+            return b"".join(export.encoded(format, lambda share: None))
 
     def experiment(self, rollout, buckets=1, plan=None, **phase):
-        with self.engine.studying() as reader:
-            known = Phase(rollout.phase, [], read_clock(reader).now, **phase)
-            reading = PhaseReader(reader, plan or Plan(rollout), rollout, timestamp(), known)
-            return reading.result(Keys.buckets(buckets), None)
+        now = self.watermark().now
+        with self.reading() as reader:
+            known = Phase(rollout.phase, [], now, metrics=overview(reader).metrics, **phase)
+            reading = PhaseReader(reader, self.enrolment, plan or Plan(rollout), rollout, timestamp(), known)
+            return reading.result(Keys.buckets(buckets))
 
     def study(self, experimenting):
         """As the service does it, with no learner to teach."""
-        training = SimpleNamespace(learned=Learned(), served=None, trials=SimpleNamespace(latest={"lift": None}))
-        teacher, commands = SimpleNamespace(turn=lambda *_: None), SimpleNamespace(call=lambda command: command())
-        Analysis(self.engine, Timing(), teacher, training, experimenting, commands).study(())
+        steering = experimenting.steering
+        with self.reading() as reader:
+            found = self.analysis.study(reader, self.folder.manifest)
+            phase = self.analysis.phase(found, steering.rollout.phase, reader)
+            reading = PhaseReader(reader, self.enrolment, steering.plan, steering.rollout, steering.began_at, phase)
+            experimenting.take(reading.result(found.overview.buckets), None)
         return experimenting.result
+
+
+class MovedClock(Clock):
+    """It stands still until somebody moves it."""
+
+    def __init__(self):
+        self._began, self.moved = super().now(), 0.0
+
+    def now(self):
+        return self._began + self.moved
+
+    def elapsed(self):
+        return self.moved
+
+
+class Worked(Ledger):
+    """A ledger with its worker and a table's learner, which take turns on the caller's thread."""
+
+    def __init__(self, path, timing=None, plan=None, keep=math.inf, most_bytes=math.inf, grace=0.0, **fields):
+        timing = timing or Timing(gamma=0.9, outcome_wait=0)
+        super().__init__(path, timezone=timing.timezone, **fields)
+        self.clock, history, archive = MovedClock(), self.history, PolicyArchive(path / "policies.sqlite")
+        self.training = Training(lambda look_ahead: SPD(gamma=timing.gamma))
+        self.experimenting = Experimenting(plan or Plan(Rollout(0.4, 0.1, "s")))
+        self.traces = SimpleNamespace(withhold=lambda names: None, scrub=lambda keys: True)
+        self.liaison = Liaison(self.training, self.experimenting, self.traces)
+        self.liaison.hear_of(frozenset(), all_filed=True)
+        self.eraser = Eraser(history, list, self.clock)
+        replay = Replay(history, self.stages.mapper.decode_steps, self.clock)
+        tidier = Tidier(history, archive, retention := Retention(keep, most_bytes, grace), self.clock)
+        self._retention = retention
+        self.worker = LedgerWorker(
+            history, archive, Analysis(timing, self.clock), replay, self.eraser, tidier, self.clock
+        )
+        self.worker.standing = self.liaison.standing()
+
+    def keep_from(self, time):
+        """As a restart with a shorter --ledger-keep would."""
+        vars(self._retention)["seconds"] = self.worker.findings.watermark.now - time
+        self.settle(after=60)
+
+    def turn(self):
+        """One of the worker's, and one of the learner's. Returns whether either had anything to do."""
+        worked = self.worker.turn() or not self.worker.reports.empty()
+        while not self.worker.reports.empty():
+            self.liaison.take(self.worker.reports.get())
+        self.training.poll()
+        self.worker.standing = self.liaison.standing()
+        return worked
+
+    def settle(self, records=(), after=0.0):
+        """Files the records, moves the clock, and takes turns until there is nothing to do."""
+        if records:
+            self.file(records)
+        self.clock.moved += after
+        for _ in range(1000):
+            if not self.turn():
+                return self.worker.findings
+        raise AssertionError("the worker never rests")

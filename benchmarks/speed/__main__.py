@@ -17,6 +17,7 @@ import numba
 import numpy as np
 
 from benchmarks.report import run_parts, table
+from benchmarks.speed.ages import ages, widths
 from benchmarks.speed.features import deciding, raw_fields, raw_memory
 from benchmarks.speed.hostile import hostile
 from benchmarks.speed.kafka import kafka, latency, sizes
@@ -265,6 +266,8 @@ if __name__ == "__main__":
             fitting,
             ledger,
             writes,
+            ages,
+            widths,
             spark_costs,
             kafka,
             latency,

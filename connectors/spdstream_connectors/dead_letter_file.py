@@ -40,12 +40,13 @@ def _read(name: str, entry: dict[str, str]) -> bytes | None:
     return entry[name].encode() if name in entry else None
 
 
-def _judged(path: Path, unwanted: Unwanted) -> Iterator[tuple[bytes, bool]]:
+def _letters(path: Path) -> Iterator[tuple[bytes, tuple[bytes, bytes | None]]]:
+    """Each line, with its record's value and key."""
     with path.open("rb") as lines:
         for line in lines:
             with suppress(ValueError):
                 entry = json.loads(line)
-                yield line, unwanted(_read("value", entry) or b"", _read("key", entry))
+                yield line, (_read("value", entry) or b"", _read("key", entry))
 
 
 class DeadLetterFile:
@@ -64,14 +65,14 @@ class DeadLetterFile:
             lines.append(line)
         self._append(lines)
 
-    def holds(self, unwanted: Unwanted) -> bool:
-        return any(is_unwanted for path in self._files() for _, is_unwanted in _judged(path, unwanted))
+    def records(self) -> Iterator[tuple[bytes, bytes | None]]:
+        return (record for path in self._files() for _, record in _letters(path))
 
     def forget(self, unwanted: Unwanted) -> None:
         """Remove the letters whose value and key are `unwanted`, and any torn line."""
         for path in self._files():
             with replacing(path, private=True) as kept:
-                kept.writelines(line for line, is_unwanted in _judged(path, unwanted) if not is_unwanted)
+                kept.writelines(line for line, record in _letters(path) if not unwanted(*record))
 
     def close(self) -> None:
         """Nothing stays open."""

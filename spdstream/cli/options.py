@@ -82,7 +82,7 @@ def _unknown(name: str, known: Iterable[str]) -> str:
     return f"is not a setting; the nearest is {difflib.get_close_matches(name, known, 1, 0)[0]}"
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
     data = path.read_bytes()
     try:
         return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
@@ -92,7 +92,7 @@ def _read_text(path: Path) -> str:
 
 def _from_file(path: Path) -> Given:
     try:
-        table = tomllib.loads(_read_text(path))
+        table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     given = {}
@@ -132,7 +132,7 @@ def _checked(model: type[Settings], layers: list[Given]) -> Settings:
         for name in _SECRETS:
             if f"{name}_file" in layer and name in model.model_fields:
                 path, spelt = layer[f"{name}_file"]
-                layer[name] = (_read_text(Path(str(path))).strip(), spelt)
+                layer[name] = (read_text(Path(str(path))).strip(), spelt)
                 if not layer[name][0]:
                     raise ValueError(f"{spelt}: {path} is empty")
         given |= {name: item for name, item in layer.items() if name in model.model_fields}

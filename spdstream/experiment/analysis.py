@@ -14,9 +14,9 @@ from scipy.special import ndtr, ndtri
 
 from spdstream.deciding.arms import ARMS
 from spdstream.experiment import guards
-from spdstream.experiment.cohort import EXPLORER, LEARNED, REWARD, Cohort, Epoch, arm_bounds
+from spdstream.experiment.cohort import CONTROL, EXPLORER, LEARNED, REWARD, Cohort, Epoch, arm_bounds
 from spdstream.experiment.differences import Differences, differences
-from spdstream.experiment.moments import Moments, Outlier, summed
+from spdstream.experiment.moments import ONE, PRIOR, Moments, Outlier, summed
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import ARMED, Contamination, LiftAtAge, PeriodRate, Rate, Result, SegmentRate, Verdict
 from spdstream.experiment.views import Phase, Views
@@ -24,6 +24,8 @@ from spdstream.policy.render.durations import duration
 
 Z_TOTAL, Z_RATE = 3.5, 3.8
 _WRONG_SIZE = 5.0  # standard errors
+_OFF_BALANCE = 7.0  # standard errors; spending is skewed, so this is wider
+_LEAST_FOR_BALANCE = 50  # units in each arm
 _MOST_CONTAMINATED = 0.01
 _AHEAD = (4, 13)  # periods
 _YOUNG_PERIODS = 2
@@ -195,6 +197,11 @@ class _Look:
             return "unsound", "the arms' sizes do not fit their shares, so some records are being lost"
         if cause := contaminated(result.contamination, self._moments.enrolled):
             return "unsound", cause
+        if _differ_before_entry(self._moments.products[views.whole]):
+            return (
+                "unsound",
+                "the arms' money before their first decision differs, so one arm's outcomes are dated early",
+            )
         if result.problem:
             return "waiting", result.problem
         if (result.rate_high or 0) < 0:
@@ -216,6 +223,19 @@ class _Look:
 
 def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+def _differ_before_entry(products: np.ndarray) -> bool:
+    """Chance alone parts the arms until they are treated. `products` are of shape (strata, arms, columns, columns)."""
+    both = products[:, [CONTROL, LEARNED]]
+    both = both[(both[..., ONE, ONE] > 0).all(axis=1)]
+    sizes, sums = both[..., ONE, ONE], both[..., ONE, PRIOR]
+    units = sizes.sum(axis=1)
+    spread = (both[..., PRIOR, PRIOR].sum(axis=1) - sums.sum(axis=1) ** 2 / units) / (units - 1)
+    excess = sums[:, 1] - sizes[:, 1] * sums.sum(axis=1) / units
+    variance = (spread * sizes.prod(axis=1) / units).sum()
+    are_many = len(sizes) and sizes.sum(axis=0).min() >= _LEAST_FOR_BALANCE
+    return bool(are_many and abs(excess.sum()) > _OFF_BALANCE * np.sqrt(abs(variance)) + 1e-6)
 
 
 def _sample_ratio_mismatch(sizes: np.ndarray, epochs: list[Epoch]) -> bool:

@@ -28,7 +28,7 @@ def clustered_error(
     """A standard error that is never below the root of `variance`, which takes the rows to be independent.
 
     The arrays are (rows,), for a `sampled` share of all rows. The unit 0 is none. With few clusters the error is
-    widened by Analysis's t, so that 1.96 of it still make a 95% interval. It is None if they are too few even for that.
+    widened by Student's t, so that 1.96 of it still make a 95% interval. It is None if they are too few even for that.
     """
     if units is None or not importance[units != 0].any():
         return math.sqrt(variance)

@@ -7,8 +7,6 @@ import msgspec
 import numpy as np
 
 from spdstream.data.limits import Refused
-from spdstream.ledger.engine import Keys
-from spdstream.ledger.joining import PLACED
 from spdstream.ledger.manifest import Void
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.reader import Reader
@@ -33,10 +31,15 @@ class Explainer:
 def story(reader: Reader, explainer: Explainer, unit: str, key: int) -> dict[str, Any] | None:
     """None if the ledger does not hold the unit. Of a very long story it gives the latest part."""
     query = f"""
-        WITH chosen AS MATERIALIZED (SELECT * FROM records WHERE unit_key BETWEEN $low AND $high), {PLACED}
-        SELECT *, in_void(time) AS void, count(*) OVER () AS total FROM placed
+        WITH records AS (
+            SELECT true AS decides, * FROM steps
+                WHERE rowid IN (SELECT rowid FROM steps WHERE unit_key = $key) AND NOT superseded
+            UNION ALL BY NAME SELECT false AS decides, * FROM payments
+                WHERE rowid IN (SELECT rowid FROM payments WHERE unit_key = $key OR owner = $key)
+        )
+        SELECT * REPLACE (metrics::JSON AS metrics), in_void(time) AS void, count(*) OVER () AS total FROM records
         ORDER BY time DESC, decides, decision_id DESC LIMIT {_MOST_RECORDS}"""
-    if not (records := reader.table(query, **Keys(key, key)._asdict()).to_pylist()[::-1]):
+    if not (records := reader.table(query, key=key).to_pylist()[::-1]):
         return None
     decisions = [_decision(record, explainer) for record in records if record["decides"]]
     return {

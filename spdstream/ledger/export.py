@@ -1,7 +1,8 @@
-"""The ledger as one table with a row for each decision, streamed as Parquet or CSV."""
+"""The ledger as one table with a row for each decision, streamed as Parquet or CSV in flat memory."""
 
 import csv
 import io
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -9,18 +10,21 @@ import msgspec
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from spdstream.ledger.engine import Keys
+from spdstream.data.cells import MAX_FIELDS
+from spdstream.ledger import steps
 from spdstream.ledger.explaining import Explainer, iso_time
-from spdstream.ledger.joining import steps
+from spdstream.ledger.overview import overview
 from spdstream.ledger.reader import Reader
+from spdstream.ledger.steps import Reckoning
 from spdstream.policy.render.spreadsheet import safe_cell
 
 Format = Literal["parquet", "csv"]
 Path = tuple[str, ...]
 
-_BATCH_ROWS = 20_000
-_TYPES = {"BOOLEAN": pa.bool_(), "BIGINT": pa.int64(), "UBIGINT": pa.int64(), "DOUBLE": pa.float64()}
-_TYPES["HUGEINT"] = pa.int64()  # whole numbers of both signs
+_STATES_AT_ONCE = 2048
+_CELL_BYTES = 40
+# HUGEINT is DuckDB's name for whole numbers of both signs.
+_TYPES = {"BOOLEAN": pa.bool_(), "DOUBLE": pa.float64()} | dict.fromkeys(("BIGINT", "UBIGINT", "HUGEINT"), pa.int64())
 _BEFORE_FIELDS = {"unit": pa.string(), "time": pa.timestamp("us", "UTC")}
 _AFTER_FIELDS = {
     "action": pa.string(),
@@ -34,24 +38,24 @@ _AFTER_FIELDS = {
     "decision_id": pa.string(),
     "void": pa.bool_(),
     "conflict": pa.bool_(),
+    "learnable": pa.bool_(),
 }
-_IN_STRETCH = "time >= $since AND time < $until"
 
 
 class Export:
-    """`reward` is the sum of a decision's outcomes less its `cost`, and is empty where a void makes it unknown."""
+    """`reward` is the sum of a decision's outcomes less its `cost`, and is empty where a void makes it unknown.
 
-    def __init__(self, reader: Reader, explainer: Explainer, since: float, until: float) -> None:
-        self._reader, self._explainer, self._stretch = reader, explainer, {"since": since, "until": until}
-        query = f"SELECT count(*), json_group_structure(state::JSON) FROM records WHERE decides AND {_IN_STRETCH}"
-        self.rows, structure = reader.rows(query, **self._stretch)[0]
-        fields = dict(_leaves(msgspec.json.decode(structure))) if self.rows else {}
-        query = "SELECT DISTINCT unnest(json_keys(metrics)) FROM records WHERE metrics IS NOT NULL ORDER BY 1"
-        metrics = [name for (name,) in reader.rows(query)]
+    The reader must be in a transaction, so that the columns fit every row.
+    """
 
-        taken = {*_BEFORE_FIELDS, *_AFTER_FIELDS}
+    def __init__(self, reader: Reader, explainer: Explainer, reckoning: Reckoning, since: float, until: float) -> None:
+        self._reader = reader
+        self._explainer = explainer
+        self._reckoning = reckoning
+        self._stretch = {"after": math.nextafter(since, -math.inf), "until": math.nextafter(until, -math.inf)}
+        fields, taken = self._field_types(), {*_BEFORE_FIELDS, *_AFTER_FIELDS}
         self._fields = {_free(".".join(path) or "state", "state", taken): path for path in sorted(fields)}
-        self._metrics = {_free(name, "metrics", taken): name for name in metrics}
+        self._metrics = {_free(name, "metrics", taken): name for name in sorted(overview(reader).metrics)}
         field_types = {title: fields[path] for title, path in self._fields.items()}
         metric_types = dict.fromkeys(self._metrics, pa.float64())
         self._schema = pa.schema(_BEFORE_FIELDS | field_types | _AFTER_FIELDS | metric_types)
@@ -59,39 +63,63 @@ class Export:
     def encoded(self, format: Format, progress: Callable[[float], None]) -> Iterator[bytes]:
         return (_as_csv if format == "csv" else _as_parquet)(self._columns(progress), self._schema)
 
+    def _field_types(self) -> dict[Path, pa.DataType]:
+        """A field of mixed types, or a vector, is text. Past MAX_FIELDS, one further column holds each whole state."""
+        found: dict[Path, pa.DataType | None] = {}
+        query = "SELECT json_structure(state) AS shape FROM steps WHERE time > $after AND time <= $until"
+        self._rows, are_more = 0, False
+        for batch in self._reader.batches(query, _STATES_AT_ONCE, **self._stretch):
+            self._rows += len(batch)
+            for shape in batch["shape"].unique().to_pylist():
+                for path, kind in _leaves(msgspec.json.decode(shape)):
+                    if path in found or len(found) < MAX_FIELDS:
+                        found[path] = _wider(found.get(path), kind)
+                    else:
+                        are_more = True
+        outer = {path[:depth] for path in found for depth in range(len(path))}
+        mixed = {path for path in outer if found.get(path) is not None}
+        types = {path: kind or pa.string() for path, kind in found.items() if path not in outer}
+        types = {path: kind for path, kind in types.items() if mixed.isdisjoint(path[:k] for k in range(len(path)))}
+        return types | dict.fromkeys([*mixed, *[()] * are_more], pa.string())
+
     def _columns(self, progress: Callable[[float], None]) -> Iterator[dict[str, list[Any]]]:
-        own = ("unit", "state", "period", "probability", "arm", "policy_version", "decision_id")
-        metrics = "list(metrics ORDER BY metrics) FILTER (metrics IS NOT NULL) AS metrics," if self._metrics else ""
-        query = f"""
-            {steps(own, metrics)}
-            SELECT * REPLACE (CASE WHEN NOT void THEN reward - cost END AS reward)
-            FROM (SELECT *, in_void(time) OR reward_unknown AS void FROM steps WHERE {_IN_STRETCH})
-            ORDER BY time, unit, unit_key, step"""
-        done = 0
-        for batch in self._reader.batches(query, _BATCH_ROWS, **self._stretch, **Keys()._asdict()):
-            progress((done := done + len(batch)) / self.rows)
-            yield self._completed(batch.to_pydict())
+        reader, void = self._reader, f"(in_void(time) OR {steps.unknown_reward(self._reader)})"
+        own = f"""unit, period, nullif(action, '') AS action, probability, arm, policy_version, cost, done, decision_id,
+            CASE WHEN NOT {void} THEN reward - cost END AS reward, {void} AS void, conflict,
+            {self._reckoning.learnable(reader)} AS learnable"""
+        # A metric's name is letters, digits and underscores.
+        paid = [f"fsum(metrics['{name}']) AS metric{k}" for k, name in enumerate(self._metrics.values())]
+        row_bytes, done = _CELL_BYTES * len(self._schema), 0
+        after, until, sums = self._stretch["after"], self._stretch["until"], ", ".join(paid) or "count(*)"
+        for piece in steps.in_order(reader, after, until, "NOT superseded", own, sums, row_bytes, with_next=False):
+            rows = reader.table(f"SELECT * EXCLUDE (id, next_id, next_time, step, place, piece, draw) FROM {piece}")
+            progress((done := done + len(rows)) / self._rows)
+            yield self._completed(rows.to_pydict())
 
     def _completed(self, columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
         states = msgspec.json.decode(f"[{','.join(columns['state'])}]")
         rules = map(self._explainer.rule, columns["policy_version"], states, columns["period"])
         columns["rule"] = [rule and rule.rule for rule in rules]
-        metrics = [list(map(msgspec.json.decode, texts or ())) for texts in columns.get("metrics", ())]
+        metrics = {title: [x or 0.0 for x in columns[f"metric{k}"]] for k, title in enumerate(self._metrics)}
         for title, path in self._fields.items():
             kind = self._schema.field(title).type
-            columns[title] = [_cell(state, path, kind) for state in states]
-        for title, name in self._metrics.items():
-            columns[title] = [float(sum(one.get(name, 0) for one in outcomes)) for outcomes in metrics]
-        return {name: columns[name] for name in self._schema.names}
+            columns[title] = _cells(states, path, kind)
+        return {name: (columns | metrics)[name] for name in self._schema.names}
 
 
-def _leaves(structure: Any, path: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
-    """A field of mixed types, or a vector, becomes text."""
-    if isinstance(structure, dict) and structure:
+def _leaves(structure: Any, path: Path = ()) -> Iterator[tuple[Path, pa.DataType | None]]:
+    """With None for a missing value."""
+    if isinstance(structure, dict):
         for name, inner in structure.items():
             yield from _leaves(inner, (*path, name))
     else:
-        yield path, _TYPES.get(str(structure), pa.string())
+        yield path, None if structure == "NULL" else _TYPES.get(str(structure), pa.string())
+
+
+def _wider(one: pa.DataType | None, other: pa.DataType | None) -> pa.DataType | None:
+    if one is None or other is None or one == other:
+        return one or other
+    return pa.float64() if {one, other} == {pa.int64(), pa.float64()} else pa.string()
 
 
 def _free(name: str, prefix: str, taken: set[str]) -> str:
@@ -101,16 +129,16 @@ def _free(name: str, prefix: str, taken: set[str]) -> str:
     return name
 
 
-def _cell(value: Any, path: Path, kind: pa.DataType) -> Any:
+def _cells(values: list[Any], path: Path, kind: pa.DataType) -> list[Any]:
     for name in path:
-        value = value.get(name) if isinstance(value, dict) else None
-    if value is None or isinstance(value, str):
-        return value
+        values = [value.get(name) if type(value) is dict else None for value in values]
     if kind == pa.string():
-        return msgspec.json.encode(value).decode()
+        return [
+            value if value is None or type(value) is str else msgspec.json.encode(value).decode() for value in values
+        ]
     if kind == pa.int64():
-        return value if abs(value) < 2**63 else None
-    return float(value) if kind == pa.float64() else value
+        return [value if type(value) is int and abs(value) < 2**63 else None for value in values]
+    return [value if type(value) is not int else float(value) for value in values] if kind == pa.float64() else values
 
 
 class _Drained(io.RawIOBase):

@@ -18,7 +18,7 @@ def fence_warning(reader: Reader, policy: Policy | None, now: float) -> str | No
     if policy is None or not (fence := policy.snapshot.learner.get("fence")):
         return None
     query = f"""
-        SELECT state FROM records WHERE arm = 'learned' AND time <= $now AND starts_with(state, '{{')
+        SELECT state FROM steps WHERE arm = 'learned' AND time <= $now AND starts_with(state, '{{')
         ORDER BY time DESC, unit_key LIMIT {_LATEST}"""
     states, caught = [msgspec.json.decode(state) for (state,) in reader.rows(query, now=now)], Counter[str]()
     for state in states:

@@ -8,7 +8,6 @@ import numpy as np
 from spdstream.data.cells import flattened
 from spdstream.data.limits import quoted
 from spdstream.data.transition import listed, plain_name
-from spdstream.ledger.engine import Keys
 from spdstream.ledger.reader import Reader
 
 _LATEST, _EARLIER = 200, 2000  # decisions
@@ -18,14 +17,14 @@ _JUMP = 8.0  # times the median
 Values = dict[str, list[object]]
 
 
-def field_trouble(reader: Reader, wanted: Sequence[str], now: float, keys: Keys) -> str | None:
+def field_trouble(reader: Reader, wanted: Sequence[str], now: float, decisions: int) -> str | None:
     """Compares the latest decisions with a sample of all before them. `wanted` are the fields that are learned from."""
-    states = "FROM records WHERE decides AND time <= $now AND NOT in_void(time) AND starts_with(state, '{')"
+    states = "FROM steps WHERE time <= $now AND NOT in_void(time) AND starts_with(state, '{')"
     latest = reader.rows(f"SELECT state, time {states} ORDER BY time DESC, unit_key LIMIT {_LATEST}", now=now)
     if len(latest) < _LATEST:
         return None
-    query = f"SELECT state {states} AND unit_key BETWEEN $low AND $high ORDER BY hash(unit_key, time) LIMIT {_EARLIER}"
-    earlier = reader.rows(query, now=latest[-1][1] - 1e-6, **keys._asdict())
+    query = f"SELECT state {states} AND id / 2 ** 60 < $share ORDER BY id LIMIT {_EARLIER}"
+    earlier = reader.rows(query, now=latest[-1][1] - 1e-6, share=2 * _EARLIER / max(decisions, 1))
     return compared(_values(earlier), _values(latest), len(earlier), wanted)
 
 

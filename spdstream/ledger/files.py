@@ -1,6 +1,6 @@
 """The names of the ledger's files, and whether they still hold what was written.
 
-A part is `records/DAY/A-B.parquet`, where A to B are the numbers of the seals that it holds. An incoming file is
+A part is `records/DAY/A-B.parquet`, where A to B are the numbers of the flushes that it holds. An incoming file is
 `incoming/NUMBER.CHECKSUM.arrows`.
 """
 

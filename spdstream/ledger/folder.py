@@ -1,6 +1,6 @@
 """The ledger's folder, and the order of writes that lets a kill strike anywhere.
 
-`incoming/` holds records as they were read, repeats included, and sealing moves them into parts. A new part is
+`incoming/` holds records as they were read, repeats included, and flushing moves them into parts. A new part is
 written to `scratch/`, then listed in the manifest, and only then moved into place. So a file that is listed and
 absent, or in place and not listed, is damage and never the trace of a kill.
 """
@@ -16,12 +16,13 @@ from typing import Any
 
 import crc32c
 import pyarrow as pa
+import pyarrow.parquet as parquet
 from msgspec.structs import replace
 
 from spdstream.ledger import files
 from spdstream.ledger.files import Checksums, Incoming, Part
 from spdstream.ledger.manifest import MANIFEST, Manifest, Mark, checksum_of
-from spdstream.ledger.schema import LEDGER_FORMAT
+from spdstream.ledger.schema import CARRIED, LEDGER_FORMAT
 from spdstream.runtime.storage import Damaged, FolderLock, private_folder, replacing, sync_folder
 
 _NAMED_FAULTS = 3
@@ -67,7 +68,11 @@ class LedgerFolder:
     def mark(self) -> Mark:
         """Of the ledger when it was last whole."""
         with self._change:
-            return self._known if self.damage else Mark(self.notes, self._filed)
+            return self._known if self.damage else Mark(self.manifest, self._filed)
+
+    @property
+    def carried_files(self) -> list[Path]:
+        return [self.path / carried.name] if (carried := self.manifest.carried) else []
 
     def expect(self, mark: Mark) -> None:
         """The ledger must be this one, or a later state of it."""
@@ -83,11 +88,11 @@ class LedgerFolder:
                 private_folder(folder)
             for partial in [*self.path.glob(".*.partial"), *self._incoming.glob(".*.partial")]:
                 partial.unlink()
-            self.notes, fault = self._stored_manifest()
+            self.manifest, fault = self._stored_manifest()
             self._move_into_place()
             self.incoming = files.incoming_under(self._incoming)
-            self._drop_sealed()
-            self._filed = max([self.notes.sealed, *(file.number for file in self.incoming)])
+            self._drop_flushed()
+            self._filed = max([self.manifest.flushed, *(file.number for file in self.incoming)])
             self.damage = _summary([fault] if fault else [*self._lost_since_known(), *self._faults()])
 
     def check(self, afresh: Iterable[Path] = ()) -> None:
@@ -108,16 +113,16 @@ class LedgerFolder:
     def amend(self, change: Callable[[Manifest], Manifest]) -> None:
         with self._change:
             self._refuse_if_damaged()
-            manifest = replace(change(self.notes), sequence=self.notes.sequence + 1)
+            manifest = replace(change(self.manifest), sequence=self.manifest.sequence + 1)
             manifest.write(self.path / MANIFEST)
-            self.notes = manifest
+            self.manifest = manifest
 
     def add_incoming(self, tables: Sequence[pa.Table]) -> None:
         """Returns once they are durable."""
         content = files.encoded(tables)
         with self._change:
             self._refuse_if_damaged()
-            if not self.notes.sequence:
+            if not self.manifest.sequence:
                 self.amend(lambda manifest: manifest)
             added = Incoming.within(self._incoming, self._filed + 1, crc32c.crc32c(content))
             with replacing(added.path, private=True) as file:
@@ -129,7 +134,7 @@ class LedgerFolder:
     def reading(self) -> Iterator[tuple[Part, ...]]:
         """The parts as they stand. None is removed or rewritten meanwhile."""
         with self._change:
-            self.check()
+            self._refuse_if_damaged()
             self._readers += 1
             parts = self.parts
         try:
@@ -154,6 +159,14 @@ class LedgerFolder:
         private_folder(self.scratch)
         return Part(day, first, last, self.scratch / f"{day}.{first}-{last}")
 
+    def write_carried(self, units: Iterable[pa.RecordBatch]) -> tuple[str, int]:
+        """The name and checksum of a new file. It takes the last one's place when a commit names it."""
+        path = self.path / f"units-{self.manifest.sequence:09}.parquet"
+        with replacing(path, private=True) as file, parquet.ParquetWriter(file, CARRIED, compression="zstd") as writer:
+            for rows in units:
+                writer.write_batch(rows.cast(CARRIED))
+        return path.name, checksum_of(path)
+
     def commit(
         self, drafts: Sequence[Part], replaced: Sequence[Part] = (), patience: float = 2.0, **changes: Any
     ) -> bool:
@@ -170,7 +183,7 @@ class LedgerFolder:
                 for draft in drafts:
                     draft.path.unlink()
                 return False
-            parts = {name: checksum for name, checksum in self.notes.parts.items() if name not in obsolete} | added
+            parts = {name: checksum for name, checksum in self.manifest.parts.items() if name not in obsolete} | added
 
             def listing(manifest: Manifest) -> Manifest:
                 return replace(manifest, parts=parts, obsolete=obsolete, **changes)
@@ -183,7 +196,10 @@ class LedgerFolder:
                 self._remove(obsolete)  # a full disk has room for the manifest only after that
                 self.amend(listing)
             self._move_into_place(drafts)
-            self._drop_sealed()
+            self._drop_flushed()
+            if "carried" in changes:
+                for path in set(self.path.glob("units-*.parquet")) - set(self.carried_files):
+                    path.unlink()
         return True
 
     def _refuse_if_damaged(self) -> None:
@@ -204,13 +220,13 @@ class LedgerFolder:
             private_folder(self.records / draft.day)
             draft.path.replace(self.records / draft.name)
             sync_folder(self.records / draft.day)
-        self._remove([name for name in self.notes.obsolete if name not in self.notes.parts])
+        self._remove([name for name in self.manifest.obsolete if name not in self.manifest.parts])
         known = {part.name: part for part in self.parts} if drafts is not None else {}
         known |= {draft.name: Part.at(self.records / draft.name) for draft in drafts or ()}
-        self.parts = tuple(sorted(known.get(name) or Part.at(self.records / name) for name in self.notes.parts))
+        self.parts = tuple(sorted(known.get(name) or Part.at(self.records / name) for name in self.manifest.parts))
 
     def _listed_drafts(self) -> Iterator[Part]:
-        for name, checksum in self.notes.parts.items():
+        for name, checksum in self.manifest.parts.items():
             draft = self.draft(*Part.at(self.records / name)[:3])
             if draft.path.exists() and checksum_of(draft.path) == checksum:
                 yield draft
@@ -224,11 +240,11 @@ class LedgerFolder:
             with suppress(OSError):  # the day has other parts
                 path.parent.rmdir()
 
-    def _drop_sealed(self) -> None:
-        sealed = [file.path for file in self.incoming if file.number <= self.notes.sealed]
-        self.incoming = [file for file in self.incoming if file.number > self.notes.sealed]
-        self.checksums.forget(sealed)
-        for path in sealed:
+    def _drop_flushed(self) -> None:
+        flushed = [file.path for file in self.incoming if file.number <= self.manifest.flushed]
+        self.incoming = [file for file in self.incoming if file.number > self.manifest.flushed]
+        self.checksums.forget(flushed)
+        for path in flushed:
             path.unlink(missing_ok=True)
 
     def _stored_manifest(self) -> tuple[Manifest, str | None]:
@@ -257,26 +273,27 @@ class LedgerFolder:
             revision=old.revision + 1,
             parts={part.name: checksum_of(part.path) for part in files.outermost(found)},
             obsolete=tuple(part.name for part in found),
-            sealed=min((file.number for file in files.incoming_under(self._incoming)), default=1) - 1,
+            flushed=min((file.number for file in files.incoming_under(self._incoming)), default=1) - 1,
         )
         manifest.write(self.path / MANIFEST)
         return manifest
 
     def _lost_since_known(self) -> Iterator[str]:
         known = self._known.manifest
-        if known.sequence and known.identity not in ("", self.notes.identity):
+        if known.sequence and known.identity not in ("", self.manifest.identity):
             yield f"{self.path} is another ledger than the one that the checkpoint was made from"
-        elif known.sequence > self.notes.sequence:
-            yield f"{self.path} is older than the checkpoint, at write {self.notes.sequence} of {known.sequence}"
-        elif lacking := max(self._known.filed, self._filed) - self.notes.sealed - len(self.incoming):
+        elif known.sequence > self.manifest.sequence:
+            yield f"{self.path} is older than the checkpoint, at write {self.manifest.sequence} of {known.sequence}"
+        elif lacking := max(self._known.filed, self._filed) - self.manifest.flushed - len(self.incoming):
             yield f"{self._incoming} lacks {lacking} of its files"
         for part in files.parts_under(self.records):
-            if part.name not in self.notes.parts:
+            if part.name not in self.manifest.parts:
                 yield f"{part.path} is not listed in {MANIFEST}"
 
     def _faults(self) -> Iterator[str]:
-        listed = [(part.path, self.notes.parts[part.name]) for part in self.parts]
+        listed = [(part.path, self.manifest.parts[part.name]) for part in self.parts]
         listed += [(file.path, file.checksum) for file in self.incoming]
+        listed += [(self.path / carried.name, carried.checksum) for carried in filter(None, [self.manifest.carried])]
         return filter(None, (self.checksums.fault(path, checksum) for path, checksum in listed))
 
 

@@ -22,11 +22,21 @@ class Void(msgspec.Struct, frozen=True):
     only: Literal["outcomes"] | None = None
 
 
+class Carried(msgspec.Struct, frozen=True):
+    """The file of a phase's units, with their totals up to `until`, and the shares that the phase had by then."""
+
+    name: str
+    checksum: int
+    phase: int
+    until: float
+    stretches: tuple[tuple[float, float | None, float | None, int | None, int], ...]
+
+
 class Manifest(msgspec.Struct, frozen=True):
     """`sequence` rises at every write, and `revision` whenever what was learned from the ledger no longer stands.
 
     `parts` gives each part's checksum by its name, and `obsolete` names those that the last write replaced. Incoming
-    files up to the number `sealed` are in the parts.
+    files up to the number `flushed` are in the parts. Records from before `dropped_until` are gone, and are refused.
 
     `erased` gives, by a unit's key, the time up to which its records are refused, and `erased_ahead` the times of
     those that were dated later. `erasing` lists the keys that the files may still hold.
@@ -38,13 +48,18 @@ class Manifest(msgspec.Struct, frozen=True):
     revision: int = 0
     parts: dict[str, int] = {}
     obsolete: tuple[str, ...] = ()
-    sealed: int = 0
+    flushed: int = 0
+    dropped_until: float | None = None
+    carried: Carried | None = None
+    midnights_are_dates: bool = False
     voids: tuple[Void, ...] = ()
     erased: dict[int, float] = {}
     erased_ahead: dict[int, tuple[float, ...]] = {}
     erasing: tuple[int, ...] = ()
     repeated: int = 0
     of_erased: int = 0  # records that were refused for their unit's erasure
+    too_old: int = 0
+    reused_ids: int = 0  # outcomes that came under a known id, with another reward
     checksum: int = 0
 
     @classmethod

@@ -11,6 +11,7 @@ import numpy as np
 _NEARLY_ALL = 0.95
 YOUNG_LOG = 0.3  # of the rows, which are learned at the least
 _LEAST_PAYMENTS = 20  # for an action to have a delay of its own
+_BURST = 0.01  # of the mean gap
 DISCOUNT_PER_GAP = 0.95
 
 
@@ -37,6 +38,7 @@ class Ripeness(NamedTuple):
     provisional: bool
     money_age: float
     typical_gap: float | None
+    return_age: float = 0.0
 
 
 def ripeness(returns: Returns, payments: Payments, look_ahead: float | None) -> Ripeness:
@@ -44,12 +46,15 @@ def ripeness(returns: Returns, payments: Payments, look_ahead: float | None) -> 
     gaps, chances = _kaplan_meier(returns)
     discounted = chances * np.exp(-gaps / (look_ahead or math.inf))
     money_age = money_delay(payments)
-    needed = max(_quantile(gaps, discounted, _NEARLY_ALL), money_age)
+    return_age = _quantile(gaps, discounted, _NEARLY_ALL)
     reached = float(np.quantile(returns.age, 1 - YOUNG_LOG, method="lower")) if len(returns.age) else 0.0
     if not len(gaps) and not returns.done.all():  # nobody has come back yet, and it is not known that nobody will
-        needed = math.inf
-    typical_gap = _quantile(gaps[gaps > 0], chances[gaps > 0], 0.5) or None
-    return Ripeness(min(needed, max(reached, 0.0)), needed > reached, money_age, typical_gap)
+        return_age = math.inf
+    needed = max(return_age, money_age)
+    # Decisions that come in a burst, as when a page asks several times, are one visit.
+    visits = gaps > _BURST * gaps @ chances / (chances.sum() or 1)
+    typical_gap = _quantile(gaps[visits], chances[visits], 0.5) or None
+    return Ripeness(min(needed, max(reached, 0.0)), needed > reached, money_age, typical_gap, return_age)
 
 
 def money_delay(payments: Payments) -> float:

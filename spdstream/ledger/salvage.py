@@ -14,7 +14,7 @@ from spdstream.ledger import files
 from spdstream.ledger.files import Incoming, Part
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.manifest import Manifest, Void, checksum_of
-from spdstream.ledger.schema import DAY
+from spdstream.ledger.schema import DAY, start_of
 from spdstream.runtime.storage import private_folder
 
 
@@ -28,7 +28,7 @@ class Salvaged(NamedTuple):
 def salvage(folder: LedgerFolder) -> Salvaged:
     """Damaged files move to `damaged/`. Voids and erasures come from the checkpoint if the ledger forgot them."""
     with folder.standing_still():
-        damage, found, known = folder.damage or "", folder.notes, folder.mark.manifest
+        damage, found, known = folder.damage or "", folder.manifest, folder.mark.manifest
         is_another = bool(found.sequence and known.identity not in ("", found.identity))
         latest = known if known.sequence > found.sequence and not is_another else found
         checksums = latest.parts | found.parts
@@ -37,11 +37,12 @@ def salvage(folder: LedgerFolder) -> Salvaged:
         incoming = [file for file in folder.incoming if not folder.checksums.fault(file.path, file.checksum)]
         _set_aside(folder, [part.path for part in on_disk if part not in kept])
         _set_aside(folder, [file.path for file in folder.incoming if file not in incoming])
-        sealed = max([found.sealed, *(file.number for file in folder.incoming)]) - len(incoming)
-        for number, file in reversed(list(enumerate(incoming, sealed + 1))):
+        flushed = max([found.flushed, *(file.number for file in folder.incoming)]) - len(incoming)
+        for number, file in reversed(list(enumerate(incoming, flushed + 1))):
             file.path.rename(Incoming.within(file.path.parent, number, file.checksum).path)
 
         voids = tuple(_stretches(_lost_days(latest, kept, folder.records)))
+        carried = latest.carried
         forgotten = [key for key, until in known.erased.items() if found.erased.get(key, -np.inf) < until]
         manifest = replace(
             latest,
@@ -50,7 +51,10 @@ def salvage(folder: LedgerFolder) -> Salvaged:
             revision=max(found.revision, known.revision) + 1,
             parts={part.name: checksum_of(part.path) for part in kept},
             obsolete=(),
-            sealed=sealed,
+            carried=carried
+            if carried and not folder.checksums.fault(folder.path / carried.name, carried.checksum)
+            else None,
+            flushed=flushed,
             voids=tuple(dict.fromkeys([*latest.voids, *voids])),
             erased=found.erased | {key: known.erased[key] for key in forgotten},
             erased_ahead=found.erased_ahead | known.erased_ahead,
@@ -79,14 +83,14 @@ def _set_aside(folder: LedgerFolder, paths: Collection[Path]) -> None:
 
 
 def _lost_days(manifest: Manifest, kept: list[Part], records: Path) -> list[float]:
-    """Their starts. A listed part is lost unless the kept ones begin and end with its seals."""
+    """Their starts. A listed part is lost unless the kept ones begin and end with its flushes."""
 
-    def is_held(day: str, seal: int) -> bool:
-        return any(part.day == day and part.first <= seal <= part.last for part in kept)
+    def is_held(day: str, flush: int) -> bool:
+        return any(part.day == day and part.first <= flush <= part.last for part in kept)
 
     listed = (Part.at(records / name) for name in manifest.parts)
     days = {part.day for part in listed if not (is_held(part.day, part.first) and is_held(part.day, part.last))}
-    return sorted(float(np.datetime64(day, "s").astype(np.int64)) for day in days)
+    return sorted(map(start_of, days))
 
 
 def _stretches(days: list[float]) -> Iterator[Void]:

@@ -44,7 +44,12 @@ class Backup:
             held, lasting = self._commands.call(lambda: (self._of_the_learner(stack), self._folder.lasting_files()))
             with ledger.standing_still():
                 parts = stack.enter_context(ledger.reading())
-                passing = [ledger.path / MANIFEST, ledger.before, *(file.path for file in ledger.incoming)]
+                passing = [
+                    ledger.path / MANIFEST,
+                    ledger.before,
+                    *ledger.carried_files,
+                    *(file.path for file in ledger.incoming),
+                ]
                 held |= {self._name(path): stack.enter_context(path.open("rb")) for path in passing if path.exists()}
             held["ledger/policies.sqlite"] = io.BytesIO(self._archive.serialized())
             for name, file in held.items():

@@ -1,105 +1,120 @@
-"""Erases units in three stages: out of the policies and the ledger, out of the learner, and out of the other files."""
+"""Erases units in stages: out of the policies, out of the ledger, out of the learner, and out of the other files."""
 
-import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from enum import Enum, auto
-from typing import Any, Protocol
+from itertools import chain
+from typing import Any
 
 import msgspec
+import numpy as np
+import pyarrow.parquet as parquet
 from msgspec.structs import replace
 
-from spdstream.ledger import sealing
-from spdstream.ledger.engine import Engine
+from spdstream.ledger import parts
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.history import History
 from spdstream.ledger.manifest import Manifest
 from spdstream.ledger.reader import Reader
 from spdstream.policy import Policy
 from spdstream.policy.naming import Name, names_in, names_of, reading_of
-from spdstream.service.commands import Commands
+from spdstream.runtime.clock import Clock
+from spdstream.service.reports import Erasures, Scrub, Standing, Withhold
 
 _LONG_WAIT = 60.0  # seconds
-_STATES_AT_ONCE = 10_000
-
-
-class Traces(Protocol):
-    """What the state folder holds of a unit outside the ledger."""
-
-    def policies(self) -> Iterator[Policy]: ...
-
-    def withhold(self, names: Collection[Name]) -> None: ...
-
-    def scrub(self, keys: Collection[int]) -> bool: ...
+_STATES_AT_ONCE = 2048
 
 
 class Stage(Enum):
     IDLE = auto()
+    WITHHOLDING = auto()
     REMOVING = auto()
     RELEARNING = auto()
     SCRUBBING = auto()
+    FINISHING = auto()
 
 
 class Eraser:
-    """It runs on the ledger's thread. After a restart, the units that the manifest lists begin again."""
+    """`stored_policies` gives those that files hold. After a restart, the units that the manifest lists begin again.
 
-    traces: Traces
+    Units that are asked for meanwhile wait for the next pass, so that a stream of requests cannot keep it from ending.
+    """
 
-    def __init__(self, engine: Engine, commands: Commands) -> None:
-        self._engine = engine
-        self._folder = engine.folder
-        self._commands = commands
-        self._removed: dict[int, float] = {}
-        self._waiting_since: float | None = None
+    def __init__(self, history: History, stored_policies: Callable[[], Iterable[Policy]], clock: Clock) -> None:
         self.progress = 0.0
+        self._history = history
+        self._folder = history.folder
+        self._stored_policies = stored_policies
+        self._clock = clock
+        self._pass: Manifest | None = None  # as it stood when the pass began
+        self._is_removed = False
+        self._waiting_since: float | None = None
 
-    def stage(self, learned_revision: int) -> Stage:
-        manifest = self._folder.notes
-        if not manifest.erasing:
-            return Stage.IDLE
-        if _asked(manifest) != self._removed:
+    def stage(self, standing: Standing) -> Stage:
+        if (asked := self._pass) is None:
+            return Stage.WITHHOLDING if self._folder.manifest.erasing else Stage.IDLE
+        if standing.withheld != _erasures(asked):
+            return Stage.WITHHOLDING
+        if not self._is_removed:
             return Stage.REMOVING
-        return Stage.SCRUBBING if learned_revision == manifest.revision else Stage.RELEARNING
+        if standing.learned.revision != self._folder.manifest.revision:
+            return Stage.RELEARNING
+        return Stage.FINISHING if standing.scrubbed == _erasures(asked) else Stage.SCRUBBING
 
     @property
     def trouble(self) -> str | None:
-        if self._waiting_since is None or time.monotonic() < self._waiting_since + _LONG_WAIT:
+        if self._waiting_since is None or self._clock.elapsed() < self._waiting_since + _LONG_WAIT:
             return None
-        return "an erasure waits for an export, a backup or a relearning to finish reading the ledger"
+        return "an erasure waits for an export or a backup to finish reading the ledger"
 
-    def remove(self) -> None:
-        """The policies come first, as only the units' records tell which of their values nobody else has."""
-        self._waiting_since = self._waiting_since or time.monotonic()
-        if self._folder.is_being_read:
+    def turn(self, standing: Standing) -> Withhold | Scrub | None:
+        """The learner must have acted on every report."""
+        stage = self.stage(standing)
+        if stage is Stage.WITHHOLDING:
+            # The policies come first, as only the units' records tell which of their values nobody else has.
+            self._pass = asked = self._folder.manifest
+            with self._history.reading() as reader:
+                policies = chain(standing.policies, self._stored_policies())
+                return Withhold(_erasures(asked), _names_of_nobody_else(reader, policies, asked.erasing))
+        if self._pass is not None and stage is Stage.REMOVING:
+            self._remove(self._pass)
+        if self._pass is not None and stage is Stage.FINISHING:
+            self._finish(_erasures(self._pass))
+        return Scrub(_erasures(self._pass)) if self._pass and stage is Stage.SCRUBBING else None
+
+    def _remove(self, asked: Manifest) -> None:
+        self._waiting_since = self._waiting_since or self._clock.elapsed()
+        if self._folder.is_being_read or not parts.remove_erased(self._folder, asked, self._reporting(0.0, 0.3)):
             return
-        manifest = self._folder.notes
-        with self._engine.reading(hurried=True) as reader:
-            names = _names_of_nobody_else(reader, self.traces.policies(), manifest.erasing)
-        self._commands.call(lambda: self.traces.withhold(names))
-        if sealing.remove_erased(self._folder, manifest, self._report):
-            self._folder.amend(lambda now: replace(now, revision=now.revision + 1))
-            self._removed = _asked(manifest)
-            self._waiting_since = None
-            self._report(1.0)
+        _forget_carried(self._folder, asked.erasing)
+        self._folder.amend(lambda now: replace(now, revision=now.revision + 1))
+        self._history.rebuild(self._reporting(0.3, 0.9))  # rows that are deleted would stay in its file
+        self._is_removed, self._waiting_since = True, None
 
-    def scrub(self) -> None:
+    def _finish(self, done: Erasures) -> None:
         """A unit that has been erased again meanwhile stays listed."""
-        removed = self._removed
-        if not self._commands.call(lambda: self.traces.scrub(removed)):
-            return
         filed = self._folder.mark.filed
-        while self._folder.notes.sealed < filed:
-            sealing.seal(self._engine)
+        while self._folder.manifest.flushed < filed:
+            self._history.flush()
         self._folder.amend(
-            lambda now: replace(now, erasing=tuple(key for key in now.erasing if now.erased[key] != removed.get(key)))
+            lambda now: replace(now, erasing=tuple(key for key in now.erasing if now.erased[key] != done.get(key)))
         )
-        self._removed = {}
-        self.progress = 0.0
+        self._pass, self._is_removed, self.progress = None, False, 0.0
 
-    def _report(self, share: float) -> None:
-        self.progress = 0.9 * share
+    def _reporting(self, low: float, high: float) -> Callable[[float], None]:
+        return lambda share: setattr(self, "progress", low + (high - low) * share)
 
 
-def _asked(manifest: Manifest) -> dict[int, float]:
+def _erasures(manifest: Manifest) -> Erasures:
     """Each erasure of a unit has a later time than the one before."""
     return {key: manifest.erased[key] for key in manifest.erasing}
+
+
+def _forget_carried(folder: LedgerFolder, keys: Collection[int]) -> None:
+    if carried := folder.manifest.carried:
+        with parquet.ParquetFile(folder.path / carried.name) as file:
+            kept = (rows.filter(~np.isin(rows["unit_key"], list(keys))) for rows in file.iter_batches())
+            name, checksum = folder.write_carried(kept)
+        folder.commit([], carried=replace(carried, name=name, checksum=checksum))
 
 
 def _names_of_nobody_else(reader: Reader, policies: Iterable[Policy], keys: Collection[int]) -> set[Name]:
@@ -111,7 +126,7 @@ def _names_of_nobody_else(reader: Reader, policies: Iterable[Policy], keys: Coll
             readers.setdefault(reading_of(policy), policy)
 
     def held_by(units: str) -> Iterator[set[Name]]:
-        query = f"SELECT state FROM records WHERE decides AND {units} (SELECT unnest($keys::BIGINT[]))"
+        query = f"SELECT state FROM steps WHERE {units} (SELECT unnest($keys::BIGINT[]))"
         for batch in reader.batches(query, _STATES_AT_ONCE, keys=list(keys)) if readers else ():
             states: list[Any] = list(map(msgspec.json.decode, batch["state"].unique().to_pylist()))
             yield {name for policy in readers.values() for state in states for name in names_in(policy, state)}

@@ -3,7 +3,6 @@
 import logging
 import re
 import threading
-import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,21 +15,25 @@ from spdstream.data.labels import printable
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
+from spdstream.runtime.clock import Clock
 from spdstream.runtime.storage import restoring
 from spdstream.runtime.threads import CORES
 from spdstream.service import checkpoint
 from spdstream.service.anonymous import without_values
 from spdstream.service.candidates import Candidates, without_its_rules
 from spdstream.service.checking import Checker
+from spdstream.service.commands import Commands
 from spdstream.service.committing import Committer
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.feed import Feed
 from spdstream.service.folder import StateFolder
+from spdstream.service.liaison import Liaison
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import PolicySink, Source
 from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
 from spdstream.service.solving import Solver
+from spdstream.service.traces import StateTraces, Stores
 from spdstream.service.worker import LedgerWorker
 
 log = logging.getLogger(__name__)
@@ -58,17 +61,21 @@ class Service:
         self,
         pipeline: Pipeline,
         experimenting: Experimenting,
-        keeper: LedgerWorker,
+        worker: LedgerWorker,
         folder: StateFolder,
         sources: Sequence[Source],
         sinks: Sequence[PolicySink],
+        stores: Stores,
         options: Options,
+        clock: Clock,
     ) -> None:
+        self.commands = Commands()
+        self._clock = clock
         self._pipeline, self._training, self._experimenting = pipeline, pipeline.training, experimenting
-        self._keeper, self._sources, self.options = keeper, sources, options
+        self._worker, self._sources, self.options = worker, sources, options
         self._checker = Checker(pipeline.stages.inspector, options.answers)
         stored, policy_file = folder.read_checkpoint(), options.policy_file or folder.path / "policy.json"
-        self.publisher = Publisher(folder, policy_file, sinks, bool(stored), keeper.archive)
+        self.publisher = Publisher(folder, policy_file, sinks, bool(stored), worker.archive)
         self.candidates = Candidates(folder.path)
         self.publisher.version = max(self.publisher.version, self.candidates.last_version)
         if stored:
@@ -81,13 +88,18 @@ class Service:
             self.publisher.version = switch["version"]
             experimenting.steering.restore(switch["steering"], salt_is_given=False)
             self.committer.narrow()
+        self.traces = StateTraces(
+            pipeline, folder, worker.archive, stores, self.candidates, self.committer, self.publisher
+        )
+        self._liaison = Liaison(self._training, experimenting, self.traces)
+        worker.standing = self._liaison.standing()
         self._solver = Solver(pipeline, experimenting, self._checker, options.solve_seconds, options.gate)
         self.feed = Feed(pipeline, sources)
         self._unsolved_since: float | None = None
         self._relearned, self._may_shrink = 0, self._training.is_outdated
         self._trouble: dict[str, str | None] = {}
         self._progress = self._tallies()
-        self._heartbeat: float | None = time.monotonic()
+        self._heartbeat: float | None = self._clock.elapsed()
 
     @property
     def served(self) -> Served | None:
@@ -105,29 +117,32 @@ class Service:
     @property
     def healthy(self) -> bool:
         beat = self._heartbeat
-        return beat is not None and time.monotonic() < beat + _STUCK_SECONDS + self.options.solve_seconds
+        return beat is not None and self._clock.elapsed() < beat + _STUCK_SECONDS + self.options.solve_seconds
 
     def run(self, stop: threading.Event) -> None:
         try:
             for source in self._sources:
                 source.start(self._pipeline.positions)
-            self._keeper.start()
+            self._worker.start()
             self._loop(stop)
-            self._keeper.stop()
+            self.commands.closed.set()
+            self._worker.stop()
             self._cycle(is_last=True)
-            self._keeper.seal_the_rest()
+            self._worker.close()
         finally:
             self._heartbeat = None
-            self._keeper.stop()
+            self.commands.closed.set()
+            self._worker.stop()
 
     def status(self) -> dict[str, Any]:
         publisher, positions, since = self.publisher, self._pipeline.positions, self._unsolved_since
         # From the source to the learner, so that a record on its way is seen in at least one place.
         lags = [source.lag(positions) for source in self._sources]
-        unfiled, ledger = self._pipeline.filing.waiting, self._keeper.status()
+        unfiled, ledger = self._pipeline.filing.waiting, self._worker.status()
         by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
         held = {stream: found for source in self._sources for stream, found in source.held().items()}
         by_stream |= {stream: by_stream.get(stream, 0) + found.offsets for stream, found in held.items()}
+        is_current = ledger["current"] and not unfiled and not any(by_stream.values())
         trouble = self._trouble | {
             "learner": self._training.learner.trouble,
             "source": next(filter(None, (source.trouble for source in self._sources)), None),
@@ -142,12 +157,12 @@ class Service:
             "partitions": [stream._asdict() | {"lag": lag} for stream, lag in sorted(by_stream.items())],
             "open_transaction_seconds": max((found.seconds for found in held.values()), default=0.0),
             "trouble": {part: text for part, text in trouble.items() if text},
-            "ledger": ledger | {"current": ledger["current"] and not unfiled and not any(by_stream.values())},
+            "ledger": ledger | {"current": is_current, "relearned": self._training.relearned},
             "candidate": self.candidates.status,
             "policy_change": publisher.change,
             "solve_seconds": self._solver.took,
             "gate_rests_on": self._solver.gate_rests_on,
-            "unpublished_seconds": 0.0 if since is None else time.monotonic() - since,
+            "unpublished_seconds": 0.0 if since is None else self._clock.elapsed() - since,
             "checkpoint": self.committer.status,
             "publish_failures": publisher.failures + sum(sink.failures for sink in publisher.sinks),
         }
@@ -166,31 +181,34 @@ class Service:
         return without_its_rules(self.solve()) if self.options.approve else self.solve()
 
     def renew_status(self) -> None:
-        self._experimenting.blinded_by = self._keeper.failure
+        self._experimenting.blinded_by = self._worker.failure
         self._experimenting.note_served(self._training.served)
         self._progress = self._tallies()
         self._note("checkpoint", self.committer.trouble)
         self._note("dropped", self._training.dropped_trouble)
-        for part, trouble in (self._keeper.trouble | self._experimenting.trouble).items():
+        for part, trouble in (
+            self._liaison.findings.trouble | self._worker.trouble | self._experimenting.trouble
+        ).items():
             self._note(part, trouble)
 
     def _loop(self, stop: threading.Event) -> None:
-        due, first = time.monotonic() + self.options.publish_every, True
+        due, first = self._clock.elapsed() + self.options.publish_every, True
         while not stop.is_set():
-            self._heartbeat = time.monotonic()
+            self._heartbeat = self._clock.elapsed()
             knows_version = self.publisher.knows_last_version()
             self._adopt_shares(knows_version)
             worked = self._consume()
             self._training.poll()
             worked |= self._run_commands()
+            self._worker.standing = self._liaison.standing()
             self._pipeline.rejections.report()
             # The first policy does not wait for the clock once there is nothing left to read.
             early = first and knows_version and self._has_news and self.feed.caught_up
-            if early or time.monotonic() >= due:
-                began, first = time.monotonic(), first and not early and self.served is None
+            if early or self._clock.elapsed() >= due:
+                began, first = self._clock.elapsed(), first and not early and self.served is None
                 self._cycle()
                 # Consumption gets two thirds of the time at least.
-                due = began + max(self.options.publish_every, 3 * (time.monotonic() - began))
+                due = began + max(self.options.publish_every, 3 * (self._clock.elapsed() - began))
             elif not worked and not self._solver.refine(_IDLE_SECONDS):
                 stop.wait(_IDLE_SECONDS)
 
@@ -200,16 +218,17 @@ class Service:
 
     def _tallies(self) -> dict[str, Any]:
         """The part of the status that only the learner's thread may work out."""
-        findings, rejections = self._keeper.student.findings, self._pipeline.rejections
+        findings, rejections = self._liaison.findings, self._pipeline.rejections
         return {
             **self._training.status(),
             **rejections.status(),
             **self._experimenting.status(),
-            "skipped": dict(rejections.skipped + Counter(self._keeper.skipped()) + Counter(self._training.dropped)),
+            "skipped": dict(rejections.skipped + Counter(self._worker.skipped()) + Counter(self._training.dropped)),
             "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
             "ripening": findings.ripening_status(),
             "warnings": [*self._checker.warnings, *findings.warnings, *self._experimenting.warnings],
-            "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe},
+            "lift": self._training.trials.latest
+            | {"unsafe": self._checker.unsafe or findings.review.unplaced.by_action},
         }
 
     def _restore(self, path: Path, tree: dict[str, Any]) -> None:
@@ -244,16 +263,15 @@ class Service:
         return worked
 
     def _file(self) -> None:
-        """Hand the keeper what has been read, and tell it which streams have more."""
+        """Hand the worker what has been read, and tell it which streams have more."""
         filing, positions, unread = self._pipeline.filing, self._pipeline.positions, self.feed.unread()
-        if time.monotonic() >= filing.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
+        if self._clock.elapsed() >= filing.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
             with suppress(OSError):  # the checkpoint will fail too, and say why
                 filing.flush()
         CORES.busy = bool(unread)
         is_known = unread is not None and set(unread) <= positions.keys()
-        self._keeper.hear_of(
-            {stream.name for stream in unread or ()} if is_known else None, all_filed=not filing.waiting
-        )
+        names = frozenset(stream.name for stream in unread or ())
+        self._liaison.hear_of(names if is_known else None, all_filed=not filing.waiting)
 
     def _run_commands(self) -> bool:
         training, steering = self._training, self._experimenting.steering
@@ -263,11 +281,15 @@ class Service:
             steering.rollout,
             self._experimenting.result,
         )
-        if not self._keeper.commands.run():
+        any_ran = self.commands.run()
+        while not self._worker.reports.empty():
+            self._liaison.take(self._worker.reports.get())
+            any_ran = True
+        if not any_ran and self._worker.failure == self._experimenting.blinded_by:
             return False
         if training.relearned != self._relearned:
             self._relearned, self._may_shrink, self._solver.solved = training.relearned, True, None
-            self._unsolved_since = self._unsolved_since or time.monotonic()
+            self._unsolved_since = self._unsolved_since or self._clock.elapsed()
         if self.options.gate and result.verdict != self._experimenting.result.verdict:
             self._solver.solved = None
         if training.learned is not learned or steering.rollout != rollout:
@@ -280,7 +302,7 @@ class Service:
     def _note_progress(self, before: int) -> None:
         self._progress, self.committer.owed = self._tallies(), 2
         if self._unsolved_since is None and self._training.learner.transitions > before:
-            self._unsolved_since = time.monotonic()
+            self._unsolved_since = self._clock.elapsed()
 
     def _cycle(self, is_last: bool = False) -> None:
         training, experimenting = self._training, self._experimenting
@@ -317,9 +339,9 @@ class Service:
         behind = (
             training.learner.transitions < least
             and not self._may_shrink
-            and not (self.feed.caught_up and self._keeper.is_current)
+            and not (self.feed.caught_up and self._worker.is_current)
         )
-        if self._keeper.holds_back_policies:
+        if self._worker.holds_back_policies:
             return None
         if training.is_outdated or behind or not (self._solver.unfinished and self.publisher.knows_last_version()):
             return None

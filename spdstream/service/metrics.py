@@ -28,6 +28,8 @@ SKIPS = (
     "over_limit",
     "conflict",
     "erased",
+    "too_old",
+    "unreadable",
 )
 PARTS = (
     "source",

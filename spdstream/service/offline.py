@@ -5,6 +5,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,15 +13,15 @@ import numpy as np
 import pyarrow as pa
 
 from spdstream.forecast.checks import Doubt
-from spdstream.ledger import joining, sealing
-from spdstream.ledger.engine import Engine, Keys
+from spdstream.ledger import steps
 from spdstream.ledger.folder import LedgerFolder
-from spdstream.ledger.overview import overview
-from spdstream.ledger.ripeness import ripeness
-from spdstream.ledger.watermark import read_clock
-from spdstream.service.analysis import Timing
+from spdstream.ledger.history import History
+from spdstream.runtime.clock import Clock
+from spdstream.service.analysis import Analysis, Findings, Timing
 from spdstream.service.protocols import Facts, Stream
 from spdstream.service.write_buffer import WriteBuffer
+
+_TOO_SHORT = "the log is too short to show how late units come back or pay, so some of that is missing"
 
 
 class Summary(NamedTuple):
@@ -34,38 +35,39 @@ class TemporaryLedger:
     """Add every record, then `finish`, and then read the `transitions`."""
 
     def __init__(self, timing: Timing) -> None:
-        self._timing = timing
+        self._analysis = Analysis(replace(timing, outcome_wait=0.0, fields=()), Clock(), is_whole_log=True)
         self._stack = ExitStack()
         path = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
-        self._engine = Engine(self._stack.enter_context(closing(LedgerFolder(path))))
-        self._filing = WriteBuffer(self._engine.folder)
-        self._until = math.inf
+        self._history = History(self._stack.enter_context(closing(LedgerFolder(path))), timing.timezone)
+        self._stack.callback(self._history.engine.close)
+        self._buffer = WriteBuffer(self._history.folder)
+        self._findings = Findings()
 
     def close(self) -> None:
         self._stack.close()
 
     def add(self, facts: Sequence[Facts], stream: Stream, offsets: np.ndarray) -> None:
-        self._filing.make_room()
-        self._filing.add(facts, stream, offsets)
+        self._buffer.make_room()
+        self._buffer.add(facts, stream, offsets)
 
     def finish(self, is_over: bool = False) -> Summary:
         """If the log `is_over`, nothing more can follow from any decision, and all are ripe."""
-        self._filing.flush()
-        while self._engine.folder.incoming:
-            sealing.seal(self._engine, hurried=True)
-        timing = self._timing
-        self._rules = joining.Rules(timing.look_ahead, timing.expiry, one_step=timing.one_step)
-        with self._engine.reading(hurried=True) as reader:
-            held, now = overview(reader), read_clock(reader).now or 0.0
-            survey = joining.survey(reader, now, Keys(), timing.one_step)
-            self._until = (
-                math.inf if is_over else now - ripeness(survey.returns, survey.payments, timing.look_ahead).age
-            )
-            totals = joining.totals(reader, self._rules, self._until, held.buckets, -math.inf)
-        skipped = Counter(ripening=totals.ripening, conflict=totals.conflicts, unmatched=totals.money.unplaced_outcomes)
-        return Summary(skipped + Counter(repeated=self._engine.folder.notes.repeated), [])
+        history = self._history
+        self._buffer.flush()
+        history.prepare()
+        while history.folder.incoming:
+            history.flush()
+        with history.reading() as reader:
+            found = self._analysis.study(reader, history.folder.manifest)
+        self._findings = found = found._replace(until=math.inf, ripening=0) if is_over else found
+        review = found.review
+        skipped = Counter(ripening=found.ripening, conflict=review.conflicts, unmatched=review.unplaced.outcomes)
+        is_short = not is_over and review.ripeness is not None and review.ripeness.provisional
+        texts = ((_TOO_SHORT * is_short, False), (review.unplaced.trouble, False), (review.unplaced.by_action, True))
+        doubts = [Doubt(text, unsafe=unsafe) for text, unsafe in texts if text]
+        return Summary(skipped + Counter(repeated=history.folder.manifest.repeated), doubts)
 
     def transitions(self) -> Iterator[pa.RecordBatch]:
         """In the order of time, for the mapper to read."""
-        with self._engine.reading(hurried=True) as reader:
-            yield from joining.transitions(reader, self._rules, -math.inf, self._until, Keys())
+        with self._history.reading() as reader:
+            yield from steps.transitions(reader, self._findings.reckoning, -math.inf, self._findings.until)

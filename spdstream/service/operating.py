@@ -21,18 +21,18 @@ class Operator:
     def __init__(
         self,
         service: Service,
-        keeper: LedgerWorker,
+        worker: LedgerWorker,
         folder: StateFolder,
         training: Training,
         experimenting: Experimenting,
     ) -> None:
-        self._service, self._keeper, self._folder = service, keeper, folder
+        self._service, self._worker, self._folder = service, worker, folder
         self._training, self._experimenting = training, experimenting
 
     def snapshots(self) -> list[dict[str, Any]]:
         """The recent ones, and then each older policy that made a decision in the ledger."""
         recent = list(self._folder.snapshots())
-        older = self._keeper.archive.listed(recent[-1]["version"]) if recent else []
+        older = self._worker.archive.listed(recent[-1]["version"]) if recent else []
         return [kept | {"lift": self._training.trials.of_version(kept["version"])} for kept in recent + older]
 
     def snapshot(self, version: int) -> Policy:
@@ -40,7 +40,7 @@ class Operator:
         try:
             return self._folder.read_snapshot(version)
         except LookupError:
-            if policy := self._service.candidates.find(version) or self._keeper.archive.find(version):
+            if policy := self._service.candidates.find(version) or self._worker.archive.find(version):
                 return policy
             raise
 
@@ -52,7 +52,7 @@ class Operator:
         def chosen() -> Policy | None:
             if pinned or service.publisher.pinned is None:
                 return pinned
-            stays = service.options.approve or self._training.is_outdated or self._keeper.holds_back_policies
+            stays = service.options.approve or self._training.is_outdated or self._worker.holds_back_policies
             return service.current().amended(pinned=None) if stays else service.solve()
 
         return self._published(chosen, "the pin was released" if version is None else f"version {version} is pinned")
@@ -82,7 +82,7 @@ class Operator:
                 service.committer.owed = max(service.committer.owed, 1)
             self._report(done, f"the rollout is now {'automatic' if share is None else f'{share:.0%} of units'}")
 
-        return self._keeper.commands.submit(command)
+        return self._service.commands.submit(command)
 
     def _published(self, chosen: Callable[[], Policy | None], news: str) -> Future[None]:
         def command() -> None:
@@ -90,7 +90,7 @@ class Operator:
             if (policy := chosen()) is not None:
                 self._report(self._commit(policy), news)
 
-        return self._keeper.commands.submit(command)
+        return self._service.commands.submit(command)
 
     def _know_the_version(self) -> None:
         if not self._service.publisher.knows_last_version():

@@ -4,139 +4,135 @@ import logging
 import math
 import re
 import time
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
-import pyarrow.parquet as parquet
 from msgspec.structs import replace
 
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.deciding.arms import unit_text
+from spdstream.ledger import parts
 from spdstream.ledger.explaining import Explainer, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format
 from spdstream.ledger.manifest import Manifest, Void
 from spdstream.ledger.salvage import salvage
 from spdstream.runtime.background import Stopped
 from spdstream.service.backup import Backup
-from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import Unavailable, Unwanted
-from spdstream.service.traces import StateTraces
+from spdstream.service.loop import Service
+from spdstream.service.protocols import Unavailable
+from spdstream.service.traces import UnitsIn
 from spdstream.service.worker import LedgerWorker
+from spdstream.service.write_buffer import WriteBuffer
 
 log = logging.getLogger(__name__)
 
 _MOST_VOIDS = 200
-_SEALING_SECONDS = 10.0  # that a reader waits for the latest records
+_FLUSHING_SECONDS = 10.0  # that a reader waits for the latest records
 
 
-def holds_a_unit(names: Collection[str], keys: Callable[[], Collection[int]]) -> Unwanted:
-    """Tests whether a record, even a malformed one, has one of these units as its key or under one of these names."""
+def units_in(names: Collection[str]) -> UnitsIn:
+    """Finds the units that a record, even a malformed one, has as its key or under one of these names."""
     fields = b"|".join(re.escape(name.rpartition(".")[2].encode()) for name in names)
     member = re.compile(rb'"(?:%b)"\s*:\s*("(?:[^"\\]|\\.){1,2000}"|-?[0-9.]{1,300})' % fields, re.IGNORECASE)
 
-    def holds(value: bytes, key: bytes | None) -> bool:
-        if not (erased := keys()):
-            return False
+    def keys(value: bytes, key: bytes | None) -> set[int]:
         units = [key.decode(errors="replace")] if key else []
         for token in member.findall(value):
             with suppress(ValueError, msgspec.DecodeError):
                 units.append(unit_text(msgspec.json.decode(token)))
-        return any(found in erased for found in keys_of_texts(units).tolist())
+        return set(keys_of_texts(units).tolist())
 
-    return holds
+    return keys
+
+
+class Erasure(NamedTuple):
+    """The keys of the units that are being erased, and the units of which nothing was ever here."""
+
+    keys: frozenset[int]
+    unknown: list[str]
 
 
 class Repairs:
-    def __init__(
-        self,
-        keeper: LedgerWorker,
-        pipeline: Pipeline,
-        traces: StateTraces,
-        backup: Backup,
-        caught_up: Callable[[], bool],
-    ) -> None:
-        self._keeper = keeper
-        self._pipeline = pipeline
-        self._traces = traces
+    def __init__(self, service: Service, worker: LedgerWorker, buffer: WriteBuffer, backup: Backup) -> None:
+        self._service = service
+        self._worker = worker
+        self._buffer = buffer
         self._backup = backup
-        self._caught_up = caught_up
-        self._engine = keeper.engine
-        self._folder = keeper.engine.folder
+        self._history = worker.history
+        self._folder = worker.history.folder
 
     def story(self, unit: str) -> dict[str, Any] | None:
-        text, key = _known_by(unit)
+        ((key, text),) = _by_key([unit]).items()
         with self._or_unavailable():
             self._wait_for_the_latest(0.5)
-            with self._engine.reading(hurried=True) as reader:
-                return story(reader, Explainer(self._keeper.archive), text, key)
+            with self._history.reading() as reader:
+                return story(reader, Explainer(self._worker.archive), text, key)
 
     def export(self, since: float, until: float, format: Format) -> Generator[bytes, None, None]:
-        keeper = self._keeper
-
-        def report(share: float) -> None:
-            keeper.work = keeper.work | {"exporting": share}
-
+        worker = self._worker
         try:
-            report(0.0)
+            worker.exporting = 0.0
             with self._or_unavailable():
-                self._wait_for_the_latest(_SEALING_SECONDS)
-                with self._engine.reading(hurried=True) as reader:
-                    yield from Export(reader, Explainer(keeper.archive), since, until).encoded(format, report)
+                self._wait_for_the_latest(_FLUSHING_SECONDS)
+                with self._history.reading() as reader:
+                    reader.run("BEGIN")
+                    export = Export(reader, Explainer(worker.archive), worker.findings.reckoning, since, until)
+                    yield from export.encoded(format, lambda share: setattr(worker, "exporting", share))
         finally:
-            keeper.work = {name: share for name, share in keeper.work.items() if name != "exporting"}
+            worker.exporting = None
 
     def void(self, void: Void, undo: bool) -> None:
         """Undoing gives back the stretch, from whichever voids cover it."""
         if void.since >= void.until:
             raise Refused("since must be before until")
 
-        def change(notes: Manifest) -> Manifest:
-            voids = _without(notes.voids, void) if undo else tuple(dict.fromkeys([*notes.voids, void]))
-            if undo and voids == notes.voids:
+        def change(manifest: Manifest) -> Manifest:
+            voids = _without(manifest.voids, void) if undo else tuple(dict.fromkeys([*manifest.voids, void]))
+            if undo and voids == manifest.voids:
                 raise Refused(f"nothing is void from {iso_time(void.since)} until {iso_time(void.until)}")
             if len(voids) > _MOST_VOIDS:
                 raise Refused(
                     f"there may be at most {_MOST_VOIDS} voids; undo some, and void one stretch that covers them"
                 )
-            return replace(notes, voids=voids, revision=notes.revision + 1)
+            return replace(manifest, voids=voids, revision=manifest.revision + 1)
 
         with self._or_unavailable():
             self._folder.amend(change)
 
     def voids(self) -> list[dict[str, Any]]:
-        return self._keeper.status()["voids"]
+        return list(map(void_in_words, self._folder.manifest.voids))
 
-    def erase(self, unit: str) -> int | None:
-        """The unit's key, once erasing it can no longer be lost, or None if nothing of it was ever here."""
-        key = _known_by(unit)[1]
+    def erase(self, units: Sequence[Any]) -> Erasure:
+        """Returns once the request can no longer be lost. It is done when `is_erasing` says so."""
+        texts = _by_key(units)
         with self._or_unavailable():
-            is_all_here = self._wait_for_the_latest(_SEALING_SECONDS)
-            with self._engine.reading(hurried=True) as reader:
-                times = reader.arrays("SELECT time FROM records WHERE unit_key = $key", key=key)["time"]
-            if is_all_here and not (len(times) or self._has_other_traces(key)):
-                return None
-            now = max(time.time(), self._keeper.student.findings.clock.now or 0.0)
+            is_all_here = self._wait_for_the_latest(_FLUSHING_SECONDS)
+            keys, times = parts.records_of(self._folder, texts.keys())
+            unknown = texts.keys() - keys.tolist() - self._folder.manifest.erased.keys() if is_all_here else set()
+            if unknown:
+                unknown -= self._service.commands.call(lambda: self._service.traces.with_letters(unknown))
+            now = max(time.time(), self._worker.findings.watermark.now or 0.0)
+            known = frozenset(texts.keys() - unknown)
 
             def change(manifest: Manifest) -> Manifest:
-                until = max(now, math.nextafter(manifest.erased.get(key, 0.0), math.inf))
-                ahead = (*manifest.erased_ahead.get(key, ()), *times[times > until].tolist())
-                return replace(
-                    manifest,
-                    erased=manifest.erased | {key: until},
-                    erased_ahead=manifest.erased_ahead | ({key: tuple(sorted(set(ahead)))} if ahead else {}),
-                    erasing=tuple({*manifest.erasing, key}),
-                )
+                until = {key: max(now, math.nextafter(manifest.erased.get(key, 0.0), math.inf)) for key in known}
+                ahead = dict(manifest.erased_ahead)
+                for key, moment in zip(keys[times > now].tolist(), times[times > now].tolist(), strict=True):
+                    ahead[key] = tuple({*ahead.get(key, ()), moment})
+                erasing = tuple(known.union(manifest.erasing))
+                return replace(manifest, erased=manifest.erased | until, erased_ahead=ahead, erasing=erasing)
 
-            self._folder.amend(change)
-        return key
+            if known:
+                self._folder.amend(change)
+        return Erasure(known, [text for key, text in texts.items() if key in unknown])
 
-    def is_erasing(self, key: int | None = None) -> bool:
-        """That unit, or any."""
-        erasing = self._folder.notes.erasing
-        return bool(erasing) if key is None else key in erasing
+    def is_erasing(self, keys: frozenset[int] | None = None) -> bool:
+        """Any of these units, or any at all."""
+        erasing = self._folder.manifest.erasing
+        return bool(erasing) if keys is None else not keys.isdisjoint(erasing)
 
     def backup(self) -> Generator[bytes, None, None]:
         with self._or_unavailable():
@@ -149,24 +145,18 @@ class Repairs:
             if not self._folder.damage:
                 raise Refused("the ledger is whole, so there is no loss to accept")
             damage, voids = salvage(self._folder)
-            self._keeper.archive.reopen()
+            self._worker.archive.reopen()
+            self._history.distrust()
         log.warning("the ledger goes on without what it lost: %s", damage)
         return {"damage": damage, "voids": list(map(void_in_words, voids))}
-
-    def _has_other_traces(self, key: int) -> bool:
-        before = self._folder.before
-        was_known = key in self._folder.notes.erased or (
-            before.exists() and key in parquet.ParquetFile(before).read(["unit_key"])["unit_key"].to_numpy()
-        )
-        return was_known or self._keeper.commands.call(lambda: self._traces.has_letters([key]))
 
     def _wait_for_the_latest(self, seconds: float) -> bool:
         """So that what was acknowledged a moment ago is found. Returns whether that was done in time."""
         self._folder.check()
-        deadline, filing = time.monotonic() + seconds, self._pipeline.filing
-        while not self._caught_up() and time.monotonic() < deadline:
+        deadline, filing = time.monotonic() + seconds, self._buffer
+        while not self._service.feed.caught_up and time.monotonic() < deadline:
             time.sleep(0.01)
-        flushed = self._keeper.commands.submit(filing.flush) if filing.waiting else None
+        flushed = self._service.commands.submit(filing.flush) if filing.waiting else None
         while flushed and not flushed.done() and time.monotonic() < deadline:
             time.sleep(0.01)
         filed = set(self._folder.incoming)
@@ -184,13 +174,13 @@ class Repairs:
             raise Unavailable(f"the ledger cannot be used: {error}") from None
 
 
-def _known_by(unit: str) -> tuple[str, int]:
-    text = unit_text(unit)
-    return text, int(keys_of_texts([text])[0])
+def _by_key(units: Sequence[Any]) -> dict[int, str]:
+    texts = list(map(unit_text, units))
+    return dict(zip(keys_of_texts(texts).tolist(), texts, strict=True))
 
 
 def _without(voids: tuple[Void, ...], stretch: Void) -> tuple[Void, ...]:
-    parts = (
+    pieces = (
         part
         for void in voids
         for part in (
@@ -198,4 +188,4 @@ def _without(voids: tuple[Void, ...], stretch: Void) -> tuple[Void, ...]:
             replace(void, since=max(void.since, stretch.until)),
         )
     )
-    return tuple(part for part in parts if part.since < part.until)
+    return tuple(part for part in pieces if part.since < part.until)

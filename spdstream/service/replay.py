@@ -1,133 +1,154 @@
-"""Teaches the learner from the ledger: each decision as it ripens, and everything anew once enough has changed."""
+"""Replays the ledger to the learner: each decision as it ripens, and everything anew once enough has changed."""
 
-import logging
 import math
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from enum import Enum, auto
 
 import numpy as np
 import pyarrow as pa
 from msgspec.structs import replace
 
 from spdstream.data.batch import Batch
-from spdstream.ledger import joining
-from spdstream.ledger.engine import Engine, Keys
-from spdstream.ledger.joining import Rules, Tallies, Tally
-from spdstream.ledger.overview import Overview
+from spdstream.ledger import steps
+from spdstream.ledger.history import History
 from spdstream.ledger.reader import Reader
-from spdstream.runtime.background import Job
-from spdstream.service.commands import Commands
-from spdstream.service.training import Learned, Training
+from spdstream.ledger.schema import DAY
+from spdstream.ledger.steps import Tallies, Tally
+from spdstream.runtime.clock import Clock
+from spdstream.service.analysis import Findings, Review
+from spdstream.service.reports import Gathered, RelearningDue, Ripened, Standing
+from spdstream.service.training import Learned, Relearning
 
-log = logging.getLogger(__name__)
-
-_MOST_AT_ONCE = 200_000  # decisions; more are learned in the background
+_MOST_AT_ONCE = 200_000  # decisions; more are learned anew, from a sample if the learner keeps one
 _ENOUGH_CHANGED = 0.01
 _TOO_YOUNG = 0.05  # of the decisions learned, once the ripe age has grown past them
 _SAME_GAPS = 1.25
-# Relearning rests for this many times as long as it took.
-_REST, _REST_FOR_LITTLE = 2, 10
+_REST = 2  # times as long as the last relearning took
+_CHEAP = 5000  # decisions; a slight change to so many waits a second, and to ten times as many a hundred
+_STEPS_IN_A_RUN = 32
+_GATHERING_TURN = 1.0  # seconds
 
 
-class Lesson(NamedTuple):
-    """What the ledger now calls for: the decisions up to `until`, under these rules.
-
-    `drawn` is the look-ahead that the data suggests, or None if a flag sets the discount.
-    """
-
-    overview: Overview
-    rules: Rules
-    until: float
-    drawn: float | None
+class Stage(Enum):
+    IDLE = auto()
+    ASKED = auto()
+    GATHERING = auto()
 
 
 class Replay:
-    """It runs on the keeper's thread. `wake_at` is when it wants another turn, even if no record comes."""
+    """`decode` reads steps, and counts those that it cannot. `wake_at` is when it wants a turn even if nothing comes."""
 
-    def __init__(
-        self, engine: Engine, training: Training, commands: Commands, recall: Callable[[pa.RecordBatch], Batch]
-    ) -> None:
-        self._engine, self._training, self._commands, self._recall = engine, training, commands, recall
-        self.job: Job[None] | None = None
+    def __init__(self, history: History, decode: Callable[[pa.RecordBatch], tuple[Batch, int]], clock: Clock) -> None:
+        self.stage = Stage.IDLE
+        self.progress = 0.0
         self.wake_at = math.inf
+        self._history = history
+        self._decode = decode
+        self._clock = clock
+        self._asked = Findings()
+        self._gathering: Generator[Learned | None, None, None] | None = None
+        self._compared: Review | None = None
+        self._changed = 0.0
+        self._changed_at: float | None = None
         self._relearned_at = -math.inf
 
-    def turn(self, reader: Reader, lesson: Lesson, changed: float) -> None:
-        """`changed` is how far what was learned now differs from the ledger."""
-        if self.job is not None:
-            if not self.job.finished():
-                return None
-            job, self.job, self._relearned_at, changed = self.job, None, time.monotonic(), 0.0
-            job.result()
-        learned, self.wake_at = self._training.learned, math.inf
+    def turn(self, reader: Reader, findings: Findings, standing: Standing) -> Ripened | RelearningDue | None:
+        """The learner must have acted on every report."""
+        learned, now = standing.learned, self._clock.elapsed()
+        if findings.review is not self._compared:
+            self._compared = findings.review
+            self._changed = changed_share(learned.tallies, findings.review.tallies)
+        if findings.review.ripeness is None:
+            findings = findings._replace(drawn=learned.look_ahead)
+        self.wake_at = math.inf
         after = -math.inf if learned.until is None else learned.until
-        count = "SELECT count(*) FROM records WHERE decides AND time > $after AND time <= $until"
-        due, too_young = (
-            reader.rows(count, after=a, until=b)[0][0] for a, b in ((after, lesson.until), (lesson.until, after))
-        )
+        due = steps.count(reader, after, findings.until)
         size = sum(tally.decisions for tally in learned.tallies.values())
-        other_gaps = not _alike(learned.look_ahead, lesson.drawn)
-
+        other_gaps = not _alike(learned.look_ahead, findings.drawn)
         if (
-            learned.revision != self._engine.folder.notes.revision
+            learned.revision != self._history.folder.manifest.revision
             or due > _MOST_AT_ONCE
             or (other_gaps and due and not size)
         ):
-            return self._relearn(lesson, lesson.until)
-        matters = changed > _ENOUGH_CHANGED or too_young > _TOO_YOUNG * size or other_gaps
-        if size and (matters or changed > 1e-9):
-            self.wake_at = self._relearned_at + self._training.relearning_took * (
-                _REST if matters else _REST_FOR_LITTLE
+            return self._ask(findings)
+
+        too_young = steps.count(reader, findings.until, after)
+        matters = self._changed > _ENOUGH_CHANGED or too_young > _TOO_YOUNG * size or other_gaps
+        if (size or self._changed) and (matters or self._changed > 1e-9):
+            self._changed_at = now if self._changed_at is None else self._changed_at
+            slight = -math.inf if matters else self._changed_at + min((size / _CHEAP) ** 2, DAY)
+            self.wake_at = max(
+                self._relearned_at + standing.relearning_took * (_REST if matters else 5 * _REST), slight
             )
-            if time.monotonic() >= self.wake_at and self._training.refitting_since is None:
+            if now >= self.wake_at and not standing.is_refitting:
                 # Later decisions follow one by one, so that trials see them as fresh.
-                return self._relearn(lesson, min(after, lesson.until))
-            self.wake_at = max(self.wake_at, time.monotonic() + 1)
-        return self._teach_ripe(reader, lesson, after) if due else None
+                return self._ask(findings._replace(until=min(after, findings.until)))
+            self.wake_at = max(self.wake_at, now + 0.2)
+        return self._ripened(reader, findings, learned, after) if due else None
 
-    def stop(self) -> None:
-        if self.job is not None:
-            self.job.call_off()
-            self.job.finished(10)
+    def gather(self, relearning: Relearning | None) -> Gathered | None:
+        """Goes on for about a second, so that records are filed and guards act meanwhile."""
+        if relearning is None:
+            return None
+        self.stage = Stage.GATHERING
+        self._gathering = self._gathering or self._gathered(relearning)
+        deadline = self._clock.elapsed() + _GATHERING_TURN
+        while (learned := next(self._gathering)) is None:
+            if self._clock.elapsed() > deadline:
+                return None
+        self._relearned_at = self._clock.elapsed()
+        return self.end(learned)
 
-    def _teach_ripe(self, reader: Reader, lesson: Lesson, after: float) -> None:
-        learned, batches = self._training.learned, []
-        rules, tallies = (
-            lesson.rules._replace(look_ahead=learned.look_ahead or lesson.rules.look_ahead),
-            learned.tallies,
-        )
-        for rows in joining.transitions(reader, rules, after, lesson.until, Keys()):
-            batches.append(self._recall(rows))
-            tallies = joining.added(tallies, joining.tallies_of(rows))
-        self._commands.call(
-            lambda: self._training.learn_ripe(batches, replace(learned, until=lesson.until, tallies=tallies))
-        )
+    def end(self, learned: Learned | None = None) -> Gathered:
+        """Without `learned`, the relearning is given up."""
+        if self._gathering is not None:
+            self._gathering.close()
+        self.stage, self._gathering, self.progress = Stage.IDLE, None, 0.0
+        if learned is not None:
+            self._changed, self._changed_at = 0.0, None
+        return Gathered(learned)
 
-    def _relearn(self, lesson: Lesson, until: float) -> None:
-        self.wake_at = math.inf
-        self.job = Job(lambda progress: self._gather(lesson, until, progress))
+    def note(self, review: Review) -> None:
+        """One that is made during a relearning is of what the learner is about to forget."""
+        self._compared = review
 
-    def _gather(self, lesson: Lesson, until: float, progress: Callable[[float], None]) -> None:
-        training, learned = self._training, None
-        evidence, holders, arrive, _ = self._commands.call(lambda: training.begin_relearning(lesson.drawn))
-        try:
-            revision = self._engine.folder.notes.revision
-            rules, overview = lesson.rules._replace(look_ahead=lesson.drawn or lesson.rules.look_ahead), lesson.overview
-            keys, tallies, done = overview.sample(evidence.wanted_rows), Tallies(), 0
-            with self._engine.studying() as reader:
-                for rows in joining.transitions(reader, rules, -math.inf, until, keys):
-                    evidence.add(batch := self._recall(rows), keys.share)
-                    holders.add(batch)
-                    tallies = joining.added(tallies, joining.tallies_of(rows))
-                    while arrive:
-                        evidence.add(arrive.popleft())
-                    progress(min((done := done + len(rows)) / (keys.share * max(overview.decisions, 1)), 0.99))
-                if keys.share < 1:
-                    tallies = joining.totals(reader, rules, until, overview.buckets, math.inf).learnable
-            learned = Learned(revision, until if math.isfinite(until) else None, tallies, lesson.drawn)
-        finally:
-            self._commands.call(lambda: training.end_relearning(learned))
+    def _ask(self, findings: Findings) -> RelearningDue:
+        self.stage, self._asked, self.wake_at = Stage.ASKED, findings, math.inf
+        return RelearningDue(findings.drawn)
+
+    def _ripened(self, reader: Reader, findings: Findings, learned: Learned, after: float) -> Ripened:
+        reckoning = findings.reckoning._replace(look_ahead=learned.look_ahead or findings.reckoning.look_ahead)
+        batches, tallies, unreadable = [], learned.tallies, learned.unreadable
+        for rows in steps.transitions(reader, reckoning, after, findings.until):
+            batch, unread = self._decode(rows)
+            batches.append(batch)
+            tallies = steps.added(tallies, steps.tallies_of(rows))
+            unreadable += unread
+        return Ripened(batches, replace(learned, until=findings.until, tallies=tallies, unreadable=unreadable))
+
+    def _gathered(self, relearning: Relearning) -> Generator[Learned | None, None, None]:
+        """None after each piece, and at last what the learner will then hold."""
+        findings, evidence = self._asked, relearning.evidence
+        reckoning = findings.reckoning._replace(look_ahead=findings.drawn or findings.reckoning.look_ahead)
+        decisions, found = max(findings.overview.decisions, 1), findings.review.ripeness
+        share = min(evidence.wanted_rows / decisions, 1.0)
+        run = _STEPS_IN_A_RUN * found.typical_gap if found and found.typical_gap else 1e-3
+        revision, tallies, unreadable = self._history.folder.manifest.revision, Tallies(), 0
+        with self._history.reading() as reader:
+            for rows in steps.transitions(reader, reckoning, -math.inf, findings.until, share, run):
+                batch, unread = self._decode(rows)
+                evidence.add(batch, share)
+                relearning.holders.add(batch)
+                tallies = steps.added(tallies, steps.tallies_of(rows))
+                unreadable += unread
+                while relearning.arrive:
+                    evidence.add(relearning.arrive.popleft())
+                self.progress = min(self.progress + len(rows) / (share * decisions), 0.99)
+                yield None
+            if share < 1:
+                tallies = steps.tallies(reader, reckoning, findings.until)
+        until = findings.until if math.isfinite(findings.until) else None
+        yield Learned(revision, until, tallies, findings.drawn, unreadable=round(unreadable / share))
 
 
 def changed_share(learned: Tallies, stored: Tallies) -> float:

@@ -15,7 +15,7 @@ from spdstream.forecast.drift import DriftWatch
 from spdstream.forecast.trials import Trials
 from spdstream.learners.evidence import Evidence, Sampled, admitted, evidence_for
 from spdstream.learners.protocol import LiveLearner
-from spdstream.ledger.joining import Tallies
+from spdstream.ledger.steps import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.service.holders import Holders
@@ -31,6 +31,7 @@ _NO_ROOM = (
     "the learner has no room for more actions, states or fields; "
     "use fewer of them, or raise --max-actions or --max-states (raw fields allow 200 actions at most)"
 )
+_UNREADABLE = "their states lack the fields that --state names, or are past a limit"
 OUTDATED = -1  # a revision that no ledger has
 
 
@@ -38,7 +39,7 @@ class Learned(msgspec.Struct, frozen=True):
     """What the learner holds of the ledger: the decisions up to `until`, as they stood at that `revision`.
 
     `look_ahead` is the one that their gaps called for, if no flag set the discount. `dropped` counts those of
-    the decisions that the learner had no room for.
+    the decisions that the learner had no room for, and `unreadable` those that today's flags cannot read.
     """
 
     revision: int = 0
@@ -46,6 +47,7 @@ class Learned(msgspec.Struct, frozen=True):
     tallies: Tallies = {}
     look_ahead: float | None = None
     dropped: int = 0
+    unreadable: int = 0
 
 
 class Relearning(NamedTuple):
@@ -76,7 +78,7 @@ class Training:
         self.relearned = 0
         self.relearning_took = 0.0
         self.refitting_since: float | None = None
-        self._relearning: Relearning | None = None
+        self.relearning: Relearning | None = None
         self.past_reward = 0.0
         self.mean_reward: float | None = None
         self.drifts = 0
@@ -88,11 +90,14 @@ class Training:
     @property
     def dropped(self) -> dict[str, int]:
         """The ledger's decisions that were not learned, by reason. The pipeline keeps count of its own rows."""
-        return {"over_limit": self.learned.dropped} if self.learned.dropped else {}
+        counts = {"over_limit": self.learned.dropped, "unreadable": self.learned.unreadable}
+        return {reason: count for reason, count in counts.items() if count}
 
     @property
     def dropped_trouble(self) -> str | None:
         rows = self.learned.dropped + self._refused
+        if not rows and self.learned.unreadable:
+            return f"{self.learned.unreadable:,} of the ledger's decisions went unlearned, as {_UNREADABLE}"
         return f"{rows:,} of the rows went unlearned, as {_NO_ROOM}" if rows else None
 
     @property
@@ -133,8 +138,8 @@ class Training:
         self.past_reward += batch.total_reward
         if self.past is not None:
             self.past.add(batch)
-        if self._relearning is not None:
-            self._relearning.arrive.append(batch)
+        if self.relearning is not None:
+            self.relearning.arrive.append(batch)
 
     def learn_ripe(self, batches: Sequence[Batch], learned: Learned) -> None:
         self._set_the_past_apart()
@@ -147,16 +152,15 @@ class Training:
                 self.holders.add(kept)
         self._hold(learned, dropped)
 
-    def begin_relearning(self, look_ahead: float | None) -> Relearning:
+    def begin_relearning(self, look_ahead: float | None) -> None:
         past, evidence = self._set_the_past_apart(), evidence_for(self.new_learner(look_ahead))
         if past.transitions:
             evidence.restore(past.dump())
-        self._relearning = Relearning(evidence, Holders(self.learner), deque(), time.monotonic())
-        return self._relearning
+        self.relearning = Relearning(evidence, Holders(self.learner), deque(), time.monotonic())
 
     def end_relearning(self, learned: Learned | None) -> None:
         """None if it failed, and the learner stays."""
-        relearning, self._relearning = self._relearning, None
+        relearning, self.relearning = self.relearning, None
         if relearning is None or learned is None:
             return
         for batch in relearning.arrive:

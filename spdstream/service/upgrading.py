@@ -7,15 +7,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from spdstream.experiment.reading import BEFORE
 from spdstream.experiment.results import Result
 from spdstream.runtime.storage import Tree, replacing
 from spdstream.service.pipeline import hand_over_waiting as hand_over_waiting
 from spdstream.service.write_buffer import WriteBuffer
 
+# What a state folder without a ledger knew of its experiment: a row for each unit, with its total up to `until`.
+BEFORE = pa.schema(
+    {"unit_key": pa.int64(), "arm": pa.int64(), "time": pa.timestamp("us")}
+    | dict.fromkeys(("point", "learned_share", "explorer_share", "value", "total", "until"), pa.float64())
+)
+
 
 def upgraded_experiment(deciding: Tree, filing: WriteBuffer) -> Tree:
-    """Each unit's total goes to a file of its own, and stands for the time before the ledger."""
+    """Each unit's total goes to a file of its own, which the ledger takes in once it has the open decisions."""
+    filing.flush()
     old = deciding["experiment"]
     strata, _, _, clock, result, _ = msgspec.json.decode(old["rest"])
     if len(units := old["units"]):

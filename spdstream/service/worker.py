@@ -1,276 +1,295 @@
-"""The thread that keeps the ledger: it seals what comes in, has it studied, erases, merges, and drops old days."""
+"""The thread that owns the ledger. Each turn it flushes what came in, studies it, and reports to the learner."""
 
 import logging
+import math
+import queue
 import shutil
 import threading
-import time
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
-from spdstream.ledger import sealing
-from spdstream.ledger.engine import Engine
+from spdstream.experiment.carrying import carried_from_before, carried_past
+from spdstream.experiment.enrolment import Enrolment
+from spdstream.experiment.reading import PhaseReader
 from spdstream.ledger.explaining import iso_time, void_in_words
 from spdstream.ledger.folder import LedgerDamaged
+from spdstream.ledger.history import History
+from spdstream.ledger.manifest import Carried
+from spdstream.ledger.overview import overview
 from spdstream.ledger.policies import PolicyArchive
-from spdstream.ledger.schema import DAY
-from spdstream.ledger.watermark import SLACK
+from spdstream.ledger.reader import Reader
 from spdstream.runtime.background import Stopped
-from spdstream.runtime.spark import SparkFailed
-from spdstream.service.analysis import Analysis, Timing
-from spdstream.service.commands import Commands
-from spdstream.service.erasing import Eraser, Stage
-from spdstream.service.experimenting import Experimenting
-from spdstream.service.protocols import Mapper
+from spdstream.runtime.clock import Clock
+from spdstream.service import erasing, replay
+from spdstream.service.analysis import Analysis, Findings
+from spdstream.service.erasing import Eraser
 from spdstream.service.replay import Replay
-from spdstream.service.training import Training
+from spdstream.service.reports import Report, Standing
+from spdstream.service.tidying import Tidier
 
 log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 0.02
 _RETRY_SECONDS = 2.0
-# In a flood, sealing pauses for a study, so that the guards are not kept waiting. It keeps most of the time.
-_LONGEST_SEALING, _SEALING_PER_STUDY = 60.0, 5
-_LAST_SEALING = 5.0
-_PRUNE_EVERY = 3600.0
-_AUDIT_EVERY = 10.0  # seconds between parts, so that bytes which rot unseen are found too
+# In a flood, flushing pauses for a study, so that the guards are not kept waiting. It keeps most of the time.
+_LONGEST_FLUSHING, _FLUSHING_PER_STUDY = 60.0, 10
+_LAST_FLUSHING = 5.0
+_QUICK, _REST = 1.0, 2  # a study that takes more seconds than the first rests so many times as long
 _CURE = "the last policy stays until the ledger's files are restored, or `spdstream accept-loss` goes on without them"
 
 
-@dataclass(frozen=True)
-class Retention:
-    """A day that is too old still stays for `grace` seconds after it was written."""
-
-    seconds: float
-    most_bytes: float
-    grace: float
-
-
 class LedgerWorker:
+    """The learner's thread sets `standing`, and empties `reports`. Any thread may read the properties."""
+
+    standing: Standing
+
     def __init__(
         self,
-        engine: Engine,
+        history: History,
         archive: PolicyArchive,
-        retention: Retention,
-        timing: Timing,
-        mapper: Mapper,
-        training: Training,
-        experimenting: Experimenting,
+        analysis: Analysis,
+        replay: Replay,
+        eraser: Eraser,
+        tidier: Tidier,
+        clock: Clock,
     ) -> None:
-        self.engine, self.archive, self.commands = engine, archive, Commands()
-        self._folder, self._retention, self._training, self._experimenting = (
-            engine.folder,
-            retention,
-            training,
-            experimenting,
-        )
-        self._teacher = Replay(engine, training, self.commands, mapper.recall)
-        self.student = Analysis(engine, timing, self._teacher, training, experimenting, self.commands)
-        self._unread: set[str] | None = None
-        self._held_by: set[str] | None = None  # what was unread at the last study
-        self.eraser = Eraser(engine, self.commands)
-        self.work: dict[str, float] = {}
+        self.history = history
+        self.archive = archive
+        self.reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
+        self.findings = Findings()
+        self.exporting: float | None = None  # the share that is done
+        self._folder = history.folder
+        self._analysis = analysis
+        self._replay = replay
+        self._eraser = eraser
+        self._tidier = tidier
+        self._clock = clock
+        self._enrolment = Enrolment(history)
+        self._sent = 0
         self._failure: str | None = None
-        self._changes = 0
+        self._rebuilt = 0.0
+        self._held_by: frozenset[str] | None = None  # what was unread at the last study
         self._studied: tuple[Any, ...] | None = None
         self._studied_at: float | None = None
         self._study_took = 0.0
-        self._cut: tuple[float, str] | None = None  # when days last went for the ledger's size, and which
-        self._audited, self._audited_at = 0, time.monotonic()
-        self._pruned_at = time.monotonic()
+        self._rested_at = -math.inf
         self._thread = threading.Thread(target=self._run, name="spdstream-ledger", daemon=True)
 
     def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
-        self.commands.closed.set()
-        self.engine.stop()
-        self._teacher.stop()
+        self.history.engine.stop()
         if self._thread.is_alive():
             self._thread.join(30)
 
-    def hear_of(self, unread: set[str] | None, all_filed: bool) -> None:
-        """Which sources have more, as `Analysis.study` takes it. One has more until what was read of it is filed."""
-        if all_filed:
-            self._unread = unread
-        elif self._unread is not None:
-            self._unread = None if unread is None else self._unread | unread
-
-    def seal_the_rest(self) -> None:
-        """Once it has stopped, so that whoever reads the files finds everything. Any rest waits for a start."""
-        deadline = time.monotonic() + _LAST_SEALING
+    def close(self) -> None:
+        """Once it has stopped. It flushes first, so that whoever reads the files finds everything."""
+        if self._thread.is_alive():
+            return
+        self._replay.end()
+        self.history.engine.stopped.clear()
+        deadline = self._clock.elapsed() + _LAST_FLUSHING
         try:
-            while self._folder.incoming and time.monotonic() < deadline and not self._thread.is_alive():
-                sealing.seal(self.engine, hurried=True)
+            if self._folder.incoming and not self._folder.parts:
+                self.history.prepare()
+            while self._folder.incoming and self.history.is_ready and self._clock.elapsed() < deadline:
+                self.history.flush()
+            self.history.engine.close()
         except Exception as error:
-            log.warning("the latest records stay in %s: %s", self._folder.path / "incoming", error)
+            log.warning("the latest records stay in %s: %s", self._folder.path / "incoming", type(error).__name__)
 
     @property
     def is_current(self) -> bool:
-        """Whether all that was filed has been sealed, studied and learned from."""
-        idle = not (self._folder.incoming or self._folder.notes.erasing or self._teacher.job or self._folder.damage)
-        return idle and (self._studied == self._situation or not self._has_work)
+        """Whether all that was filed has been flushed, studied and learned from."""
+        folder, standing = self._folder, self.standing
+        is_busy = (
+            folder.incoming or folder.manifest.erasing or folder.damage or self._replay.stage is not replay.Stage.IDLE
+        )
+        is_studied = self._studied == self._situation(standing) or not self._has_work
+        return not is_busy and is_studied and standing.handled == self._sent
 
     @property
     def holds_back_policies(self) -> bool:
         """A new policy would be made from damaged files, or from a unit that is being erased."""
-        return bool(self._folder.damage) or self._erasure in (Stage.REMOVING, Stage.RELEARNING)
+        early = (erasing.Stage.WITHHOLDING, erasing.Stage.REMOVING, erasing.Stage.RELEARNING)
+        return bool(self._folder.damage) or self._eraser.stage(self.standing) in early
 
     @property
     def failure(self) -> str | None:
-        return self._folder.damage or self._failure
+        return self._folder.damage or self._failure or self.standing.failure
 
     @property
     def trouble(self) -> dict[str, str | None]:
-        failure = self.failure and f"the ledger fails, so nothing is learned and no guard can act: {self.failure}"
-        cut = self._cut[1] if self._cut and time.monotonic() < self._cut[0] + DAY else None
-        own = {"ledger": failure, "damage": self._folder.damage and _CURE, "erasing": self.eraser.trouble}
-        return {"clock": None} | self.student.findings.trouble | own | {"retention": cut}
+        return {
+            "ledger": self.failure and f"the ledger fails, so nothing is learned and no guard can act: {self.failure}",
+            "damage": self._folder.damage and _CURE,
+            "erasing": self._eraser.trouble,
+            "retention": self._tidier.trouble,
+        }
 
     def status(self) -> dict[str, Any]:
-        found, notes, job = self.student.findings, self._folder.notes, self._teacher.job
-        held = found.overview
-        work = self.work | ({"relearning": job.progress} if job and not job.finished() else {})
-        return {
+        is_current = self.is_current  # first, so that the figures are at least as recent
+        held, now, manifest = self.findings.overview, self.findings.watermark.now, self._folder.manifest
+        work = {
+            "rebuilding": self._rebuilt if self._has_work and not self.history.is_ready else None,
+            "relearning": None if self._replay.stage is replay.Stage.IDLE else self._replay.progress,
+            "exporting": self.exporting,
+            "erasing": self._eraser.progress if manifest.erasing else None,
+        }
+        disk: dict[str, Any] = {"free_bytes": None, "disk_bytes": None}
+        with suppress(OSError):
+            usage = shutil.disk_usage(self._folder.path)
+            disk = {"free_bytes": usage.free, "disk_bytes": usage.total}
+        return disk | {
             "decisions": held.decisions,
             "outcomes": held.outcomes,
             "reward": held.reward,
             "since": None if held.since is None else iso_time(held.since),
-            "clock": None if found.clock.now is None else iso_time(found.clock.now),
+            "clock": None if now is None else iso_time(now),
             "bytes": self._folder.size,
-            **self._disk(),
-            "current": self.is_current,
+            "table_bytes": self.history.engine.size,
+            "current": is_current,
             "studied_at": self._studied_at,
-            "unplaced_share": found.totals.money.unplaced / (found.totals.money.size or 1),
-            "voids": list(map(void_in_words, notes.voids)),
-            "erased": len(notes.erased) - len(notes.erasing),
-            "erasing": len(notes.erasing),
-            "relearned": self._training.relearned,
-            "work": work | ({"erasing": self.eraser.progress} if notes.erasing else {}),
+            "unplaced_share": self.findings.review.unplaced.share,
+            "reused_ids": manifest.reused_ids,
+            "voids": list(map(void_in_words, manifest.voids)),
+            "erased": len(manifest.erased) - len(manifest.erasing),
+            "erasing": len(manifest.erasing),
+            "work": {name: share for name, share in work.items() if share is not None},
         }
 
     def skipped(self) -> dict[str, int]:
-        totals = self.student.findings.totals
+        review, manifest = self.findings.review, self._folder.manifest
         return {
-            "repeated": self._folder.notes.repeated,
-            "unmatched": totals.money.unplaced_outcomes,
-            "conflict": totals.conflicts,
-            "erased": self._folder.notes.of_erased,
+            "repeated": manifest.repeated,
+            "unmatched": review.unplaced.outcomes,
+            "conflict": review.conflicts,
+            "erased": manifest.of_erased,
+            "too_old": manifest.too_old,
         }
 
-    def _disk(self) -> dict[str, int | None]:
-        try:
-            usage = shutil.disk_usage(self._folder.path)
-        except OSError:
-            return {"free_bytes": None, "disk_bytes": None}
-        return {"free_bytes": usage.free, "disk_bytes": usage.total}
-
-    @property
-    def _erasure(self) -> Stage:
-        return self.eraser.stage(self._training.learned.revision)
-
-    @property
-    def _has_work(self) -> bool:
-        outdated = self._training.learned.revision != self._folder.notes.revision
-        return bool(self._folder.parts or outdated or self._folder.notes.sequence or self._folder.before.exists())
-
-    @property
-    def _situation(self) -> tuple[Any, ...]:
-        """All that a study depends on."""
-        rollout, job, unread = self._experimenting.steering.rollout, self._teacher.job, self._unread
-        is_released = unread is not None and (self._held_by is None or not self._held_by <= unread)
-        is_taught = job is not None and job.finished() and unread is not None
-        manifest = self._folder.notes
-        return (self._changes, manifest.sealed, manifest.revision, rollout.phase, is_released or is_taught)
-
-    def _run(self) -> None:
-        while True:
-            try:
-                pause = 0.0 if self._turn() else _IDLE_SECONDS
-                self._failure = None
-            except Stopped:
-                return
-            except Exception as error:  # the thread must live, and say that it fails
-                self._failure, self._studied, pause = str(error) or type(error).__name__, None, _RETRY_SECONDS
-                log.debug("the ledger's thread failed", exc_info=True)
-                self.commands.submit(lambda: None)  # the learner's thread then renews the status
-            if self.commands.closed.wait(pause):
-                return
-
-    def _turn(self) -> bool:
+    def turn(self) -> bool:
         """Returns whether there was anything to do."""
-        self._inspect()
-        # This is noted first, as all that was filed before a source counted as read must be sealed before the study.
-        unread = self._unread
-        if self._folder.parts and self.student.findings.overview.since is None:
-            self.student.count()
-        deadline = time.monotonic() + max(_LONGEST_SEALING, _SEALING_PER_STUDY * self._study_took)
-        try:
-            while self._folder.incoming and time.monotonic() < deadline:
-                sealing.seal(self.engine)
-        except LedgerDamaged:
-            raise
-        except OSError:  # the oldest days may be what fills the disk, and what is sealed may prove a loss
-            self._drop_days()
-            self._study(unread)
-            raise
-        if self._erasure is Stage.REMOVING:
-            self.eraser.remove()
-        studies = self._study(unread)
-        if self._erasure is Stage.SCRUBBING:
-            self.eraser.scrub()
-        return self._tidy() or studies
-
-    def _inspect(self) -> None:
-        folder = self._folder
+        # This is noted first, as all that was filed before a source counted as read must be flushed before the study.
+        standing, folder = self.standing, self._folder
         if folder.damage:
             folder.reopen()
             folder.check()
             self.archive.reopen()
-            self._studied = None
-        elif (parts := folder.parts) and time.monotonic() > self._audited_at + _AUDIT_EVERY:
-            self._audited, self._audited_at = self._audited + 1, time.monotonic()
-            folder.check([parts[self._audited % len(parts)].path])
-
-    def _study(self, unread: set[str] | None) -> bool:
-        """Returns whether one was due."""
-        situation = self._situation
-        wanted = situation != self._studied or time.monotonic() >= min(self._teacher.wake_at, self.student.wake_at)
-        if studies := wanted and self._has_work:
-            self._held_by = None if unread is None or (latest := self._unread) is None else unread | latest
-            self._studied, began = None, time.monotonic()
-            try:
-                self.student.study(self._held_by)
-            except SparkFailed:  # the files must not pile up meanwhile
-                self._tidy()
-                raise
-            self._study_took = time.monotonic() - began
-            self._studied, self._studied_at = (*situation[:-1], False), time.time()
-            self.commands.call(lambda: None)  # the learner's thread then renews the status
-        return studies
-
-    def _tidy(self) -> bool:
-        now = self.student.findings.clock.now
-        if now is None or self._folder.is_being_read:
+            self.history.distrust()
+        if not self._has_work:
             return False
-        if time.monotonic() > self._pruned_at + _PRUNE_EVERY:
-            with self.engine.reading() as reader:
-                used = reader.rows("SELECT DISTINCT policy_version FROM records WHERE policy_version > 0")
-            self.archive.keep_only(version for (version,) in used)
-            self._pruned_at = time.monotonic()
-        if self._experimenting.steering.rollout.phase > 1:
-            self._folder.before.unlink(missing_ok=True)
-        return self._drop_days() or sealing.compact(self.engine, sealing.day_of(now))
+        if not self.history.is_ready or self._eraser.stage(standing) is erasing.Stage.REMOVING:
+            self._give_up_relearning()
+        if not self.history.is_ready:
+            self._prepare()
+        try:
+            worked = self._flush()
+        except LedgerDamaged:
+            raise
+        except OSError:  # the oldest days may be what fills the disk, and what is flushed may prove a loss
+            self.history.prepare()
+            self._study(standing)
+            if (now := self.findings.watermark.now) is not None:
+                self._tidier.drop_days(now, self._carry)
+            raise
+        if standing.handled != self._sent:
+            return worked
+        if self._replay.stage is not replay.Stage.IDLE:
+            worked, studied, self._studied = True, self._studied, None
+            self._studied = None if self._send(self._replay.gather(standing.relearning)) else studied
+        worked |= self._study(standing)
+        erasure = self._eraser.stage(standing)
+        worked |= self._send(self._eraser.turn(standing)) or self._eraser.stage(standing) is not erasure
+        now = self.findings.watermark.now
+        return (now is not None and not folder.manifest.erasing and self._tidier.turn(now, self._carry)) or worked
 
-    def _drop_days(self) -> bool:
-        # Records that are dated ahead, however many, must never cost the days that are real.
-        clock, present, retention = self.student.findings.clock.now or -1e18, time.time(), self._retention
-        first_kept = sealing.day_of(min(clock, present) - retention.seconds)
-        today = sealing.day_of(max(clock, present + SLACK))
-        most_bytes = retention.most_bytes - self.archive.size
-        dropped = sealing.drop_days(self._folder, first_kept, today, most_bytes, retention.grace)
-        self._changes += any(dropped)
-        if dropped.for_size:
-            which = "days that are dated in the future" if dropped.ahead == dropped.for_size else "its oldest days"
-            self._cut = time.monotonic(), f"the ledger has passed --max-ledger-bytes, and has dropped {which}"
-        return any(dropped)
+    def _run(self) -> None:
+        pause = 0.0
+        while not self.history.engine.stopped.wait(pause):
+            try:
+                pause = 0.0 if self.turn() else _IDLE_SECONDS
+                pause, self._failure = _RETRY_SECONDS if self.standing.failure else pause, None
+            except Stopped:
+                return
+            except Exception as error:  # the thread must live, and say that it fails
+                log.debug("the ledger's thread failed", exc_info=True)
+                self._failure, self._studied, pause = str(error) or type(error).__name__, None, _RETRY_SECONDS
+                self._give_up_relearning()
+
+    @property
+    def _has_work(self) -> bool:
+        """A service that never decides need not open any table."""
+        folder = self._folder
+        is_outdated = self.standing.learned.revision != folder.manifest.revision
+        return bool(folder.manifest.sequence or is_outdated or self.history.is_wanted or folder.before.exists())
+
+    def _situation(self, standing: Standing) -> tuple[Any, ...]:
+        """All that a study depends on."""
+        unread, manifest = standing.unread, self._folder.manifest
+        is_released = unread is not None and (self._held_by is None or not self._held_by <= unread)
+        return (self.history.edition, manifest.flushed, manifest.revision, standing.rollout.phase, is_released)
+
+    def _send(self, report: Report | None) -> bool:
+        if report is not None:
+            self._sent += 1
+            self.reports.put(report)
+        return report is not None
+
+    def _give_up_relearning(self) -> None:
+        if self._replay.stage is not replay.Stage.IDLE:
+            self._studied = None
+            self._send(self._replay.end())
+
+    def _prepare(self) -> None:
+        self.history.prepare(lambda share: setattr(self, "_rebuilt", share))
+        with self.history.reading() as reader:  # the totals must not read 0 for as long as a backlog takes
+            self.findings = self.findings._replace(overview=overview(reader))
+
+    def _flush(self) -> bool:
+        folder, had_any = self._folder, bool(self._folder.incoming)
+        deadline = self._clock.elapsed() + max(_LONGEST_FLUSHING, _FLUSHING_PER_STUDY * self._study_took)
+        while folder.incoming and self._clock.elapsed() < deadline:
+            self.history.flush()
+        if folder.before.exists() and not folder.incoming:
+            with self.history.reading() as reader:
+                folder.commit([], carried=carried_from_before(reader, folder, folder.before))
+            folder.before.unlink()
+        return had_any
+
+    def _study(self, standing: Standing) -> bool:
+        """Returns whether one was due."""
+        situation, began = self._situation(standing), self._clock.elapsed()
+        is_wanted = situation != self._studied or began >= min(self._replay.wake_at, self._analysis.review_at)
+        if not is_wanted or began < self._rested_at or standing.handled != self._sent:
+            return False
+        self._studied, unread, latest = None, standing.unread, self.standing.unread
+        self._held_by = None if unread is None or latest is None else unread | latest
+        with self.history.reading() as reader:
+            if self._held_by is None:
+                self.findings = self.findings._replace(overview=overview(reader))
+            else:
+                self._study_all(reader, standing, self._held_by)
+        self._study_took = self._clock.elapsed() - began
+        self._rested_at = self._clock.elapsed() + _REST * self._study_took * (self._study_took > _QUICK)
+        self._studied, self._studied_at = (*situation[:-1], False), self._clock.now()
+        return True
+
+    def _study_all(self, reader: Reader, standing: Standing, unread: frozenset[str]) -> None:
+        manifest = self._folder.manifest
+        self.findings = findings = self._analysis.study(
+            reader, manifest, unread, standing.learned.until, standing.served
+        )
+        self._send(findings)
+        phase = self._analysis.phase(findings, standing.rollout.phase, reader)
+        reading = PhaseReader(reader, self._enrolment, standing.plan, standing.rollout, standing.began_at, phase)
+        self._send(reading.result(findings.overview.buckets))
+        if self._replay.stage is replay.Stage.IDLE:
+            self._send(self._replay.turn(reader, findings, standing))
+        else:
+            self._replay.note(findings.review)
+
+    def _carry(self, until: float) -> Carried | None:
+        with self.history.reading() as reader:
+            return carried_past(reader, self._folder, self._enrolment, until)

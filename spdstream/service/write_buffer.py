@@ -11,13 +11,14 @@ from spdstream.ledger.schema import as_records
 from spdstream.service.protocols import Facts, Stream, Unavailable
 
 _MOST_WAITING = 200_000  # records
+_MOST_BYTES = 64 << 20
 
 
 class WriteBuffer:
     def __init__(self, folder: LedgerFolder) -> None:
         self.folder = folder
         self._tables: list[pa.Table] = []
-        self.waiting = 0
+        self.waiting = self._bytes = 0
         self.flushed_at = -np.inf
 
     def add(self, facts: Sequence[Facts], stream: Stream, offsets: np.ndarray) -> None:
@@ -33,11 +34,12 @@ class WriteBuffer:
             }
             self._tables.append(as_records(len(places), part.columns | provenance))
             self.waiting += len(places)
+            self._bytes += self._tables[-1].nbytes
 
     def make_room(self) -> None:
         if self.folder.damage:  # they wait at their source, as the ledger may be replaced by a backup
             raise Unavailable("the ledger is damaged")
-        if self.waiting > _MOST_WAITING:
+        if self.waiting > _MOST_WAITING or self._bytes > _MOST_BYTES:
             self.flush()
 
     def flush(self) -> None:
@@ -45,4 +47,4 @@ class WriteBuffer:
         if self._tables:
             self.flushed_at = time.monotonic()
             self.folder.add_incoming(self._tables)
-            self._tables, self.waiting = [], 0
+            self._tables, self.waiting, self._bytes = [], 0, 0

@@ -29,6 +29,7 @@ _PATIENCE = 600.0
 _PATIENCE_WHEN_ERASING = 5.0
 _TYPES = {"parquet": "application/vnd.apache.parquet", "csv": "text/csv"}
 _TAR = "application/x-tar"
+Wait = Annotated[float, Query(ge=0, le=_ERASING_SECONDS)]
 Moment = Annotated[str | None, Query(max_length=60)]
 
 
@@ -46,6 +47,10 @@ class Stretch(msgspec.Struct, forbid_unknown_fields=True):
     undo: bool = False
 
 
+class Units(msgspec.Struct, forbid_unknown_fields=True):
+    units: Annotated[list[Any], msgspec.Meta(min_length=1)]
+
+
 class Ledger(Protocol):
     def story(self, unit: str) -> dict[str, Any] | None: ...
 
@@ -53,9 +58,9 @@ class Ledger(Protocol):
 
     def void(self, void: Void, undo: bool) -> None: ...
 
-    def erase(self, unit: str) -> int | None: ...
+    def erase(self, units: list[Any]) -> tuple[frozenset[int], list[str]]: ...
 
-    def is_erasing(self, key: int | None = None) -> bool: ...
+    def is_erasing(self, keys: frozenset[int] | None = None) -> bool: ...
 
     def backup(self) -> Generator[bytes, None, None]: ...
 
@@ -77,14 +82,29 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         openapi_extra=described(gives=schemas.ERASED),
         responses={"4XX": {}, 202: {"description": "Under way"}},
     )
-    async def erase(unit: str, wait: Annotated[float, Query(ge=0, le=_ERASING_SECONDS)] = _ERASING_SECONDS) -> Response:
+    async def erase(unit: str, wait: Wait = _ERASING_SECONDS) -> Response:
         """Remove a unit from the state folder. After `wait` seconds the answer is 202, and the work goes on."""
-        key, deadline = await run_in_threadpool(ledger.erase, unit), time.monotonic() + wait
-        if key is None:
+        unknown, is_done = await erased([unit], wait)
+        if unknown:
             raise HTTPException(404, f"the ledger does not hold the unit {quoted(unit)}, so nothing was erased")
-        while (erasing := ledger.is_erasing(key)) and time.monotonic() < deadline:
+        return answer({"erased": is_done}, 200 if is_done else 202)
+
+    @app.post(
+        "/v1/erase",
+        openapi_extra=described(schemas.UNITS, schemas.ERASED_UNITS),
+        responses={"4XX": {}, 202: {"description": "Under way"}},
+    )
+    async def erase_many(request: Request, wait: Wait = _ERASING_SECONDS) -> Response:
+        """Remove many units in one pass. `unknown` lists those of which nothing was ever here."""
+        unknown, is_done = await erased(parse(await read_body(request, limits, "max_request_bytes"), Units).units, wait)
+        return answer({"erased": is_done, "unknown": unknown}, 200 if is_done else 202)
+
+    async def erased(units: list[Any], wait: float) -> tuple[list[str], bool]:
+        keys, unknown = await run_in_threadpool(ledger.erase, units)
+        deadline = time.monotonic() + wait
+        while (erasing := ledger.is_erasing(keys)) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
-        return answer({"erased": not erasing}, 202 if erasing else 200)
+        return unknown, not erasing
 
     @app.post("/v1/void", openapi_extra=described(schemas.STRETCH, schemas.VOIDS))
     async def void(request: Request) -> Response:

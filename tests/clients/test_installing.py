@@ -7,7 +7,6 @@ import tomllib
 from pathlib import Path
 
 from packaging.requirements import Requirement
-
 from spdstream.ledger.spark_reader import for_spark
 
 ROOT = Path(__file__).parents[2]

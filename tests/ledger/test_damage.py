@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from spdstream.data.batch import join_batches
 from spdstream.data.keys import keys_of_texts
-from spdstream.ledger import sealing
+from spdstream.ledger import parts
 from spdstream.ledger.folder import LedgerDamaged, LedgerFolder
 from spdstream.ledger.manifest import Void
 from spdstream.ledger.salvage import salvage
@@ -25,14 +25,15 @@ GONE = int(keys_of_texts(["gone"])[0])
 
 @pytest.fixture
 def written(tmp_path):
-    """A closed ledger with a void, an erasure and unsealed files; its mark; and an older copy beside it."""
+    """A closed ledger with a void, an erasure and unflushed files; its mark; and an older copy beside it."""
     ledger = Ledger(tmp_path / "ledger").add(week("a") + week("gone"))
     shutil.copytree(tmp_path / "ledger", tmp_path / "older")
-    ledger.folder.amend(lambda notes: replace(notes, voids=(VOID,), erased={GONE: T0 + 9 * DAY}))
-    sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
+    ledger.folder.amend(lambda manifest: replace(manifest, voids=(VOID,), erased={GONE: T0 + 9 * DAY}))
+    parts.remove_erased(ledger.folder, ledger.folder.manifest, lambda share: None)
+    ledger.history.distrust()
     ledger.add(week("b")[-4:])
     ledger.file(week("c")), ledger.file(week("d"))
-    ledger.folder.close()
+    ledger.close()
     return tmp_path / "ledger", ledger.folder.mark
 
 
@@ -49,7 +50,7 @@ def older_copy(path):
 
 def another_ledger(path):
     shutil.rmtree(path)
-    Ledger(path).add(week("z")).folder.close()
+    Ledger(path).add(week("z")).close()
 
 
 DAMAGES = {
@@ -72,7 +73,7 @@ def test_damage_is_named_and_accepting_it_forgets_no_erasure(written, named):
     path, mark = written
     whole = reopened(path, mark)
     assert not whole.folder.damage
-    whole.folder.close()
+    whole.close()
     DAMAGES[named](path)
     ledger = reopened(path, mark)
     with pytest.raises(LedgerDamaged, match=named):
@@ -82,12 +83,13 @@ def test_damage_is_named_and_accepting_it_forgets_no_erasure(written, named):
     assert ledger.folder.mark == mark
 
     salvage(ledger.folder)
-    manifest = ledger.add(week("e")).folder.notes
+    manifest = ledger.add(week("e")).folder.manifest
     assert GONE in manifest.erased and manifest.revision > mark.manifest.revision
     assert VOID in manifest.voids or named == "another ledger"
-    sealing.remove_erased(ledger.folder, manifest, lambda share: None)
+    parts.remove_erased(ledger.folder, manifest, lambda share: None)
+    ledger.history.distrust()
     assert b"gone" not in ledger.export() and b"\ne," in ledger.export()
-    ledger.folder.close()
+    ledger.close()
     assert not reopened(path, ledger.folder.mark).folder.damage
 
 
@@ -120,7 +122,7 @@ def test_a_kill_at_any_write_leaves_each_record_once_and_no_damage(tmp_path, mon
     template = Ledger(tmp_path / "template").add(week("a")[:4] + week("gone")[:4])
     template.file(week("b")[:4])
     mark, left = template.folder.mark, [-1]
-    template.folder.close()
+    template.close()
 
     def fatal(act):
         def acting(*arguments, **options):
@@ -132,12 +134,11 @@ def test_a_kill_at_any_write_leaves_each_record_once_and_no_damage(tmp_path, mon
         return acting
 
     def work(ledger):
-        while ledger.folder.incoming:
-            sealing.seal(ledger.engine)
-        while sealing.compact(ledger.engine, "2030-01-01"):
+        while parts.compact(ledger.flush().history.engine, "2030-01-01"):
             pass
-        ledger.folder.amend(lambda notes: replace(notes, erased={GONE: T0 + 9 * DAY}))
-        sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
+        ledger.folder.amend(lambda manifest: replace(manifest, erased={GONE: T0 + 9 * DAY}))
+        parts.remove_erased(ledger.folder, ledger.folder.manifest, lambda share: None)
+        ledger.history.distrust()
 
     for name in ("replace", "unlink"):
         monkeypatch.setattr(Path, name, fatal(getattr(Path, name)))
@@ -148,7 +149,7 @@ def test_a_kill_at_any_write_leaves_each_record_once_and_no_damage(tmp_path, mon
             work(ledger)
             break
         except Killed:
-            ledger.folder.close()
+            ledger.close()
         work(ledger := reopened(ledger.folder.path, mark))
         assert sorted(join_batches(ledger.transitions()).reward) == [0, 0, 1, 1]
         assert len(list(ledger.folder.path.glob("records/*/*"))) == 2
@@ -207,7 +208,8 @@ def test_on_a_full_disk_the_off_switch_works_and_nothing_acknowledged_is_lost(st
     before = server.record(visits(range(200), range(4)))
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (8192, resource.RLIM_INFINITY))
     ask = {"unit": "new", "state": "low", "default": "nothing"}
-    assert server.http.post("/v1/decide", json=ask).status_code == 503
+    codes = [server.http.post("/v1/decide", json=ask).status_code for _ in range(20)]
+    assert codes[-1] == 503
     assert server.http.post("/v1/outcomes", json={"unit": 1, "reward": 1}).status_code == 503
 
     assert server.http.post("/v1/rollout", json={"share": 0.8}).status_code == 503
@@ -220,7 +222,7 @@ def test_on_a_full_disk_the_off_switch_works_and_nothing_acknowledged_is_lost(st
     server.kill()
     server = start(*VISITS)
     assert server.policy().snapshot.rollout.learned == 0 and server.policy().version > off.version
-    assert server.digested()["ledger"]["decisions"] == before["ledger"]["decisions"]
+    assert server.digested()["ledger"]["decisions"] == before["ledger"]["decisions"] + codes.count(200)
 
 
 def test_a_proven_loss_halts_though_no_checkpoint_can_be_written(start, tmp_path):

@@ -2,21 +2,17 @@
 
 import socket
 import time
-from types import SimpleNamespace
 from urllib.parse import quote
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from msgspec.structs import replace
 
 from spdstream import Policy
-from spdstream.data.keys import keys_of_texts
 from spdstream.policy.naming import Name, names_of, without
 from spdstream.policy.snapshot import Choice, Entry, Snapshot, Split
-from spdstream.service.erasing import Eraser, Stage
-from testbed.ledgers import DAY, T0, VISITS, Ledger, decision, outcome, visits, week
+from testbed.ledgers import DAY, T0, VISITS, decision, outcome, visits
 from tests.ledger.traces import files_holding
 
 TOWN = "Nether-Wallop"
@@ -84,22 +80,17 @@ def test_every_id_that_is_accepted_can_be_erased_and_a_unit_can_come_back(start,
     assert "is erased" in cli("erase", "only refused", "--url", server.url)
 
 
-def test_a_unit_that_is_erased_again_during_its_erasure_is_erased_again(tmp_path):
-    ledger, key = Ledger(tmp_path).add(week("gone")), int(keys_of_texts(["gone"])[0])
-    eraser = Eraser(ledger.engine, SimpleNamespace(call=lambda command: command()))
-    eraser.traces = SimpleNamespace(policies=list, withhold=lambda names: None, scrub=lambda keys: True)
-
-    def ask(until):
-        ledger.folder.amend(lambda notes: replace(notes, erased={key: until}, erasing=(key,)))
-
-    ask(T0 + 9 * DAY), eraser.remove()
-    assert (eraser.stage(0), eraser.stage(1)) == (Stage.RELEARNING, Stage.SCRUBBING)
-    ledger.add([decision("gone", T0 + 10 * DAY)]), ask(T0 + 11 * DAY)
-    assert eraser.stage(1) is Stage.REMOVING
-    eraser.scrub()
-    assert eraser.stage(1) is Stage.REMOVING and ledger.folder.parts
-    eraser.remove(), eraser.scrub()
-    assert eraser.stage(2) is Stage.IDLE and not ledger.folder.parts
+def test_many_units_are_erased_in_one_pass(start, cli, tmp_path):
+    server = start(*VISITS)
+    relearned = server.record(visits(range(300), range(3)))["ledger"]["relearned"]
+    lines = ["customer_id", *(f'"{unit}" ' for unit in range(198)), "", "0"]
+    (tmp_path / "gone.csv").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    assert "200 units are erased" in cli("erase", 298, 299, "--from", "gone.csv", "--url", server.url)
+    assert "1 id erased nothing" in cli.stderr and "'customer_id'" in cli.stderr
+    status = server.digested()["ledger"]
+    assert (status["decisions"], status["erased"], status["relearned"]) == (300, 200, relearned + 1)
+    (tmp_path / "two.csv").write_text("200\n201,202\n")
+    assert "line 2" in cli("erase", "--from", "two.csv", "--url", server.url, fails=True)
 
 
 def test_a_stalled_export_is_cut_off_for_an_erasure(start):

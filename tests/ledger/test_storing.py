@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 import time
 
 import pyarrow.parquet as parquet
@@ -9,11 +10,11 @@ from msgspec.structs import replace
 
 from spdstream.data.batch import join_batches
 from spdstream.data.keys import keys_of_texts
-from spdstream.ledger import joining, sealing
-from spdstream.ledger.engine import Keys
+from spdstream.ledger import parts
 from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.manifest import Void
+from spdstream.ledger.unplaced import unplaced
 from testbed.ledgers import DAY, T0, Ledger, decision, outcome, week
 
 
@@ -37,7 +38,7 @@ def test_a_state_is_stored_as_it_came(tmp_path, copies):
 def test_records_without_ids_are_known_by_where_they_were_read(tmp_path):
     ledger, twins = Ledger(tmp_path), [outcome("u", T0, 5)] * 2
     ledger.add(twins).offset = 0
-    assert stored(ledger.add(twins), "reward") == [5, 5] and ledger.folder.notes.repeated == 0
+    assert stored(ledger.add(twins), "reward") == [5, 5] and ledger.folder.manifest.repeated == 0
 
 
 def test_stretches_that_meet_at_a_decision_give_it_once(tmp_path):
@@ -57,27 +58,41 @@ def test_a_retry_that_got_another_action_is_counted_and_not_learned(tmp_path):
     ]
     ledger = Ledger(tmp_path).add(records)
     with ledger.reading() as reader:
-        assert joining.totals(reader, joining.Rules(), T0 + 9 * DAY, [Keys()], T0).conflicts == 2
-    assert rewards(ledger) == [0, 1, 3, 4, 5, 6] and ledger.folder.notes.repeated == 1
+        assert reader.value("SELECT count(*) FROM steps WHERE conflict") == 2
+    assert rewards(ledger) == [0, 1, 3, 4, 5, 6] and ledger.folder.manifest.repeated == 1
 
 
 def test_a_void_takes_every_decision_that_might_reach_into_it(tmp_path):
     ledger = Ledger(tmp_path).add([*week(), outcome("u", T0 + 3 * DAY + 500, -1, decision_id=0)])
     for only, kept in (("outcomes", [1, 2, 5, 6]), (None, [1, 5, 6])):
         void = Void(T0 + 3 * DAY, T0 + 5 * DAY, only)
-        ledger.folder.amend(lambda notes, void=void: replace(notes, voids=(void,)))
+        ledger.folder.amend(lambda manifest, void=void: replace(manifest, voids=(void,)))
         assert rewards(ledger, ripe_age=DAY, money_age=60) == kept
     exported = [row["reward"] for row in csv.DictReader(io.StringIO(ledger.export().decode()))]
     assert exported == ["", "1.0", "2.0", "", "", "5.0", "6.0"]
 
 
-def test_money_that_belongs_to_no_decision_is_measured(tmp_path):
+def test_money_that_belongs_to_no_decision_is_counted_however_early_it_is(tmp_path):
     strays = [outcome("stranger", T0 + DAY, -7), outcome("u", T0 + DAY, 2, decision_id="unknown")]
-    history, by_day = outcome("late", T0 + DAY, 100), outcome("late", T0 + 5 * DAY, 10)
-    ledger = Ledger(tmp_path).add([*week(), *strays, history, by_day, decision("late", T0 + 5 * DAY + 9000)])
+    early, by_day = outcome("late", T0 + DAY + 1, 60), outcome("late", "2025-01-06", 10)
+    history = outcome("u", T0 - 300 * DAY, 100)
+    ledger = Ledger(tmp_path).add([*week(), *strays, early, by_day, history, decision("late", T0 + 5 * DAY + 9000)])
     with ledger.reading() as reader:
-        assert joining.totals(reader, joining.Rules(), T0, [Keys()], T0).money == (21 + 9 + 10, 9, 2)
+        found = unplaced(reader, T0, -math.inf)
+    assert found[:2] == (169 / 200, 4) and found.trouble.startswith("69% of the money, in 3 outcomes")
     assert 10 in rewards(ledger)
+
+
+@pytest.mark.parametrize(("slow_for", "is_unsafe"), [("ab", False), ("b", True)])
+def test_money_that_one_action_loses_more_of_makes_the_lift_unsafe(tmp_path, slow_for, is_unsafe):
+    records = []
+    for unit in range(400):
+        action, time = "ab"[unit % 2], T0 + 1000 * unit
+        is_slow = action in slow_for and unit % 4 < 2
+        records += [decision(unit, time, action=action), outcome(unit, time + 60 - 25 * 3600 * is_slow, 10)]
+    with Ledger(tmp_path).add(records).reading() as reader:
+        found = unplaced(reader, T0, -math.inf)
+    assert found.share == 0.25 * len(slow_for) and found.trouble and bool(found.by_action) == is_unsafe
 
 
 def days_from_now(days, each=100):
@@ -87,14 +102,14 @@ def days_from_now(days, each=100):
 @pytest.mark.parametrize("ahead", [[365, 366], [7], [30, 31, 32], [365, 730]])
 def test_no_batch_from_the_future_moves_the_clock(tmp_path, ahead):
     ledger = Ledger(tmp_path).add(days_from_now(range(-5, 1)))
-    now = ledger.clock().now
-    assert ledger.add(days_from_now(ahead, 1000)).clock() == (now, 1000 * len(ahead))
+    now = ledger.watermark().now
+    assert ledger.add(days_from_now(ahead, 1000)).watermark() == (now, 1000 * len(ahead))
 
 
 @pytest.mark.parametrize("days", [range(-3, 20), range(0, 70, 7), range(900, 910)])
 def test_a_simulation_leads_the_clock_into_the_future_step_by_step(tmp_path, days):
     ledger = Ledger(tmp_path).add(days_from_now(days)).add(days_from_now([days[-1] + 365]))
-    assert ledger.clock() == (pytest.approx(time.time() + days[-1] * DAY, abs=600), 100)
+    assert ledger.watermark() == (pytest.approx(time.time() + days[-1] * DAY, abs=600), 100)
 
 
 def test_a_service_that_has_kept_time_for_hours_is_no_simulation(tmp_path, monkeypatch):
@@ -102,45 +117,31 @@ def test_a_service_that_has_kept_time_for_hours_is_no_simulation(tmp_path, monke
     for hour in range(4):
         monkeypatch.setattr(time, "time", lambda hour=hour: began + 3600 * hour)
         ledger.add(days_from_now([0]))
-    assert ledger.add(days_from_now([1], 1000)).clock().ahead == 1000
+    assert ledger.add(days_from_now([1], 1000)).watermark().ahead == 1000
 
 
 def test_in_a_replay_a_wild_date_passes_and_an_unread_source_holds_the_clock(tmp_path):
     ledger = Ledger(tmp_path).add([outcome(k, T0 + 300 * DAY, 1) for k in range(2)])
     ledger.add([outcome(k, T0, 1) for k in range(9)], "slow").add([outcome(k, T0 + DAY, 1) for k in range(1000)])
-    assert ledger.clock().now == T0 + DAY and ledger.clock(["slow[0]"]).now == T0
+    assert ledger.watermark().now == T0 + DAY and ledger.watermark(["slow[0]"]).now == T0
 
 
 def test_an_erased_unit_stays_out_until_it_comes_back(tmp_path):
     ahead = outcome("gone", T0 + 400 * DAY, 1)
     ledger, key = Ledger(tmp_path).add([*week("gone"), ahead, *week("stays")]), int(keys_of_texts(["gone"])[0])
     erasure = {"erased": {key: T0 + 9 * DAY}, "erased_ahead": {key: (ahead["time"],)}}
-    ledger.folder.amend(lambda notes: replace(notes, **erasure))
+    ledger.folder.amend(lambda manifest: replace(manifest, **erasure))
     with ledger.reading():
-        assert not sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
-    assert sealing.remove_erased(ledger.folder, ledger.folder.notes, lambda share: None)
+        assert not parts.remove_erased(ledger.folder, ledger.folder.manifest, lambda share: None)
+    assert parts.remove_erased(ledger.folder, ledger.folder.manifest, lambda share: None)
+    ledger.history.rebuild()
     refunds = [outcome("gone", T0 + 12 * DAY, -5, decision_id=3), outcome("gone", T0 + 9.5 * DAY, -6)]
     assert set(stored(ledger.add([*week("gone"), ahead, *refunds]), "unit")) == {"stays"}
-    assert ledger.folder.notes.of_erased == 17
+    assert ledger.folder.manifest.of_erased == 17
 
     ledger.add([decision("gone", T0 + 10 * DAY, decision_id="new"), outcome("gone", T0 + 11 * DAY, 50), *refunds])
     ledger.add([outcome("gone", T0 + 12 * DAY, 7, decision_id="new")])
-    assert rewards(ledger) == [*range(7), 57] and ledger.folder.notes.of_erased == 19
-
-
-def test_the_oldest_days_go_first_and_the_newest_stays(tmp_path):
-    folder = Ledger(tmp_path).add(week()).folder
-    assert sealing.drop_days(folder, "2025-01-03", "2025-02-01", 1e9).old == 2 and folder.parts[0].day == "2025-01-03"
-    assert sealing.drop_days(folder, "2025-01-01", "2025-02-01", 1).for_size == 4
-    assert [path.name for path in (tmp_path / "records").iterdir()] == ["2025-01-07"]
-
-
-def test_days_to_come_never_push_a_real_one_out(tmp_path):
-    ledger = Ledger(tmp_path).add(week())
-    room = ledger.folder.size
-    ledger.add([outcome("tester", T0 + (3650 + day) * DAY, 0) for day in range(20)])
-    assert sealing.drop_days(ledger.folder, "2025-01-01", "2025-01-07", room) == (0, 20, 20)
-    assert rewards(ledger) == list(range(7))
+    assert rewards(ledger) == [*range(7), 57] and ledger.folder.manifest.of_erased == 19
 
 
 @pytest.mark.parametrize("copies", [1, 100])
@@ -200,5 +201,5 @@ def test_an_export_keeps_users_text_as_text_and_every_field_apart(tmp_path):
 def test_a_field_that_vanishes_or_jumps_is_named(tmp_path, later, named):
     records = [decision(k, T0 + k, later(k) if k >= 1000 else {"basket": k % 50, "plan": "a"}) for k in range(1400)]
     with Ledger(tmp_path, features=("basket", "plan")).add(records).reading() as reader:
-        trouble = field_trouble(reader, ("basket", "plan"), T0 + DAY, Keys())
+        trouble = field_trouble(reader, ("basket", "plan"), T0 + DAY, 1400)
     assert named in trouble if named else trouble is None

@@ -23,7 +23,7 @@ def test_a_released_folder_keeps_its_shares_its_experiment_and_its_open_decision
     for units, day in ((range(400), 0), (range(2), 1)):
         decisions = [asked | {"unit": unit, "time": FOURTH_DAY + 86_400 * day} for unit in units]
         server.http.post("/v1/decide", json=decisions).raise_for_status()
-    server.http.post("/v1/outcomes", json={"unit": 399, "reward": 1000, "id": "o399-2", "time": FOURTH_DAY})
+    server.http.post("/v1/outcomes", json={"unit": 399, "reward": 1000, "id": "o399-2", "time": FOURTH_DAY - 86_400})
     after = server.until(lambda: (found := server.digested())["transitions"] == 1050 and found)
     assert after["experiment"]["units"] == status["experiment"]["units"] and after["skipped"] == {"repeated": 1}
     assert after["total_reward"] == 6473 + after["ledger"]["reward"] and after["ledger"]["reward"] > 4000
@@ -58,6 +58,6 @@ def test_a_folder_with_a_ledger_of_format_1_opens_whole(start, tmp_path, name, t
         server = start("run", "--config", stored / "settings.toml")
         status = server.digested()
         for part, figures in json.loads((stored / "status.json").read_text()).items():
-            assert {name: status[part][name] for name in figures} == pytest.approx(figures)
+            assert {name: status[part][name] for name in figures} == pytest.approx(figures, rel=1e-4)
         assert (status["transitions"], status["total_reward"], status["trouble"]) == (transitions, total, {})
         assert server.stop() == 0

@@ -1,19 +1,22 @@
 """`spdstream export`, `why`, `void`, `erase`, `backup` and `accept-loss`."""
 
+import csv
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from spdstream.cli import settings
+from spdstream.cli.options import read_text
 from spdstream.cli.printing import counted, print_json, print_table, progress_bar
 from spdstream.cli.remote import ask, download
 from spdstream.data.labels import printable
 from spdstream.data.times import to_bound
+from spdstream.data.transition import listed
 from spdstream.runtime.storage import replacing
 
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
@@ -66,18 +69,39 @@ def run_void(given: settings.Remote, since: str, until: str, only: str | None, u
     )
 
 
-def run_erase(given: settings.Remote, unit: str, as_json: bool) -> None:
+def run_erase(given: settings.Remote, units: Sequence[str], listed_in: str | None, as_json: bool) -> None:
+    if not (units := list(dict.fromkeys([*units, *(_ids_in(listed_in) if listed_in else ())]))):
+        raise ValueError("name the units to erase, or give --from a file with one on each line")
     with _showing(given, "Erasing", "erasing"):
-        done = ask(given, "DELETE", _route(unit))["erased"]
+        answer = ask(given, "POST", "/v1/erase", {"units": units})
+        done, unknown = answer["erased"], answer["unknown"]
         while not done:
             time.sleep(1)
             status = ask(given, "GET", "/v1/status")
             if trouble := status["trouble"].get("ledger"):
                 raise ValueError(f"{trouble}; erasing goes on once that is mended")
             done = not status["ledger"]["erasing"]
+    missing = f"the ledger does not hold the unit{'s' * (len(unknown) > 1)} {listed(unknown)}"
+    if len(unknown) == len(units):
+        raise ValueError(f"{missing}, so nothing was erased")
     if as_json:
-        return print_json({"erased": True})
-    return print(printable(f"The unit {unit} is erased from the state folder. Kafka and backups may still hold it."))
+        return print_json({"erased": True} | ({"unknown": unknown} if unknown else {}))
+    if unknown:
+        print(printable(f"{counted(len(unknown), 'id')} erased nothing, as {missing}."), file=sys.stderr)
+    erased = len(units) - len(unknown)
+    what = (
+        f"The unit {units[0]} is" if len(units) == 1 else f"{counted(erased, 'unit')} {'is' if erased == 1 else 'are'}"
+    )
+    return print(printable(f"{what} erased from the state folder. Kafka and backups may still hold the records."))
+
+
+def _ids_in(path: str) -> Iterator[str]:
+    """One on each line, as a spreadsheet or a warehouse saves a single column."""
+    text = read_text(Path(path))
+    for line, cells in enumerate(csv.reader(text.splitlines()), 1):
+        if len(ids := [cell.strip() for cell in cells if cell.strip()]) > 1:
+            raise ValueError(f"{path}, line {line}: there must be one id on each line, and no other column")
+        yield from ids
 
 
 def _checked(**bounds: str | None) -> dict[str, Any]:

@@ -12,15 +12,18 @@ from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
 from spdstream.learners.protocol import Learner, LiveLearner
-from spdstream.ledger.engine import Engine
 from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.history import History
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.schema import DAY
 from spdstream.runtime.allocator import reuse_freed_memory
+from spdstream.runtime.clock import Clock
 from spdstream.runtime.spark import check_client
 from spdstream.runtime.storage import read_archive, restoring
 from spdstream.runtime.threads import CORES
+from spdstream.service.analysis import Analysis
 from spdstream.service.backup import Backup
+from spdstream.service.erasing import Eraser
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
 from spdstream.service.loop import Options, Service
@@ -28,10 +31,12 @@ from spdstream.service.operating import Operator
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
 from spdstream.service.rejections import Rejections
-from spdstream.service.repairs import Repairs, holds_a_unit
-from spdstream.service.traces import StateTraces
+from spdstream.service.repairs import Repairs, units_in
+from spdstream.service.replay import Replay
+from spdstream.service.tidying import Retention, Tidier
+from spdstream.service.traces import Stores, stored_policies
 from spdstream.service.training import Training
-from spdstream.service.worker import LedgerWorker, Retention
+from spdstream.service.worker import LedgerWorker
 from spdstream.service.write_buffer import WriteBuffer
 from spdstream.web.app import Controls, create_app
 from spdstream.web.deciding import Recording
@@ -101,14 +106,23 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         if given.from_learner and not folder.has_checkpoint:
             _start_from(given.from_learner, training.learner, fields)
 
-        rejections = Rejections(letters, holds_a_unit(unit_fields, lambda: ledger.notes.erased))
-        pipeline = Pipeline(stages, WriteBuffer(ledger), training, rejections)
+        units_of = units_in(unit_fields)
+
+        def is_erased(value: bytes, key: bytes | None) -> bool:
+            return bool(ledger.manifest.erased) and any(unit in ledger.manifest.erased for unit in units_of(value, key))
+
+        pipeline = Pipeline(stages, WriteBuffer(ledger), training, Rejections(letters, is_erased))
         experimenting = Experimenting(wiring.plan(given, folder.salt()), given.salt is not None)
-        retention = Retention(
-            given.ledger_keep, given.max_ledger_bytes or math.inf, 0 if "ledger_keep" in given.model_fields_set else DAY
-        )
-        keeper = LedgerWorker(
-            Engine(ledger, given.spark), archive, retention, timing, stages.mapper, training, experimenting
+        clock, history = Clock(), History(ledger, timing.timezone, given.spark)
+        grace = 0 if "ledger_keep" in given.model_fields_set else DAY
+        worker = LedgerWorker(
+            history,
+            archive,
+            Analysis(timing, clock),
+            Replay(history, stages.mapper.decode_steps, clock),
+            Eraser(history, partial(stored_policies, folder, archive), clock),
+            Tidier(history, archive, Retention(given.ledger_keep, given.max_ledger_bytes or math.inf, grace), clock),
+            clock,
         )
         answers = given.model_dump_json(
             include={
@@ -122,15 +136,11 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         options = Options(
             given.publish_every, given.solve_seconds, given.gate, given.policy_file, answers, given.approve
         )
-        service = Service(pipeline, experimenting, keeper, folder, sources, sinks, options)
-
-        traces = StateTraces(
-            service, pipeline, folder, archive, inbox, letter_file, lambda keys: holds_a_unit(unit_fields, lambda: keys)
-        )
-        keeper.eraser.traces = traces
-        backup = Backup(folder, ledger, archive, inbox, keeper.commands, partial(service.committer.commit, None))
-        operator = Operator(service, keeper, folder, training, experimenting)
-        repairs = Repairs(keeper, pipeline, traces, backup, lambda: service.feed.caught_up)
+        stores = Stores(inbox, letter_file, units_of)
+        service = Service(pipeline, experimenting, worker, folder, sources, sinks, stores, options, clock)
+        backup = Backup(folder, ledger, archive, inbox, service.commands, partial(service.committer.commit, None))
+        operator = Operator(service, worker, folder, training, experimenting)
+        repairs = Repairs(service, worker, pipeline.filing, backup)
         requests = RequestChecker(inbox, fields, limits)
         controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json")
         recording = Recording(inbox.append, requests.check, local=True)

@@ -105,14 +105,15 @@ def void(given: settings.Remote, since: str, until: str, only: str | None, undo:
 
 
 @cli.command()
-@click.argument("unit")
+@click.argument("units", nargs=-1, metavar="UNIT...")
+@click.option("--from", "listed_in", metavar="PATH", help="A file with one unit on each line.")
 @json_flag
 @with_settings(settings.Remote)
-def erase(given: settings.Remote, unit: str, as_json: bool) -> None:
-    """Remove a unit from everything in the state folder, for good."""
+def erase(given: settings.Remote, units: tuple[str, ...], listed_in: str | None, as_json: bool) -> None:
+    """Remove units from everything in the state folder, for good and in one pass."""
     from spdstream.cli.commands.ledger import run_erase
 
-    run_erase(given, unit, as_json)
+    run_erase(given, units, listed_in, as_json)
 
 
 @cli.command()
