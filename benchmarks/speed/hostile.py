@@ -5,16 +5,18 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from benchmarks.report import table
 from spdstream import SPD, Limits, evaluate
+from spdstream.cli.placing import OfflinePipeline
 from spdstream.data.limits import Refused
 from spdstream.service.protocols import Unavailable, Values
 from spdstream.service.served import policy_change
 from spdstream_connectors.decoding.registry import Registry
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.request_checker import RequestChecker
+from spdstream_connectors.stages import Stages
 from testbed.decoding import Decoding
 from testbed.harness import peak_megabytes
 from testbed.registry import StandInRegistry
@@ -72,7 +74,14 @@ def one_busy_unit(scale):
     outcome = b'{"spdstream":"outcome","unit":1,"time":%d,"reward":1,"decision_id":"%d"}'
     decision = b'{"spdstream":"decision","unit":1,"time":%d,"state":1,"action":1,"decision_id":"%d"}'
     records = Values.of([shape % (k, k) for shape in (outcome, decision) for k in range(20_000 * scale)])
-    return lambda: Decoding().decode(records, unread=None)
+
+    def placed():
+        stages = Stages(Fields(), Limits(), ledger=True)
+        with closing(OfflinePipeline(stages)) as pipeline:
+            pipeline.take(stages.decoder.decode(records))
+            return list(pipeline.finish(is_over=True))
+
+    return placed
 
 
 def _cost(make, scale):

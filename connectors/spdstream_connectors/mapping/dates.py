@@ -38,6 +38,7 @@ _COMPACT = re.compile(
     r"(?:[ _-]?([01]\d|2[0-3])([0-5]\d)(?:([0-5]\d)(?:\.(\d+)|(\d{3}))?)?)?"
 )
 _COMPACT_DIGITS = (8, 12, 14, 17)  # to the day, the minute, the second and the millisecond
+_EPOCH_SECONDS = re.compile(r"[1-9][0-9]{8,9}(?:\.[0-9]{1,20})?")  # too long for a day, and too short for a minute
 _LONGEST = 100
 _DAY = 86_400
 _QUARTER_HOUR = 900  # clocks change on one
@@ -84,7 +85,8 @@ class Dates:
     def learn(self, values: Iterable[Any]) -> None:
         if self.order is not None:
             return
-        found = list(filter(None, (_SPELLINGS[0].fullmatch(_text(value)) for value in values if type(value) is str)))
+        texts = (value for value in values if type(value) is str and not _EPOCH_SECONDS.fullmatch(value))
+        found = list(filter(None, (_SPELLINGS[0].fullmatch(_text(text)) for text in texts)))
         if found:
             self._evidence.observe(found)
             self.doubt = self.doubt or next((date[0] for date in found if len(set(readings(date).values())) > 1), None)
@@ -128,6 +130,8 @@ class Dates:
         """As `read_time` does, in any spelling."""
         if value is None:
             raise Refused(f"{field} is missing")
+        if type(value) is str and _EPOCH_SECONDS.fullmatch(value):
+            return float(value), ZONED
         text = _text(value)
         try:
             if compact := _COMPACT.fullmatch(text):

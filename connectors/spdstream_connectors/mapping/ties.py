@@ -4,7 +4,8 @@ import numpy as np
 
 from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits
-from spdstream.data.times import LOCAL, ZONED
+from spdstream.data.times import DATED, LOCAL, ZONED
+from spdstream_connectors.mapping.dates import Moments
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
@@ -43,12 +44,8 @@ class Ties:
     def _read(self, table: Table, rows: RowReader) -> np.ndarray:
         """(2, rows): the instants and the ids."""
         reading = RoleReader(table, rows.fields, self._limits)
-        moments = reading.moments(rows.dates)
-        if rows.fields.rows_are == "outcomes":  # the ledger has a rule for a date alone
-            times, dated = rows.dates.of_outcomes(moments)
-            times[dated] = np.nan
-        else:
-            times = rows.dates.placed(moments)
+        seconds, forms = reading.moments(rows.dates)
+        times = rows.dates.placed(Moments(seconds, np.where(rows.dates.only_midnights, DATED, forms)))
         keys = instants(reading.keys("episode"), times)
         if rows.fields.rows_are == "outcomes":
             counted = reading.keys("decision", np.zeros(reading.size, bool)) == 0
