@@ -96,9 +96,6 @@ class Mapper:
         """The ledger's steps as transitions, and how many could not be read. Any thread may ask."""
         return decode_steps(rows, self.rows, self.limits)
 
-    def recall(self, rows: pa.RecordBatch) -> Batch:
-        return self.decode_steps(rows)[0]
-
     def facts_of(self, events: Events, with_money: bool = True) -> list[Facts]:
         """Of those that the stitcher held, which keeps no ids. The rows that come after them will follow."""
         self.files_rows = self.fields.joins
