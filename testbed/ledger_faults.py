@@ -70,11 +70,16 @@ def run(folder, brokers, kills, seed=0):
     chance, port, topic, struck = random.Random(seed), free_port(), Topic(brokers, partitions=2), Counter()
     arguments = ("run", *topic.flags, "--state-dir", folder, "--port", port, "--publish-every", 0.3)
     caller, server = Caller(port, topic), Server(*arguments)
+
+    def manifest():
+        path = folder / "ledger/ledger.json"
+        return path.read_bytes() if path.exists() else b'"erasing":[],"voids":[]'
+
     signs = {
         "writing": lambda: any((folder / "ledger/incoming").iterdir()),
-        "sealing or merging": lambda: any(folder.glob("ledger/scratch/*-*")),
-        "erasing": lambda: b'"erasing":[]' not in (folder / "ledger/ledger.json").read_bytes(),
-        "voided": lambda: b'"voids":[]' not in (folder / "ledger/ledger.json").read_bytes(),
+        "flushing or merging": lambda: any(folder.glob("ledger/scratch/*-*")),
+        "erasing": lambda: b'"erasing":[]' not in manifest(),
+        "voided": lambda: b'"voids":[]' not in manifest(),
     }
     with ThreadPoolExecutor(2) as threads:
         try:
@@ -108,6 +113,7 @@ def run(folder, brokers, kills, seed=0):
     ]
     assert Counter(held) == Counter(wanted)
     assert status["ledger"]["reward"] == sum(record.get("reward", 0) for record in kept)
+    assert not status["trouble"].keys() & {"ledger", "damage"}
     assert len(status["ledger"]["voids"]) == 1 and status["ledger"]["erased"] == len(caller.erased)
     return (
         f"{len(kept):,} records, each held once, and {len(caller.erased)} units erased, through {kills} kills: "

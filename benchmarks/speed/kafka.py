@@ -17,6 +17,7 @@ from deploy.kafka.broker import Broker
 from spdstream.cli.commands.simulate import as_records
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
+from spdstream.runtime.storage import blocks_of
 from spdstream_connectors.kafka.policy_topic import read_newest
 from testbed.harness import Server, Topic, peak_megabytes
 
@@ -122,7 +123,8 @@ def sizes():
                 rate = size / (time.perf_counter() - began)
                 snapshot, status = len(server.published(size).to_json()), server.status()
                 peak = peak_megabytes(server.process)
-            checkpoint = max((folder / name).glob("checkpoint-*")).stat().st_size
+            latest = max((folder / name).glob("checkpoint-*"))
+            checkpoint = sum(path.stat().st_size for path in (latest, *blocks_of(latest)))
         megabytes = (f"{amount / 1e6:,.1f} MB" for amount in (snapshot, checkpoint))
         times = (f"{seconds:.2f} s" for seconds in (status["solve_seconds"], status["checkpoint"]["seconds"]))
         rows.append([f"{n_states:,}", f"{rate / 1e6:.2f}M/s", f"{peak:,.0f} MB", *megabytes, *times])

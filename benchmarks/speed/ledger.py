@@ -1,4 +1,4 @@
-"""The ledger at scale: memory, bytes, a look-up and the checkpoint. A part of `make speed`."""
+"""The ledger at scale: a backlog, a look-up and an export, beside the last release. A part of `make speed`."""
 
 import time
 
@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.report import table
 from benchmarks.speed.kafka import scratch_broker
 from benchmarks.speed.records import filled
+from benchmarks.speed.release import RELEASE, checked_out
 from spdstream import Limits
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.records import outcome_record
@@ -38,27 +39,49 @@ def shop(units):
             yield unit, outcome_record(name, round(0.3 * basket + idle % 7, 2), False, now + 90, new_id(), None, limits)
 
 
-def measured(broker, folder, units):
+def measured(topic, folder, units, name, **options):
     size = 2 * WEEKS * units
-    topic = filled(broker, shop(units), size, keyed=True)
     flags = ("--features", ",".join(FIELDS), "--salt", Rollout().salt, "--max-loss", 5, "--ledger-keep", "9000d")
-    with Server("run", *topic.flags, "--state-dir", folder, *flags) as server:
+    with Server("run", *topic.flags, "--state-dir", folder, *flags, **options) as server:
         began = time.perf_counter()
-        server.until(lambda: (held := server.status()["ledger"])["decisions"] + held["outcomes"] == size, 7200)
+        server.until(
+            lambda: time.sleep(1) or (held := server.status()["ledger"])["decisions"] + held["outcomes"] == size, 7200
+        )
         status, minutes = server.digested(7200), (time.perf_counter() - began) / 60
         assert status["transitions"] and not status["rejected"] and status["experiment"]["guard"] == "armed", status
-        seconds = []
+        peak, seconds = peak_megabytes(server.process), []
         for unit in range(0, units, units // 20):
             began = time.perf_counter()
             assert len(server.http.get(f"/v1/units/customer-{unit}").json()["decisions"]) == WEEKS
             seconds.append(time.perf_counter() - began)
-        peak = peak_megabytes(server.process)
-    checkpoint = max(folder.glob("checkpoint-*.zip")).stat().st_size
-    figures = (f"{peak:,.0f} MB", f"{status['ledger']['bytes'] / size:.1f}", f"{max(seconds):.2f} s")
-    return [f"{size:,}", f"{units:,}", *figures, f"{checkpoint / 1e6:.1f} MB", f"{minutes:.1f} min"]
+        exported = "not run" if options else exporting(server)
+    stored = (status["ledger"]["bytes"], status["ledger"].get("table_bytes", 0))
+    figures = (f"{minutes:.1f} min", f"{peak:,.0f} MB", " + ".join(f"{part / size:.0f}" for part in stored if part))
+    return [f"{size:,}", name, *figures, f"{max(seconds):.2f} s", exported]
+
+
+def exporting(server):
+    began = time.perf_counter()
+    with server.http.stream("GET", "/v1/export", timeout=7200) as answer:
+        assert sum(map(len, answer.raise_for_status().iter_bytes()))
+    return f"{time.perf_counter() - began:.0f} s, {peak_megabytes(server.process):,.0f} MB"
 
 
 def ledger(sizes=(200_000, 2_000_000)):
-    titles = ["Records", "Units", "Peak memory", "Bytes a record", "Slowest `why`", "Checkpoint", "All learned after"]
+    def rows():
+        for units in sizes:
+            topic = filled(broker, shop(units), 2 * WEEKS * units, keyed=True)
+            yield measured(topic, folder / f"state-{units}", units, "Now")
+            yield measured(topic, folder / f"released-{units}", units, f"Release {RELEASE}", **checked_out())
+
+    titles = [
+        "Records",
+        "",
+        "All learned after",
+        "Peak memory",
+        "Bytes a record",
+        "Slowest `why`",
+        "An export, and the peak by then",
+    ]
     with scratch_broker() as (broker, folder):
-        table(titles, (measured(broker, folder / f"state-{units}", units) for units in sizes))
+        table(titles, rows())

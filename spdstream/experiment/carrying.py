@@ -51,7 +51,8 @@ def carried_from_before(reader: Reader, folder: LedgerFolder, before: Path) -> C
             UNION ALL SELECT unit_key, time, -cost FROM steps WHERE unit IS NULL
         ),
         sums AS (
-            SELECT unit_key, fsum(reward) FILTER (booked >= entered) AS later, fsum(reward) FILTER (booked < entered) AS earlier
+            SELECT unit_key, fsum(reward) FILTER (booked >= entered) AS later,
+                fsum(reward) FILTER (booked < entered) AS earlier
             FROM handed_over JOIN units USING (unit_key) GROUP BY unit_key
         )
         SELECT {", ".join(CARRIED.names[:-2])}, total - coalesce(later, 0) AS total, -coalesce(earlier, 0) AS prior

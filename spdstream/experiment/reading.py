@@ -99,7 +99,7 @@ class PhaseReader:
         phase, enrols = self.phase, in_phase(self.rollout, self.began_at)
         recent = max(phase.now - self._period, phase.epochs[-1].start + min(self._period / 10, _GRACE))
         fields = {f"field{k}": name for k, name in enumerate(self.plan.segments)}
-        segments = "".join(f", coalesce(segments::JSON::MAP(TEXT, TEXT)[${n}], 'missing') AS {n}" for n in fields)
+        segments = "".join(f", coalesce((segments::JSON::MAP(TEXT, TEXT))[${n}], 'missing') AS {n}" for n in fields)
         query = f"""
             WITH lately AS (
                 SELECT unit_key, bool_or(NOT {enrols}) AS old_phase,
@@ -109,8 +109,9 @@ class PhaseReader:
                 GROUP BY unit_key
             )
             SELECT unit_key, CASE WHEN entered <= $ended THEN entered END AS entered, point, coalesce(arm, 0) AS arm,
-                value, last_seen, coalesce(total, 0) AS total, coalesce(prior, 0) AS prior, last_arm, learned, explorers,
-                coalesce(old_phase, false) AS old_phase, coalesce(arms, 0) AS arms {segments}
+                value, last_seen, coalesce(total, 0) AS total, coalesce(prior, 0) AS prior,
+                last_arm, learned, explorers, coalesce(old_phase, false) AS old_phase,
+                coalesce(arms, 0) AS arms {segments}
             FROM units LEFT JOIN lately USING (unit_key)
             WHERE unit_key BETWEEN $low AND $high AND (entered <= $ended OR old_phase) ORDER BY unit_key"""
         return self.reader.arrays(query, recent=recent, ended=phase.ended, **fields, **keys._asdict())
@@ -137,7 +138,8 @@ class PhaseReader:
                 in_void(time) OR NOT {has_happened("booked", self.phase.now)} AS void
                 {"".join(f", coalesce(metrics[${name}], 0) AS {name}" for name in names)}
             FROM payments WHERE owner BETWEEN $low AND $high AND booked >= $since
-            UNION ALL SELECT unit_key, time, false, -cost, NOT {has_happened("time", self.phase.now)} {", 0" * len(names)}
+            UNION ALL SELECT unit_key, time, false, -cost, NOT {has_happened("time", self.phase.now)}
+                {", 0" * len(names)}
             FROM steps WHERE cost <> 0 AND unit_key BETWEEN $low AND $high AND time >= $since AND NOT superseded"""
         began = self.phase.epochs[0].start
         money = self.reader.arrays(query, since=began - history, **names, **keys._asdict())
@@ -178,7 +180,7 @@ class PhaseReader:
         rows = self.reader.rows(query, key=outlier.key)
         carried = self.reader.value("SELECT coalesce(total, 0) FROM units WHERE unit_key = $key", key=outlier.key)
         if not rows or abs(carried) > abs(outlier.total) / 2:
-            return f"one unit's total of {outlier.total:.3g}, from before the ledger's first day, dominates the raw figures"
+            return f"one unit's total of {outlier.total:.3g}, from before the ledger, dominates the raw figures"
         unit, time, reward, name = rows[0]
         outcome = f"the outcome {quoted(name)}" if name else "an outcome"
         second = math.floor(time)

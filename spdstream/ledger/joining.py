@@ -30,7 +30,8 @@ def with_links(steps: str) -> str:
     """`steps` must hold each unit's decisions from some one on."""
     return f"""(
         SELECT *, lead(id) OVER later AS next_id, coalesce(lead(time) OVER later, {NEVER}) AS next_time,
-            coalesce(lead(size) OVER later, 0) AS next_size, coalesce(lead(kind = 'refused') OVER later, false) AS next_refused
+            coalesce(lead(size) OVER later, 0) AS next_size,
+            coalesce(lead(kind = 'refused') OVER later, false) AS next_refused
         FROM {steps} WINDOW later AS (PARTITION BY unit_key, superseded ORDER BY time, {ORDER}))"""
 
 
@@ -68,7 +69,8 @@ def with_places(outcomes: str, steps: str) -> str:
         LEFT JOIN sole ON sole.name = paid.name
         LEFT JOIN latest ON latest.unit_key = paid.unit_key AND latest.moment = paid.reach
         LEFT JOIN (SELECT id FROM live WHERE is_nameless) AS nameless ON nameless.id = latest.id
-        LEFT JOIN live ON live.id = coalesce(own.id, sole.id, nameless.id, CASE WHEN paid.name IS NULL THEN latest.id END)
+        LEFT JOIN live
+            ON live.id = coalesce(own.id, sole.id, nameless.id, CASE WHEN paid.name IS NULL THEN latest.id END)
     )"""
 
 

@@ -185,7 +185,8 @@ class Tables:
         )
         self._update("payments", joining.with_places("paid", "candidates"), tuple(PLACES))
         self._reader.run(
-            "INSERT INTO unsettled SELECT step, decided FROM updated UNION ALL SELECT old_step, old_decided FROM updated"
+            """INSERT INTO unsettled
+            SELECT step, decided FROM updated UNION ALL SELECT old_step, old_decided FROM updated"""
         )
 
     def _settle(self) -> None:
@@ -201,7 +202,8 @@ class Tables:
     def _update(self, table: str, rows: str, columns: tuple[str, ...]) -> None:
         """`rows` give each `row`'s new values, and what it `was`. Those that differ are left in `updated`."""
         self._reader.run(
-            f"""CREATE OR REPLACE TEMP TABLE updated AS FROM {rows} WHERE was IS DISTINCT FROM ({", ".join(columns)}) ORDER BY row;
+            f"""CREATE OR REPLACE TEMP TABLE updated AS
+            FROM {rows} WHERE was IS DISTINCT FROM ({", ".join(columns)}) ORDER BY row;
             UPDATE {table} SET {", ".join(f"{name} = updated.{name}" for name in columns)}
             FROM updated WHERE {table}.rowid = updated.row"""
         )

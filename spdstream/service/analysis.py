@@ -30,7 +30,7 @@ _ENOUGH_GROWTH, _REST = 0.02, 100
 
 @dataclass(frozen=True)
 class Timing:
-    """What the flags say of time. With neither `gamma` nor `look_ahead`, the gaps between decisions set the discount."""
+    """What the flags say of time. With neither `gamma` nor `look_ahead`, the decisions' gaps set the discount."""
 
     gamma: float | None = None
     look_ahead: float | None = None

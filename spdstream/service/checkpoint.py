@@ -11,7 +11,7 @@ from spdstream.runtime.storage import Tree
 from spdstream.service import upgrading
 from spdstream.service.checking import Checker
 from spdstream.service.experimenting import Experimenting
-from spdstream.service.pipeline import Pipeline
+from spdstream.service.pipeline import Pipeline, hand_over_waiting
 from spdstream.service.protocols import Position, Stream
 from spdstream.service.training import OUTDATED, Learned
 
@@ -52,7 +52,7 @@ def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checke
     _restore_learner(tree, pipeline)
     stages.mapper.restore(tree["decoder"])
     stages.joiner.restore(tree["decoder"])
-    upgrading.hand_over_waiting(stages, pipeline.filing)
+    hand_over_waiting(stages, pipeline.filing)
     training.trials.restore(tree["trials"])
     if training.is_outdated or _objective(tree["learner"]) != _objective(training.learner.dump()):
         training.trials.forget_policies()

@@ -3,7 +3,7 @@
     source → decode → map ─┬→ rows with their own reward → stitcher ─┬→ learner → snapshot (solving.py)
                            └→ decisions, outcomes → ledger → steps ──┘
 
-Decisions and outcomes take the lower way, on which `keeper.py` takes over from the ledger on.
+Decisions and outcomes take the lower way, on which `worker.py` takes over from the ledger on.
 """
 
 from collections.abc import Collection

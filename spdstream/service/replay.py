@@ -36,7 +36,7 @@ class Stage(Enum):
 
 
 class Replay:
-    """`decode` reads steps, and counts those that it cannot. `wake_at` is when it wants a turn even if nothing comes."""
+    """`decode` reads steps, and counts those that it cannot. At `wake_at` it wants a turn even if nothing comes."""
 
     def __init__(self, history: History, decode: Callable[[pa.RecordBatch], tuple[Batch, int]], clock: Clock) -> None:
         self.stage = Stage.IDLE

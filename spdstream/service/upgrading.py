@@ -9,7 +9,6 @@ import pyarrow.parquet as parquet
 
 from spdstream.experiment.results import Result
 from spdstream.runtime.storage import Tree, replacing
-from spdstream.service.pipeline import hand_over_waiting as hand_over_waiting
 from spdstream.service.write_buffer import WriteBuffer
 
 # What a state folder without a ledger knew of its experiment: a row for each unit, with its total up to `until`.

@@ -94,5 +94,13 @@ def test_links_and_flags_exist(page):
             assert anchor in [re.sub(r"[^\w -]", "", name).lower().replace(" ", "-") for name in headings]
     options = (option for command in main.cli.commands.values() for option in command.params)
     known = {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
-    of_other_tools = {"--help", "--build", "--from-literal", "--retry", "--retry-delay", "--retry-connrefused"}
+    of_other_tools = {
+        "--enable-threads",
+        "--help",
+        "--build",
+        "--from-literal",
+        "--retry",
+        "--retry-delay",
+        "--retry-connrefused",
+    }
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) <= known | of_other_tools

@@ -10,8 +10,8 @@ from testbed.ledgers import DAY, decision, history, outcome
 ZONE = "America/Los_Angeles"
 
 
-def awkward_history(rng, rollout):
-    records = history(rng, rollout)
+def awkward_history(rng, rollout, units=60):
+    records = history(rng, rollout, units)
     decisions = [record for record in records if "state" in record]
     orders = [record for record in records if "reward" in record]
 

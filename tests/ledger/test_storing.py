@@ -50,6 +50,12 @@ def test_money_that_names_an_unknown_decision_goes_to_no_other(tmp_path):
     assert rewards(Ledger(tmp_path).add([*week(), outcome("u", T0 + DAY + 99, 50, decision_id="x")])) == list(range(7))
 
 
+def test_a_seen_id_is_a_retry_only_with_the_same_reward(tmp_path):
+    order = outcome("u", T0 + 99, 50, id="order")
+    ledger = Ledger(tmp_path).add([decision("u", T0), order]).add([order | {"time": T0 + 100}, order | {"reward": -20}])
+    assert rewards(ledger) == [30] and (ledger.folder.manifest.repeated, ledger.folder.manifest.reused_ids) == (1, 1)
+
+
 def test_a_retry_that_got_another_action_is_counted_and_not_learned(tmp_path):
     records = [
         *week(),
@@ -166,6 +172,8 @@ def test_the_files_are_private_and_have_one_writer_and_a_format(tmp_path):
     assert not any(path.stat().st_mode & 0o077 for path in ledger.folder.path.rglob("*"))
     with pytest.raises(ValueError, match="another learner"):
         LedgerFolder(ledger.folder.path)
+    with pytest.raises(ValueError, match="question mark"):
+        Ledger(tmp_path / "what?")
     (tmp_path / "ledger.json").write_text('{"format": 3}')
     with pytest.raises(ValueError, match="newer"):
         LedgerFolder(tmp_path)

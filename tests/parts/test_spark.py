@@ -13,11 +13,7 @@ import pytest
 from spdstream import Policy
 from spdstream.data.batch import join_batches
 from spdstream.experiment.plan import Plan
-from spdstream.ledger import joining
-from spdstream.ledger.engine import Engine, Keys
-from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.manifest import Void
-from spdstream.ledger.overview import overview
 from spdstream.policy.snapshot import Rollout
 from spdstream.runtime import spark as sessions
 from spdstream_connectors.files.opening import parts_of
@@ -26,6 +22,7 @@ from spdstream_connectors.mapping.fields import Fields
 from testbed.harness import largest_difference, wait_for
 from testbed.ledgers import DAY, T0, Ledger, history
 from testbed.spark import SparkCluster
+from tests.ledger.by_hand import ZONE, awkward_history
 
 HALF = Rollout(0.5, 0, "salt", phase=1)
 
@@ -53,47 +50,42 @@ def assert_alike(found, expected):
 
 
 def studied(ledger):
-    """The answers to every query that a study makes."""
+    """What is read from the tables once they have been rebuilt."""
+    ledger.history.rebuild()
     batch = join_batches(ledger.transitions(look_ahead=5.0 * DAY, expiry=9.0 * DAY, ripe_age=DAY))
-    later = join_batches(ledger.transitions(T0 + 6 * DAY, T0 + 12 * DAY))
-    rows = [[b.fields.cells.tolist(), b.action.tolist(), b.reward.tolist(), b.done.tolist()] for b in (batch, later)]
-    plan = Plan(HALF, 5, guards={"calls": 0.5}, segments=("x", "odd name.y"))
-    result = ledger.experiment(HALF, buckets=2, plan=plan)
-    with ledger.engine.studying() as reader:
-        survey = joining.survey(reader, T0 + 20 * DAY, Keys(), False)
-        others = [
-            overview(reader),
-            joining.totals(reader, joining.Rules(), T0 + 9 * DAY, Keys.buckets(2), T0),
-            field_trouble(reader, ["x"], T0 + 20 * DAY, Keys()),
-            [np.sort(np.nan_to_num(column)).tolist() for column in (*survey.returns, *survey.payments[:2])],
-        ]
+    rows = [batch.fields.cells.tolist(), batch.action.tolist(), batch.reward.tolist(), batch.done.tolist()]
+    result = ledger.experiment(HALF, buckets=2, plan=Plan(HALF, 5, guards={"calls": 0.5}, segments=("x", "odd name.y")))
     assert result.lift is not None and result.metrics["calls"].rate is not None and len(result.segments) > 5
-    return [rows, batch.serial.tolist(), msgspec.to_builtins(result), others, ledger.clock(["t"])]
+    return [rows, batch.serial.tolist(), msgspec.to_builtins(result), ledger.export(), ledger.watermark(["t"])]
 
 
-def test_a_study_is_the_same_although_a_worker_is_killed_during_a_query(cluster, tmp_path):
+def test_a_rebuild_is_the_same_although_a_worker_is_killed_during_it(cluster, tmp_path):
     rng = np.random.default_rng(0)
-    records = history(rng, HALF, units=300)
-    for record in records:
+    records = awkward_history(rng, HALF, units=300)
+    for place, record in enumerate(records):
         if "state" in record:
-            record["state"] |= {"odd name": {"y": ["é", 1.5, True][record["unit"] % 3]}}
+            record["state"] = record["state"] | {"odd name": {"y": ["é", 1.5, True][place % 3]}}
         else:
             record["metrics"] = {"calls": int(rng.integers(3))}
-    ledger = Ledger(tmp_path / "a [b] *", features=("x",), action_costs={"coupon": 2.0}).add(records)
+    first, later = records[::2], records[1::2]
     voids = (Void(T0 + 3 * DAY, T0 + 3.5 * DAY), Void(T0 + 8 * DAY, T0 + 8.2 * DAY, "outcomes"))
-    ledger.folder.amend(lambda notes: msgspec.structs.replace(notes, voids=voids))
-    expected = studied(ledger)
+    here, there = (
+        Ledger(tmp_path / name, url, ZONE, features=("x",), action_costs={"coupon": 2.0}).add(first).add(later[:200])
+        for name, url in (("here", None), ("a [b] *", cluster.url))
+    )
+    for ledger in (here, there):
+        ledger.folder.amend(lambda manifest: msgspec.structs.replace(manifest, voids=voids))
 
-    ledger.engine = Engine(ledger.folder, cluster.url)
     with ThreadPoolExecutor(1) as thread:
-        found = thread.submit(studied, ledger)
-        wait_for(lambda: found.done() or all(executor["completedTasks"] > 5 for executor in cluster.executors()))
+        found = thread.submit(studied, there)
+        wait_for(lambda: found.done() or all(executor["completedTasks"] > 1 for executor in cluster.executors()))
         cluster.freeze("worker 1")
         time.sleep(8)  # by then a query waits for it
         assert not found.done(), found.result()
         cluster.kill("worker 1")
-        assert_alike(found.result(), expected)
+        assert_alike(found.result(), studied(here))
     assert re.search("Lost task|Resubmitting", cluster.log("server"))  # some of the query's work was done again
+    assert there.add(later).export() == here.add(later).export()  # new records join those that Spark joined
 
 
 def shop_log(folder, units):
@@ -145,7 +137,7 @@ def test_a_cluster_without_workers_is_given_up_on(cluster, monkeypatch):
         session.call(session.spark.range(10).repartition(2).count)
 
 
-def test_the_service_keeps_its_records_while_the_cluster_is_away_and_then_learns_as_without_one(cluster, start):
+def test_a_rebuild_waits_for_the_cluster_and_the_service_keeps_its_records_meanwhile(cluster, start, tmp_path):
     flags = ("--state", "x", "--gamma", 0.5, "--salt", "salt", "--rollout", 0.5, "--explorers", 0, "--max-loss", 50)
     records, server = history(np.random.default_rng(1), HALF, units=300), start("run", *flags, "--state-dir", "here")
     server.http.post("/v1/records", json=records).raise_for_status()
@@ -153,17 +145,17 @@ def test_the_service_keeps_its_records_while_the_cluster_is_away_and_then_learns
     server.stop()
 
     cluster.kill("server")
-    server = start("run", *flags, "--spark", cluster.url + "/;user_id=secret")
-    server.http.post("/v1/records", json=records).raise_for_status()
+    (tmp_path / "here/ledger/tables.duckdb").unlink()
+    server = start("run", *flags, "--state-dir", "here", "--spark", cluster.url + "/;user_id=secret")
     trouble = server.until(lambda: "guard" in (found := server.status()["trouble"]) and found)
     assert "no guard can act: Spark at sc://" in trouble["ledger"] and "cannot be reached" in trouble["guard"]
     assert server.metric("experiment_guard_armed", arm="learned") == 0 and "secret" not in server.log
     asked = {"unit": "new", "state": {"x": 3}, "default": "nothing", "time": T0 - DAY}
     assert server.http.post("/v1/decide", json=asked).json()["action"] == "nothing"
-    server.until(lambda: server.http.get("/v1/units/new").status_code == 200)
-    server.http.delete("/v1/units/new")
 
     cluster.mend()
+    assert server.digested(300)["ledger"]["decisions"] == here["ledger"]["decisions"] + 1
+    server.http.delete("/v1/units/new").raise_for_status()
     there = server.digested(300)
     assert not there["trouble"] and there["transitions"] == here["transitions"] > 0
     assert largest_difference(server.policy(), policy) < 1e-9

@@ -97,9 +97,9 @@ def test_a_checkpoint_of_a_later_layout_is_refused():
 def test_records_are_on_disk_before_the_checkpoint_that_passes_them(tmp_path):
     ledger, on_disk = Ledger(tmp_path), []
     mapped = ledger.stages.mapper.map(ledger.stages.decoder.decode(Values.of([json.dumps(outcome(1, 1, 1)).encode()])))
-    ledger.filing.add(mapped.facts, Stream("t", 0), np.arange(1))
+    ledger.buffer.add(mapped.facts, Stream("t", 0), np.arange(1))
     folder = Mock(has_checkpoint=False, write_checkpoint=lambda tree: on_disk.extend(ledger.folder.incoming) or 0)
     assert (
-        Committer(Mock(filing=ledger.filing, positions={}), Mock(), folder, [], Mock(), dict).commit(None)
+        Committer(Mock(filing=ledger.buffer, positions={}), Mock(), folder, [], Mock(), dict).commit(None)
         and len(on_disk) == 1
     )
