@@ -29,7 +29,7 @@ from spdstream.service.analysis import Analysis, Timing
 from spdstream.service.erasing import Eraser
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.liaison import Liaison
-from spdstream.service.protocols import Stream, Values
+from spdstream.service.protocols import TopicPartition, Values
 from spdstream.service.replay import Replay
 from spdstream.service.tidying import Retention, Tidier
 from spdstream.service.training import Training
@@ -101,7 +101,7 @@ class Ledger:
         values = Values.of([r if isinstance(r, bytes) else json.dumps(r).encode() for r in records])
         mapped = self.stages.mapper.map(self.stages.decoder.decode(values))
         assert len(mapped.problems) == refused, mapped.problems
-        self.buffer.add(mapped.facts, Stream(source, 0), self.offset + np.arange(len(records)))
+        self.buffer.add(mapped.facts, TopicPartition(source, 0), self.offset + np.arange(len(records)))
         self.buffer.flush()
         self.offset += len(records)
 

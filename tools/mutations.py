@@ -91,7 +91,7 @@ AREAS = {
             ("service/checkpoint.py", "    pipeline.rejections.restore(", "    bool("),
             ("service/checkpoint.py", "        experimenting.restore(", "        bool("),
             ("service/checkpoint.py", 'tree.get("layout", 0) > CHECKPOINT_LAYOUT', "False"),
-            ("service/committing.py", "            pipeline.filing.flush()\n", ""),
+            ("service/committing.py", "            pipeline.buffer.flush()\n", ""),
         ],
     ),
 }  # fmt: skip

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from spdstream.runtime.storage import private_file
-from spdstream.service.protocols import Held, Position, Records, Stream, Unavailable, Values
+from spdstream.service.protocols import Held, Position, Records, TopicPartition, Unavailable, Values
 
 INBOX_FORMAT = 2  # in 1, every append also wrote `next_position`
-STREAM = Stream("(inbox)", 0)  # no Kafka topic can have this name
+STREAM = TopicPartition("(inbox)", 0)  # no Kafka topic can have this name
 _POLL_RECORDS = 50_000
 _POLL_BYTES = 16 << 20
 
@@ -75,7 +75,7 @@ class Inbox:
                 raise Unavailable(self.trouble) from None
             self._end, self._bytes, self.trouble = self._end + len(values), self._bytes + size, None
 
-    def start(self, positions: Mapping[Stream, Position]) -> None:
+    def start(self, positions: Mapping[TopicPartition, Position]) -> None:
         self._next = self._offset(positions)
 
     def poll(self) -> list[Records]:
@@ -95,16 +95,18 @@ class Inbox:
         missed, self._next = after - self._next - len(offsets), after
         return [Records(STREAM, Values.of(values), np.array(offsets), Position(self._identity, after), missed)]
 
-    def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int]:
+    def lag(self, positions: Mapping[TopicPartition, Position]) -> dict[TopicPartition, int]:
         return {STREAM: self._end - self._offset(positions)}
 
-    def held(self) -> Mapping[Stream, Held]:
+    def held(self) -> Mapping[TopicPartition, Held]:
         return {}
 
-    def pause(self, streams: Collection[Stream]) -> None:
+    def pause(self, streams: Collection[TopicPartition]) -> None:
         self._paused = STREAM in streams
 
-    def checkpointed(self, latest: Mapping[Stream, Position], previous: Mapping[Stream, Position]) -> None:
+    def checkpointed(
+        self, latest: Mapping[TopicPartition, Position], previous: Mapping[TopicPartition, Position]
+    ) -> None:
         passed = self._offset(previous)
         with self._lock:
             try:
@@ -134,7 +136,7 @@ class Inbox:
         with self._lock:
             self._database.close()
 
-    def _offset(self, positions: Mapping[Stream, Position]) -> int:
+    def _offset(self, positions: Mapping[TopicPartition, Position]) -> int:
         identity, offset = positions.get(STREAM, Position("", 0))[:2]
         return min(offset, self._end) if identity == self._identity else 0
 

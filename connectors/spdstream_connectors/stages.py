@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from spdstream.data.limits import Limits
-from spdstream.service.protocols import Joined, Stream
+from spdstream.service.protocols import Joined, TopicPartition
 from spdstream_connectors.decoding.decoder import RecordDecoder
 from spdstream_connectors.episodes.joiner import Joiner
 from spdstream_connectors.mapping.fields import Fields
@@ -25,7 +25,7 @@ class Stages:
         self.inspector = Inspector(self.mapper)
 
     def transitions(
-        self, parsed: Parsed, stream: Stream | None = None, unread: Collection[Stream] | None = ()
+        self, parsed: Parsed, stream: TopicPartition | None = None, unread: Collection[TopicPartition] | None = ()
     ) -> Joined:
         """For a reader that has no ledger."""
         joined = self.joiner.join(self.mapper.map(parsed), stream, unread)

@@ -10,7 +10,7 @@ from spdstream.cli.wiring.experiment import timing_of
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
 from spdstream.forecast.checks import Doubt
-from spdstream.service.protocols import NO_RECORD, Facts, Joined, Stream
+from spdstream.service.protocols import NO_RECORD, Events, Joined, TopicPartition
 from spdstream_connectors.mapping.clusters import Clusters
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.stages import Stages
@@ -18,7 +18,7 @@ from spdstream_connectors.stages import Stages
 if TYPE_CHECKING:
     from spdstream.service.offline import TemporaryLedger
 
-_FILES = Stream("(files)", 0)
+_FILES = TopicPartition("(files)", 0)
 
 
 class OfflinePipeline:
@@ -31,7 +31,7 @@ class OfflinePipeline:
         self.filed = 0
         self.doubts: list[Doubt] = []
 
-    def take(self, parsed: Parsed, stream: Stream | None = None) -> Joined:
+    def take(self, parsed: Parsed, stream: TopicPartition | None = None) -> Joined:
         """The transitions that these records finish at once."""
         mapper, joiner = self._stages.mapper, self._stages.joiner
         self._clusters.observe(parsed)
@@ -59,7 +59,7 @@ class OfflinePipeline:
         if self._ledger is not None:
             self._ledger.close()
 
-    def _file(self, facts: Sequence[Facts]) -> None:
+    def _file(self, facts: Sequence[Events]) -> None:
         """Each record gets a position of its own, whichever file it came from."""
         if not facts:
             return

@@ -89,11 +89,11 @@ def preview_files(given: settings.Fit, logs: Sequence[str], as_json: bool) -> No
 
 def preview_topics(given: settings.Run, as_json: bool) -> None:
     from spdstream.cli.commands.run import stages_of
-    from spdstream.service.protocols import Position, Stream, Unavailable
+    from spdstream.service.protocols import Position, TopicPartition, Unavailable
     from spdstream_connectors.kafka.source import KafkaSource
 
     preview, stages, deadline = _Preview(), stages_of(given, quiet=True, ledger=True), time.monotonic() + _WAIT_SECONDS
-    positions: dict[Stream, Position] = {}
+    positions: dict[TopicPartition, Position] = {}
     topics = [*given.topic, *filter(None, [given.outcome_topic])]
     with (
         closing(KafkaSource(wiring.cluster(given), topics, fast=given.fast_reads)) as source,

@@ -12,7 +12,7 @@ from spdstream.service import upgrading
 from spdstream.service.checking import Checker
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.pipeline import Pipeline, hand_over_waiting
-from spdstream.service.protocols import Position, Stream
+from spdstream.service.protocols import Position, TopicPartition
 from spdstream.service.training import OUTDATED, Learned
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def dump(pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> 
         "learner": training.learner.dump(),
         "learned": past and msgspec.json.encode(training.learned),
         "holders": training.holders.dump(),
-        "ledger": msgspec.json.encode(pipeline.filing.folder.mark),
+        "ledger": msgspec.json.encode(pipeline.buffer.folder.mark),
         "past": past.dump() if past and past.transitions else None,
         "decoder": stages.mapper.dump() | stages.joiner.dump(),
         "trials": training.trials.dump(),
@@ -48,20 +48,20 @@ def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checke
     if tree.get("layout", 0) > CHECKPOINT_LAYOUT:
         raise ValueError("it is from a newer spdstream; upgrade to read it")
     stages, training = pipeline.stages, pipeline.training
-    pipeline.filing.folder.expect(_ledger_mark(tree))
+    pipeline.buffer.folder.expect(_ledger_mark(tree))
     _restore_learner(tree, pipeline)
     stages.mapper.restore(tree["decoder"])
     stages.joiner.restore(tree["decoder"])
-    hand_over_waiting(stages, pipeline.filing)
+    hand_over_waiting(stages, pipeline.buffer)
     training.trials.restore(tree["trials"])
     if training.is_outdated or _objective(tree["learner"]) != _objective(training.learner.dump()):
         training.trials.forget_policies()
-    pipeline.positions = {Stream(*row[:2]): Position(*row[2:]) for row in tree["positions"]}
+    pipeline.positions = {TopicPartition(*row[:2]): Position(*row[2:]) for row in tree["positions"]}
     pipeline.rejections.restore(tree["tally"])
     for name in _TALLIES:
         setattr(training, name, tree["tally"][name])
     if deciding := tree.get("deciding"):
-        deciding = upgrading.upgraded_experiment(deciding, pipeline.filing) if "experiment" in deciding else deciding
+        deciding = upgrading.upgraded_experiment(deciding, pipeline.buffer) if "experiment" in deciding else deciding
         training.past_reward, training.has_arms = deciding["total_reward"], deciding["has_arms"]
         experimenting.restore(deciding)
     if "checker" in tree:
@@ -86,7 +86,7 @@ def _restore_learner(tree: Tree, pipeline: Pipeline) -> None:
             raise ValueError(next(iter(changed.values())))
         training.learner.restore(tree["learner"])
     except ValueError as error:
-        has_decisions = tree.get("deciding", {}).get("active") or pipeline.filing.folder.parts
+        has_decisions = tree.get("deciding", {}).get("active") or pipeline.buffer.folder.parts
         if not (has_decisions and changed.keys() <= _RELEARNABLE):
             raise ValueError(f"{error}; go back to that setting, or use a new --state-dir") from None
         log.info("%s, so it relearns from the ledger; the last policy is served meanwhile", error)

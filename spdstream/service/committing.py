@@ -83,7 +83,7 @@ class Committer:
         try:
             # 1. Dead letters and the ledger's records, before the offsets that pass them.
             pipeline.rejections.store_dead_letters()
-            pipeline.filing.flush()
+            pipeline.buffer.flush()
             # 2. Counts, offsets and the version, in one atomic file.
             version = publisher.reserve_version() if policy else publisher.version
             size = self._folder.write_checkpoint(self._dump() | {"version": version})

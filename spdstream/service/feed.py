@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import Records, Source, Stream, Unavailable
+from spdstream.service.protocols import Records, Source, TopicPartition, Unavailable
 
 _RETRY_SECONDS = 1.0
 
@@ -14,8 +14,8 @@ class Feed:
     def __init__(self, pipeline: Pipeline, sources: Sequence[Source]) -> None:
         self._pipeline, self._sources = pipeline, sources
         self._ready: deque[Records] = deque()
-        self._waiting: dict[Stream, list[Records]] = {}
-        self._causes: dict[Stream, str] = {}
+        self._waiting: dict[TopicPartition, list[Records]] = {}
+        self._causes: dict[TopicPartition, str] = {}
         self._retry_at = 0.0
 
     @property
@@ -27,7 +27,7 @@ class Feed:
     def caught_up(self) -> bool:
         return self.unread() == []
 
-    def unread(self) -> list[Stream] | None:
+    def unread(self) -> list[TopicPartition] | None:
         """The streams that have more records, or None while that is unknown."""
         lags = [source.lag(self._pipeline.positions) for source in self._sources]
         return None if None in lags else [stream for lag in lags for stream, size in (lag or {}).items() if size]

@@ -138,7 +138,7 @@ class Service:
         publisher, positions, since = self.publisher, self._pipeline.positions, self._unsolved_since
         # From the source to the learner, so that a record on its way is seen in at least one place.
         lags = [source.lag(positions) for source in self._sources]
-        unfiled, ledger = self._pipeline.filing.waiting, self._worker.status()
+        unfiled, ledger = self._pipeline.buffer.waiting, self._worker.status()
         by_stream = {stream: lag for known in lags for stream, lag in (known or {}).items()}
         held = {stream: found for source in self._sources for stream, found in source.held().items()}
         by_stream |= {stream: by_stream.get(stream, 0) + found.offsets for stream, found in held.items()}
@@ -264,14 +264,14 @@ class Service:
 
     def _file(self) -> None:
         """Hand the worker what has been read, and tell it which streams have more."""
-        filing, positions, unread = self._pipeline.filing, self._pipeline.positions, self.feed.unread()
-        if self._clock.elapsed() >= filing.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
+        buffer, positions, unread = self._pipeline.buffer, self._pipeline.positions, self.feed.unread()
+        if self._clock.elapsed() >= buffer.flushed_at + min(self.options.publish_every / 2, _LONGEST_UNFILED):
             with suppress(OSError):  # the checkpoint will fail too, and say why
-                filing.flush()
+                buffer.flush()
         CORES.busy = bool(unread)
         is_known = unread is not None and set(unread) <= positions.keys()
         names = frozenset(stream.name for stream in unread or ())
-        self._liaison.hear_of(names if is_known else None, all_filed=not filing.waiting)
+        self._liaison.hear_of(names if is_known else None, all_filed=not buffer.waiting)
 
     def _run_commands(self) -> bool:
         training, steering = self._training, self._experimenting.steering

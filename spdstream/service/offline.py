@@ -18,7 +18,7 @@ from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.history import History
 from spdstream.runtime.clock import Clock
 from spdstream.service.analysis import Analysis, Findings, Timing
-from spdstream.service.protocols import Facts, Stream
+from spdstream.service.protocols import Events, TopicPartition
 from spdstream.service.write_buffer import WriteBuffer
 
 _TOO_SHORT = "the log is too short to show how late units come back or pay, so some of that is missing"
@@ -46,7 +46,7 @@ class TemporaryLedger:
     def close(self) -> None:
         self._stack.close()
 
-    def add(self, facts: Sequence[Facts], stream: Stream, offsets: np.ndarray) -> None:
+    def add(self, facts: Sequence[Events], stream: TopicPartition, offsets: np.ndarray) -> None:
         self._buffer.make_room()
         self._buffer.add(facts, stream, offsets)
 

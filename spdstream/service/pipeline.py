@@ -11,41 +11,41 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spdstream.service.protocols import Joined, Position, Records, Stages, Stream
+from spdstream.service.protocols import Joined, Position, Records, Stages, TopicPartition
 from spdstream.service.rejections import Rejections
 from spdstream.service.training import Training
 from spdstream.service.write_buffer import WriteBuffer
 
-_HANDED_OVER = Stream("(before the ledger)", 0)
+_HANDED_OVER = TopicPartition("(before the ledger)", 0)
 
 
-def hand_over_waiting(stages: Stages, filing: WriteBuffer) -> None:
+def hand_over_waiting(stages: Stages, buffer: WriteBuffer) -> None:
     """Move the rows that wait in the stitcher to the ledger, once those that follow them go there."""
     # An older release filed outcomes and also added them to these rows.
-    is_filed = stages.joiner.may_hold_money and bool(filing.folder.parts)
+    is_filed = stages.joiner.may_hold_money and bool(buffer.folder.parts)
     first = 0
     for events in stages.joiner.hand_over(stages.mapper.files_rows or is_filed):
         offsets = first + np.arange(len(events))
-        filing.add(stages.mapper.facts_of(events, with_money=not is_filed), _HANDED_OVER, offsets)
+        buffer.add(stages.mapper.facts_of(events, with_money=not is_filed), _HANDED_OVER, offsets)
         first += len(events)
 
 
 @dataclass
 class Pipeline:
     stages: Stages
-    filing: WriteBuffer
+    buffer: WriteBuffer
     training: Training
     rejections: Rejections
-    positions: dict[Stream, Position] = field(default_factory=dict)
+    positions: dict[TopicPartition, Position] = field(default_factory=dict)
 
-    def take(self, records: Records, unread: Collection[Stream] | None = ()) -> None:
+    def take(self, records: Records, unread: Collection[TopicPartition] | None = ()) -> None:
         """`unread` are the streams that have more. Raises `Unavailable` or `OSError` with nothing changed."""
         self.rejections.make_room()
-        self.filing.make_room()
+        self.buffer.make_room()
         parsed = self.stages.decoder.decode(records.values, records.stream)
         mapped = self.stages.mapper.map(parsed)
-        hand_over_waiting(self.stages, self.filing)
-        self.filing.add(mapped.facts, records.stream, records.offsets)
+        hand_over_waiting(self.stages, self.buffer)
+        self.buffer.add(mapped.facts, records.stream, records.offsets)
         self.training.spend(mapped.facts)
         joined = self.stages.joiner.join(mapped, records.stream, unread)
         self.stages.inspector.observe(parsed, joined.batch)

@@ -33,7 +33,7 @@ class Fenced(Exception):
     """Another learner has taken over."""
 
 
-class Stream(NamedTuple):
+class TopicPartition(NamedTuple):
     topic: str
     partition: int
 
@@ -111,7 +111,7 @@ class Records:
     that were read and that the log has since lost. `original` gives a record by its place in the run.
     """
 
-    stream: Stream
+    stream: TopicPartition
     values: Values
     offsets: np.ndarray
     after: Position
@@ -157,7 +157,7 @@ class Joined:
         return self.batch[kept]
 
 
-class Facts(NamedTuple):
+class Events(NamedTuple):
     """Decisions or outcomes in the ledger's columns. `order` holds each one's record and, in 24 bits, its place there.
 
     Decisions also give their actions, and which of them the learned arm took.
@@ -172,15 +172,15 @@ class Facts(NamedTuple):
     def origin(self) -> np.ndarray:
         return self.order >> 24
 
-    def only(self, rows: np.ndarray) -> "Facts":
+    def only(self, rows: np.ndarray) -> "Events":
         columns = {name: column.filter(rows) for name, column in self.columns.items()}
         if self.action is None or self.learned is None:
-            return Facts(columns, self.order[rows])
-        return Facts(columns, self.order[rows], self.action[rows], self.learned[rows])
+            return Events(columns, self.order[rows])
+        return Events(columns, self.order[rows], self.action[rows], self.learned[rows])
 
 
 class DeadLetter(NamedTuple):
-    stream: Stream
+    stream: TopicPartition
     offset: int
     value: bytes
     problem: Refused
@@ -191,20 +191,22 @@ class DeadLetter(NamedTuple):
 class Source(Protocol):
     trouble: str | None
 
-    def start(self, positions: Mapping[Stream, Position]) -> None: ...
+    def start(self, positions: Mapping[TopicPartition, Position]) -> None: ...
 
     def poll(self) -> list[Records]:
         """What has arrived, without waiting."""
 
-    def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int] | None:
+    def lag(self, positions: Mapping[TopicPartition, Position]) -> dict[TopicPartition, int] | None:
         """How many offsets lie beyond `positions`, or None while that is unknown. Any thread may ask."""
 
-    def held(self) -> Mapping[Stream, Held]: ...
+    def held(self) -> Mapping[TopicPartition, Held]: ...
 
-    def pause(self, streams: Collection[Stream]) -> None:
+    def pause(self, streams: Collection[TopicPartition]) -> None:
         """Fetch no more of just these streams, until the next call."""
 
-    def checkpointed(self, latest: Mapping[Stream, Position], previous: Mapping[Stream, Position]) -> None:
+    def checkpointed(
+        self, latest: Mapping[TopicPartition, Position], previous: Mapping[TopicPartition, Position]
+    ) -> None:
         """No restart will ask for anything before `previous` again."""
 
     def close(self) -> None: ...
@@ -221,7 +223,7 @@ class StoredSource(Source, Protocol):
 
 
 class Decoder(Protocol):
-    def decode(self, values: Values, stream: Stream) -> Any:
+    def decode(self, values: Values, stream: TopicPartition) -> Any:
         """The records as tables of their own fields, which only the mapper and the inspector read."""
 
 
@@ -237,7 +239,7 @@ class Mapper(Protocol):
     def decode_steps(self, rows: "pa.RecordBatch") -> tuple[Batch, int]:
         """The ledger's steps as transitions, and how many could not be read."""
 
-    def facts_of(self, events: Any, with_money: bool = True) -> list[Facts]: ...
+    def facts_of(self, events: Any, with_money: bool = True) -> list[Events]: ...
 
     def changed_flags(self, tree: Tree) -> dict[str, str]: ...
 
@@ -254,7 +256,7 @@ class Joiner(Protocol):
     @property
     def open(self) -> int: ...
 
-    def join(self, mapped: Any, stream: Stream, unread: Collection[Stream] | None) -> Joined: ...
+    def join(self, mapped: Any, stream: TopicPartition, unread: Collection[TopicPartition] | None) -> Joined: ...
 
     def settle(self) -> Joined:
         """What has been finished, now that no stream has anything unread."""

@@ -153,10 +153,10 @@ class Repairs:
     def _wait_for_the_latest(self, seconds: float) -> bool:
         """So that what was acknowledged a moment ago is found. Returns whether that was done in time."""
         self._folder.check()
-        deadline, filing = time.monotonic() + seconds, self._buffer
+        deadline, buffer = time.monotonic() + seconds, self._buffer
         while not self._service.feed.caught_up and time.monotonic() < deadline:
             time.sleep(0.01)
-        flushed = self._service.commands.submit(filing.flush) if filing.waiting else None
+        flushed = self._service.commands.submit(buffer.flush) if buffer.waiting else None
         while flushed and not flushed.done() and time.monotonic() < deadline:
             time.sleep(0.01)
         filed = set(self._folder.incoming)

@@ -88,7 +88,7 @@ class StateTraces:
         for _ in range(2):
             self._commit(None)
         self._folder.drop_damaged()
-        shutil.rmtree(self._pipeline.filing.folder.damaged, ignore_errors=True)
+        shutil.rmtree(self._pipeline.buffer.folder.damaged, ignore_errors=True)
         self._inbox.scrub()
         return True
 

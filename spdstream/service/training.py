@@ -19,7 +19,7 @@ from spdstream.ledger.steps import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.service.holders import Holders
-from spdstream.service.protocols import Facts
+from spdstream.service.protocols import Events
 from spdstream.service.spending import Spending
 
 log = logging.getLogger(__name__)
@@ -118,7 +118,7 @@ class Training:
         if self.refitting_since is not None and not self.learner.busy:
             self.relearning_took, self.refitting_since = time.monotonic() - self.refitting_since, None
 
-    def spend(self, facts: Sequence[Facts]) -> None:
+    def spend(self, facts: Sequence[Events]) -> None:
         for part in facts:
             if part.action is not None and part.learned is not None:
                 self.has_arms = self.has_arms or part.columns["arm"].null_count < len(part.learned)

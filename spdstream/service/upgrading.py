@@ -18,9 +18,9 @@ BEFORE = pa.schema(
 )
 
 
-def upgraded_experiment(deciding: Tree, filing: WriteBuffer) -> Tree:
+def upgraded_experiment(deciding: Tree, buffer: WriteBuffer) -> Tree:
     """Each unit's total goes to a file of its own, which the ledger takes in once it has the open decisions."""
-    filing.flush()
+    buffer.flush()
     old = deciding["experiment"]
     strata, _, _, clock, result, _ = msgspec.json.decode(old["rest"])
     if len(units := old["units"]):
@@ -40,7 +40,7 @@ def upgraded_experiment(deciding: Tree, filing: WriteBuffer) -> Tree:
             "until": np.full(len(units), float(clock)),
         }
         arrays = [pa.array(columns[field.name], field.type, mask=np.isnan(columns[field.name])) for field in BEFORE]
-        with replacing(filing.folder.before, private=True) as file:
+        with replacing(buffer.folder.before, private=True) as file:
             parquet.write_table(pa.table(arrays, BEFORE), file)
     steering = deciding["steering"] | {name: result[name] for name in ("began_at", "ended_at")}
     last_look = msgspec.convert(result | {"phase": 1}, Result)

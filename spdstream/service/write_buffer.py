@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.schema import as_records
-from spdstream.service.protocols import Facts, Stream, Unavailable
+from spdstream.service.protocols import Events, TopicPartition, Unavailable
 
 _MOST_WAITING = 200_000  # records
 _MOST_BYTES = 64 << 20
@@ -21,7 +21,7 @@ class WriteBuffer:
         self.waiting = self._bytes = 0
         self.flushed_at = -np.inf
 
-    def add(self, facts: Sequence[Facts], stream: Stream, offsets: np.ndarray) -> None:
+    def add(self, facts: Sequence[Events], stream: TopicPartition, offsets: np.ndarray) -> None:
         arrived = int(time.time()) * 1_000_000
         for part in facts:
             # The rows of one record are told apart by their sources.

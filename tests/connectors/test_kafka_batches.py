@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.record import MemoryRecords, MemoryRecordsBuilder
 
-from spdstream.service.protocols import TOMBSTONE, Position, Stream
+from spdstream.service.protocols import TOMBSTONE, Position, TopicPartition
 from spdstream_connectors.kafka import whole_batches
 from spdstream_connectors.kafka.batches import CorruptBatch, Fetched, OldFormat, cut_batches
 from spdstream_connectors.kafka.cluster import describe
@@ -28,7 +28,7 @@ def listed(values, offsets):
 
 
 def consume(topic, fast, offset=None):
-    stream, records, positions = Stream(topic.name, 0), [], {}
+    stream, records, positions = TopicPartition(topic.name, 0), [], {}
     if offset is not None:
         with closing(topic.cluster.admin()) as admin:
             positions[stream] = Position(describe(admin, [topic.name])[topic.name][0], offset)
@@ -106,7 +106,7 @@ def test_only_a_tested_client_takes_the_fast_path(topic, monkeypatch, caplog):
         monkeypatch.setattr(kafka, "__version__", version)
         with closing(topic.cluster.consumer()) as consumer:
             whole_batches.take_whole_batches(consumer)
-            consumer.assign([partition := kafka.TopicPartition(topic.name, 0)])
+            consumer.assign([partition := kafka.KafkaPartition(topic.name, 0)])
             consumer.seek(partition, 0)
             assert isinstance(consumer.poll(30_000)[partition][0], Fetched) == fast
     assert "3.99.0 is read record by record" in caplog.text

@@ -23,8 +23,8 @@ def opened(name, **fields):
 
 def handed_over(stages, parts):
     facts = []
-    filing = SimpleNamespace(folder=SimpleNamespace(parts=parts), add=lambda found, *_: facts.extend(found))
-    hand_over_waiting(stages, filing), hand_over_waiting(stages, filing)
+    buffer = SimpleNamespace(folder=SimpleNamespace(parts=parts), add=lambda found, *_: facts.extend(found))
+    hand_over_waiting(stages, buffer), hand_over_waiting(stages, buffer)
     rewards = [reward for part in facts if "reward" in part.columns for reward in part.columns["reward"].to_pylist()]
     return sum(len(part.order) for part in facts if "state" in part.columns), sum(rewards)
 

@@ -12,7 +12,7 @@ from spdstream import Limits
 from spdstream.cli.placing import OfflinePipeline
 from spdstream.ledger.schema import as_records
 from spdstream.runtime.storage import read_archive, write_archive
-from spdstream.service.protocols import Stream, Values
+from spdstream.service.protocols import TopicPartition, Values
 from spdstream_connectors.episodes import repeats, sorting
 from spdstream_connectors.episodes.events import EVENT
 from spdstream_connectors.mapping.fields import Fields
@@ -20,7 +20,7 @@ from spdstream_connectors.stages import Stages
 from testbed.decoding import Decoding
 from tests.connectors.decoding import rows_in, values_of
 
-MAIN, OTHER = Stream("main", 0), Stream("main", 1)
+MAIN, OTHER = TopicPartition("main", 0), TopicPartition("main", 1)
 BY_TIME = {"episode": "who", "time": "at"}
 
 

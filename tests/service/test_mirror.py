@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdstream.service.protocols import Original, Position, Stream, Values
+from spdstream.service.protocols import Original, Position, TopicPartition, Values
 from spdstream_connectors.kafka.batches import Fetched
 from spdstream_connectors.kafka.source import KafkaSource
 from spdstream_connectors.kafka.trail import after_reading, marks_of, newest_found
@@ -54,7 +54,7 @@ def original(broker):
     topic = Topic(broker)
     write(topic, RECORDS[:100])
     with closing(Reader(topic, {})) as reader:
-        return topic.name, reader.until().positions[Stream(topic.name, 0)]
+        return topic.name, reader.until().positions[TopicPartition(topic.name, 0)]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def original(broker):
 )
 def test_each_record_counts_once(original, topic, at_first, later, learned, lost, fast):
     write(topic, at_first)
-    with closing(Reader(topic, {Stream(topic.name, 0): original[1]}, fast)) as reader:
+    with closing(Reader(topic, {TopicPartition(topic.name, 0): original[1]}, fast)) as reader:
         reader.until(), write(topic, [*later, LAST]), reader.until(b"last")
     assert (reader.values, reader.truncated) == ([value for _, value in [*learned, LAST]], lost)
 
@@ -79,7 +79,7 @@ def test_each_record_counts_once(original, topic, at_first, later, learned, lost
 def test_a_copy_under_mirrormakers_name(original, topic):
     topic.name = f"east.{original[0]}"
     topic.create(), write(topic, [*RECORDS[7:100], LAST])
-    with closing(Reader(topic, {Stream(original[0], 0): original[1]})) as reader:
+    with closing(Reader(topic, {TopicPartition(original[0], 0): original[1]})) as reader:
         assert reader.until(b"last").values == [b"last"]
 
 

@@ -15,7 +15,7 @@ from spdstream.data.limits import Refused
 from spdstream.service import checkpoint, loop
 from spdstream.service.committing import Committer
 from spdstream.service.folder import StateFolder
-from spdstream.service.protocols import DeadLetter, Stream, Values
+from spdstream.service.protocols import DeadLetter, TopicPartition, Values
 from spdstream.service.served import policy_change
 from spdstream_connectors.dead_letter_file import DeadLetterFile
 from spdstream_connectors.inbox import Inbox
@@ -50,7 +50,9 @@ def test_the_folder_keeps_two_checkpoints_and_recent_snapshots(tmp_path):
 def test_dead_letter_files_stay_under_their_size(tmp_path):
     sink = DeadLetterFile(tmp_path / "dead.jsonl", 10_000)
     for first in range(0, 500, 100):
-        sink.store([DeadLetter(Stream("t", 0), k, b"\xff\n", Refused("bad")) for k in range(first, first + 100)])
+        sink.store(
+            [DeadLetter(TopicPartition("t", 0), k, b"\xff\n", Refused("bad")) for k in range(first, first + 100)]
+        )
     assert 5000 <= sum(path.stat().st_size for path in tmp_path.iterdir()) <= 10_000
     last = json.loads((tmp_path / "dead.jsonl").read_text().splitlines()[-1])
     assert (last["offset"], last["value_base64"]) == (499, "/wo=")
@@ -97,9 +99,9 @@ def test_a_checkpoint_of_a_later_layout_is_refused():
 def test_records_are_on_disk_before_the_checkpoint_that_passes_them(tmp_path):
     ledger, on_disk = Ledger(tmp_path), []
     mapped = ledger.stages.mapper.map(ledger.stages.decoder.decode(Values.of([json.dumps(outcome(1, 1, 1)).encode()])))
-    ledger.buffer.add(mapped.facts, Stream("t", 0), np.arange(1))
+    ledger.buffer.add(mapped.facts, TopicPartition("t", 0), np.arange(1))
     folder = Mock(has_checkpoint=False, write_checkpoint=lambda tree: on_disk.extend(ledger.folder.incoming) or 0)
     assert (
-        Committer(Mock(filing=ledger.buffer, positions={}), Mock(), folder, [], Mock(), dict).commit(None)
+        Committer(Mock(buffer=ledger.buffer, positions={}), Mock(), folder, [], Mock(), dict).commit(None)
         and len(on_disk) == 1
     )

@@ -10,7 +10,7 @@ import pytest
 from kafka.errors import KafkaError
 
 from deploy.kafka.broker import free_port
-from spdstream.service.protocols import Stream
+from spdstream.service.protocols import TopicPartition
 from spdstream_connectors.kafka import cluster
 from spdstream_connectors.kafka.source import KafkaSource
 from testbed.harness import wait_for
@@ -19,7 +19,7 @@ from tests.samples import garnet_records
 
 def read(topic, position=None, fast=True):
     """The offsets up to the topic's end, and the position there."""
-    stream, offsets = Stream(topic.name, 0), []
+    stream, offsets = TopicPartition(topic.name, 0), []
     positions = {stream: position} if position else {}
     with closing(KafkaSource(topic.cluster, [topic.name], fast=fast)) as source:
         source.start(positions)

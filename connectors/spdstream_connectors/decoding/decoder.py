@@ -12,7 +12,7 @@ from spdstream.data.columns import Problems, column_of_values
 from spdstream.data.labels import printable
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.policy.encoding import FieldPath, field_paths, value_at
-from spdstream.service.protocols import TOMBSTONE, Stream, Values
+from spdstream.service.protocols import TOMBSTONE, TopicPartition, Values
 from spdstream_connectors.decoding.envelopes import Skipped, is_array_row, opened, transitions_in, with_outbox_payload
 from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Format
 from spdstream_connectors.decoding.framing import LONGEST, framing_of, other_framing
@@ -66,7 +66,7 @@ class RecordDecoder:
         self._not_guessed: set[FieldPath] = set()
         self.chosen: list[dict[str, str]] = []
 
-    def decode(self, values: Values, stream: Stream | None = None) -> Parsed:
+    def decode(self, values: Values, stream: TopicPartition | None = None) -> Parsed:
         if stream and stream.topic in self._by_topic:
             return self._by_topic[stream.topic].decode(values)
         limits, problems = self._limits, Problems()

@@ -46,7 +46,7 @@ def widened(cells: np.ndarray, width: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Events:
+class TimedRows:
     """`order` holds each one's record and its place there. `labels` are the state, the action and the offer."""
 
     rows: np.ndarray
@@ -57,7 +57,7 @@ class Events:
     @classmethod
     def of(
         cls, order: np.ndarray, labels: tuple[Coded, ...] = (), fields: Frame | None = None, **columns: Any
-    ) -> "Events":
+    ) -> "TimedRows":
         """`columns` are fields of EVENT."""
         rows = np.zeros(len(order), EVENT)
         for name, column in ({"raw": fields is not None} | columns).items():
@@ -72,17 +72,19 @@ class Events:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, which: np.ndarray) -> "Events":
+    def __getitem__(self, which: np.ndarray) -> "TimedRows":
         labels = tuple(column[which] for column in self.labels)
-        return Events(chosen(self.rows, which), self.order[which], labels, self.fields[which])
+        return TimedRows(chosen(self.rows, which), self.order[which], labels, self.fields[which])
 
 
-def stacked(parts: Sequence[Events]) -> Events:
+def stacked(parts: Sequence[TimedRows]) -> TimedRows:
     if len(parts) == 1:
         return parts[0]
     rows = np.concatenate([words(part.rows) for part in parts]).view(EVENT).ravel()
     labels = tuple(map(joined, zip(*(part.labels for part in parts), strict=True)))
-    return Events(rows, np.concatenate([part.order for part in parts]), labels, join_frames([p.fields for p in parts]))
+    return TimedRows(
+        rows, np.concatenate([part.order for part in parts]), labels, join_frames([p.fields for p in parts])
+    )
 
 
 class LabelPool:
@@ -98,7 +100,7 @@ class LabelPool:
     def __len__(self) -> int:
         return sum(map(len, self._values)) + len(self._texts)
 
-    def put(self, events: Events) -> tuple[np.ndarray, np.ndarray]:
+    def put(self, events: TimedRows) -> tuple[np.ndarray, np.ndarray]:
         """Their rows and their cells. A decision with a field past the limit is counted, and only sights its unit."""
         rows, fields = events.rows, events.fields
         for name, column, numbers, values in zip(LABELS, events.labels, self._numbers, self._values, strict=False):
@@ -127,15 +129,15 @@ class LabelPool:
     def frame(self, cells: np.ndarray) -> Frame:
         return Frame(self.names, widened(cells, len(self.names)), self._texts).trimmed()
 
-    def events(self, rows: np.ndarray, cells: np.ndarray) -> Events:
+    def events(self, rows: np.ndarray, cells: np.ndarray) -> TimedRows:
         """These rows, with only what they need of the pool."""
         labels = (*(self.labels(name, rows[name]) for name in LABELS), unlabelled(len(rows)))
         frame = self.frame(cells)
         held = tuple(name for name in frame.names if not np.isnan(frame.column(name)).all())
-        return Events(rows, np.arange(len(rows)) << 24, labels, frame.under(held))
+        return TimedRows(rows, np.arange(len(rows)) << 24, labels, frame.under(held))
 
 
-def dumped(events: Events) -> Tree:
+def dumped(events: TimedRows) -> Tree:
     """Of events that a pool gave."""
     rows = events.rows
     for name, column in zip(LABELS, events.labels, strict=False):
@@ -144,8 +146,8 @@ def dumped(events: Events) -> Tree:
     return {"rows": words(rows), "fields": events.fields.dump(), "labels": labels}
 
 
-def restored(tree: Tree) -> Events:
+def restored(tree: Tree) -> TimedRows:
     rows = np.array(tree["rows"], np.int64).view(EVENT).ravel()
     values = msgspec.json.decode(tree["labels"], type=list[list[Label | None]])
     labels = (*(Coded(own, rows[name].copy()) for name, own in zip(LABELS, values, strict=True)), unlabelled(len(rows)))
-    return Events(rows, np.arange(len(rows)) << 24, labels, Frame.restored(tree["fields"]))
+    return TimedRows(rows, np.arange(len(rows)) << 24, labels, Frame.restored(tree["fields"]))

@@ -9,9 +9,9 @@ import numpy as np
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
 from spdstream.runtime.storage import Tree
-from spdstream.service.protocols import NO_RECORD, Joined, Stream
+from spdstream.service.protocols import NO_RECORD, Joined, TopicPartition
 from spdstream_connectors.episodes import upgrading
-from spdstream_connectors.episodes.events import DECISION, Events, LabelPool, dumped, restored
+from spdstream_connectors.episodes.events import DECISION, LabelPool, TimedRows, dumped, restored
 from spdstream_connectors.episodes.sorting import Sorter, merged
 from spdstream_connectors.episodes.stitching import Stitcher
 from spdstream_connectors.episodes.watermark import Watermark
@@ -32,7 +32,7 @@ class Joiner:
         self.stitcher, self._sorter, self._watermark = Stitcher(fields), Sorter(whole_log), Watermark()
         self._epoch, self._tidy_at = time.monotonic(), _SPARE_LABELS
         self._rows_end_themselves = False
-        self._inherited: Events | None = None  # what an older release's join held for the ledger
+        self._inherited: TimedRows | None = None  # what an older release's join held for the ledger
         self.may_hold_money = False  # whether that join may have added outcomes to the rewards of waiting rows
 
     @property
@@ -43,7 +43,9 @@ class Joiner:
         """The waiting rows, if rows say for themselves whether they end: these are known not to."""
         return self.stitcher.waiting if self._rows_end_themselves else join_batches([])
 
-    def join(self, mapped: Mapped, stream: Stream | None = None, unread: Collection[Stream] | None = ()) -> Joined:
+    def join(
+        self, mapped: Mapped, stream: TopicPartition | None = None, unread: Collection[TopicPartition] | None = ()
+    ) -> Joined:
         """`unread` are the streams that have more records, or None if that is not known."""
         if (events := mapped.events) is None:
             return Joined(mapped.batch, mapped.origin, mapped.problems, mapped.skipped)
@@ -72,7 +74,7 @@ class Joiner:
             yield self._joined(self.stitcher.stitch(rows, cells, -math.inf)[0])
         yield self._joined(self.stitcher.end())
 
-    def hand_over(self, everything: bool) -> Iterator[Events]:
+    def hand_over(self, everything: bool) -> Iterator[TimedRows]:
         """What only a ledger can take, or `everything` that waits by time. It is then forgotten."""
         self.may_hold_money = False
         if self._inherited is not None:
@@ -112,11 +114,11 @@ class Joiner:
             self._watermark.restore(tree["clock"])
             self._rows_end_themselves = tree["rows_end_themselves"]
 
-    def _held(self) -> tuple[Events, Events]:
+    def _held(self) -> tuple[TimedRows, TimedRows]:
         pool = self.stitcher.pool
         return pool.events(*self.stitcher.held()), pool.events(*self._sorter.held())
 
-    def _hold(self, waiting: Events, unsorted: Events) -> None:
+    def _hold(self, waiting: TimedRows, unsorted: TimedRows) -> None:
         """In a new pool, without the labels that no row needs any more."""
         pool = self.stitcher.pool = LabelPool()
         self._sorter = Sorter(on_disk=False)
@@ -125,7 +127,9 @@ class Joiner:
         self.stitcher.hold(*pool.put(waiting))
         self._tidy_at = _SPARE_LABELS + 2 * len(pool) + len(waiting)
 
-    def _advanced(self, times: np.ndarray, stream: Stream | None, unread: Collection[Stream] | None) -> Joined:
+    def _advanced(
+        self, times: np.ndarray, stream: TopicPartition | None, unread: Collection[TopicPartition] | None
+    ) -> Joined:
         self._watermark.read_from(stream.name if stream else "", None if unread is None else [s.name for s in unread])
         now = self._watermark.tick(times) - self._fields.outcome_wait
         return self._released(now if self._fields.outcome_wait or self._watermark.held_back else math.inf, now)

@@ -12,20 +12,20 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import Label
 from spdstream.data.transition import Offer
 from spdstream.runtime.storage import Tree
-from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, SIGHTING, Events
+from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, SIGHTING, TimedRows
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.roles import episode_text
 
 # By their old numbers: free, open, decision, sighting, outcome, and an outcome that had been credited.
 _KINDS = np.array([GAP, DECISION, DECISION, SIGHTING, OUTCOME, GAP])
 _OPEN = 1
-_NONE = Events.of(np.empty(0, np.int64))
+_NONE = TimedRows.of(np.empty(0, np.int64))
 
 
 class Older(NamedTuple):
-    waiting: Events
-    unsorted: Events = _NONE
-    for_the_ledger: Events | None = None
+    waiting: TimedRows
+    unsorted: TimedRows = _NONE
+    for_the_ledger: TimedRows | None = None
     now: float = 0.0
     longest_gap: float = 0.0
 
@@ -59,14 +59,14 @@ def older_rows(tree: Tree, fields: Fields) -> Older:
     return Older(events[is_open], events[~is_open], longest_gap=tree["joiner"]["longest_gap"])
 
 
-def _by_time(tree: Tree) -> Events:
+def _by_time(tree: Tree) -> TimedRows:
     old, shape = tree["rows"], tuple[list[Label | None], list[Label | None], list[Offer | None]]
     values: Any = msgspec.json.decode(tree["labels"], type=shape)
     labels = tuple(map(Coded, values, (old[name].copy() for name in ("state", "action", "offer"))))
     columns = {name: old[name] for name in ("unit", "time", "reward", "done", "cut", "raw")}
     columns |= {"kind": _KINDS[old["kind"]], "cluster": old["unit"], "since": old["time"]}
     columns["leaving"] = (old["kind"] == _OPEN) & ~old["done"] & ~old["cut"]
-    events = Events.of(np.arange(len(old)) << 24, labels, Frame.restored(tree["fields"]), **columns)
+    events = TimedRows.of(np.arange(len(old)) << 24, labels, Frame.restored(tree["fields"]), **columns)
     return events[events.rows["kind"] != GAP]
 
 
@@ -83,7 +83,7 @@ def _in_order(stored: bytes) -> Older:
 
     units = keys_of_texts([episode_text(episode) for episode, _ in both])
     leaving = np.array([key in decisions for key in both], bool)
-    events = Events.of(
+    events = TimedRows.of(
         np.arange(len(both)) << 24,
         tuple(coded(as_column(column(name))) for name in ("state", "action")),
         unit=units,

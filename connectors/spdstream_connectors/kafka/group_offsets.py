@@ -5,11 +5,11 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
-from kafka import TopicPartition
+from kafka import TopicPartition as KafkaPartition
 from kafka.errors import NoError
 from kafka.structs import OffsetAndMetadata
 
-from spdstream.service.protocols import Position, Stream
+from spdstream.service.protocols import Position, TopicPartition
 from spdstream_connectors.kafka.cluster import Cluster, close_quietly, in_background
 
 log = logging.getLogger(__name__)
@@ -22,15 +22,15 @@ class GroupOffsets:
 
     def __init__(self, cluster: Cluster, group: str) -> None:
         self._cluster, self._group = cluster, group
-        self._wanted: dict[TopicPartition, OffsetAndMetadata] = {}
+        self._wanted: dict[KafkaPartition, OffsetAndMetadata] = {}
         self._wake, self._closing = threading.Event(), False
         self._admin: Any = None
         self._trouble: str | None = None
         self._thread = in_background("group-offsets", self._work)
 
-    def commit(self, positions: Mapping[Stream, Position]) -> None:
+    def commit(self, positions: Mapping[TopicPartition, Position]) -> None:
         self._wanted = {
-            TopicPartition(*stream): OffsetAndMetadata(at.offset, "", -1) for stream, at in positions.items()
+            KafkaPartition(*stream): OffsetAndMetadata(at.offset, "", -1) for stream, at in positions.items()
         }
         self._wake.set()
 
@@ -48,7 +48,7 @@ class GroupOffsets:
                 committed = wanted
         close_quietly(self._admin)
 
-    def _sent(self, offsets: dict[TopicPartition, OffsetAndMetadata]) -> bool:
+    def _sent(self, offsets: dict[KafkaPartition, OffsetAndMetadata]) -> bool:
         try:
             self._admin = self._admin or self._cluster.admin()
             for error in self._admin.alter_group_offsets(self._group, offsets).values():

@@ -9,11 +9,11 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from kafka import TopicPartition
+from kafka import TopicPartition as KafkaPartition
 from kafka.errors import LogTruncationError, OffsetOutOfRangeError, TopicAuthorizationFailedError
 from kafka.protocol.consumer import IsolationLevel, OffsetSpec
 
-from spdstream.service.protocols import Held, Position, Records, Stream, Values
+from spdstream.service.protocols import Held, Position, Records, TopicPartition, Values
 from spdstream_connectors.kafka.batches import Fetched, cuts_in
 from spdstream_connectors.kafka.cluster import (
     FETCH_BYTES,
@@ -52,16 +52,16 @@ class KafkaSource:
         self._group = GroupOffsets(cluster, group) if group else None
         self._queue: queue.Queue[Records] = queue.Queue(4)
         self._stop = threading.Event()
-        self._fetched: dict[Stream, Position] = {}
-        self._ends: dict[Stream, Position] | None = None
-        self._leaderless: list[Stream] = []
+        self._fetched: dict[TopicPartition, Position] = {}
+        self._ends: dict[TopicPartition, Position] | None = None
+        self._leaderless: list[TopicPartition] = []
         self._forbidden: dict[str, float] = {}  # until when
-        self._held: dict[Stream, tuple[int, int, float]] = {}  # from which offset, how many, and since when
-        self._paused: Collection[Stream] = ()
+        self._held: dict[TopicPartition, tuple[int, int, float]] = {}  # from which offset, how many, and since when
+        self._paused: Collection[TopicPartition] = ()
         self._fetch_bytes = FETCH_BYTES
         self._thread: threading.Thread | None = None
 
-    def start(self, positions: Mapping[Stream, Position]) -> None:
+    def start(self, positions: Mapping[TopicPartition, Position]) -> None:
         self._fetched = dict(positions)
         self._thread = in_background("kafka-source", self._work)
 
@@ -72,7 +72,7 @@ class KafkaSource:
             raise RuntimeError("the thread that reads Kafka has died")
         return []
 
-    def lag(self, positions: Mapping[Stream, Position]) -> dict[Stream, int] | None:
+    def lag(self, positions: Mapping[TopicPartition, Position]) -> dict[TopicPartition, int] | None:
         """A partition without a leader counts as one record behind, so that joins wait for it."""
         if (ends := self._ends) is None:
             return None
@@ -82,13 +82,15 @@ class KafkaSource:
             for stream, end in ends.items()
         }
 
-    def held(self) -> Mapping[Stream, Held]:
+    def held(self) -> Mapping[TopicPartition, Held]:
         return {stream: Held(size, time.monotonic() - since) for stream, (_, size, since) in self._held.items()}
 
-    def pause(self, streams: Collection[Stream]) -> None:
+    def pause(self, streams: Collection[TopicPartition]) -> None:
         self._paused = streams
 
-    def checkpointed(self, latest: Mapping[Stream, Position], previous: Mapping[Stream, Position]) -> None:
+    def checkpointed(
+        self, latest: Mapping[TopicPartition, Position], previous: Mapping[TopicPartition, Position]
+    ) -> None:
         if self._group:
             self._group.commit({stream: at for stream, at in latest.items() if stream in (self._ends or ())})
 
@@ -126,7 +128,7 @@ class KafkaSource:
         except LogTruncationError as error:
             # An earlier topic's epoch means nothing in a new one.
             for partition, parting in error.divergent_offsets.items() if self._describe(admin) == topics else ():
-                stream = Stream(*partition)
+                stream = TopicPartition(*partition)
                 stored, unchecked = self._fetched[stream], Resumed(self._fetched[stream]._replace(epoch=-1))
                 self._go_on(
                     stream, cut_back(partition, stored, parting.offset, parting.leader_epoch) if parting else unchecked
@@ -140,11 +142,11 @@ class KafkaSource:
             # Asked after the fetch: if the id still holds now, the records were from that topic.
             if (polled or due) and self._describe(admin) != topics:
                 return
-            if any(self._fetched[Stream(*partition)].known == UNDECIDED for partition in polled):
+            if any(self._fetched[TopicPartition(*partition)].known == UNDECIDED for partition in polled):
                 return
             for partition, items in polled.items():
                 for cut in cuts_in(items):
-                    self._deliver_cut(Stream(*partition), cut)
+                    self._deliver_cut(TopicPartition(*partition), cut)
             if due:
                 behind, surveyed = self._survey(admin, consumer, topics), time.monotonic()
             moved = time.monotonic() if polled or not behind else moved
@@ -158,8 +160,8 @@ class KafkaSource:
             self._stop.wait(0.25)
             return {}
         for partition in partitions:
-            if (Stream(*partition) in self._paused) != (partition in consumer.paused()):
-                (consumer.pause if Stream(*partition) in self._paused else consumer.resume)(partition)
+            if (TopicPartition(*partition) in self._paused) != (partition in consumer.paused()):
+                (consumer.pause if TopicPartition(*partition) in self._paused else consumer.resume)(partition)
         return consumer.poll(250)
 
     def _describe(self, admin: Any) -> Topics:
@@ -169,19 +171,21 @@ class KafkaSource:
 
     def _assign(self, admin: Any, consumer: Any, topics: Topics) -> None:
         described = {
-            TopicPartition(name, number): (found.identity, *leader)
+            KafkaPartition(name, number): (found.identity, *leader)
             for name, found in topics.items()
             if found
             for number, leader in enumerate(found.leaders)
         }
         led = [partition for partition, (_, leader, _) in described.items() if leader >= 0]
-        self._leaderless = [Stream(*partition) for partition in described.keys() - led]
+        self._leaderless = [TopicPartition(*partition) for partition in described.keys() - led]
         firsts, ends = (_offsets(admin, led, end) for end in (OffsetSpec.EARLIEST, OffsetSpec.LATEST))
         places = {}
         for partition in led:
             identity, _, epoch = described[partition]
             now = Partition(partition, identity, epoch, firsts[partition], ends[partition])
-            places[Stream(*partition)] = resumed(self._cluster, now, self._stored(Stream(*partition)), self._fast)
+            places[TopicPartition(*partition)] = resumed(
+                self._cluster, now, self._stored(TopicPartition(*partition)), self._fast
+            )
         # A topic that was made again meanwhile may have lent its offsets to the old one's id.
         if self._describe(admin) != topics:
             return
@@ -189,11 +193,11 @@ class KafkaSource:
         if led:
             consumer.assign(led)
         for stream, place in places.items():
-            seek_with_epoch(consumer, TopicPartition(*stream), place.position.offset, place.position.epoch)
+            seek_with_epoch(consumer, KafkaPartition(*stream), place.position.offset, place.position.epoch)
             if place.position != self._fetched.get(stream):
                 self._go_on(stream, place)
 
-    def _stored(self, stream: Stream) -> Position | None:
+    def _stored(self, stream: TopicPartition) -> Position | None:
         """MirrorMaker calls its copy of `orders` `east.orders`. `resumed` checks that the records are the same."""
         if stream in self._fetched:
             return self._fetched[stream]
@@ -207,7 +211,7 @@ class KafkaSource:
         """Returns whether there is more to fetch."""
         ends, held = _offsets(admin, list(consumer.assignment()), OffsetSpec.LATEST), {}
         for partition, end in ends.items():
-            stream = Stream(*partition)
+            stream = TopicPartition(*partition)
             # Read record by record, markers and aborted records move the position and show nothing.
             if (position := consumer.position(partition, 100) or 0) > self._fetched[stream].offset:
                 self._go_on(stream, Resumed(self._fetched[stream]._replace(offset=position)))
@@ -215,7 +219,10 @@ class KafkaSource:
                 was, _, since = self._held.get(stream, (None, 0, 0.0))
                 held[stream] = (end, written - end, since if was == end else time.monotonic())
         self._held = held
-        self._ends = {Stream(*key): Position(self._fetched[Stream(*key)].identity, end) for key, end in ends.items()}
+        self._ends = {
+            TopicPartition(*key): Position(self._fetched[TopicPartition(*key)].identity, end)
+            for key, end in ends.items()
+        }
         troubles = [f"{topic}[{partition}] has no leader" for topic, partition in sorted(self._leaderless)]
         for name, found in topics.items():
             if found is None:
@@ -225,7 +232,7 @@ class KafkaSource:
         self._report("; ".join(troubles[:10]) or None)
         return any(end.offset > self._fetched[at].offset and at not in self._paused for at, end in self._ends.items())
 
-    def _deliver_cut(self, stream: Stream, cut: Fetched) -> None:
+    def _deliver_cut(self, stream: TopicPartition, cut: Fetched) -> None:
         after = self._fetched[stream]._replace(offset=cut.next_offset, epoch=cut.leader_epoch)
         never_copied = 0
         if after.known:
@@ -238,7 +245,7 @@ class KafkaSource:
             after = after_reading(after, cut)
         self._deliver(Records(stream, cut.values, cut.offsets, after, truncated=never_copied, original=cut.original))
 
-    def _go_on(self, stream: Stream, place: Resumed) -> None:
+    def _go_on(self, stream: TopicPartition, place: Resumed) -> None:
         self._deliver(Records(stream, Values.of([]), np.empty(0, np.int64), *place))
 
     def _deliver(self, records: Records) -> None:
@@ -254,7 +261,7 @@ class KafkaSource:
         self.trouble = trouble
 
 
-def _offsets(admin: Any, partitions: list[TopicPartition], end: OffsetSpec) -> dict[Any, int]:
+def _offsets(admin: Any, partitions: list[KafkaPartition], end: OffsetSpec) -> dict[Any, int]:
     """Not by the consumer, whose answer would queue behind a large fetch on a slow link."""
     found = (
         admin.list_partition_offsets(dict.fromkeys(partitions, end), IsolationLevel.READ_COMMITTED)

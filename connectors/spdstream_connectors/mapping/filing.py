@@ -13,8 +13,8 @@ from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits
 from spdstream.data.transition import Offer
-from spdstream.service.protocols import Facts
-from spdstream_connectors.episodes.events import DECISION, OUTCOME, Events
+from spdstream.service.protocols import Events
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, TimedRows
 from spdstream_connectors.mapping.arrow import coded_texts, id_texts, numbers, same_text, timestamps
 from spdstream_connectors.mapping.own_records import OwnTable, as_floats
 from spdstream_connectors.mapping.roles import RoleReader, Table
@@ -23,14 +23,14 @@ from spdstream_connectors.mapping.rows import RowReader
 _DRAWN = ("default", "allowed", "actions", "probabilities")
 
 
-def own_facts(table: OwnTable, events: Events) -> Facts:
+def own_facts(table: OwnTable, events: TimedRows) -> Events:
     """Of the records that `decide` and `outcome` wrote."""
     given, rows = table.columns, events.rows
     columns = _shared(events, table.decides) | {name: id_texts(given[name]) for name in ("unit", "decision_id")}
     if not table.decides:
         metrics = converted(given["metrics"], lambda found: _json(found) if found else None, Problems())
         own = {"outcome_id": id_texts(given["id"]), "metrics": coded_texts(metrics)}
-        return Facts(columns | own | _paid(rows["reward"], rows), events.order)
+        return Events(columns | own | _paid(rows["reward"], rows), events.order)
 
     _, action, offer = events.labels
     draws = zipped([action, offer, *(coded(given[name]) for name in _DRAWN)])
@@ -44,30 +44,30 @@ def own_facts(table: OwnTable, events: Events) -> Facts:
         "value": numbers(as_floats(given["value"])),
         **{name: numbers(as_floats(given[name]), np.int64) for name in ("period", "phase", "policy_version")},
     }
-    return Facts(columns, events.order, action, np.array([name == "learned" for name in arm.values])[arm.codes])
+    return Events(columns, events.order, action, np.array([name == "learned" for name in arm.values])[arm.codes])
 
 
-def as_refused(decisions: Facts, records: list[int]) -> Facts:
+def as_refused(decisions: Events, records: list[int]) -> Events:
     """These records' decisions were served all the same, so what their units paid next is no earlier decision's."""
     unit, time = (decisions.columns[name] for name in ("unit", "time"))
     is_placed = compute.and_(unit.is_valid(), time.is_valid()).to_numpy(zero_copy_only=False)
     refused = decisions.only(np.isin(decisions.origin, records) & is_placed)
     action = refused.columns["action"].cast(pa.string()).fill_null("")
-    return Facts(refused.columns | {"kind": same_text("refused", len(action)), "action": action}, refused.order)
+    return Events(refused.columns | {"kind": same_text("refused", len(action)), "action": action}, refused.order)
 
 
-def log_facts(table: Table, events: Events, reader: RowReader, limits: Limits) -> Iterator[Facts]:
+def log_facts(table: Table, events: TimedRows, reader: RowReader, limits: Limits) -> Iterator[Events]:
     """Of a log's own rows, as `reader` read them. A decision's row may hold an outcome too."""
     reading = RoleReader(table, reader.fields, limits)
     unit, name = (id_texts(reading.labels(role)) for role in ("episode", "id"))
     if reader.fields.rows_are == "outcomes":
         columns = {"unit": unit, "outcome_id": name, "decision_id": id_texts(reading.labels("decision"))}
-        yield Facts(_shared(events, False) | columns | _paid(events.rows["reward"], events.rows), events.order)
+        yield Events(_shared(events, False) | columns | _paid(events.rows["reward"], events.rows), events.order)
     else:
         yield from event_facts(events, reader, {"unit": unit, "decision_id": name})
 
 
-def event_facts(events: Events, reader: RowReader, ids: dict[str, pa.Array]) -> Iterator[Facts]:
+def event_facts(events: TimedRows, reader: RowReader, ids: dict[str, pa.Array]) -> Iterator[Events]:
     """Of events whose rewards have had the actions' costs taken off.
 
     A decision after which the episode was cut off is only a sighting. A sighting that ends an episode is only an
@@ -80,23 +80,23 @@ def event_facts(events: Events, reader: RowReader, ids: dict[str, pa.Array]) -> 
     draws = zipped([action, offer])
     draws = Coded([(label, known, *_terms(known)) for label, known in draws.values], draws.codes)
     states = _states_of(state, events.fields, rows["raw"])
-    yield Facts(_shared(events, True) | ids | _decided(states, draws, costs), events.order).only(decides)
+    yield Events(_shared(events, True) | ids | _decided(states, draws, costs), events.order).only(decides)
 
     texts = {"kind": "sighting", "action": "", "draw": "{}"}
     sighted = {name: same_text(text, len(events)) for name, text in texts.items()}
     sighted |= {"state": states, "cost": pa.array(np.zeros(len(events)))}
-    yield Facts(_shared(events, True) | ids | sighted, events.order).only(sights)
+    yield Events(_shared(events, True) | ids | sighted, events.order).only(sights)
 
     rewards = np.where(decides, rows["reward"] + costs, rows["reward"] * (rows["kind"] == OUTCOME))
     names = {"unit": ids["unit"], "outcome_id": ids["decision_id"]} if ids else {}
-    paid = Facts(_shared(events, False) | ids | names | _paid(rewards, rows), events.order)
+    paid = Events(_shared(events, False) | ids | names | _paid(rewards, rows), events.order)
     # A row that only saw its unit is no decision, so it names none.
     for chosen, unnamed in ((decides, False), (~decides, True)):
         kept = {name: column for name, column in paid.columns.items() if not (unnamed and name == "decision_id")}
         yield paid._replace(columns=kept).only(chosen & ((rewards != 0) | rows["done"]))
 
 
-def _shared(events: Events, decides: bool) -> dict[str, pa.Array]:
+def _shared(events: TimedRows, decides: bool) -> dict[str, pa.Array]:
     return {
         "kind": same_text("decision" if decides else "outcome", len(events)),
         "unit_key": pa.array(events.rows["unit"].copy()),

@@ -15,8 +15,8 @@ from spdstream.data.columns import Coded, Problems
 from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits, quoted
 from spdstream.runtime.storage import Tree
-from spdstream.service.protocols import Facts
-from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, Events, stacked
+from spdstream.service.protocols import Events
+from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, TimedRows, stacked
 from spdstream_connectors.episodes.repeats import Repeats
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.filing import as_refused, event_facts, log_facts, own_facts
@@ -38,8 +38,8 @@ class Mapped:
     origin: np.ndarray
     problems: Problems
     skipped: Counter[str]
-    events: Events | None = None
-    facts: Sequence[Facts] = ()
+    events: TimedRows | None = None
+    facts: Sequence[Events] = ()
 
 
 class Mapper:
@@ -96,7 +96,7 @@ class Mapper:
         """The ledger's steps as transitions, and how many could not be read. Any thread may ask."""
         return decode_steps(rows, self.rows, self.limits)
 
-    def facts_of(self, events: Events, with_money: bool = True) -> list[Facts]:
+    def facts_of(self, events: TimedRows, with_money: bool = True) -> list[Events]:
         """Of those that the stitcher held, which keeps no ids. The rows that come after them will follow."""
         self.files_rows = self.fields.joins
         found = event_facts(events, self.rows, {})
@@ -131,8 +131,12 @@ class Mapper:
         self._older_until = max(older, default=-math.inf)
 
     def _facts(
-        self, ours: list[tuple[OwnTable, Events]], filed: list[tuple[Table, Events]], reader: RowReader, mapped: Mapped
-    ) -> list[Facts]:
+        self,
+        ours: list[tuple[OwnTable, TimedRows]],
+        filed: list[tuple[Table, TimedRows]],
+        reader: RowReader,
+        mapped: Mapped,
+    ) -> list[Events]:
         """The ledger finds repeats itself, except those of records from before it took them."""
         found = [own_facts(table, events) for table, events in ours]
         found += [facts for table, events in filed for facts in log_facts(table, events, reader, self.limits)]
@@ -150,7 +154,7 @@ class Mapper:
             found = [part.only(~np.isin(part.origin, bad) & ~np.isin(part.order, repeated)) for part in found] + refused
         return [part for part in found if len(part.order)]
 
-    def _seen(self, events: Events, ids: np.ndarray) -> np.ndarray:
+    def _seen(self, events: TimedRows, ids: np.ndarray) -> np.ndarray:
         """The `order` of the repeats. A later outcome under a seen id may be a refund, so the ledger must judge it."""
         rows, is_outcome = events.rows, events.rows["kind"] == OUTCOME
         held = self._repeats.holds(keys_within(rows["unit"] + is_outcome, ids))
@@ -165,7 +169,7 @@ class Mapper:
             batch, origin = batch[rows], origin[rows]
         return batch, origin
 
-    def _to_stitch(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> Events | None:
+    def _to_stitch(self, tables: list[Table], problems: Problems, skipped: Counter[str]) -> TimedRows | None:
         """Where only their order links rows, a bad one stays among them as a gap."""
         events = stacked([self.rows.decisions(table, problems) for table in tables])
         if len(tables) > 1 or self.fields.id:

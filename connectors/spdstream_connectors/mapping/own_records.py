@@ -21,7 +21,7 @@ from spdstream.data.transition import Offer, listed
 from spdstream.deciding.arms import unit_text
 from spdstream.deciding.records import checked_metrics
 from spdstream.policy.encoding import only_fields, value_at
-from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows
 from spdstream_connectors.mapping.dates import Moments
 from spdstream_connectors.mapping.roles import order_of, plain_moments
 from spdstream_connectors.mapping.rows import RowReader
@@ -41,7 +41,7 @@ class OwnTable(NamedTuple):
     states: Callable[[], pa.Array] | None = None
 
 
-def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Problems) -> Events:
+def own_events(table: OwnTable, rows: RowReader, limits: Limits, problems: Problems) -> TimedRows:
     """Bad records are among them, and are noted in `problems`."""
     reading = _Reading(table, rows, limits)
     events = reading.decisions() if table.decides else reading.outcomes()
@@ -63,7 +63,7 @@ class _Reading:
         self._table, self._columns, self._rows, self._limits = table, table.columns, rows, limits
         self._size, self.problems = len(table.origin), Problems()
 
-    def outcomes(self) -> Events:
+    def outcomes(self) -> TimedRows:
         reward, done, blank = (
             as_floats(self._columns["reward"]),
             as_floats(self._columns["done"]),
@@ -75,7 +75,7 @@ class _Reading:
         time, dated = self._rows.dates.of_outcomes(self._moments())
         return self._events((), None, kind=OUTCOME, time=time, dated=dated, reward=reward, done=done)
 
-    def decisions(self) -> Events:
+    def decisions(self) -> TimedRows:
         convert = partial(logged_label, field="action", limits=self._limits)
         action = label_column(self._columns["action"], convert, self.problems)
         state, fields, raw = self._states()
@@ -85,9 +85,9 @@ class _Reading:
         time = self._rows.dates.placed(self._moments())
         return self._events(labels, fields, kind=kind, time=time, reward=reward, done=ended, raw=raw)
 
-    def _events(self, labels: tuple[Coded, ...], fields: Frame | None, **columns: Any) -> Events:
+    def _events(self, labels: tuple[Coded, ...], fields: Frame | None, **columns: Any) -> TimedRows:
         self.keys("decision_id")
-        return Events.of(order_of(self._table.origin), labels, fields, unit=self.keys("unit"), **columns)
+        return TimedRows.of(order_of(self._table.origin), labels, fields, unit=self.keys("unit"), **columns)
 
     def keys(self, name: str) -> np.ndarray:
         """A bad id is noted."""

@@ -11,7 +11,7 @@ from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import plain_name
-from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, Events
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
@@ -57,7 +57,7 @@ class RowReader:
         unit = reading.keys("cluster") if self.fields.cluster else None
         return self._finished(replace(batch, time=reading.times(self.dates), unit=unit), reading, table, problems)
 
-    def decisions(self, table: Table, problems: Problems) -> Events:
+    def decisions(self, table: Table, problems: Problems) -> TimedRows:
         """Rows of episodes, which have no next state yet."""
         reading, fields = self._reader(table), self.fields
         columns: dict[str, Any] = {"unit": reading.keys("episode")}
@@ -68,16 +68,18 @@ class RowReader:
         batch, acts, cut = self._of_episodes(reading, table, problems)
         columns |= {"time": np.nan if batch.time is None else batch.time, "done": batch.done, "cut": cut}
         columns |= {"kind": np.where(acts, DECISION, SIGHTING), "reward": np.where(acts, batch.reward, 0.0)}
-        return Events.of(table.order, (batch.state, batch.action), batch.fields, **columns)
+        return TimedRows.of(table.order, (batch.state, batch.action), batch.fields, **columns)
 
-    def outcomes(self, table: Table, problems: Problems) -> Events:
+    def outcomes(self, table: Table, problems: Problems) -> TimedRows:
         reading, blank = self._reader(table), unlabelled(len(table.origin))
         units = reading.keys("episode")
         times, dated = self.dates.of_outcomes(reading.moments(self.dates))
         done = reading.flags("done")
         rewards = self.rewards(reading, ~(done & reading.empty("reward") & reading.empty("cost")))
         batch = self._finished(Batch(blank, blank, blank, np.nan_to_num(rewards), done), reading, table, problems)
-        return Events.of(table.order, kind=OUTCOME, unit=units, time=times, dated=dated, reward=batch.reward, done=done)
+        return TimedRows.of(
+            table.order, kind=OUTCOME, unit=units, time=times, dated=dated, reward=batch.reward, done=done
+        )
 
     def costs_of(self, actions: Coded) -> np.ndarray:
         return np.array([self._costs.get(_key(action), 0.0) for action in actions.values])[actions.codes]

@@ -140,7 +140,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         service = Service(pipeline, experimenting, worker, folder, sources, sinks, stores, options, clock)
         backup = Backup(folder, ledger, archive, inbox, service.commands, partial(service.committer.commit, None))
         operator = Operator(service, worker, folder, training, experimenting)
-        repairs = Repairs(service, worker, pipeline.filing, backup)
+        repairs = Repairs(service, worker, pipeline.buffer, backup)
         requests = RequestChecker(inbox, fields, limits)
         controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json")
         recording = Recording(inbox.append, requests.check, local=True)
