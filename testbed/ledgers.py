@@ -113,6 +113,7 @@ class Ledger:
         self.history.prepare()
         while self.folder.incoming:
             self.history.flush()
+            self.history.prepare()
         return self
 
     def reading(self):

@@ -60,7 +60,7 @@ class History:
         raise OSError("its tables are being rebuilt; try again shortly")
 
     def distrust(self) -> None:
-        """The files may have been replaced, so `prepare` checks them again."""
+        """Nobody reads until `prepare` has checked the tables again."""
         self._ready.clear()
 
     def prepare(self, progress: Progress = lambda share: None) -> None:
@@ -95,6 +95,7 @@ class History:
             reader.run(f"CREATE VIEW stamp AS SELECT '{self._stamp}'")
         self._ready.set()
         self._reconsider_midnights()
+        self.prepare(progress)
 
     def flush(self) -> None:
         """Take in the oldest incoming files. The tables come first, as `prepare` can take rows out of them again."""
@@ -136,7 +137,7 @@ class History:
             found = are_dates(*reader.rows(f"SELECT {', '.join(counts)} FROM days")[0])
         if found != self.folder.manifest.midnights_are_dates:
             self.folder.amend(lambda now: replace(now, midnights_are_dates=found, revision=now.revision + 1))
-            self.rebuild()
+            self.distrust()
 
     def _joined_on_spark(self) -> Iterator[pa.Table]:
         from spdstream.ledger.spark_join import joined_on_spark

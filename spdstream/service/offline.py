@@ -57,6 +57,7 @@ class TemporaryLedger:
         history.prepare()
         while history.folder.incoming:
             history.flush()
+            history.prepare()
         with history.reading() as reader:
             found = self._analysis.study(reader, history.folder.manifest)
         self._findings = found = found._replace(until=math.inf, ripening=0) if is_over else found

@@ -25,6 +25,7 @@ _TOO_YOUNG = 0.05  # of the decisions learned, once the ripe age has grown past 
 _SAME_GAPS = 1.25
 _REST = 2  # times as long as the last relearning took
 _CHEAP = 5000  # decisions; a slight change to so many waits a second, and to ten times as many a hundred
+_REST_A_DECISION = 0.01  # seconds between relearnings for slight changes, as each writes the sample anew
 _STEPS_IN_A_RUN = 32
 _GATHERING_TURN = 1.0  # seconds
 
@@ -76,10 +77,12 @@ class Replay:
         matters = self._changed > _ENOUGH_CHANGED or too_young > _TOO_YOUNG * size or other_gaps
         if (size or self._changed) and (matters or self._changed > 1e-9):
             self._changed_at = now if self._changed_at is None else self._changed_at
-            slight = -math.inf if matters else self._changed_at + min((size / _CHEAP) ** 2, DAY)
-            self.wake_at = max(
-                self._relearned_at + standing.relearning_took * (_REST if matters else 5 * _REST), slight
-            )
+            self.wake_at = self._relearned_at + standing.relearning_took * _REST
+            if not matters:
+                rest = max(5 * _REST * standing.relearning_took, (size - _CHEAP) * _REST_A_DECISION)
+                self.wake_at = max(
+                    self._changed_at + min((size / _CHEAP) ** 2, DAY), self._relearned_at + min(rest, DAY)
+                )
             if now >= self.wake_at and not standing.is_refitting:
                 # Later decisions follow one by one, so that trials see them as fresh.
                 return self._ask(findings._replace(until=min(after, findings.until)))

@@ -95,7 +95,8 @@ class LedgerWorker:
                 self.history.prepare()
             while self._folder.incoming and self.history.is_ready and self._clock.elapsed() < deadline:
                 self.history.flush()
-            self.history.engine.close()
+            if not self._folder.is_being_read:
+                self.history.engine.close()
         except Exception as error:
             log.warning("the latest records stay in %s: %s", self._folder.path / "incoming", type(error).__name__)
 
@@ -180,16 +181,15 @@ class LedgerWorker:
             self.history.distrust()
         if not self._has_work:
             return False
-        if not self.history.is_ready or self._eraser.stage(standing) is erasing.Stage.REMOVING:
+        if self._eraser.stage(standing) is erasing.Stage.REMOVING:
             self._give_up_relearning()
-        if not self.history.is_ready:
-            self._prepare()
+        self._prepare()
         try:
             worked = self._flush()
         except LedgerDamaged:
             raise
         except OSError:  # the oldest days may be what fills the disk, and what is flushed may prove a loss
-            self.history.prepare()
+            self._prepare()
             self._study(standing)
             if (now := self.findings.watermark.now) is not None:
                 self._tidier.drop_days(now, self._carry)
@@ -243,6 +243,9 @@ class LedgerWorker:
             self._send(self._replay.end())
 
     def _prepare(self) -> None:
+        if self.history.is_ready:
+            return
+        self._give_up_relearning()
         self.history.prepare(lambda share: setattr(self, "_rebuilt", share))
         with self.history.reading() as reader:  # the totals must not read 0 for as long as a backlog takes
             self.findings = self.findings._replace(overview=overview(reader))
@@ -252,7 +255,8 @@ class LedgerWorker:
         deadline = self._clock.elapsed() + max(_LONGEST_FLUSHING, _FLUSHING_PER_STUDY * self._study_took)
         while folder.incoming and self._clock.elapsed() < deadline:
             self.history.flush()
-        if folder.before.exists() and not folder.incoming:
+            self._prepare()
+        if folder.before.exists():
             with self.history.reading() as reader:
                 folder.commit([], carried=carried_from_before(reader, folder, folder.before))
             folder.before.unlink()

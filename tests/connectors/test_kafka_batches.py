@@ -106,7 +106,7 @@ def test_only_a_tested_client_takes_the_fast_path(topic, monkeypatch, caplog):
         monkeypatch.setattr(kafka, "__version__", version)
         with closing(topic.cluster.consumer()) as consumer:
             whole_batches.take_whole_batches(consumer)
-            consumer.assign([partition := kafka.KafkaPartition(topic.name, 0)])
+            consumer.assign([partition := kafka.TopicPartition(topic.name, 0)])
             consumer.seek(partition, 0)
             assert isinstance(consumer.poll(30_000)[partition][0], Fetched) == fast
     assert "3.99.0 is read record by record" in caplog.text

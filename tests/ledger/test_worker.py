@@ -55,7 +55,9 @@ def test_a_slight_change_to_much_waits_and_a_large_one_does_not(tmp_path):
     assert ledger.training.total_reward == 15_000 and ledger.worker.is_current
     ledger.settle(after=2)
     assert ledger.training.total_reward == 14_999
-    ledger.settle([outcome(7, T0 + 7, -999)], after=5)
+    ledger.settle([outcome(8, T0 + 8, -1)]), ledger.settle(after=90)
+    assert ledger.training.total_reward == 14_999
+    ledger.settle([outcome(7, T0 + 7, -998)])
     assert ledger.training.total_reward == 14_000
 
 
