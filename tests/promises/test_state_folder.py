@@ -50,9 +50,12 @@ def test_a_folder_with_a_ledger_keeps_its_records_its_void_its_erasure_and_its_p
     assert "Version 2 is pinned" in cli("pin", 2, "--url", server.url)
 
 
-@pytest.mark.parametrize(("name", "transitions", "total"), [("rules", 386, 4029.25), ("upgraded", 1200, 13147)])
-def test_a_folder_with_a_ledger_of_format_1_opens_whole(start, tmp_path, name, transitions, total):
-    stored = Path(__file__).parents[1] / "formats/4" / name
+@pytest.mark.parametrize(
+    ("name", "transitions", "total"),
+    [("4/rules", 386, 4029.25), ("4/upgraded", 1200, 13147), ("5/rules", 310, 3233.75)],
+)
+def test_a_folder_with_a_ledger_of_either_format_opens_whole(start, tmp_path, name, transitions, total):
+    stored = Path(__file__).parents[1] / "formats" / name
     shutil.copytree(stored / "state", tmp_path / "spdstream-state")
     for _ in range(2):  # as it was stored, and as it was migrated
         server = start("run", "--config", stored / "settings.toml")
