@@ -36,7 +36,8 @@ class Caller:
         self.stop = threading.Event()
 
     def ask(self, method, path, **body):
-        for _ in range(3000):
+        deadline = time.monotonic() + 1200  # on a busy machine, no life between two kills may last for an erasure
+        while time.monotonic() < deadline:
             with suppress(httpx.TransportError):
                 if (response := self.http.request(method, path, **body)).status_code == 200:
                     return response

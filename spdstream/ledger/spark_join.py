@@ -42,7 +42,9 @@ def joined_on_spark(
         types = from_arrow_schema(SCHEMA, prefer_timestamp_ntz=False)
         own.call(lambda: own.parquet([part.path for part in parts], types).createOrReplaceTempView("stored"))
         days = midnights(pa.concat_tables(tables(QUARTERS))["moment"].to_numpy(), zone)
-        own.call(lambda: own.spark.createDataFrame(days).createOrReplaceTempView("midnights"))
+        own.call(
+            lambda: own.spark.createDataFrame(days, from_arrow_schema(days.schema)).createOrReplaceTempView("midnights")
+        )
         yield from filter(len, tables(whole_join(midnights_are_dates)))
 
 

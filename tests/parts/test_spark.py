@@ -2,7 +2,7 @@
 
 import json
 import re
-import time
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
@@ -77,10 +77,15 @@ def test_a_rebuild_is_the_same_although_a_worker_is_killed_during_it(cluster, tm
         ledger.folder.amend(lambda manifest: msgspec.structs.replace(manifest, voids=voids))
 
     with ThreadPoolExecutor(1) as thread:
-        found = thread.submit(studied, there)
-        wait_for(lambda: found.done() or all(executor["completedTasks"] > 1 for executor in cluster.executors()))
         cluster.freeze("worker 1")
-        time.sleep(8)  # by then a query waits for it
+        found = thread.submit(studied, there)
+        stuck = deque(maxlen=100)  # five seconds in which a task runs and none ends
+
+        def is_stuck():
+            stuck.append([(executor["activeTasks"], executor["completedTasks"]) for executor in cluster.executors()])
+            return stuck.count(stuck[-1]) == stuck.maxlen and any(active for active, _ in stuck[-1])
+
+        wait_for(lambda: found.done() or is_stuck(), 120)
         assert not found.done(), found.result()
         cluster.kill("worker 1")
         assert_alike(found.result(), studied(here))
