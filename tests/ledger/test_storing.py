@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from spdstream.data.batch import join_batches
 from spdstream.data.keys import keys_of_texts
+from spdstream.data.limits import Limits
 from spdstream.ledger import parts
 from spdstream.ledger.fields import field_trouble
 from spdstream.ledger.folder import LedgerFolder
@@ -158,11 +159,20 @@ def test_a_field_that_is_not_learned_from_refuses_no_decision(tmp_path, unused, 
     assert batch.fields.records() == [{"idle": 3, "shop.size": 2}] * copies
 
 
-@pytest.mark.parametrize("fault", [{"state": {"x": "y" * 300}}, {"state": {"other": 1}}, {"action": "a" * 300}])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"state": {"x": "y" * 300}},
+        {"state": {"other": 1}},
+        {"action": "a" * 300},
+        {"state": {"x": 1, "note": "y" * Limits().max_record_bytes}},
+    ],
+)
 def test_a_refused_decision_keeps_its_money_from_the_one_before(tmp_path, fault):
     records = [record | {"state": {"x": 1}} if "state" in record else record for record in week()]
     ledger = Ledger(tmp_path, features=("x",)).add([*records[:6], records[6] | fault, *records[7:]], refused=1)
     assert rewards(ledger) == [0, 1, 4, 5, 6] and rewards(ledger, one_step=True) == [0, 1, 2, 4, 5, 6]
+    assert max(len(state or "") for state in stored(ledger, "state")) < 1000
     assert rewards(ledger.add(records[6:7])) == list(range(7))  # it was mended, and sent again
 
 

@@ -22,6 +22,7 @@ from spdstream_connectors.decoding.templates import Columns, Reading, Template
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import Layout, find_layout
+from spdstream_connectors.mapping.own_records import OwnTable
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import Table
 
@@ -76,9 +77,11 @@ class RecordDecoder:
         pending = ~(too_long | tombstones)
         tables: list[Table] = []
         useful = [known for known in self._templates if self._scan(*known, values, pending, tables, skipped)]
-        own = (
-            [] if self._fields.keeps_rows else take_own_records(values, pending, problems, self._features, self._scans)
-        )
+        own: list[OwnTable] = []
+        if not self._fields.keeps_rows:
+            pending |= too_long  # a decision stays refused, but it was served, so the ledger must know its place
+            own = take_own_records(values, pending, problems, self._features, self._scans)
+            pending &= ~too_long
         if self._registry:
             self._registry.fetch(_framings(values, np.flatnonzero(pending)))
         failed = 0

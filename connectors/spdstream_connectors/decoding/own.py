@@ -44,7 +44,7 @@ def take_own_records(
                 own = decode_record(value)
                 found.setdefault(type(own), {})[record] = own
             except Refused as error:
-                problems[record] = error.with_traceback(None)
+                problems.setdefault(record, error.with_traceback(None))
     for kind, records in found.items():
         columns = {f.name: column_of_values(list(map(attrgetter(f.name), records.values()))) for f in _FIELDS[kind]}
         tables.append(

@@ -47,13 +47,16 @@ def own_facts(table: OwnTable, events: TimedRows) -> Events:
     return Events(columns, events.order, action, np.array([name == "learned" for name in arm.values])[arm.codes])
 
 
-def as_refused(decisions: Events, records: list[int]) -> Events:
+def as_refused(decisions: Events, records: list[int], limits: Limits) -> Events:
     """These records' decisions were served all the same, so what their units paid next is no earlier decision's."""
     unit, time = (decisions.columns[name] for name in ("unit", "time"))
     is_placed = compute.and_(unit.is_valid(), time.is_valid()).to_numpy(zero_copy_only=False)
     refused = decisions.only(np.isin(decisions.origin, records) & is_placed)
     action = refused.columns["action"].cast(pa.string()).fill_null("")
-    return Events(refused.columns | {"kind": same_text("refused", len(action)), "action": action}, refused.order)
+    state = refused.columns["state"]
+    state = compute.if_else(compute.greater(compute.binary_length(state), limits.max_record_bytes), "null", state)
+    marked = {"kind": same_text("refused", len(action)), "action": action, "state": state}
+    return Events(refused.columns | marked, refused.order)
 
 
 def log_facts(table: Table, events: TimedRows, reader: RowReader, limits: Limits) -> Iterator[Events]:

@@ -150,7 +150,7 @@ class Mapper:
             mapped.skipped["unstitched"] += int(((rows["kind"] == DECISION) & rows["cut"] & ~rows["done"]).sum())
         if mapped.problems or len(repeated):
             bad = list(mapped.problems)
-            refused = [as_refused(part, bad) for part in found if part.action is not None]
+            refused = [as_refused(part, bad, self.limits) for part in found if part.action is not None]
             found = [part.only(~np.isin(part.origin, bad) & ~np.isin(part.order, repeated)) for part in found] + refused
         return [part for part in found if len(part.order)]
 
