@@ -14,7 +14,7 @@ from spdstream.runtime.storage import make_private, private_folder
 
 _SETTINGS: dict[str, Any] = {
     "threads": 1,
-    "memory_limit": "400MB",
+    "memory_limit": "350MB",
     "autoinstall_known_extensions": False,
     "enable_external_file_cache": False,
 }

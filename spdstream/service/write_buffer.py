@@ -11,7 +11,7 @@ from spdstream.ledger.schema import as_records
 from spdstream.service.protocols import Events, TopicPartition, Unavailable
 
 _MOST_WAITING = 200_000  # records
-_MOST_BYTES = 64 << 20
+_MOST_BYTES = 32 << 20
 
 
 class WriteBuffer:
