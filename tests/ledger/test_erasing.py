@@ -91,6 +91,8 @@ def test_many_units_are_erased_in_one_pass(start, cli, tmp_path):
     assert (status["decisions"], status["erased"], status["relearned"]) == (300, 200, relearned + 1)
     (tmp_path / "two.csv").write_text("200\n201,202\n")
     assert "line 2" in cli("erase", "--from", "two.csv", "--url", server.url, fails=True)
+    (tmp_path / "broken.csv").write_text('"20\n3"\n')  # not the unit 203
+    assert "nothing was erased" in cli("erase", "--from", "broken.csv", "--url", server.url, fails=True)
 
 
 def test_a_stalled_export_is_cut_off_for_an_erasure(start):

@@ -1,6 +1,7 @@
 """`spdstream export`, `why`, `void`, `erase`, `backup` and `accept-loss`."""
 
 import csv
+import io
 import sys
 import threading
 import time
@@ -98,7 +99,7 @@ def run_erase(given: settings.Remote, units: Sequence[str], listed_in: str | Non
 def _ids_in(path: str) -> Iterator[str]:
     """One on each line, as a spreadsheet or a warehouse saves a single column."""
     text = read_text(Path(path))
-    for line, cells in enumerate(csv.reader(text.splitlines()), 1):
+    for line, cells in enumerate(csv.reader(io.StringIO(text, newline="")), 1):
         if len(ids := [cell.strip() for cell in cells if cell.strip()]) > 1:
             raise ValueError(f"{path}, line {line}: there must be one id on each line, and no other column")
         yield from ids
