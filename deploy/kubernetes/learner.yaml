@@ -42,7 +42,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             timeoutSeconds: 5
           resources:
-            # Reading a backlog peaks at 1.4 GB, and a pod above its request is the first to be evicted.
+            # Reading a backlog peaks at 1.5 GB, and a pod above its request is the first to be evicted.
             requests: {cpu: "1", memory: 2Gi}
             limits: {cpu: "2", memory: 3Gi}
           securityContext:
