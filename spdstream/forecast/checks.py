@@ -10,7 +10,7 @@ from spdstream.forecast.confounding import confounders
 from spdstream.forecast.estimate import Estimate
 from spdstream.forecast.residuals import ActionResiduals
 from spdstream.forecast.survey import Doubt, Survey
-from spdstream.learners.features.dependence import grouped, predicts
+from spdstream.learners.features.nuisance.dependence import grouped, predicts
 from spdstream.policy.encoding import bin_names
 
 __all__ = ["Doubt", "Survey", "doubts_about", "with_doubts"]

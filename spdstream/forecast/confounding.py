@@ -12,7 +12,7 @@ from spdstream.data.limits import quoted
 from spdstream.data.transition import listed
 from spdstream.forecast.residuals import ActionResiduals, numbered
 from spdstream.forecast.survey import Doubt, Survey
-from spdstream.learners.features.dependence import explained_share, grouped
+from spdstream.learners.features.nuisance.dependence import explained_share, grouped
 
 _MOST_NAMED = 10
 _MANY_VALUES = 16

@@ -18,15 +18,15 @@ from spdstream.forecast.overlap import Overlap
 from spdstream.forecast.starts import LEAST_STARTS
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.bases import action_codes
-from spdstream.learners.features.behaviour import Behaviour
-from spdstream.learners.features.embedding import Embedding
-from spdstream.learners.features.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
-from spdstream.learners.features.lags import find_lags
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Objective
-from spdstream.learners.features.relevance import Metrics, first_metrics, next_metrics
-from spdstream.learners.features.steps import PolicyStep, ValueStep, both_steps
+from spdstream.learners.features.encode.bases import action_codes
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
+from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep, both_steps
+from spdstream.learners.features.estimate.model import Objective
+from spdstream.learners.features.estimate.relevance import Metrics, first_metrics, next_metrics
+from spdstream.learners.features.nuisance.lags import find_lags
+from spdstream.learners.features.nuisance.propensity import Behaviour
 
 LEAST_ROWS = 500
 _REACHES = (2.0, 1.0, 4.0)

@@ -19,10 +19,10 @@ from spdstream.forecast.shares import policy_shares
 from spdstream.forecast.starts import Starts
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.fitting import Progress
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.queue import Queue
-from spdstream.learners.features.sample import Sample, shuffled
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.queue import Queue
+from spdstream.learners.features.encode.sample import Sample, shuffled
+from spdstream.learners.features.estimate.fitting import Progress
 from spdstream.learners.tabular.counts import Counts
 from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.policy import Policy

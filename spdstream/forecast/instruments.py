@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from spdstream.learners.features.lags import Lags
-from spdstream.learners.features.model import spread_of
-from spdstream.learners.features.rows import Design, chunked, chunks, summed
-from spdstream.learners.features.steps import ValueStep
+from spdstream.learners.features.encode.design import Design, chunked, chunks, summed
+from spdstream.learners.features.estimate.lstd import ValueStep
+from spdstream.learners.features.estimate.model import spread_of
+from spdstream.learners.features.nuisance.lags import Lags
 
 _WEAK, _STRONG = 0.2, 0.4  # how much of a function of the state its foreseen version holds
 

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from spdstream.forecast.instruments import ValueInstruments
-from spdstream.learners.features.rows import Design, chunks, crossed, summed
-from spdstream.learners.features.steps import PolicyStep, ValueStep
+from spdstream.learners.features.encode.design import Design, chunks, crossed, summed
+from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep
 from spdstream.runtime.threads import in_parallel
 
 _RIDGE_SHARE = 0.1  # a policy is chosen under the full ridge, but shrinking would bias its value

@@ -7,7 +7,7 @@ from that row's next state. A policy that heads out of the log's range gets stuc
 
 import numpy as np
 
-from spdstream.learners.features.rows import Design
+from spdstream.learners.features.encode.design import Design
 
 _WALKS, _MOST_STEPS, _MOST_ROWS = 300, 120, 30_000
 _NEIGHBOURS = 3

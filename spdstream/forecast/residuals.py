@@ -11,10 +11,10 @@ from scipy.special import fdtrc
 
 from spdstream.data.frame import Frame
 from spdstream.forecast.survey import Survey
-from spdstream.learners.features.balance import imbalance_p_value
-from spdstream.learners.features.behaviour import TAUGHT_SHARE, Behaviour, Inputs
-from spdstream.learners.features.dependence import grouped, predicts
-from spdstream.learners.features.log import Log
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.nuisance.balance import imbalance_p_value
+from spdstream.learners.features.nuisance.dependence import grouped, predicts
+from spdstream.learners.features.nuisance.propensity import TAUGHT_SHARE, Behaviour, Inputs
 
 _MOST_ACTIONS = 50  # the rarest beyond these are taken as one
 _TESTED_ACTIONS = 4  # the commonest

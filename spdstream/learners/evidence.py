@@ -9,9 +9,9 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Coded, Problems
 from spdstream.data.limits import Limits
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.queue import Queue
-from spdstream.learners.features.sample import Sample
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.queue import Queue
+from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.protocol import LiveLearner
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree

@@ -6,8 +6,8 @@ import numpy as np
 
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
-from spdstream.learners.features import structure
-from spdstream.learners.features.cuts import rule_places
+from spdstream.learners.features.distil import structure
+from spdstream.learners.features.distil.cuts import rule_places
 from testbed.systems.continuous import Played
 
 

@@ -7,8 +7,8 @@ from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.lags import earlier_rows
-from spdstream.learners.features.log import Log
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.nuisance.lags import earlier_rows
 from testbed.systems.noisy import Goodwill, forecast_of_gifts
 
 

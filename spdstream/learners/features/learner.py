@@ -20,16 +20,16 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, quot
 from spdstream.data.raw import checked_record, to_raw_batch
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
-from spdstream.learners.features.allocation import TreeSettings
-from spdstream.learners.features.fitting import Progress
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Objective, View, choose
-from spdstream.learners.features.policy_maker import PolicyMaker
-from spdstream.learners.features.queue import Queue
-from spdstream.learners.features.ranges import usual_actions
-from spdstream.learners.features.refitting import Refitter
-from spdstream.learners.features.rows import supported
-from spdstream.learners.features.sample import Sample
+from spdstream.learners.features.distil.allocation import TreeSettings
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.design import supported
+from spdstream.learners.features.encode.queue import Queue
+from spdstream.learners.features.encode.sample import Sample
+from spdstream.learners.features.estimate.fitting import Progress
+from spdstream.learners.features.estimate.model import Objective, View, choose
+from spdstream.learners.features.estimate.support import usual_actions
+from spdstream.learners.features.online.policy_maker import PolicyMaker
+from spdstream.learners.features.online.refitting import Refitter
 from spdstream.learners.settings import SharedSettings
 from spdstream.learners.stored import Stored, stored_settings
 from spdstream.policy import Policy

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spdstream import FeatureSPD
-from spdstream.learners.features.bases import Basis, Metric
+from spdstream.learners.features.encode.bases import Basis, Metric
 from spdstream.runtime.records import dumped, restored
 
 

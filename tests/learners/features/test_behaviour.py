@@ -3,8 +3,8 @@ import pytest
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.behaviour import Behaviour
-from spdstream.learners.features.log import Log
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.nuisance.propensity import Behaviour
 from tests.learners.features.shop import offers
 
 

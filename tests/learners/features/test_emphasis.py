@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spdstream.learners.features.model import Objective, View, emphasis
-from spdstream.learners.features.rows import Design
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.estimate.model import Objective, View, emphasis
 
 FREE = Objective(0.9, 1.0, np.zeros(3), np.zeros((0, 3)))
 CHANCES = np.array([0.7, 0.2, 0.1])

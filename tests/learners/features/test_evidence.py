@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from spdstream.learners.features.distilling import _on_the_evidence
+from spdstream.learners.features.distil.distilling import _on_the_evidence
 
 FIT = SimpleNamespace(objective=SimpleNamespace(caution=1.0))
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from spdstream import FeatureSPD, Policy
-from spdstream.learners.features.fence import tried_nearby, unfenced
-from spdstream.learners.features.pessimism import Edges, overshoot
+from spdstream.learners.features.distil.fence import tried_nearby, unfenced
+from spdstream.learners.features.estimate.lower_bound import Edges, overshoot
 from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
 from testbed.ledgers import T0, Ledger, decision

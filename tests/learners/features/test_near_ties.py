@@ -6,8 +6,8 @@ import pytest
 from spdstream import FeatureSPD
 from spdstream.data.limits import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.near_ties import without_near_ties
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.near_ties import without_near_ties
 
 RNG = np.random.default_rng(0)
 ROWS = 1500

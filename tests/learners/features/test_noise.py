@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from spdstream import Budget, FeatureSPD
-from spdstream.learners.features.fitting import FittedModel
+from spdstream.learners.features.estimate.fitting import FittedModel
 from spdstream.runtime.records import dumped, restored
 from testbed.systems.noisy import Goodwill
 

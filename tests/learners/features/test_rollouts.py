@@ -4,11 +4,11 @@ import numpy as np
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features import distilling
-from spdstream.learners.features.fitting import fit_sample
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.model import Objective
-from spdstream.learners.features.rollouts import imagined_rows
+from spdstream.learners.features.distil import distilling
+from spdstream.learners.features.distil.dagger import imagined_rows
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.estimate.fitting import fit_sample
+from spdstream.learners.features.estimate.model import Objective
 from testbed.systems import worlds
 from testbed.systems.raw_logs import gap_left, learned
 

@@ -5,8 +5,8 @@ import pytest
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.sample import Sample
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.sample import Sample
 
 SIZE, ROWS, STORES = 30_000, 200_000, 40
 PACES = {"numbered": None, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0, "weeks": 604_800.0}

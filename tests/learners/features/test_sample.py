@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.sample import Sample
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.sample import Sample
 
 
 def numbered(size, rare=0.01):

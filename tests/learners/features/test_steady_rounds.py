@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from spdstream.learners.features.fitting import Diverged, _steadiest_round
-from spdstream.learners.features.model import Objective
+from spdstream.learners.features.estimate.fitting import Diverged, _steadiest_round
+from spdstream.learners.features.estimate.model import Objective
 
 ROWS = SimpleNamespace(point=np.zeros((2, 1)), reward=np.array([-1.0, 1.0]))
 OBJECTIVE = Objective(0.9, 1.0, np.zeros(2), np.zeros((0, 2)))

@@ -12,11 +12,11 @@ from msgspec.structs import replace
 from spdstream import FeatureSPD, Limits, Policy
 from spdstream.data.frame import Frame
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features import distilling
-from spdstream.learners.features.cuts import cuts_of
-from spdstream.learners.features.fence import unfenced
-from spdstream.learners.features.log import Log
-from spdstream.learners.features.steadiness import head_start
+from spdstream.learners.features.distil import distilling
+from spdstream.learners.features.distil.cuts import cuts_of
+from spdstream.learners.features.distil.fence import unfenced
+from spdstream.learners.features.distil.hysteresis import head_start
+from spdstream.learners.features.encode.dataset import Log
 from spdstream.policy.render.difference import difference
 from spdstream.policy.snapshot import Entry, Split
 from tests.learners.features.shop import offers, records, share_of_gain

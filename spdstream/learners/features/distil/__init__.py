@@ -1,0 +1,1 @@
+"""Turns a fit's scores into a tree of rules."""

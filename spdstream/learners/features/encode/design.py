@@ -1,0 +1,121 @@
+"""Transitions as numbers, ready for any bases."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from spdstream.learners.discounting import Discounting
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.nuisance.propensity import Behaviour
+from spdstream.runtime.threads import in_parallel
+
+CHUNK = 2048  # rows whose bumps fit in the cache
+LONG_CHUNK = 8 * CHUNK  # for work that reads each number once
+_SUPPORT = 0.003
+
+
+@dataclass(frozen=True)
+class Design:
+    """A log's rows as arrays.
+
+    point, next_point     (rows, coordinates)   the embedded states
+    action                (rows,)               its number
+    reward, weight        (rows,)
+    discount              (rows,)               what the next state counts for: 0 at an ending
+    propensity            (rows, actions)       the estimated b(a|x)
+    recorded_propensity   (rows, actions)       what the action was drawn with, or b where that is unknown
+    supported, barred     (rows, actions)       which actions the log takes often enough, and which were not allowed
+    """
+
+    point: np.ndarray
+    action: np.ndarray
+    next_point: np.ndarray
+    reward: np.ndarray
+    discount: np.ndarray
+    weight: np.ndarray
+    propensity: np.ndarray
+    recorded_propensity: np.ndarray
+    supported: np.ndarray
+    barred: np.ndarray
+
+    @classmethod
+    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour, discounting: Discounting) -> "Design":
+        propensity = behaviour(log.state)
+        if log.allowed is not None:
+            propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
+            propensity /= propensity.sum(axis=1, keepdims=True)
+        recorded_propensity = (
+            propensity if log.chances is None else np.where(np.isnan(log.chances), propensity, log.chances)
+        )
+        return cls(
+            embedding(log.state),
+            log.action,
+            embedding(log.next_state),
+            log.reward,
+            log.discount(discounting),
+            log.weight.astype(np.float32),
+            propensity,
+            recorded_propensity.astype(np.float32, copy=False),
+            supported(propensity),
+            np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed,
+        )
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Design":
+        return Design(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def steps(self) -> float:
+        """The discounted number of decisions that lie ahead of a unit that never ends."""
+        going = self.discount[self.discount > 0]
+        return 1 / (1 - float(going.mean())) if len(going) else 1.0
+
+    def action_residual(self, codes: np.ndarray) -> np.ndarray:
+        """code(a) − E code, (rows, codes): what nobody could have foreseen about the action."""
+        return codes[self.action] - self.recorded_propensity @ codes
+
+    def taken(self, by_action: np.ndarray) -> np.ndarray:
+        return by_action[np.arange(len(self)), self.action]
+
+
+def supported(propensity: np.ndarray) -> np.ndarray:
+    """The actions that the log takes often enough, at these fields, for them to be chosen."""
+    return propensity >= min(_SUPPORT, 10 * _SUPPORT / propensity.shape[1])
+
+
+def chunks(rows: int, size: int = CHUNK) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
+
+
+def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray, size: int = CHUNK) -> np.ndarray:
+    """`function(*arrays)`, without holding its intermediate results for all rows at once."""
+    first = function(*(array[:size] for array in arrays))
+    if len(arrays[0]) <= size:
+        return first
+    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
+    result[:size] = first
+
+    def fill(part: slice) -> None:
+        result[part] = function(*(array[part] for array in arrays))
+
+    deque(in_parallel(fill, chunks(len(result), size)[1:]), maxlen=0)
+    return result
+
+
+def summed(function: Callable[[slice], np.ndarray], rows: int, size: int = CHUNK) -> np.ndarray:
+    """The sum of `function` over the chunks of so many rows, in double precision."""
+    pieces = in_parallel(function, chunks(rows, size))
+    total = next(pieces).astype(float)
+    for piece in pieces:
+        total += piece
+    return total
+
+
+def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """Each row's outer product, flattened."""
+    return (contrast[:, :, None] * functions[:, None, :]).reshape(len(contrast), -1)

@@ -1,0 +1,1 @@
+"""Keeps a fit and its rules current on a stream."""

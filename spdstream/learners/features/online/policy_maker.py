@@ -1,0 +1,83 @@
+"""Makes a fit into a policy, on a thread of its own, and keeps the last one that was made."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from spdstream.learners.extremes import capped_note
+from spdstream.learners.features.diagnostics.notes import notes
+from spdstream.learners.features.diagnostics.outlay import tree_outlay
+from spdstream.learners.features.distil.allocation import TreeSettings
+from spdstream.learners.features.distil.cuts import rule_shares
+from spdstream.learners.features.distil.distilling import distil
+from spdstream.learners.features.distil.fence import Fence, unfenced
+from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.near_ties import allowing_for_rounding, without_near_ties
+from spdstream.learners.features.encode.sample import shuffled
+from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress
+from spdstream.policy import Policy
+from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, decode_snapshot, timestamp
+from spdstream.runtime.background import Job
+
+log = logging.getLogger(__name__)
+
+
+class PolicyMaker:
+    """`about` are the learner's settings, for the snapshot. `source` names what the latest policy is made from."""
+
+    def __init__(self, about: dict[str, Any], seed: int | None, policy: Policy | None = None) -> None:
+        self._about, self._seed, self.policy = about, seed, policy
+        self.job: Job[Policy] | None = None
+        self.source: object = None
+        self.trouble: str | None = None
+
+    def begin(
+        self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, capped: int, with_change: bool
+    ) -> None:
+        """`with_change` is for a live system: the last policy changes only for a gain beyond noise, and the
+        new one says what it plans to invest. `capped` counts the rewards that were capped.
+        """
+        last, states = self.policy if with_change else None, rows.state
+
+        def work(progress: Progress) -> Policy:
+            exact = without_near_ties(rows)
+            in_order, lacking = shuffled(exact), [name for name in states.names if np.isnan(states.column(name)).any()]
+            fence = Fence.of(fit, settings.max_rules)
+            within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
+            inner = distil(fit, in_order, within, progress, last and unfenced(last))
+            parts = fence.around(inner, in_order, settings.explore, settings.actions)
+            parts["notes"] = notes(fit, in_order) + capped_note(capped)
+            about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
+            about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
+            parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
+            policy = self.described(parts, transitions, **about)
+            decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last
+            return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
+
+        self.job = Job(work)
+
+    def poll(self) -> bool:
+        """Take over finished work. Returns whether it found that the fit has diverged."""
+        if self.job is not None and self.job.finished():
+            job, self.job = self.job, None
+            try:
+                self.policy, self.trouble = job.result(), None
+            except Exception as error:
+                kept = ", so the last good policy stays in place" if self.policy else ""
+                self.trouble = f"the rules could not be made ({error}){kept}"
+                log.error("%s", self.trouble)
+                return isinstance(error, Diverged)
+        return False
+
+    def described(self, parts: dict[str, Any], transitions: int, **fields: Any) -> Policy:
+        header: dict[str, Any] = {"format": RULES_FORMAT, "version": 0, "created_at": timestamp()}
+        return Policy(Snapshot(**header, transitions=transitions, learner=self._about | fields, **parts), self._seed)
+
+
+def _with_change(policy: Policy, last: Policy, rows: Log, seed: int | None) -> Policy:
+    """With the share of decisions that differ from the last policy's."""
+    now, before = (rule_shares(one, rows.state, rows.actions) for one in (policy, last))
+    return Policy(replace(policy.snapshot, change=round(float((now - before).clip(0).sum()) / len(rows), 4)), seed)

@@ -1,0 +1,189 @@
+"""Keeps a fit current: a step for every row, and a refit in the background when the data has grown or changed."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from spdstream.data.labels import Label, label_key
+from spdstream.learners.features.encode.dataset import Log, join_logs
+from spdstream.learners.features.encode.design import CHUNK
+from spdstream.learners.features.encode.near_ties import without_near_ties
+from spdstream.learners.features.encode.sample import Sample, shuffled
+from spdstream.learners.features.estimate.fitting import FittedModel, Progress, fit_sample
+from spdstream.learners.features.estimate.model import Objective
+from spdstream.runtime.background import Job
+from spdstream.runtime.records import dumped, restored
+from spdstream.runtime.storage import Tree
+
+log = logging.getLogger(__name__)
+
+_BACKLOG_CELLS = 8_000_000
+_SURPRISED = 1.5  # times the usual size of δ, over the last few thousand rows
+
+
+class Refitter:
+    """Rows that arrive during a refit wait in a bounded backlog, and are worked off a little at a time afterwards.
+
+    When the backlog overflows, a `patient` learner waits for the refit. Otherwise its oldest rows count only through
+    the sample. `fitted_at` is the number of rows that had been seen when the latest refit began.
+    """
+
+    def __init__(self, sample: Sample, aims: Callable[[tuple[Label, ...]], Objective], half_life: float | None) -> None:
+        self._sample, self._aims, self._half_life = sample, aims, half_life or math.inf
+        self.fit: FittedModel | None = None
+        self.patient = True
+        self.trouble: str | None = None
+        self.fitted_at = self.adopted_at = self.adoptions = 0
+        self.job: Job[FittedModel] | None = None
+        self._backlog: deque[Log] = deque()
+        self._backlog_cells = 0
+        self._strangers = 0  # rows with an action or a field that the fit does not know
+        self._known: set[object] = set()
+        self._surprise = 1.0
+
+    def add(self, rows: Log) -> None:
+        """Rows that the sample has just been given."""
+        if not {*map(label_key, rows.actions), *((name,) for name in rows.state.names)} <= self._known:
+            self._strangers += len(rows)
+        self._backlog.append(rows)
+        self._backlog_cells += _cells(rows)
+        self._advance(2 * len(rows) + CHUNK)
+        while self._backlog_cells > _BACKLOG_CELLS:
+            if self.patient:
+                self.catch_up()
+            else:
+                self._backlog_cells -= _cells(self._backlog.popleft())
+
+    def catch_up(self, progress: Progress = lambda share: None) -> None:
+        """Wait for the refits that are due, and step on every row."""
+        self._advance(math.inf)
+        while self.job is not None:
+            while not self.job.finished(0.1):
+                progress(self.job.progress)
+            self._advance(math.inf)
+
+    def settle(self, progress: Progress) -> None:
+        """Like `catch_up`, but while the sample holds every row, fit exactly those, whatever came before."""
+        if not self._sample.full and self.fitted_at != self._sample.seen:
+            self._begin()
+        self.catch_up(progress)
+
+    def start_over(self) -> None:
+        """Steps have spoilt the weights, so refit without them, and without waiting for more rows."""
+        if self.job is None and self.fitted_at != self._sample.seen:
+            self._surprise = math.inf
+            self._begin()
+
+    def poll(self) -> None:
+        """Take over a finished refit, and work off some of the backlog, without waiting."""
+        self._advance(8 * CHUNK)
+
+    @property
+    def waiting(self) -> int:
+        """The rows that the fit has not seen yet."""
+        refitting = self._sample.seen - self.adopted_at if self.job and not self._sample.full else 0
+        return max(sum(map(len, self._backlog)), refitting)
+
+    @property
+    def behind(self) -> bool:
+        return self.job is not None or bool(self._backlog)
+
+    def dump(self) -> Tree:
+        # A refit under way is not stored, and so falls due again.
+        return {"fit": dumped(self.fit), "fitted_at": self.adopted_at}
+
+    def restore(self, tree: Tree, same_aims: bool) -> None:
+        if self.job is not None:
+            self.job.call_off()
+        self.job, self._backlog_cells = None, 0
+        self._backlog.clear()
+        self.fit = restored(FittedModel, tree["fit"]) if same_aims else None
+        self.fitted_at = self.adopted_at = tree["fitted_at"] if self.fit else 0
+        if self.fit:
+            self._known = {*map(label_key, self.fit.actions), *((name,) for name in self._sample.log().state.names)}
+
+    def _due(self) -> bool:
+        since = self._sample.seen - self.fitted_at
+        if not since:
+            return False
+        # Once the model holds more than the sample, a refit only renews its bases.
+        grown = since >= self.fitted_at * (3 if self.fitted_at >= self._sample.capacity else 1)
+        enough = since >= min(self.fitted_at, self._sample.capacity) / 4
+        idle = self.fit is None or self.fit.model is None
+        changed = idle or self._strangers > 0 or self._surprise > _SURPRISED or since >= self._half_life
+        filled = self.fitted_at < self._sample.capacity <= self._sample.seen
+        # A live policy leads to states that the bases have not met, where steps alone can go far wrong.
+        live = not self.patient and not self._sample.full
+        return grown or filled or (enough and (changed or live))
+
+    def _begin(self) -> None:
+        if self.job is not None:
+            self.job.call_off()
+        rows = self._sample.log()
+        aims, earlier = self._aims(rows.actions), self.fit if self._sample.full and self._surprise < math.inf else None
+        if not self._sample.full:  # the refit will learn every row
+            self._backlog.clear()
+            self._backlog_cells = 0
+        self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
+        self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
+        self.job = Job(lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, progress, earlier))
+
+    def _advance(self, most_rows: float) -> None:
+        if self.job is not None and self.job.finished():
+            self._adopt(self.job)
+        # In a flood, a refit on a small part is not worth finishing. A service finishes it, to have something to serve.
+        outgrown = self.patient and self._sample.seen >= min(8 * self.fitted_at + 1, self._sample.capacity)
+        if (outgrown and self._sample.seen and self.fitted_at < self._sample.capacity) or (
+            not self.job and self._due()
+        ):
+            self._begin()
+        while self.job is None and self._backlog and most_rows > 0:
+            most_rows -= self._step(self._sample.capped(self._next_rows()))
+
+    def _adopt(self, job: Job[FittedModel]) -> None:
+        self.job = None
+        try:
+            self.fit, self.trouble, self.adopted_at = job.result(), None, self.fitted_at
+            self.adoptions += 1
+        except Exception as error:
+            self._fail(f"a refit failed ({error or type(error).__name__})")
+
+    def _next_rows(self) -> Log:
+        """Few enough that one step cannot overshoot."""
+        fit, parts = self.fit, []
+        wanted = int(np.clip(fit.evidence * fit.model.growth / 5, 10, CHUNK)) if fit and fit.model else CHUNK
+        while self._backlog and wanted:
+            head = self._backlog.popleft()
+            if len(head) > wanted:
+                self._backlog.appendleft(head[wanted:])
+            parts.append(head[:wanted])
+            wanted, self._backlog_cells = wanted - len(parts[-1]), self._backlog_cells - _cells(parts[-1])
+        return join_logs(parts)
+
+    def _step(self, arrived: Log) -> int:
+        fit = self.fit
+        if fit is None or fit.model is None or not len(rows := arrived.under(fit.actions)):
+            return len(arrived)
+        growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            model, errors = fit.model.stepped(fit.rows(fit.weighed(rows)), fit.objective, growth)
+        size = float(np.abs(errors).mean()) / (fit.typical + 1e-3)
+        if not np.isfinite(model.w).all() or not np.isfinite(model.theta).all():
+            self._surprise = math.inf
+            self._fail("a step diverged")
+        else:
+            self.fit = replace(fit, model=model)
+            self._surprise += min(len(rows) / 5000, 1) * (min(size, 10) - self._surprise)
+        return len(arrived)
+
+    def _fail(self, what: str) -> None:
+        self.trouble = f"{what}, so the last good policy stays in place" if self.fit else what
+        log.error("%s", self.trouble)
+
+
+def _cells(rows: Log) -> int:
+    return len(rows) * (len(rows.state.names) + 2)
