@@ -9,7 +9,7 @@ from spdstream import SPD, Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset as Log
 from testbed.systems import raw_logs, worlds
 
 ROWS = 100_000

@@ -19,14 +19,14 @@ from spdstream.forecast.starts import LEAST_STARTS
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.encode.bases import action_codes
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.embedding import Embedding
 from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
 from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep, both_steps
 from spdstream.learners.features.estimate.model import Objective
 from spdstream.learners.features.estimate.relevance import Metrics, first_metrics, next_metrics
 from spdstream.learners.features.nuisance.lags import find_lags
-from spdstream.learners.features.nuisance.propensity import Behaviour
+from spdstream.learners.features.nuisance.propensity import PropensityModel
 
 LEAST_ROWS = 500
 _REACHES = (2.0, 1.0, 4.0)
@@ -53,7 +53,11 @@ class Forecaster:
     """
 
     def __init__(
-        self, log: Log, discounting: Discounting, progress: Progress = lambda share: None, starts: Frame | None = None
+        self,
+        log: Dataset,
+        discounting: Discounting,
+        progress: Progress = lambda share: None,
+        starts: Frame | None = None,
     ) -> None:
         self.log, self._discounting, self._progress = log, discounting, progress
         self.problem = self._prepare(starts)
@@ -93,7 +97,7 @@ class Forecaster:
         self._rarity = tails.rows_to_see_them
         if self._rarity * LEAST_REWARDS > 2 * len(log):
             return FEW_LARGE_REWARDS
-        behaviour = Behaviour.of(log, lambda: self._progress(0))
+        behaviour = PropensityModel.of(log, lambda: self._progress(0))
         if not has_overlap(log, behaviour):
             return "no evidence: the actions in this log follow from its fields, so it cannot show what others would do"
         free, (gamma, look_ahead) = np.zeros((1, len(log.actions))), self._discounting
@@ -125,7 +129,7 @@ class Forecaster:
             # Further kernels help to choose a policy, but only add noise to its value.
             self._metrics = Metrics(learned.value, learned.effect)
 
-    def _relevant_coordinates(self, embedding: Embedding, behaviour: Behaviour) -> np.ndarray:
+    def _relevant_coordinates(self, embedding: Embedding, behaviour: PropensityModel) -> np.ndarray:
         """Those that the value depends on, or the old rule: it may have kept a harmful field from ever showing it."""
         read = [2 * behaviour.reliance.get(field, 0.0) for field in embedding.owners] or [0.0]
         relevance = np.maximum(self._metrics.value.slopes, np.sqrt(read))

@@ -19,7 +19,7 @@ from spdstream.forecast.shares import policy_shares
 from spdstream.forecast.starts import Starts
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample, shuffled
 from spdstream.learners.features.estimate.fitting import Progress
@@ -105,7 +105,7 @@ class Holdout:
         if len(batch) and batch.fields is not None and not self._room.refusals(batch):
             self._room.admit(batch)
             self._categories = categories or []
-            self._sample.add(Log.of(batch, categories or ()), batch.serial)
+            self._sample.add(Dataset.of(batch, categories or ()), batch.serial)
 
     def evaluation(self, policy: Policy, baseline: Policy | None = None) -> Callable[[Progress], Estimate]:
         """The work that gives the estimate on the rows so far. Another thread may do it while more are added.

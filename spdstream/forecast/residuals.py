@@ -11,10 +11,10 @@ from scipy.special import fdtrc
 
 from spdstream.data.frame import Frame
 from spdstream.forecast.survey import Survey
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.nuisance.balance import imbalance_p_value
 from spdstream.learners.features.nuisance.dependence import grouped, predicts
-from spdstream.learners.features.nuisance.propensity import TAUGHT_SHARE, Behaviour, Inputs
+from spdstream.learners.features.nuisance.propensity import TAUGHT_SHARE, Inputs, PropensityModel
 
 _MOST_ACTIONS = 50  # the rarest beyond these are taken as one
 _TESTED_ACTIONS = 4  # the commonest
@@ -159,8 +159,8 @@ def _beside(state: Frame, column: np.ndarray) -> Frame:
 
 def _propensity(fields: Frame, action: np.ndarray) -> np.ndarray:
     size, actions = len(action), tuple(range(action.max() + 1))
-    log = Log(actions, fields, action, fields, np.zeros(size), np.ones(size, bool), np.ones(size))
-    return Behaviour.of(log)(fields).astype(float)
+    log = Dataset(actions, fields, action, fields, np.zeros(size), np.ones(size, bool), np.ones(size))
+    return PropensityModel.of(log)(fields).astype(float)
 
 
 def _unexplained(column: np.ndarray, fields: Frame, cells: np.ndarray | None) -> np.ndarray:

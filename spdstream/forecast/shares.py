@@ -7,12 +7,12 @@ from spdstream.data.frame import Frame
 from spdstream.data.limits import Reason, Refused
 from spdstream.data.transition import listed
 from spdstream.learners.features.distil.cuts import by_action, rule_shares
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.policy import Policy
 from spdstream.policy.encoding import StateEncoder
 
 
-def policy_shares(policy: Policy, log: Log) -> np.ndarray:
+def policy_shares(policy: Policy, log: Dataset) -> np.ndarray:
     """The policy's probability of each of the log's actions, by row."""
     if policy.rules is None:
         recipe = policy.recipe or StateEncoder(())

@@ -9,7 +9,7 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Coded, Problems
 from spdstream.data.limits import Limits
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.protocol import LiveLearner
@@ -81,7 +81,7 @@ class Sampled:
         self.dropped += round(dropped / share)
         if len(batch):
             self._room.admit(batch)
-            self._sample.add(Log.of(batch, self._learner.categories or ()), batch.serial, share)
+            self._sample.add(Dataset.of(batch, self._learner.categories or ()), batch.serial, share)
 
     def learner(self, latest: Policy | None) -> LiveLearner:
         """It answers with the `latest` policy until its first fit is done."""
@@ -101,7 +101,7 @@ class Sampled:
     def restore_revised(self, tree: Tree, features: list[str], added_costs: Callable[[Coded], np.ndarray]) -> None:
         """From a dump that was made with other fields, costs or half-life. A field that its rows lack is missing."""
 
-        def revised(log: Log) -> Log:
+        def revised(log: Dataset) -> Dataset:
             names = tuple(name for name in log.state.names if any(f"{name}.".startswith(f"{f}.") for f in features))
             frames = (
                 frame.under(names).with_categories(self._learner.categories or ())

@@ -9,7 +9,7 @@ from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def _running_mean(series):
 
 def forecast_of_gifts(world, customers, seed, share=1.0):
     """Of a gift at every visit, from a random `share` of 20 visits of each customer."""
-    log = Log.of(to_raw_batch(world.log(customers, 20, seed), Limits()))
+    log = Dataset.of(to_raw_batch(world.log(customers, 20, seed), Limits()))
     log = log[np.random.default_rng(seed).permutation(len(log))[: int(share * len(log))]]
     always = np.tile([action == "gift" for action in log.actions], (len(log), 1)).astype(float)
     return Forecaster(log, Discounting(world.gamma)).forecasts([always], len(log))[0]

@@ -7,14 +7,14 @@ from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.nuisance.lags import earlier_rows
 from testbed.systems.noisy import Goodwill, forecast_of_gifts
 
 
 def forecaster(columns, **known):
-    log = Log.of(to_raw_batch(columns, Limits()))
-    return Forecaster(Log(**vars(log) | known), Discounting(0.9))
+    log = Dataset.of(to_raw_batch(columns, Limits()))
+    return Forecaster(Dataset(**vars(log) | known), Discounting(0.9))
 
 
 @pytest.mark.parametrize("noise", [0, 0.2, 0.4])

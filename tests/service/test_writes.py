@@ -12,7 +12,7 @@ from spdstream import SPD, Limits
 from spdstream.cli import settings
 from spdstream.cli.commands.run import assembled
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset as Log
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.ledger import policies
 from spdstream.ledger.policies import PolicyArchive

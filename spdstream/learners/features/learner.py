@@ -21,7 +21,7 @@ from spdstream.data.raw import checked_record, to_raw_batch
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
 from spdstream.learners.features.distil.allocation import TreeSettings
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import supported
 from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample
@@ -182,7 +182,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         fit, batch = self._refitter.fit, to_raw_batch(rows, self._limits, bool(self.look_ahead))
         if fit is None or fit.model is None or not len(batch):
             return np.zeros(0, np.int64), np.zeros(0)
-        some = fit.rows(Log.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
+        some = fit.rows(Dataset.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
         view = fit.model.view(some.point, some.propensity)
         return some.action, fit.model.errors(some, view, fit.objective)[1] / view.spread / (1.25 * fit.typical + 1e-3)
 
@@ -305,7 +305,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             # The batch is cut where the sample fills, so that the rows beyond it are known.
             room = self._sample.capacity - self._sample.seen
             part = batch[start : start + (room if room > 0 else _SLICE)]
-            rows = Log.of(part, self.categories or ())
+            rows = Dataset.of(part, self.categories or ())
             self._sample.add(rows, part.serial)
             self._refitter.add(rows)
             start += len(part)

@@ -3,8 +3,8 @@ import pytest
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.encode.dataset import Log
-from spdstream.learners.features.nuisance.propensity import Behaviour
+from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.nuisance.propensity import PropensityModel
 from tests.learners.features.shop import offers
 
 
@@ -14,6 +14,6 @@ def test_the_threshold_of_a_hand_rule_is_found_exactly(threshold):
         return np.where(state["idle"] >= threshold, 0.95, 0.05)
 
     rows = offers(30_000, coupons=chance)
-    log = Log.of(to_raw_batch(rows, Limits()), [])
-    found = Behaviour.of(log)(log.state)[:, list(log.actions).index("coupon")]
+    log = Dataset.of(to_raw_batch(rows, Limits()), [])
+    found = PropensityModel.of(log)(log.state)[:, list(log.actions).index("coupon")]
     assert np.mean(abs(found - chance(rows["state"])) > 0.3) < 0.0007

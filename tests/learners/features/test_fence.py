@@ -98,6 +98,6 @@ def test_a_sum_beyond_the_log_is_thin_although_each_of_its_parts_is_usual():
     parts = rng.normal(size=(5000, 3))
     parts -= 0.9 * parts.mean(axis=1, keepdims=True)  # the old rule keeps the sum nearly fixed
     probes = np.array([[1, -1, 0], [1, 1, 1]], np.float32)
-    usual, beyond = Edges.of(parts, np.arange(3), moved=np.array([0])).thinness(probes)
+    usual, beyond = Edges.of(parts, np.arange(3), moved=np.array([0])).inverse_tail_count(probes)
     assert usual < 1 / 300 and beyond == 2.5 / 10  # ten rows, and a narrow edge counts for more
-    assert Edges.of(parts, np.arange(3), moved=np.zeros(0, int)).thinness(probes).max() < 1 / 300
+    assert Edges.of(parts, np.arange(3), moved=np.zeros(0, int)).inverse_tail_count(probes).max() < 1 / 300

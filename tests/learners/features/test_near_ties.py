@@ -6,7 +6,7 @@ import pytest
 from spdstream import FeatureSPD
 from spdstream.data.limits import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.near_ties import without_near_ties
 
 RNG = np.random.default_rng(0)
@@ -43,5 +43,5 @@ def test_a_value_just_above_a_threshold_goes_the_way_of_the_exact_one():
     "values", [1.7e15 + np.arange(50), 1e12 + np.arange(50) / 100, np.arange(50) * 1e-20, np.array([0.1, 0.2, 1e18])]
 )
 def test_values_that_truly_differ_stay_apart(values):
-    log = Log.of(to_raw_batch(rows(values), Limits()))
+    log = Dataset.of(to_raw_batch(rows(values), Limits()))
     assert without_near_ties(log).state.column("share").tolist() == values.tolist()

@@ -6,7 +6,7 @@ from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.learners.features.distil import distilling
 from spdstream.learners.features.distil.dagger import imagined_rows
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitting import fit_sample
 from spdstream.learners.features.estimate.model import Objective
 from testbed.systems import worlds
@@ -42,7 +42,7 @@ def conveyor(gamma, rows=3000):
         "next_state": {"first": order, "second": first} | fixed,
         "reward": second + 0.1 * rng.normal(size=rows),
     }
-    log = Log.of(to_raw_batch(columns, Limits()))
+    log = Dataset.of(to_raw_batch(columns, Limits()))
     return fit_sample(log, Objective(gamma, 1.0, np.zeros(4), np.zeros((0, 4))), lambda share: None), log
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.sample import Sample
 
 SIZE, ROWS, STORES = 30_000, 200_000, 40
@@ -18,7 +18,7 @@ def stores(pace, units=STORES):
     action = (np.random.default_rng(0).random(ROWS) < 0.002).astype(int)
     rows = {"state": state, "action": action, "next_state": state, "reward": np.zeros(ROWS)}
     order = {"time": 1.7e9 + pace * step, "elapsed": np.full(ROWS, pace)} if pace else {"step": step.astype(float)}
-    return replace(Log.of(to_raw_batch(rows, Limits())), unit=unit - 99, **order)
+    return replace(Dataset.of(to_raw_batch(rows, Limits())), unit=unit - 99, **order)
 
 
 def sampled(log, parts):

@@ -16,7 +16,7 @@ from spdstream.learners.features.distil import distilling
 from spdstream.learners.features.distil.cuts import cuts_of
 from spdstream.learners.features.distil.fence import unfenced
 from spdstream.learners.features.distil.hysteresis import head_start
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.policy.render.difference import difference
 from spdstream.policy.snapshot import Entry, Split
 from tests.learners.features.shop import offers, records, share_of_gain
@@ -107,7 +107,7 @@ def test_edges_rise_and_part_few_values_from_each_other(numbers):
 
 
 def test_a_near_tie_goes_to_the_served_action_and_a_clear_gain_does_not():
-    log = Log.of(to_raw_batch([({"x": 0}, action, {"x": 0}, 0.0) for action in "aab"], Limits()))
+    log = Dataset.of(to_raw_batch([({"x": 0}, action, {"x": 0}, 0.0) for action in "aab"], Limits()))
     rows = SimpleNamespace(discount=np.ones(3), supported=np.array([[True, True], [True, True], [False, True]]))
     served = SimpleNamespace(splits=(), states=(Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3, gain=1.0),))
     scores, errors = np.array([[0, 0.9], [0, 1.1], [0, 0.2]]), np.tile([[0, 0], [1.0, -1]], (3, 1, 1))

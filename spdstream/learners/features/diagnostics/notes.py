@@ -7,7 +7,7 @@ import numpy as np
 from spdstream.data.cells import as_number
 from spdstream.data.frame import TEXT
 from spdstream.data.limits import quoted
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitting import LEAST_ROWS, FittedModel
 from spdstream.learners.features.nuisance.balance import imbalance_p_value
 from spdstream.learners.features.nuisance.dependence import explained_share, grouped
@@ -24,7 +24,7 @@ _ID_NAME = re.compile(r"(^|[\W_])(id|uuid|guid)$|[a-z]I[dD]$|^(ID|Id)$")
 _YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
 
 
-def notes(fit: FittedModel, log: Log) -> tuple[str, ...]:
+def notes(fit: FittedModel, log: Dataset) -> tuple[str, ...]:
     found = [] if fit.model else [NO_EVIDENCE if len(log) >= LEAST_ROWS else "the log is too short to learn from"]
     if len(log) >= LEAST_ROWS:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
@@ -32,7 +32,7 @@ def notes(fit: FittedModel, log: Log) -> tuple[str, ...]:
     return (*found, *_noisy_fields(fit, log[:100_000]))
 
 
-def _noisy_fields(fit: FittedModel, log: Log) -> list[str]:
+def _noisy_fields(fit: FittedModel, log: Dataset) -> list[str]:
     """Those through which the fit misses more of the action's effect than it has found in all."""
     if fit.model is None or not log.discount(fit.objective.discounting).any():
         return []
@@ -49,9 +49,9 @@ def _noisy_fields(fit: FittedModel, log: Log) -> list[str]:
     ]
 
 
-def _affected_fields(log: Log) -> list[str]:
+def _affected_fields(log: Dataset) -> list[str]:
     """In a log that looks randomized, a field that differs by action was most likely measured after it."""
-    if log.chances is not None:
+    if log.propensities is not None:
         return []
     shares = np.bincount(log.action, minlength=len(log.actions)) / len(log)
     residual = np.eye(len(shares))[log.action] - shares
@@ -75,7 +75,7 @@ def _looks_like_a_rule(groups: np.ndarray, action: np.ndarray, shares: np.ndarra
     return explained_share(groups, action) > _RULE_LIKE and not (even_arms and len(sizes) == 2 and sizes.min() < 0.4)
 
 
-def _about_field(log: Log, name: str) -> str | None:
+def _about_field(log: Dataset, name: str) -> str | None:
     column = log.state.column(name)
     if not log.done.all() and np.isnan(log.next_state.column(name)).all() and not np.isnan(column).all():
         return f"the field {quoted(name)} is in the state but never in the next state"

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from spdstream.learners.features.distil.cuts import by_action, rule_places
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitting import FittedModel
 from spdstream.learners.outlay import Flows, planned_outlay
 from spdstream.policy.snapshot import Entry, Split
@@ -13,7 +13,9 @@ _MOST_ROWS = 50_000
 _LEAST_PROPENSITY = 0.01
 
 
-def tree_outlay(splits: tuple[Split, ...], entries: tuple[Entry, ...], fit: FittedModel, log: Log) -> dict[str, float]:
+def tree_outlay(
+    splits: tuple[Split, ...], entries: tuple[Entry, ...], fit: FittedModel, log: Dataset
+) -> dict[str, float]:
     """The log's rows must be in random order."""
     log = log[:_MOST_ROWS].under(fit.actions)
     if fit.model is None or not entries or not len(log):

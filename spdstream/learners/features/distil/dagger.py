@@ -13,7 +13,7 @@ import numpy as np
 from spdstream.data.frame import TEXT, Frame
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.structure import Structure
-from spdstream.learners.features.encode.dataset import Log, join_logs
+from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.estimate.fitting import FittedModel
 
 _PILOTS, _PILOT_RULES = 2, 96
@@ -24,7 +24,7 @@ _NEIGHBOURS = 3000
 _OTHER_ACTION = 0.5  # how far a row with another action is, in a bump's widths
 
 
-def imagined_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[], None]) -> list[Log]:
+def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]) -> list[Dataset]:
     """The states that a few pilot trees lead to, each taught on those of the last. Together they weigh as the log does.
 
     The log's rows must be in random order. Each imagined row has all but its state from a logged one nearby.
@@ -33,9 +33,9 @@ def imagined_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[],
     if fit.model is None or np.count_nonzero(logged.discount(fit.objective.discounting)) < _LEAST_ROWS:
         return []
     dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * _ROWS) // (4 * _STEPS)
-    found: list[Log] = []
+    found: list[Dataset] = []
     for _ in range(_PILOTS):
-        taught = join_logs([logged, *(_weighing(rows, logged.weight.sum() / _PILOTS) for rows in found)])
+        taught = join_datasets([logged, *(_weighing(rows, logged.weight.sum() / _PILOTS) for rows in found)])
         rows = fit.rows(taught)
         estimates = Estimates.of(fit, taught.state, rows, tick)
         scores = estimates.scores - fit.objective.charge
@@ -44,14 +44,14 @@ def imagined_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[],
     return [_weighing(rows, log.weight.sum() / _PILOTS) for rows in found]
 
 
-def _weighing(log: Log, total: float) -> Log:
+def _weighing(log: Dataset, total: float) -> Dataset:
     return replace(log, weight=np.full(len(log), total / len(log)))
 
 
 class _Dynamics:
     """A state goes where the nearest logged row went, corrected linearly for how the two differ."""
 
-    def __init__(self, fit: FittedModel, log: Log) -> None:
+    def __init__(self, fit: FittedModel, log: Dataset) -> None:
         assert fit.model is not None
         self._log, self._rng = log, np.random.default_rng(0)
         self._embedding, self._stretch, self._codes = fit.embedding, fit.model.phi.first_stretch, fit.model.codes
@@ -66,7 +66,7 @@ class _Dynamics:
         going = self._inputs[~log.done]
         self._slopes = np.linalg.lstsq(going - going.mean(axis=0), later[:, self._numeric], rcond=1e-6)[0]
 
-    def rollouts(self, act: Callable[[Frame], np.ndarray], walkers: int) -> Log:
+    def rollouts(self, act: Callable[[Frame], np.ndarray], walkers: int) -> Dataset:
         """Each walker starts at a logged state, and at another after an ending."""
         log, texts = self._log, {**self._log.state.texts, **self._log.next_state.texts}
         states, visited, neighbours = self._drawn(walkers), [], []

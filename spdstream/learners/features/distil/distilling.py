@@ -17,7 +17,7 @@ from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.fence import tried_nearby
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
 from spdstream.learners.features.distil.structure import Splits, Structure
-from spdstream.learners.features.encode.dataset import Log, join_logs
+from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import Design, chunks
 from spdstream.learners.features.estimate.fitting import FittedModel, Progress, check_box
 from spdstream.policy import Policy
@@ -36,7 +36,7 @@ class _Rules:
     """
 
     def __init__(
-        self, splits: Splits, states: Frame, rows: Design, whole: Log, traffic: float, earlier: Snapshot | None
+        self, splits: Splits, states: Frame, rows: Design, whole: Dataset, traffic: float, earlier: Snapshot | None
     ) -> None:
         self.size, self._rows = len(splits) + 1, rows
         self.kept = earlier.states if earlier and splits is earlier.splits else None
@@ -77,7 +77,7 @@ class _Tree(NamedTuple):
 
 
 def distil(
-    fit: FittedModel, log: Log, settings: TreeSettings, progress: Progress, served: Policy | None = None
+    fit: FittedModel, log: Dataset, settings: TreeSettings, progress: Progress, served: Policy | None = None
 ) -> dict[str, Any]:
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
     tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
@@ -137,11 +137,13 @@ def distil(
     }
 
 
-def _scored_rows(fit: FittedModel, log: Log, max_rules: int, tick: Callable[[], None]) -> tuple[Log, Design, Estimates]:
+def _scored_rows(
+    fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]
+) -> tuple[Dataset, Design, Estimates]:
     """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
     log = fit.thinned(log)[:_MOST_ROWS]
     real = len(log)
-    log = join_logs([log, *imagined_rows(fit, log, max_rules, tick)])
+    log = join_datasets([log, *imagined_rows(fit, log, max_rules, tick)])
     rows = fit.rows(log)
     estimates = Estimates.of(fit, log.state, rows, tick)
     check_box(estimates.value[:real], rows[:real], fit.objective)

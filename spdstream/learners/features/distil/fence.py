@@ -16,7 +16,7 @@ from spdstream.data.labels import Label, Labels, label_key
 from spdstream.learners.exploration import with_exploration
 from spdstream.learners.features.distil.cuts import rule_places
 from spdstream.learners.features.distil.structure import Splits, Structure
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitting import FittedModel
 from spdstream.learners.features.estimate.support import Bound, usual_actions
 from spdstream.policy import Policy
@@ -67,7 +67,9 @@ class Fence:
         bounds = [{"field": b.field, "above" if b.upper else "at_most": b.at} for b in self.bounds]
         return {"fence": {"first_rule": len(parts["states"]) + 1, "bounds": bounds}} if bounds else {}
 
-    def around(self, parts: dict[str, Any], log: Log, explore: float, declared: list[Label] | None) -> dict[str, Any]:
+    def around(
+        self, parts: dict[str, Any], log: Dataset, explore: float, declared: list[Label] | None
+    ) -> dict[str, Any]:
         """A snapshot's parts, fenced. The first splits test the bounds. The tree's rules keep their numbers."""
         if not self.bounds:
             return parts
@@ -91,7 +93,7 @@ class Fence:
         splits = (*gates, *branches)
         return parts | {"splits": splits, "states": _recounted(entries, splits, log)}
 
-    def _old_rule(self, edge: Log) -> tuple[Splits, np.ndarray]:
+    def _old_rule(self, edge: Dataset) -> tuple[Splits, np.ndarray]:
         """A few splits that clone the logged behaviour on these rows, and its probabilities (rows, actions)."""
         rows = self.fit.rows(edge)
         shares = usual_actions(rows.propensity)
@@ -110,7 +112,7 @@ def unfenced(policy: Policy) -> Policy:
     return Policy(replace(snapshot, splits=splits, states=snapshot.states[:rules]))
 
 
-def _at_the_bound(log: Log, bound: Bound) -> Log:
+def _at_the_bound(log: Dataset, bound: Bound) -> Dataset:
     """The rows nearest to it, each moved on to it."""
     column = log.state.column(bound.field)
     numeric = np.flatnonzero(column < TEXT)
@@ -136,7 +138,7 @@ def _without_evidence(number: int, probabilities: dict[Label, float], near: list
     return Entry(number, near[0].actions, shares, value, 0, optimistic=optimistic)
 
 
-def _recounted(entries: list[Entry], splits: Splits, log: Log) -> tuple[Entry, ...]:
+def _recounted(entries: list[Entry], splits: Splits, log: Dataset) -> tuple[Entry, ...]:
     """With the rows beyond the bounds counted under the fence's rules."""
     labels, traffic = Labels(entries[0].actions), sum(entry.visits for entry in entries)
     columns = np.array([labels.find(action) for action in log.actions])[log.action]

@@ -3,14 +3,16 @@
 import numpy as np
 
 from spdstream.learners.features.distil.cuts import by_action, rule_places
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.policy.snapshot import Snapshot
 
 _HEAD_START = 1.0  # standard errors
 
 
-def head_start(served: Snapshot | None, log: Log, rows: Design, scores: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def head_start(
+    served: Snapshot | None, log: Dataset, rows: Design, scores: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
     """What to add to `scores` (rows, actions), so that a near tie goes to the served action: hysteresis.
 
     Without it, one rule that must change takes every near tie with it. `errors` is (rows, actions, draws). Where

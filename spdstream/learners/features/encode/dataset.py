@@ -16,10 +16,10 @@ _UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan}
 
 
 @dataclass(frozen=True)
-class Log:
+class Dataset:
     """Row i took `actions[action[i]]`, and stands for `weight[i]` independent transitions.
 
-    `chances` holds the probability that each action was drawn with, where that was recorded, and NaN elsewhere.
+    `propensities` holds the probability that each action was drawn with, where that was recorded, and NaN elsewhere.
     `allowed` says which actions could be taken, and `restricted` whether an action not yet known could not.
     All three are None if no row says.
 
@@ -35,7 +35,7 @@ class Log:
     reward: np.ndarray
     done: np.ndarray
     weight: np.ndarray
-    chances: np.ndarray | None = None
+    propensities: np.ndarray | None = None
     allowed: np.ndarray | None = None
     restricted: np.ndarray | None = None
     elapsed: np.ndarray | None = None
@@ -44,7 +44,7 @@ class Log:
     step: np.ndarray | None = None
 
     @classmethod
-    def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Log":
+    def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Dataset":
         """Actions and fields are sorted, so that nothing depends on which came first."""
         assert batch.fields is not None and batch.next_fields is not None
         used = batch.action.used().tolist()
@@ -57,16 +57,18 @@ class Log:
         labels = _sorted([*(batch.action.values[code] for code in used), *offered])
         numbers = np.zeros(len(batch.action.values), np.int64)
         numbers[used] = [labels.find(batch.action.values[code]) for code in used]
-        chances = allowed = restricted = None
+        propensities = allowed = restricted = None
         if batch.offer is not None and offers:
-            chances = np.full((len(batch.offer.values), len(labels)), np.nan, np.float32)
-            allowed = np.ones(chances.shape, bool)
+            propensities = np.full((len(batch.offer.values), len(labels)), np.nan, np.float32)
+            allowed = np.ones(propensities.shape, bool)
             for code, offer in offers.items():
                 places = list(map(labels.find, offer.actions))
-                chances[code], allowed[code] = 0, not offer.complete
-                chances[code, places], allowed[code, places] = offer.probabilities, True
+                propensities[code], allowed[code] = 0, not offer.complete
+                propensities[code, places], allowed[code, places] = offer.probabilities, True
             restricted = np.array([bool(offer and offer.complete) for offer in batch.offer.values])
-            chances, allowed, restricted = (column[batch.offer.codes] for column in (chances, allowed, restricted))
+            propensities, allowed, restricted = (
+                column[batch.offer.codes] for column in (propensities, allowed, restricted)
+            )
         names = tuple(sorted(batch.fields.names))
         state, following = (
             frame.under(names).with_categories(categories) for frame in (batch.fields, batch.next_fields)
@@ -75,7 +77,7 @@ class Log:
             following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
         parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
         known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name)) is not None}
-        return cls(tuple(labels.shown), *parts, np.ones(len(batch)), chances, allowed, restricted, **known)
+        return cls(tuple(labels.shown), *parts, np.ones(len(batch)), propensities, allowed, restricted, **known)
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -83,44 +85,49 @@ class Log:
     @property
     def certain(self) -> np.ndarray:
         """The rows that are on record as having had no other action to draw."""
-        return np.zeros(len(self), bool) if self.chances is None else self.chances.max(axis=1) > 1 - 1e-6
+        return np.zeros(len(self), bool) if self.propensities is None else self.propensities.max(axis=1) > 1 - 1e-6
 
     def discount(self, discounting: Discounting) -> np.ndarray:
         """What each row's next state counts for: 0 at an ending."""
         return discounting.of(self.elapsed, len(self)) * ~self.done
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Log":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Dataset":
         names = [field.name for field in fields(self) if field.name != "actions"]
         return replace(self, **{name: part[rows] for name in names if (part := getattr(self, name)) is not None})
 
-    def under(self, actions: tuple[Label, ...]) -> "Log":
+    def under(self, actions: tuple[Label, ...]) -> "Dataset":
         """The rows whose action is one of `actions`, numbered by those."""
         if actions == self.actions:
             return self
         labels = Labels(actions)
         places = np.array([labels.find(action) for action in self.actions], np.int64)
         log, known = self[places[self.action] >= 0], places >= 0
-        chances = allowed = None
-        if log.chances is not None and log.allowed is not None and log.restricted is not None:
-            chances = np.tile(0 * log.chances[:, :1], len(actions))
+        propensities = allowed = None
+        if log.propensities is not None and log.allowed is not None and log.restricted is not None:
+            propensities = np.tile(0 * log.propensities[:, :1], len(actions))
             allowed = np.tile(~log.restricted[:, None], len(actions))
-            chances[:, places[known]], allowed[:, places[known]] = log.chances[:, known], log.allowed[:, known]
-        return replace(log, actions=actions, action=places[log.action], chances=chances, allowed=allowed)
+            propensities[:, places[known]], allowed[:, places[known]] = (
+                log.propensities[:, known],
+                log.allowed[:, known],
+            )
+        return replace(log, actions=actions, action=places[log.action], propensities=propensities, allowed=allowed)
 
-    def trimmed(self) -> "Log":
+    def trimmed(self) -> "Dataset":
         return replace(self, state=self.state.trimmed(), next_state=self.next_state.trimmed())
 
     def dump(self) -> Tree:
-        return vars(self) | {"state": self.state.dump(), "next_state": self.next_state.dump()}
+        tree = vars(self) | {"state": self.state.dump(), "next_state": self.next_state.dump()}
+        tree["chances"] = tree.pop("propensities")
+        return tree
 
     @classmethod
-    def restored(cls, tree: Tree) -> "Log":
+    def restored(cls, tree: Tree) -> "Dataset":
         frames = {name: Frame.restored(tree[name]) for name in ("state", "next_state")}
         parts: Tree = tree | frames | {"actions": tuple(to_label(action, "action") for action in tree["actions"])}
-        return cls(**parts)
+        return cls(propensities=parts.pop("chances", None), **parts)
 
 
-def join_logs(logs: Sequence[Log]) -> Log:
+def join_datasets(logs: Sequence[Dataset]) -> Dataset:
     if len(logs) == 1:
         return logs[0]
     actions = tuple(_sorted([action for log in logs for action in log.actions]).shown)
@@ -137,9 +144,9 @@ def join_logs(logs: Sequence[Log]) -> Log:
     names = tuple(sorted(state.names))
     plain = {name: column(name) for name in ("action", "reward", "done", "weight", "restricted")}
     optional = {
-        name: column(name, filler) for name, filler in (_UNKNOWN | {"chances": np.nan, "allowed": True}).items()
+        name: column(name, filler) for name, filler in (_UNKNOWN | {"propensities": np.nan, "allowed": True}).items()
     }
-    return Log(actions, state=state.under(names), next_state=following.under(names), **plain, **optional)
+    return Dataset(actions, state=state.under(names), next_state=following.under(names), **plain, **optional)
 
 
 def _sorted(actions: list[Label]) -> Labels:

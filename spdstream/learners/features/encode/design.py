@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.embedding import Embedding
-from spdstream.learners.features.nuisance.propensity import Behaviour
+from spdstream.learners.features.nuisance.propensity import PropensityModel
 from spdstream.runtime.threads import in_parallel
 
 CHUNK = 2048  # rows whose bumps fit in the cache
@@ -42,13 +42,15 @@ class Design:
     barred: np.ndarray
 
     @classmethod
-    def of(cls, log: Log, embedding: Embedding, behaviour: Behaviour, discounting: Discounting) -> "Design":
+    def of(cls, log: Dataset, embedding: Embedding, behaviour: PropensityModel, discounting: Discounting) -> "Design":
         propensity = behaviour(log.state)
         if log.allowed is not None:
             propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
             propensity /= propensity.sum(axis=1, keepdims=True)
         recorded_propensity = (
-            propensity if log.chances is None else np.where(np.isnan(log.chances), propensity, log.chances)
+            propensity
+            if log.propensities is None
+            else np.where(np.isnan(log.propensities), propensity, log.propensities)
         )
         return cls(
             embedding(log.state),

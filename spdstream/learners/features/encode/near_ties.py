@@ -6,14 +6,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from spdstream.data.frame import TEXT, Frame
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.policy.snapshot import Split
 
 _ROUNDING = 1e-13  # of a number's size
 _LARGEST_SCALE = 1e3
 
 
-def without_near_ties(log: Log) -> Log:
+def without_near_ties(log: Dataset) -> Dataset:
     """The log as it would be with exact values."""
     state, following = log.state.cells.copy(), log.next_state.cells.copy()
     for field in range(state.shape[1]):

@@ -10,14 +10,14 @@ from spdstream.data.columns import Problems, as_column, coded, unlabelled
 from spdstream.data.frame_builder import FrameBuilder
 from spdstream.data.labels import Labels
 from spdstream.data.limits import Limits, Reason, Refused
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 
 MAX_ACTIONS = 200
 _ROWS = 2048
 
 
 class Queue:
-    def __init__(self, limits: Limits, known: Log | None = None) -> None:
+    def __init__(self, limits: Limits, known: Dataset | None = None) -> None:
         self._limits = limits
         self._actions = Labels(known.actions if known else ())
         self._fields = set(known.state.names if known else ())

@@ -6,7 +6,7 @@ A row's run depends on that row alone, so neither the order of arrival nor a res
 import numpy as np
 
 from spdstream.data.arrays import mixed
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 
 _STEPS = 16  # in a run of numbered steps
 _MOST_STEPS = 128  # in a run by time
@@ -16,7 +16,7 @@ _LEVEL = 32  # the ratio of one span to the next
 _OWN_BITS = np.uint64(2**32 - 1)
 
 
-def drawn_by_run(log: Log, bits: np.ndarray, seed: int, sample_size: int) -> np.ndarray:
+def drawn_by_run(log: Dataset, bits: np.ndarray, seed: int, sample_size: int) -> np.ndarray:
     """Random `bits` by row, with the upper half shared within each run. A row that belongs to none keeps its own."""
     if log.unit is None:
         return bits
@@ -27,7 +27,7 @@ def drawn_by_run(log: Log, bits: np.ndarray, seed: int, sample_size: int) -> np.
     return np.where(np.isfinite(run) & (log.unit != 0), shared & ~_OWN_BITS | bits & _OWN_BITS, bits)
 
 
-def _places(log: Log, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
+def _places(log: Dataset, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each row lies, in runs, or NaN; and which span those runs have.
 
     Rows that follow each other quickly get a shorter span, so that no busy unit can fill the sample with one run.

@@ -16,7 +16,7 @@ from spdstream.data.arrays import mixed
 from spdstream.data.frame import text_code
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.learners.extremes import outermost, reward_caps
-from spdstream.learners.features.encode.dataset import Log, join_logs
+from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.runs import drawn_by_run
 from spdstream.runtime.storage import Tree
 
@@ -34,7 +34,7 @@ class Sample:
         self.capacity = size
         self.survivors: Counter[Label] = Counter()  # by action
         self._seen_by_action: dict[str, int] = {}
-        self._logs: list[Log] = []
+        self._logs: list[Dataset] = []
         self._ranks: list[np.ndarray] = []  # by row: the log of its priority, and its place in the stream
         self._held = 0
         self._bars: dict[str, float] = {}  # by action: a priority below which no row can be kept
@@ -53,11 +53,11 @@ class Sample:
     def capped_rewards(self) -> int:
         return int(np.count_nonzero(self._extremes.clip(*reward_caps(self._extremes, self.seen)) != self._extremes))
 
-    def capped(self, log: Log) -> Log:
+    def capped(self, log: Dataset) -> Dataset:
         """Rows that it has been given, with the rewards that are to be learned."""
         return replace(log, reward=log.reward.clip(*reward_caps(self._extremes, self.seen)))
 
-    def add(self, log: Log, serial: np.ndarray | None = None, share: float = 1.0) -> None:
+    def add(self, log: Dataset, serial: np.ndarray | None = None, share: float = 1.0) -> None:
         """The rows may be a random `share` of those that they stand for, unless there is a half-life."""
         places = self.seen + np.arange(len(log))
         bits = mixed(mixed(places if serial is None else serial) ^ np.uint64(self._seed))
@@ -74,14 +74,14 @@ class Sample:
             )
             log, priority, places = log[kept], priority[kept], places[kept]
         self._held += len(log)
-        width = len(log.state.names) + (0 if log.chances is None else len(log.actions))
+        width = len(log.state.names) + (0 if log.propensities is None else len(log.actions))
         self.capacity = min(self.capacity, MOST_CELLS // max(width, 1))
         self._logs.append(log)
         self._ranks.append(np.column_stack([priority, places]))
         if self._held > 1.5 * self.capacity + 1000 or len(self._logs) > 500:
             self._compact()
 
-    def log(self) -> Log:
+    def log(self) -> Dataset:
         """The sample, weighted and capped. It is never changed afterwards, so another thread may read it."""
         log, ranks = self._compact()
         priority, places = ranks.T
@@ -107,7 +107,7 @@ class Sample:
             weight = np.where(log.done, weight * ((going + 1) / (going + waiting + 1))[log.action], weight)
         return self.capped(replace(log, weight=weight))
 
-    def revise(self, change: Callable[[Log], Log], half_life: float | None) -> None:
+    def revise(self, change: Callable[[Dataset], Dataset], half_life: float | None) -> None:
         """Change the rows that are held, which were sampled under that half-life."""
         if self.seen:
             log, ranks = self._compact()
@@ -122,7 +122,7 @@ class Sample:
 
     def restore(self, tree: Tree) -> None:
         self.seen, self._seen_by_action = tree["seen"], dict(tree["by_action"])
-        self._logs, self._ranks = ([Log.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
+        self._logs, self._ranks = ([Dataset.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
         self._held, self._bars = sum(map(len, self._logs)), {}
         self.capacity = min(self._size, tree["capacity"])
         self._note_extremes(tree.get("extremes", self._logs[0].reward if self.seen else np.zeros(0)))
@@ -130,8 +130,8 @@ class Sample:
     def _note_extremes(self, rewards: np.ndarray) -> None:
         self._extremes = rewards[outermost(rewards)]
 
-    def _compact(self) -> tuple[Log, np.ndarray]:
-        log, ranks = join_logs(self._logs), np.concatenate(self._ranks)
+    def _compact(self) -> tuple[Dataset, np.ndarray]:
+        log, ranks = join_datasets(self._logs), np.concatenate(self._ranks)
         if len(log) > self.capacity:
             priority = ranks[:, 0]
             kept, highest = self._reserved(log, priority), np.argpartition(-priority, self.capacity)[: self.capacity]
@@ -145,7 +145,7 @@ class Sample:
         self._logs, self._ranks, self._held = [log], [ranks], len(log)
         return log, ranks
 
-    def _reserved(self, log: Log, priority: np.ndarray) -> np.ndarray:
+    def _reserved(self, log: Dataset, priority: np.ndarray) -> np.ndarray:
         """Each action's rows of the highest priority."""
         reserved, most = np.zeros(len(log), bool), self._reserve(log)
         by_action = np.argsort(log.action.astype(np.int16), kind="stable")
@@ -153,7 +153,7 @@ class Sample:
             reserved[rows if len(rows) <= most else rows[np.argpartition(-priority[rows], most)[:most]]] = True
         return reserved
 
-    def _reserve(self, log: Log) -> int:
+    def _reserve(self, log: Dataset) -> int:
         """The rows that each action keeps in any case."""
         return self.capacity // (4 * len(log.actions))
 
@@ -162,7 +162,7 @@ def _name(action: Label) -> str:
     return repr(label_key(action))
 
 
-def shuffled(log: Log) -> Log:
+def shuffled(log: Dataset) -> Dataset:
     """In an order that looks random, and depends only on what the rows hold."""
     actions = np.array([text_code(label_text(label_key(action))) for action in log.actions])[log.action]
     bits = np.zeros(len(log), np.uint64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from spdstream.data.labels import Label
 from spdstream.learners.features.encode.bases import action_codes, gradient_outer
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design, chunked, chunks, crossed
 from spdstream.learners.features.encode.embedding import Embedding
 from spdstream.learners.features.estimate.lower_bound import Edges
@@ -24,7 +24,7 @@ from spdstream.learners.features.estimate.relevance import (
 )
 from spdstream.learners.features.estimate.support import Bound, bounds_of
 from spdstream.learners.features.nuisance.control_variates import Denoiser, Noise
-from spdstream.learners.features.nuisance.propensity import Behaviour
+from spdstream.learners.features.nuisance.propensity import PropensityModel
 from spdstream.learners.features.nuisance.ridge import Ridge
 from spdstream.runtime.allocator import release_freed_memory
 
@@ -56,7 +56,7 @@ class FittedModel:
 
     actions: tuple[Label, ...]
     embedding: Embedding
-    behaviour: Behaviour
+    behaviour: PropensityModel
     scale: float
     objective: Objective
     evidence: float
@@ -65,26 +65,28 @@ class FittedModel:
     certain_share: float = 1.0
     bounds: list[Bound] | None = None
 
-    def thinned(self, log: Log) -> Log:
+    def thinned(self, log: Dataset) -> Dataset:
         """The log's rows must be in random order, and stay so."""
         if self.certain_share == 1:
             return log
         certain = log.certain
         return log[~certain | (np.diff(np.floor(np.cumsum(certain) * self.certain_share), prepend=0) > 0)]
 
-    def weighed(self, log: Log) -> Log:
+    def weighed(self, log: Dataset) -> Dataset:
         """Like `thinned`, but every row stays and counts for less."""
         return replace(log, weight=log.weight * np.where(log.certain, self.certain_share, 1.0))
 
-    def rows(self, log: Log) -> Design:
+    def rows(self, log: Dataset) -> Design:
         return Design.of(
             replace(log, reward=log.reward / self.scale), self.embedding, self.behaviour, self.objective.discounting
         )
 
 
-def fit_sample(log: Log, objective: Objective, progress: Progress, earlier: FittedModel | None = None) -> FittedModel:
+def fit_sample(
+    log: Dataset, objective: Objective, progress: Progress, earlier: FittedModel | None = None
+) -> FittedModel:
     """The log's rows must be in random order. What `earlier` learned from rows beyond the sample is carried over."""
-    behaviour = Behaviour.of(log, lambda: progress(0))
+    behaviour = PropensityModel.of(log, lambda: progress(0))
     scale = float(log.reward.std()) or float(np.abs(log.reward).max()) or 1.0
     fit = FittedModel(log.actions, Embedding.of(log.state), behaviour, scale, objective, float(log.weight.sum()))
     if len(log) < LEAST_ROWS or not has_overlap(log, behaviour):
@@ -131,19 +133,19 @@ def _field_weights(fit: FittedModel, model: LinearModel, rows: Design) -> dict[s
     return weights
 
 
-def _certain_share(log: Log) -> float:
+def _certain_share(log: Dataset) -> float:
     """Certain actions teach no effect. Too many of them draw the bases and the value to where the old rule goes."""
     certain = int(np.count_nonzero(log.certain))
     return min(max(len(log) - certain, _LEAST_CERTAIN) / max(certain, 1), 1.0)
 
 
-def has_overlap(log: Log, behaviour: Behaviour) -> bool:
+def has_overlap(log: Dataset, behaviour: PropensityModel) -> bool:
     """Whether chance had a say in enough actions for any two to be compared."""
     if len(log.actions) < 2:
         return False
-    if log.chances is None:
+    if log.propensities is None:
         return not behaviour.deterministic
-    chance = log.chances[np.arange(len(log)), log.action]
+    chance = log.propensities[np.arange(len(log)), log.action]
     unrecorded = 0 if behaviour.deterministic else np.count_nonzero(np.isnan(chance))
     return bool(np.count_nonzero(chance < 0.9) + unrecorded >= _LEAST_RANDOM_ACTIONS)
 
@@ -271,7 +273,7 @@ def _checked(model: LinearModel, taught: Design, unseen: Design, objective: Obje
     return sizes[0]
 
 
-def _carried_over(earlier: FittedModel, fit: FittedModel, log: Log, growth: float) -> FittedModel:
+def _carried_over(earlier: FittedModel, fit: FittedModel, log: Dataset, growth: float) -> FittedModel:
     """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
     old, new, rows = earlier.model, fit.model, fit.rows(log)
     assert old is not None and new is not None

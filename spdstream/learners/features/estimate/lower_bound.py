@@ -16,23 +16,23 @@ POOLED = 0.4
 _NARROW, _MOST_NARROW = 0.5, 3  # a share of the variance, and a number of directions
 
 
-def pessimism(density_ratio: np.ndarray, thinness: np.ndarray, pooled: bool) -> np.ndarray:
+def pessimism(density_ratio: np.ndarray, inverse_tail_count: np.ndarray, pooled: bool) -> np.ndarray:
     """Multipliers, (rows, 1). `density_ratio` is the policy's occupancy λ over the log's density.
 
     Errors that are `pooled`, as those of the model of endings are, tilt all states alike and pick fewer false winners.
     """
     return (
-        (POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * thinness)
+        (POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * inverse_tail_count)
     ).astype(np.float32)[:, None]
 
 
-def overshoot(advantage: np.ndarray, thinness: np.ndarray, usual_gain: float) -> np.ndarray:
+def overshoot(advantage: np.ndarray, inverse_tail_count: np.ndarray, usual_gain: float) -> np.ndarray:
     """The part of each advantage that is not believed, (rows, actions). `usual_gain` is the log's mean best one.
 
     Next to a cliff, such as a stock that dies out, a smooth fit rings: it finds a large gain just short of the drop.
     Standard errors do not show that. The gain raises the value there, which deepens the cliff, and so feeds itself.
     """
-    odds = (_RINGING_ROWS * thinness) ** 2
+    odds = (_RINGING_ROWS * inverse_tail_count) ** 2
     return (odds / (1 + odds)).astype(np.float32)[:, None] * (advantage - _BELIEVED * usual_gain).clip(0)
 
 
@@ -58,7 +58,7 @@ class Edges:
         ordered = np.sort(np.hstack([some, some @ narrow]).T)
         return cls(coordinates, ranks, np.stack([ordered[:, ranks - 1], -ordered[:, -ranks]], axis=1), narrow)
 
-    def thinness(self, points: np.ndarray) -> np.ndarray:
+    def inverse_tail_count(self, points: np.ndarray) -> np.ndarray:
         """One over the number of logged rows that lie as far out as each point. Narrow edges count as thinner."""
         beyond, ranks = np.full(len(points), np.inf), np.append(self.ranks, np.inf)
         some = points[:, self.coordinates]

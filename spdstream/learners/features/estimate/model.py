@@ -22,7 +22,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.encode.bases import Basis
 from spdstream.learners.features.encode.design import Design, chunks
 from spdstream.learners.features.estimate.lower_bound import Edges, overshoot, pessimism
-from spdstream.learners.features.nuisance.hazard import Endings, Stakes
+from spdstream.learners.features.nuisance.hazard import ControlVariate, HazardModel
 from spdstream.learners.features.nuisance.innovations import Innovations
 from spdstream.runtime.threads import in_parallel
 
@@ -121,7 +121,7 @@ class LinearModel:
     flow: Preconditioner
     gram: Preconditioner
     growth: float = 1.0
-    endings: Endings | None = None
+    endings: HazardModel | None = None
     doubt: np.ndarray | None = None
     innovations: Innovations | None = None
     error_size: float | None = None
@@ -171,14 +171,14 @@ class LinearModel:
         effects = self.psi.unwhitened(point)
         return np.multiply(effects, spread[:, None], out=effects) if self.variance_scaled else effects
 
-    def stakes(self, point: np.ndarray, values: np.ndarray) -> Stakes | None:
+    def stakes(self, point: np.ndarray, values: np.ndarray) -> ControlVariate | None:
         """What the model of endings says, if there is one. `values` is φ, unwhitened."""
         if self.endings is None:
             return None
         if self.loss is not None:
-            return Stakes(values @ self.phi.folded(self.loss), self.endings.mean(point))
+            return ControlVariate(values @ self.phi.folded(self.loss), self.endings.mean(point))
         assert self.endings.loss is not None
-        return Stakes(self.endings.phi.all_times(point, self.endings.loss), self.endings.mean(point))
+        return ControlVariate(self.endings.phi.all_times(point, self.endings.loss), self.endings.mean(point))
 
     def posterior_errors(self, point: np.ndarray, propensity: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """Errors of τ from the posterior, by row, action and draw."""
@@ -189,7 +189,9 @@ class LinearModel:
     def _shrinkage(self) -> np.float32:
         return np.float32(self.growth**-_ERROR_DECAY)
 
-    def _view(self, point: np.ndarray, propensity: np.ndarray) -> tuple[View, np.ndarray, np.ndarray, Stakes | None]:
+    def _view(
+        self, point: np.ndarray, propensity: np.ndarray
+    ) -> tuple[View, np.ndarray, np.ndarray, ControlVariate | None]:
         """Also φ and ψ, unwhitened, and what the model of endings says."""
         values, doubt = self.phi.unwhitened(point), 0 * self.w if self.doubt is None else self._shrinkage * self.doubt
         weights = self.phi.folded(np.column_stack([self.w, self.noise, self.occupancy, doubt]))
@@ -200,9 +202,11 @@ class LinearModel:
         if stakes is not None:
             advantage += centred(stakes.worth, propensity)
         error = self._shrinkage * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
-        thinness = self.edges.thinness(point) / self.growth
-        error *= pessimism(density_ratio, thinness, self.endings is not None)
-        unbelieved = 0 * advantage if self.usual_gain is None else overshoot(advantage, thinness, self.usual_gain)
+        inverse_tail_count = self.edges.inverse_tail_count(point) / self.growth
+        error *= pessimism(density_ratio, inverse_tail_count, self.endings is not None)
+        unbelieved = (
+            0 * advantage if self.usual_gain is None else overshoot(advantage, inverse_tail_count, self.usual_gain)
+        )
         return View(value, advantage, error, spread, density_ratio, penalty, unbelieved), values, effects, stakes
 
 

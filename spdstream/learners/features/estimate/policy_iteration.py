@@ -90,7 +90,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     policy_step = PolicyStep(rows, psi, codes, value, error - regret - explained, variance_scaled)
     error = both_steps(value, policy_step, regret, error, explained)
     occupancy = value.regression(density_ratio)
-    thinness = edges.thinness(rows.point)
+    inverse_tail_count = edges.inverse_tail_count(rows.point)
     doubt = _doubt(value, error, rows) * objective.caution * (POOLED if endings else 1)
     penalty = value.at(doubt)
     pace, last_change, steps = 0.35, np.inf, _STEPS if len(rows) < _MANY_ROWS else _WARM_STEPS
@@ -107,9 +107,9 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
             draws = _policy_draws(policy_step, noise, w_draws, prior, reward_errors, np.random.default_rng(2))
             plain = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), policy_step.effects, rows.propensity)
         advantage = through_endings + advantages(policy_step.effects, codes, theta, rows.propensity)
-        pessimistic_error = plain * pessimism(density_ratio, thinness, endings is not None)
+        pessimistic_error = plain * pessimism(density_ratio, inverse_tail_count, endings is not None)
         usual_gain = float(np.where(rows.supported, advantage, 0).max(axis=1).mean())
-        believed = advantage - overshoot(advantage, thinness, usual_gain)
+        believed = advantage - overshoot(advantage, inverse_tail_count, usual_gain)
         # 2. The policy, and where it goes.
         objective = repriced(believed, pessimistic_error, rows, density_ratio, objective)
         policy, best = choose(believed, pessimistic_error, rows.propensity, rows.supported, objective)

@@ -8,7 +8,7 @@ import numpy as np
 from spdstream.learners.features.encode.bases import Metric
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.estimate.model import DRAWS, LinearModel, View, centred
-from spdstream.learners.features.nuisance.hazard import Endings, Stakes, are_noisy, fit_endings
+from spdstream.learners.features.nuisance.hazard import ControlVariate, HazardModel, are_noisy, fit_hazard
 from spdstream.learners.features.nuisance.innovations import Innovations, fit_innovations, noisy_coordinates
 
 
@@ -22,7 +22,7 @@ class Noise(NamedTuple):
     loss              (rows,)               what an ending loses
     """
 
-    endings: Endings | None
+    endings: HazardModel | None
     innovations: Innovations | None
     of_endings: np.ndarray
     of_fields: np.ndarray
@@ -49,7 +49,7 @@ class Denoiser:
 
     def __init__(self, rows: Design, codes: np.ndarray, moved: np.ndarray) -> None:
         self._rows, self._codes, self._moved = rows, codes, moved
-        self._endings: Endings | None = None
+        self._endings: HazardModel | None = None
         self._innovations: Innovations | None = None
         self._rounds = 0
 
@@ -64,7 +64,7 @@ class Denoiser:
         self._rounds += 1
         noise = Noise.none(part)
         if self._rounds == 1 and are_noisy(part, view.value, error):
-            endings = fit_endings(self._rows, self._codes, self._moved, DRAWS)
+            endings = fit_hazard(self._rows, self._codes, self._moved, DRAWS)
             self._endings = endings if are_noisy(part, view.value, error, endings) else None
         if self._endings:
             noise = _with_endings(noise, self._endings, self._endings.stakes(part, view.value, error), part)
@@ -80,7 +80,7 @@ class Denoiser:
         yield noise
 
 
-def _with_endings(noise: Noise, endings: Endings, stakes: Stakes, rows: Design) -> Noise:
+def _with_endings(noise: Noise, endings: HazardModel, stakes: ControlVariate, rows: Design) -> Noise:
     return noise._replace(
         endings=endings,
         loss=stakes.loss,

@@ -26,7 +26,7 @@ _MOST_EFFECTS = 400
 _EARLY_ROWS = 30_000
 
 
-class Stakes(NamedTuple):
+class ControlVariate(NamedTuple):
     """In some states: s (rows,), and ĉ (rows, actions)."""
 
     loss: np.ndarray
@@ -43,7 +43,7 @@ class Stakes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Endings:
+class HazardModel:
     """logit(ĉ / `ceiling`) = `weights` · (φ(x), code(a) ⊗ ψ(x)).
 
     `draws` (weights, draws) are errors of the weights, from the posterior. Older fits have s = `loss` · φ(x).
@@ -65,18 +65,18 @@ class Endings:
         """c − ĉ, by row."""
         return rows.discount - rows.taken(self.mean(rows.point))
 
-    def reward_errors(self, rows: Design, stakes: Stakes) -> np.ndarray:
+    def reward_errors(self, rows: Design, stakes: ControlVariate) -> np.ndarray:
         """How far the corrected rewards may be off, (rows, draws)."""
         mean = rows.taken(stakes.mean)
         slope = stakes.loss * mean * (1 - mean / self.ceiling)
         draws = self.draws.astype(np.float32)
         return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
 
-    def stakes(self, rows: Design, value: np.ndarray, error: np.ndarray) -> Stakes:
+    def stakes(self, rows: Design, value: np.ndarray, error: np.ndarray) -> ControlVariate:
         """With s fitted to these values v and uncorrected errors δ."""
         mean = self.mean(rows.point)
         constant, slope = _regression(_terms(rows.discount - rows.taken(mean), value), error, rows.weight)
-        return Stakes((constant + slope * value).astype(np.float32), mean)
+        return ControlVariate((constant + slope * value).astype(np.float32), mean)
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         """ĉ, (rows, actions)."""
@@ -85,7 +85,7 @@ class Endings:
         return np.float32(self.ceiling) * expit(self.phi.all_times(point, main)[:, None] + effects)
 
 
-def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: Endings | None = None) -> bool:
+def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: HazardModel | None = None) -> bool:
     """Whether chance in the discounts makes most of δ. Without their model, all of their spread counts as chance."""
     residual = endings.residual(rows) if endings else rows.discount - rows.discount.mean()
     if residual.var() <= _LEAST_CHANCE * rows.discount.var():
@@ -95,7 +95,7 @@ def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: Endin
     return bool(rows.weight @ left**2 < (1 - _LEAST_REMOVED) * (rows.weight @ error**2))
 
 
-def fit_endings(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) -> Endings | None:
+def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) -> HazardModel | None:
     """Bayesian logistic regression by Laplace's method, in rounds whose bases follow the last fit's gradients.
 
     None if too few rows end. `moved` are the coordinates that the action moves.
@@ -113,7 +113,7 @@ def fit_endings(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) 
         part = rows[:size]
         phi = Basis.of(part.point, Metric(main, slopes), min(60, len(part) // 10), _MOST_SLOPES, 1.0, rng)
         psi = Basis.of(part.point, Metric(effect, slopes), min(30, max(room, 4)), _MOST_SLOPES, 1.0, rng)
-        endings = Endings(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
+        endings = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
         functions, priors = chunked(endings.functions, rows.point, rows.action), _Priors(endings, moved, variances)
         for _ in range(3 if variances is None else 2):
             weights, covariance = priors.fit(
@@ -140,7 +140,7 @@ def _against_the_usual(codes: np.ndarray, rows: Design) -> np.ndarray:
 class _Priors:
     """Automatic relevance determination. In φ and then in ψ, the groups are the bumps, each slope, and the constant."""
 
-    def __init__(self, endings: Endings, moved: np.ndarray, variances: np.ndarray | None) -> None:
+    def __init__(self, endings: HazardModel, moved: np.ndarray, variances: np.ndarray | None) -> None:
         phi, psi, self._codes = endings.phi, endings.psi, endings.codes
         self._effects = slice(len(phi.parts), None)
         self._slopes = slopes = phi.linear.shape[1]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.data.arrays import mixed
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design, chunked
 
 _LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # with both an earlier and a next state
@@ -27,7 +27,7 @@ class Lags(NamedTuple):
     points: np.ndarray
 
 
-def find_lags(log: Log, rows: Design, codes: np.ndarray) -> Lags | None:
+def find_lags(log: Dataset, rows: Design, codes: np.ndarray) -> Lags | None:
     """None if no field is noisy, or the rows cannot be put in sequence. They must be in random order."""
     before = earlier_rows(log, rows)
     noisy = _noisily_read(*_sequences(rows, before), codes)
@@ -43,7 +43,7 @@ def find_lags(log: Log, rows: Design, codes: np.ndarray) -> Lags | None:
     return None if np.array_equal(points, rows.point[linked]) else Lags(linked, points)
 
 
-def earlier_rows(log: Log, rows: Design) -> np.ndarray:
+def earlier_rows(log: Dataset, rows: Design) -> np.ndarray:
     """By row, the one that led to its state, or −1. Without units and times, only the states themselves can tell."""
     unit = np.zeros(len(log), np.int64) if log.unit is None else log.unit
     own, following = (mixed(_hashes(points) ^ mixed(unit)) for points in (rows.point, rows.next_point))
@@ -59,7 +59,7 @@ def earlier_rows(log: Log, rows: Design) -> np.ndarray:
     return np.where(leads_here, before, -1)
 
 
-def overlooked_effects(log: Log, rows: Design, codes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def overlooked_effects(log: Dataset, rows: Design, codes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """By coordinate, how much of an action's effect through it a fit misses, if its value has these `slopes`.
 
     A reading with the reliability ρ has ρ times the true persistence p, and ρ times the true slope of the reward.

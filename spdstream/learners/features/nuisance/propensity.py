@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdstream.data.frame import TEXT, Frame
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 
 # Loading LightGBM takes seconds, which a table's learner should not pay.
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Behaviour:
+class PropensityModel:
     """Boosted trees, stopped early on rows that they have not seen. With too few rows, each action's `shares`.
 
     A log is `deterministic` if its actions follow from the fields, so that no two are ever compared.
@@ -82,7 +82,7 @@ class Behaviour:
     deterministic: bool = False
 
     @classmethod
-    def of(cls, log: Log, between_rounds: Callable[[], None] = lambda: None) -> "Behaviour":
+    def of(cls, log: Dataset, between_rounds: Callable[[], None] = lambda: None) -> "PropensityModel":
         """The log's rows must be in random order."""
         import lightgbm
 

@@ -14,7 +14,7 @@ from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.cuts import rule_shares
 from spdstream.learners.features.distil.distilling import distil
 from spdstream.learners.features.distil.fence import Fence, unfenced
-from spdstream.learners.features.encode.dataset import Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.near_ties import allowing_for_rounding, without_near_ties
 from spdstream.learners.features.encode.sample import shuffled
 from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress
@@ -35,7 +35,7 @@ class PolicyMaker:
         self.trouble: str | None = None
 
     def begin(
-        self, fit: FittedModel, rows: Log, settings: TreeSettings, transitions: int, capped: int, with_change: bool
+        self, fit: FittedModel, rows: Dataset, settings: TreeSettings, transitions: int, capped: int, with_change: bool
     ) -> None:
         """`with_change` is for a live system: the last policy changes only for a gain beyond noise, and the
         new one says what it plans to invest. `capped` counts the rewards that were capped.
@@ -77,7 +77,7 @@ class PolicyMaker:
         return Policy(Snapshot(**header, transitions=transitions, learner=self._about | fields, **parts), self._seed)
 
 
-def _with_change(policy: Policy, last: Policy, rows: Log, seed: int | None) -> Policy:
+def _with_change(policy: Policy, last: Policy, rows: Dataset, seed: int | None) -> Policy:
     """With the share of decisions that differ from the last policy's."""
     now, before = (rule_shares(one, rows.state, rows.actions) for one in (policy, last))
     return Policy(replace(policy.snapshot, change=round(float((now - before).clip(0).sum()) / len(rows), 4)), seed)

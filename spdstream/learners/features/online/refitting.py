@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdstream.data.labels import Label, label_key
-from spdstream.learners.features.encode.dataset import Log, join_logs
+from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import CHUNK
 from spdstream.learners.features.encode.near_ties import without_near_ties
 from spdstream.learners.features.encode.sample import Sample, shuffled
@@ -39,13 +39,13 @@ class Refitter:
         self.trouble: str | None = None
         self.fitted_at = self.adopted_at = self.adoptions = 0
         self.job: Job[FittedModel] | None = None
-        self._backlog: deque[Log] = deque()
+        self._backlog: deque[Dataset] = deque()
         self._backlog_cells = 0
         self._strangers = 0  # rows with an action or a field that the fit does not know
         self._known: set[object] = set()
         self._surprise = 1.0
 
-    def add(self, rows: Log) -> None:
+    def add(self, rows: Dataset) -> None:
         """Rows that the sample has just been given."""
         if not {*map(label_key, rows.actions), *((name,) for name in rows.state.names)} <= self._known:
             self._strangers += len(rows)
@@ -152,7 +152,7 @@ class Refitter:
         except Exception as error:
             self._fail(f"a refit failed ({error or type(error).__name__})")
 
-    def _next_rows(self) -> Log:
+    def _next_rows(self) -> Dataset:
         """Few enough that one step cannot overshoot."""
         fit, parts = self.fit, []
         wanted = int(np.clip(fit.evidence * fit.model.growth / 5, 10, CHUNK)) if fit and fit.model else CHUNK
@@ -162,9 +162,9 @@ class Refitter:
                 self._backlog.appendleft(head[wanted:])
             parts.append(head[:wanted])
             wanted, self._backlog_cells = wanted - len(parts[-1]), self._backlog_cells - _cells(parts[-1])
-        return join_logs(parts)
+        return join_datasets(parts)
 
-    def _step(self, arrived: Log) -> int:
+    def _step(self, arrived: Dataset) -> int:
         fit = self.fit
         if fit is None or fit.model is None or not len(rows := arrived.under(fit.actions)):
             return len(arrived)
@@ -185,5 +185,5 @@ class Refitter:
         log.error("%s", self.trouble)
 
 
-def _cells(rows: Log) -> int:
+def _cells(rows: Dataset) -> int:
     return len(rows) * (len(rows.state.names) + 2)
