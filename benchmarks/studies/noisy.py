@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.report import table
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
-from spdstream.learners.features.distil.cuts import rule_shares
+from spdstream.learners.features.encode.leaves import rule_shares
 from testbed.systems.noisy import Goodwill, forecast_of_gifts
 
 SEEDS = range(100, 110)

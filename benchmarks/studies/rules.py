@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.report import table
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
-from spdstream.learners.features.distil.cuts import rule_shares
+from spdstream.learners.features.encode.leaves import rule_shares
 from testbed.systems import worlds
 from testbed.systems.raw_logs import as_columns, best_tree, exact_table, gap_left, learner_for
 

@@ -18,18 +18,25 @@ from spdstream.forecast.overlap import Overlap
 from spdstream.forecast.starts import LEAST_STARTS
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.bases import action_codes
+from spdstream.learners.features.config import DEFAULT
+from spdstream.learners.features.encode.action_codes import action_codes
 from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.embedding import Embedding
-from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress, fit_model, has_overlap
-from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep, both_steps
-from spdstream.learners.features.estimate.model import Objective
+from spdstream.learners.features.estimate.fitted import Diverged, Progress
+from spdstream.learners.features.estimate.fitting import fit_model
+from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures
+from spdstream.learners.features.estimate.r_learner import EffectFeatures, RLearner, both_steps
 from spdstream.learners.features.estimate.relevance import Metrics, first_metrics, next_metrics
 from spdstream.learners.features.nuisance.lags import find_lags
-from spdstream.learners.features.nuisance.propensity import PropensityModel
+from spdstream.learners.features.nuisance.propensity import PropensityModel, has_overlap
 
 LEAST_ROWS = 500
-_REACHES = (2.0, 1.0, 4.0)
+_PILOT = replace(
+    DEFAULT, rounds=3, hazard=False, innovations=False, pathways=False, low_caution=False, unmoved_kernel=False
+)
+_LENGTH_SCALES = (2.0, 1.0, 4.0)
 _MOST_EFFECTS = 400
 _MOST_STARTS = 10_000
 _MOST_COORDINATES = 6
@@ -69,16 +76,17 @@ class Forecaster:
         if self.problem:
             return [Estimate(transitions, problem=self.problem)] * len(policies)
         rng, rows, size = np.random.default_rng(2), self._rows, (len(self._rows) / 10_000) ** 0.25
-        bumps = int(min(220 * size, 330, len(rows) / 8))
+        inducing_points = int(min(220 * size, 330, len(rows) / 8))
         functions = min(int(80 * size), _MOST_EFFECTS // self._codes.shape[1])
         usual, by_basis = _usual_action(rows.propensity) if baseline is None else baseline, []
-        for number, reach in enumerate(_REACHES):
-            self._progress(0.4 + 0.6 * number / len(_REACHES))
-            phi, psi = self._metrics.bases(rows.point, bumps, functions, rng, reach)
-            value = ValueStep(rows, phi, self._error)
-            step = PolicyStep(rows, psi, self._codes, value, self._error - self._regret)
-            both_steps(value, step, self._regret, self._error)
-            by_basis.append(self._contrasts(value, step, policies, usual))
+        for number, length_scale in enumerate(_LENGTH_SCALES):
+            self._progress(0.4 + 0.6 * number / len(_LENGTH_SCALES))
+            config = replace(DEFAULT, length_scale=length_scale)
+            phi, psi = self._metrics.bases(rows.point, inducing_points, functions, rng, config)
+            states = ValueFeatures(rows, phi, self._error)
+            effects = EffectFeatures(states, psi, self._codes, self._error - self._regret, config)
+            lstd, r_learner, _ = both_steps(states, effects, self._regret, self._error, config)
+            by_basis.append(self._contrasts(lstd, r_learner, policies, usual))
         # By policy: over the log and over the usual action; then by basis; then by the fields of a contrast.
         contrasts = np.array(by_basis).transpose(1, 2, 0, 3)
         others = [] if baseline is None else [baseline]
@@ -97,16 +105,17 @@ class Forecaster:
         self._rarity = tails.rows_to_see_them
         if self._rarity * LEAST_REWARDS > 2 * len(log):
             return FEW_LARGE_REWARDS
-        behaviour = PropensityModel.of(log, lambda: self._progress(0))
-        if not has_overlap(log, behaviour):
+        propensity = PropensityModel.of(log, DEFAULT, lambda: self._progress(0))
+        if not has_overlap(log, propensity, DEFAULT):
             return "no evidence: the actions in this log follow from its fields, so it cannot show what others would do"
         free, (gamma, look_ahead) = np.zeros((1, len(log.actions))), self._discounting
-        objective, embedding = Objective(gamma, 1.0, free[0], free[:0], look_ahead), Embedding.of(log.state)
+        objective, embedding = Objective(gamma, 1.0, free[0], free[:0], look_ahead), Embedding.of(log.state, DEFAULT)
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
-        self._rows = rows = FittedModel(log.actions, embedding, behaviour, self._scale, objective, 0).rows(log)
+        scaled = replace(log, reward=log.reward / self._scale)
+        self._rows = rows = Design.of(scaled, embedding, propensity(log.state), self._discounting, DEFAULT)
         self._pilot(objective)
         self._lags = find_lags(log, rows, self._codes)
-        self._overlap = Overlap(rows, self._relevant_coordinates(embedding, behaviour))
+        self._overlap = Overlap(rows, self._relevant_coordinates(embedding, propensity))
         self._starts = None
         if starts is not None:
             # A field such as tenure may never be as low in the fresh rows as it is at the start.
@@ -119,37 +128,39 @@ class Forecaster:
         """A short fit shows which fields matter, and which rows are noisy. The forecast can do without it."""
         rows, codes = self._rows, self._codes
         try:
-            model = fit_model(rows[:20_000], codes, objective, lambda done: self._progress(0.4 * done), rounds=3)[0]
+            model = fit_model(rows[:20_000], codes, objective, _PILOT, lambda done: self._progress(0.4 * done)).model
         except (Diverged, np.linalg.LinAlgError):
             self._regret, self._error = np.zeros(len(rows)), rows.reward - rows.reward.mean()
-            self._metrics = first_metrics(rows, codes)
+            self._metrics = first_metrics(rows, codes, _PILOT)
         else:
-            self._regret, self._error = model.errors(rows, model.view(rows.point, rows.propensity), objective)
-            learned = next_metrics(model, rows, codes, self._error)
+            predicted = model.predict(rows.point, rows.propensity, _PILOT)
+            self._regret, self._error = model.errors(rows, predicted, objective, _PILOT)
+            learned = next_metrics(model, rows, codes, self._error, _PILOT)
             # Further kernels help to choose a policy, but only add noise to its value.
             self._metrics = Metrics(learned.value, learned.effect)
 
-    def _relevant_coordinates(self, embedding: Embedding, behaviour: PropensityModel) -> np.ndarray:
+    def _relevant_coordinates(self, embedding: Embedding, propensity: PropensityModel) -> np.ndarray:
         """Those that the value depends on, or the old rule: it may have kept a harmful field from ever showing it."""
-        read = [2 * behaviour.reliance.get(field, 0.0) for field in embedding.owners] or [0.0]
+        read = [2 * propensity.reliance.get(field, 0.0) for field in embedding.owners] or [0.0]
         relevance = np.maximum(self._metrics.value.slopes, np.sqrt(read))
         ranked = np.argsort(-relevance, kind="stable")[:_MOST_COORDINATES]
         return ranked[relevance[ranked] >= min(0.5, relevance.max())]
 
     def _contrasts(
-        self, value: ValueStep, step: PolicyStep, policies: list[np.ndarray], usual: np.ndarray
+        self, lstd: Lstd, r_learner: RLearner, policies: list[np.ndarray], usual: np.ndarray
     ) -> list[tuple[_Contrast, _Contrast]]:
         """For each policy: against the log from the log's states, and against `usual` from the start of episodes."""
-        rows, instruments = self._rows, ValueInstruments(self._rows, value, self._lags)
+        rows, states = self._rows, lstd.features
+        instruments = ValueInstruments(lstd, self._lags)
 
         def system(shares: np.ndarray | None) -> PolicySystem:
             # What the log cannot judge counts as the logged action.
             judged = None if shares is None else np.where(rows.supported, shares, 0).astype(np.float32)
-            return PolicySystem(rows, self._codes, value, instruments, step, judged)
+            return PolicySystem(rows, self._codes, lstd, instruments, r_learner, judged)
 
-        everywhere = at_the_start = (value.values, rows.weight / rows.weight.sum())
+        everywhere = at_the_start = (states.values, rows.weight / rows.weight.sum())
         if self._starts is not None:
-            at_the_start = (value.phi(self._starts), np.full(len(self._starts), 1 / len(self._starts), np.float32))
+            at_the_start = (states.phi(self._starts), np.full(len(self._starts), 1 / len(self._starts), np.float32))
         baselines = [(system(None).value(*everywhere), everywhere), (system(usual).value(*at_the_start), at_the_start)]
         found = []
         for shares in policies:

@@ -22,7 +22,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample, shuffled
-from spdstream.learners.features.estimate.fitting import Progress
+from spdstream.learners.features.estimate.fitted import Progress
 from spdstream.learners.tabular.counts import Counts
 from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.policy import Policy

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from spdstream.learners.features.encode.design import Design, chunked, chunks, summed
-from spdstream.learners.features.estimate.lstd import ValueStep
-from spdstream.learners.features.estimate.model import spread_of
+from spdstream.learners.features.encode.chunks import chunked, chunks, summed
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures, spread_of
 from spdstream.learners.features.nuisance.lags import Lags
 
 _WEAK, _STRONG = 0.2, 0.4  # how much of a function of the state its foreseen version holds
@@ -14,12 +14,13 @@ _WEAK, _STRONG = 0.2, 0.4  # how much of a function of the state its foreseen ve
 class ValueInstruments:
     """The weighted P of Pᵀδ. `flow` is Pᵀ(P − γP'), and `moments` is Pᵀr."""
 
-    def __init__(self, rows: Design, value: ValueStep, lags: Lags | None) -> None:
+    def __init__(self, lstd: Lstd, lags: Lags | None) -> None:
+        value, rows = lstd.features, lstd.features.rows
         self._value, self._lagged = value, None
         if lags is None:
-            self.flow, self.moments = value.flow, value.moments(rows.reward)
+            self.flow, self.moments = lstd.flow, value.moments(rows.reward)
         else:
-            self._lagged = _blended(_lagged(rows, value, lags), value, len(lags.linked) / len(rows))
+            self._lagged = _blended(_lagged(rows, value, lags), lstd, len(lags.linked) / len(rows))
             self.flow = summed(lambda part: self.of(part).T @ value.drop(part), len(rows))
             self.moments = summed(lambda part: rows.reward[part] @ self.of(part), len(rows))
 
@@ -32,7 +33,7 @@ class ValueInstruments:
         return self._lagged @ weights.astype(np.float32)
 
 
-def _lagged(rows: Design, value: ValueStep, lags: Lags) -> np.ndarray:
+def _lagged(rows: Design, value: ValueFeatures, lags: Lags) -> np.ndarray:
     """The linked rows stand for all. Their weights must not depend on today's noise either."""
     foreseen, lagged = chunked(value.phi, lags.points), np.zeros_like(value.values)
     weight = rows.weight[lags.linked] / spread_of(foreseen @ value.noise.astype(np.float32))
@@ -41,13 +42,14 @@ def _lagged(rows: Design, value: ValueStep, lags: Lags) -> np.ndarray:
     return lagged
 
 
-def _blended(lagged: np.ndarray, value: ValueStep, linked_share: float) -> np.ndarray:
+def _blended(lagged: np.ndarray, lstd: Lstd, linked_share: float) -> np.ndarray:
     """Overwrites `lagged`. Along the directions in which it is a weak instrument, the state's own φ takes its place.
 
     An earlier reading foresees a trend well and a narrow bump hardly at all, and one weak direction ruins the solution.
     """
+    value = lstd.features
     cross = summed(lambda part: lagged[part].T @ value.values[part], len(lagged))
-    gram = value.gram + np.diag(value.penalties / linked_share + 1e-6 * value.gram.diagonal())
+    gram = value.gram + np.diag(lstd.penalties / linked_share + 1e-6 * value.gram.diagonal())
     strength, directions = eigh((cross + cross.T) / 2, gram)
     trusted = directions * np.interp(strength, (_WEAK, _STRONG), (0, 1))
     blend = (trusted @ directions.T @ gram).astype(np.float32)

@@ -1,6 +1,6 @@
 """A fixed policy's value on given bases, by least-squares TD with the action's residual as an instrument.
 
-For a fixed policy π, the value step and the policy step of `features/steps.py` are one linear system:
+For a fixed policy π, the value step and the policy step of `features/estimate` are one linear system:
 
     δ = r + Dθ + c v(x') − v(x)        c is the row's discount; D is (E_π code − code(a)) ⊗ ψ(x), what π would change
     Pᵀδ = ridge · w,  Zᵀδ = ridge · θ
@@ -17,8 +17,10 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from spdstream.forecast.instruments import ValueInstruments
-from spdstream.learners.features.encode.design import Design, chunks, crossed, summed
-from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep
+from spdstream.learners.features.encode.chunks import chunks, summed
+from spdstream.learners.features.encode.design import Design, crossed
+from spdstream.learners.features.estimate.lstd import Lstd
+from spdstream.learners.features.estimate.r_learner import RLearner
 from spdstream.runtime.threads import in_parallel
 
 _RIDGE_SHARE = 0.1  # a policy is chosen under the full ridge, but shrinking would bias its value
@@ -49,19 +51,20 @@ class PolicySystem:
         self,
         rows: Design,
         codes: np.ndarray,
-        value: ValueStep,
+        lstd: Lstd,
         instruments: ValueInstruments,
-        step: PolicyStep,
+        r_learner: RLearner,
         shares: np.ndarray | None,
     ) -> None:
-        self._rows, self._codes, self._value, self._step, self._size = rows, codes, value, step, len(value.flow)
+        value, step = lstd.features, r_learner.features
+        self._rows, self._codes, self._value, self._step, self._size = rows, codes, value, step, len(lstd.flow)
         self._of_value, self._contrast = instruments, None
-        matrix, ridge, moments = instruments.flow, value.penalties, instruments.moments
+        matrix, ridge, moments = instruments.flow, lstd.penalties, instruments.moments
         if shares is not None:
             self._contrast = shares @ codes - shares.sum(axis=1, keepdims=True) * codes[rows.action]
             changes = summed(lambda part: self._instruments(part).T @ self._change(part), len(rows))
-            matrix = np.hstack([np.vstack([instruments.flow, step.coupling]), -changes])
-            ridge = np.append(ridge, step.ridge.penalty / step.scales**2)
+            matrix = np.hstack([np.vstack([instruments.flow, r_learner.coupling]), -changes])
+            ridge = np.append(ridge, r_learner.penalties)
             moments = np.append(moments, step.moments(rows.reward))
         self._factors = lu_factor(matrix + np.diag(_RIDGE_SHARE * ridge))
         solution = lu_solve(self._factors, moments)

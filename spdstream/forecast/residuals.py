@@ -11,10 +11,11 @@ from scipy.special import fdtrc
 
 from spdstream.data.frame import Frame
 from spdstream.forecast.survey import Survey
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.nuisance.balance import imbalance_p_value
 from spdstream.learners.features.nuisance.dependence import grouped, predicts
-from spdstream.learners.features.nuisance.propensity import TAUGHT_SHARE, Inputs, PropensityModel
+from spdstream.learners.features.nuisance.propensity import Inputs, PropensityModel
 
 _MOST_ACTIONS = 50  # the rarest beyond these are taken as one
 _TESTED_ACTIONS = 4  # the commonest
@@ -58,7 +59,7 @@ class ActionResiduals:
         if self._survey.label is not None:
             return True
         better = _propensity(_beside(state, column), action)
-        unseen = np.arange(int(TAUGHT_SHARE * len(action)), len(action))
+        unseen = np.arange(int(DEFAULT.taught_share * len(action)), len(action))
         gain = np.log(better[unseen, action[unseen]] / self.propensity[unseen, action[unseen]])
         return bool(gain.mean() > 0.002 + 3 * gain.std() / np.sqrt(len(gain))) or self._covaries_with_a_group(groups)
 
@@ -160,7 +161,7 @@ def _beside(state: Frame, column: np.ndarray) -> Frame:
 def _propensity(fields: Frame, action: np.ndarray) -> np.ndarray:
     size, actions = len(action), tuple(range(action.max() + 1))
     log = Dataset(actions, fields, action, fields, np.zeros(size), np.ones(size, bool), np.ones(size))
-    return PropensityModel.of(log)(fields).astype(float)
+    return PropensityModel.of(log, DEFAULT)(fields).astype(float)
 
 
 def _unexplained(column: np.ndarray, fields: Frame, cells: np.ndarray | None) -> np.ndarray:

@@ -6,8 +6,8 @@ from spdstream.data.cells import matched_names
 from spdstream.data.frame import Frame
 from spdstream.data.limits import Reason, Refused
 from spdstream.data.transition import listed
-from spdstream.learners.features.distil.cuts import by_action, rule_shares
 from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.leaves import by_action, rule_shares
 from spdstream.policy import Policy
 from spdstream.policy.encoding import StateEncoder
 

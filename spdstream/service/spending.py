@@ -18,8 +18,8 @@ from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import Refused
 from spdstream.forecast.shares import policy_shares
 from spdstream.learners.budgets import Budget, excess_costs
-from spdstream.learners.features.distil.cuts import by_action
 from spdstream.learners.features.encode.dataset import Dataset as Log
+from spdstream.learners.features.encode.leaves import by_action
 from spdstream.policy import Policy
 from spdstream.runtime.storage import Tree
 

@@ -1,13 +1,13 @@
 """Passes the systems of worlds.py to FeatureSPD as a user would, and scores its policies."""
 
-from unittest.mock import patch
+from dataclasses import replace
 
 import numpy as np
 
 from spdstream import FeatureSPD
 from spdstream.data.frame import Frame
-from spdstream.learners.features.distil import structure
-from spdstream.learners.features.distil.cuts import rule_places
+from spdstream.learners.features.config import DEFAULT
+from spdstream.learners.features.encode.leaves import rule_places
 from testbed.systems.continuous import Played
 
 
@@ -44,12 +44,21 @@ def with_settings(learner, **settings):
     return other
 
 
+def configured(**changes):
+    """`FeatureSPD` under other constants or switches."""
+    return type("Configured", (FeatureSPD,), {"_config": replace(DEFAULT, **changes)})
+
+
+def distilled_anew(learner, **changes):
+    """A learner with the same fit, under other constants or switches for its rules."""
+    other = configured(**changes)(**learner._get_params())
+    other.restore(learner.dump() | {"policy": None})
+    return other
+
+
 def best_tree(learner):
     """From the same fit: the best tree of up to `max_rules`, made afresh."""
-    other = learner.clone()
-    other.restore(learner.dump() | {"policy": None})
-    with patch.multiple(structure, _SHARE_OF_REGRET=0.0, _ONE_STEP_ERRORS=0.0):
-        return other.policy(time_limit=3600)
+    return distilled_anew(learner, regret_allowance=0.0, one_step_allowance=0.0).policy(time_limit=3600)
 
 
 def by_rule(world, policy, column="probabilities"):

@@ -20,13 +20,15 @@ from spdstream.data.limits import Limits, discount_setting, number_setting, quot
 from spdstream.data.raw import checked_record, to_raw_batch
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import supported
 from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample
-from spdstream.learners.features.estimate.fitting import Progress
-from spdstream.learners.features.estimate.model import Objective, View, choose
+from spdstream.learners.features.estimate.fitted import Progress
+from spdstream.learners.features.estimate.lower_bound import LowerBound, Objective, choose
+from spdstream.learners.features.estimate.model import Prediction
 from spdstream.learners.features.estimate.support import usual_actions
 from spdstream.learners.features.online.policy_maker import PolicyMaker
 from spdstream.learners.features.online.refitting import Refitter
@@ -89,6 +91,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     KIND = "features"
     explorers = True
+    _config = DEFAULT
     planned_budgets: list[Budget] | None = None  # if set, policies keep these limits instead of those of `budgets`
 
     def __init__(
@@ -119,7 +122,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead)
 
         self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
-        self._refitter = Refitter(self._sample, self._objective, self.half_life)
+        self._refitter = Refitter(self._sample, self._objective, self.half_life, self._config)
         self._queue = Queue(self._limits)
         self._fractions = Fractions()
         self._maker = self._policy_maker(None)
@@ -183,8 +186,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         if fit is None or fit.model is None or not len(batch):
             return np.zeros(0, np.int64), np.zeros(0)
         some = fit.rows(Dataset.of(batch[:: len(batch) // 512 + 1], self.categories or ()).under(fit.actions))
-        view = fit.model.view(some.point, some.propensity)
-        return some.action, fit.model.errors(some, view, fit.objective)[1] / view.spread / (1.25 * fit.typical + 1e-3)
+        predicted = fit.predict(some)
+        return some.action, fit.td_errors(some, predicted) / predicted.spread / (1.25 * fit.typical + 1e-3)
 
     def predict_proba_one(self, state: Any) -> dict[Any, float]:
         """Each action's probability under the weights as they stand, exploration included."""
@@ -197,8 +200,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     def value(self, state: Any) -> float:
         """The primal iterate v(state), penalties included; 0 while there is no evidence."""
-        view, fit = self._view(state)[0], self._refitter.fit
-        return float(view.value[0] * fit.scale) if view and fit else 0.0
+        predicted, fit = self._predict(state)[0], self._refitter.fit
+        return float(predicted.value[0] * fit.scale) if predicted and fit else 0.0
 
     def policy(self, time_limit: float | None = None, progress: Progress | None = None) -> Policy:
         """Finish the refits that are due, and distil the result into rules.
@@ -319,7 +322,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             self._maker.source = source
             self._maker.begin(fit, self._sample.log(), settings, learned, self._sample.capped_rewards, time_limited)
 
-    def _view(self, state: Any) -> tuple[View | None, np.ndarray]:
+    def _predict(self, state: Any) -> tuple[Prediction | None, np.ndarray]:
         record = checked_record(state, self._limits)
         self._drain()
         self._refitter.poll()
@@ -328,17 +331,17 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         if (fit := self._refitter.fit) is None:
             return None, np.zeros((1, 0))
         frame = frame_of_records([record]).with_categories(self.categories or ())
-        propensity = fit.behaviour(frame)
-        view = fit.model.view(fit.embedding(frame), propensity) if fit.model else None
-        if view and any(bound.crossed(frame)[0] for bound in fit.bounds or ()):
-            blank = 0 * view.advantage
-            return view._replace(advantage=blank, error=blank, overshoot=blank), usual_actions(propensity)
-        return view, propensity
+        propensity = fit.propensity(frame)
+        predicted = fit.model.predict(fit.embedding(frame), propensity, fit.config) if fit.model else None
+        if predicted and any(bound.crossed(frame)[0] for bound in fit.bounds or ()):
+            blank = 0 * predicted.advantage
+            return predicted._replace(bound=LowerBound(blank, blank, blank)), usual_actions(propensity)
+        return predicted, propensity
 
     def _shares(self, state: Any) -> dict[Label, float]:
-        (view, shares), fit = self._view(state), self._refitter.fit
-        if view and fit:
-            shares = choose(view.advantage - view.overshoot, view.error, shares, supported(shares), fit.objective)[0]
+        (predicted, shares), fit = self._predict(state), self._refitter.fit
+        if predicted and fit:
+            shares = choose(predicted.bound, shares, supported(shares, fit.config), fit.objective, fit.config)[0]
         return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
 
 

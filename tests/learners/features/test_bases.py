@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from spdstream import FeatureSPD
-from spdstream.learners.features.encode.bases import Basis, Metric
+from spdstream.learners.features.encode.bases import Basis
+from spdstream.learners.features.encode.metric import Metric
 from spdstream.runtime.records import dumped, restored
 
 
@@ -18,7 +19,7 @@ def parts():
 
 def test_each_kernel_keeps_its_own_functions_and_its_own_group(parts):
     points, first, second = parts
-    both = first.with_bumps_of(second)
+    both = first.plus(second)
     functions = both(points)
     assert np.bincount(both.parts).tolist() == [20, 12, 3, 1]
     assert functions[:, both.parts != 1] == pytest.approx(first(points), abs=1e-3)
@@ -28,7 +29,7 @@ def test_each_kernel_keeps_its_own_functions_and_its_own_group(parts):
 
 def test_gradients_are_the_finite_differences(parts):
     points, first, second = parts
-    both, step = first.with_bumps_of(second), 0.02
+    both, step = first.plus(second), 0.02
     weights = np.random.default_rng(1).normal(size=len(both.parts))
     ahead, behind = (
         [both.all_times(points + sign * step * axis, weights) for axis in np.eye(3, dtype="f")] for sign in (1, -1)
@@ -46,5 +47,5 @@ def test_a_value_with_a_kink_along_each_of_six_fields_is_followed():
     learner.policy()
     fit, log = learner._refitter.fit, learner._sample.log()
     rows = fit.rows(log)
-    value = fit.model.view(rows.point, rows.propensity).value * fit.scale
+    value = fit.predict(rows).value * fit.scale
     assert np.sqrt(np.mean((value - 2 * log.reward) ** 2)) < 0.1

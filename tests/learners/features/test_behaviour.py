@@ -3,6 +3,7 @@ import pytest
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.nuisance.propensity import PropensityModel
 from tests.learners.features.shop import offers
@@ -15,5 +16,5 @@ def test_the_threshold_of_a_hand_rule_is_found_exactly(threshold):
 
     rows = offers(30_000, coupons=chance)
     log = Dataset.of(to_raw_batch(rows, Limits()), [])
-    found = PropensityModel.of(log)(log.state)[:, list(log.actions).index("coupon")]
+    found = PropensityModel.of(log, DEFAULT)(log.state)[:, list(log.actions).index("coupon")]
     assert np.mean(abs(found - chance(rows["state"])) > 0.3) < 0.0007

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.design import Design
-from spdstream.learners.features.estimate.model import Objective, View, emphasis
+from spdstream.learners.features.estimate.lower_bound import LowerBound, Objective
+from spdstream.learners.features.estimate.model import Prediction, emphasis
 
 FREE = Objective(0.9, 1.0, np.zeros(3), np.zeros((0, 3)))
 CHANCES = np.array([0.7, 0.2, 0.1])
@@ -16,8 +18,9 @@ def weights(error_size, objective=FREE, **changes):
     """Of three rows in one state, each with another action. Their advantages are 0, 1 and 2."""
     ones, chances, open_to = np.ones(3), np.tile(CHANCES, (3, 1)), np.ones((3, 3), bool)
     rows = Design(ones, np.arange(3), ones, ones, ones, ones, chances, chances, open_to, ~open_to)
-    view = View(ones, np.tile([0.0, 1.0, 2.0], (3, 1)), 0 * chances, ones, ones, 0 * ones, 0 * chances)
-    return emphasis(view, replace(rows, **changes), objective, error_size)
+    bound = LowerBound(np.tile([0.0, 1.0, 2.0], (3, 1)), 0 * chances, 0 * chances)
+    predicted = Prediction(ones, ones, ones, 0 * ones, bound)
+    return emphasis(predicted, replace(rows, **changes), objective, error_size, DEFAULT)
 
 
 @pytest.mark.parametrize("error_size", [0.0, 0.1, 1.0, 100.0, None])

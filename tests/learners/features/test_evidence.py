@@ -5,9 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.distil.distilling import _on_the_evidence
 
-FIT = SimpleNamespace(objective=SimpleNamespace(caution=1.0))
+FIT = SimpleNamespace(objective=SimpleNamespace(caution=1.0), config=DEFAULT)
 
 
 def judged(gains):

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from spdstream import SPD, Budget, FeatureSPD, Policy, evaluate
-from spdstream.learners.features.estimate.fitting import Diverged
+from spdstream.learners.features.estimate.fitted import Diverged
 from spdstream.learners.features.online import refitting
 from testbed.systems import raw_logs, worlds
 from tests.learners.features.shop import effect, machine_transitions, offers, records, repairs_in_time, share_of_gain

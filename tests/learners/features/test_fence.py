@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from spdstream import FeatureSPD, Policy
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.distil.fence import tried_nearby, unfenced
-from spdstream.learners.features.estimate.lower_bound import Edges, overshoot
+from spdstream.learners.features.estimate.edges import Edges
+from spdstream.learners.features.estimate.lower_bound import boundary_shrinkage
 from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
 from testbed.ledgers import T0, Ledger, decision
@@ -64,7 +66,7 @@ def test_the_fence_explores_as_the_rest_of_the_policy_does(learner):
 def test_a_small_rule_borrows_its_neighbours_trials_and_a_large_one_does_not():
     splits = (Split("x", -1, 1, 0.0), Split("x", -2, -3, 1.0))
     logged = np.array([[500, 0, 9], [20, 0, 0], [300, 4, 0]])
-    assert tried_nearby(splits, logged).tolist() == [[True, False, True], [True, True, False], [True, True, False]]
+    assert tried_nearby(splits, logged, 200).tolist() == [[True, False, True], [True, True, False], [True, True, False]]
 
 
 @pytest.mark.parametrize(("worn", "share"), [(20, "20%"), (2, None)])
@@ -81,7 +83,7 @@ def test_the_service_says_how_much_traffic_the_fence_catches(learner, tmp_path, 
 
 def test_only_an_unusual_gain_at_the_edge_is_doubted_and_the_order_of_actions_stays():
     advantage = np.array([[-9, 0, 2, 5, 12]] * 3, np.float32)
-    inside, half, edge = advantage - overshoot(advantage, 1 / np.array([np.inf, 150, 10]), usual_gain=1)
+    inside, half, edge = advantage - boundary_shrinkage(advantage, 1 / np.array([np.inf, 150, 10]), 1, DEFAULT)
     assert inside.tolist() == [-9, 0, 2, 5, 12] and half == pytest.approx([-9, 0, 2, 3.5, 7])
     assert (np.diff(edge) > 0).all() and edge[-1] < 2.1
 
@@ -98,6 +100,6 @@ def test_a_sum_beyond_the_log_is_thin_although_each_of_its_parts_is_usual():
     parts = rng.normal(size=(5000, 3))
     parts -= 0.9 * parts.mean(axis=1, keepdims=True)  # the old rule keeps the sum nearly fixed
     probes = np.array([[1, -1, 0], [1, 1, 1]], np.float32)
-    usual, beyond = Edges.of(parts, np.arange(3), moved=np.array([0])).inverse_tail_count(probes)
+    usual, beyond = Edges.of(parts, np.arange(3), np.array([0]), DEFAULT).inverse_tail_count(probes, DEFAULT)
     assert usual < 1 / 300 and beyond == 2.5 / 10  # ten rows, and a narrow edge counts for more
-    assert Edges.of(parts, np.arange(3), moved=np.zeros(0, int)).inverse_tail_count(probes).max() < 1 / 300
+    assert Edges.of(parts, np.arange(3), np.zeros(0, int), DEFAULT).inverse_tail_count(probes, DEFAULT).max() < 1 / 300

@@ -34,8 +34,10 @@ def effect(learner):
     """Of polishing, on average, and its standard error."""
     fit = learner._refitter.fit
     rows = fit.rows(learner._sample.log()[:1000])
-    view = fit.model.view(rows.point, rows.propensity)
-    errors = np.diff(fit.model.posterior_errors(rows.point, rows.propensity, view.spread), axis=1).mean(axis=0)
+    view = fit.predict(rows)
+    errors = np.diff(fit.model.posterior_errors(rows.point, rows.propensity, view.spread, fit.config), axis=1).mean(
+        axis=0
+    )
     return np.diff(view.advantage).mean() * fit.scale, np.sqrt(np.mean(errors**2)) * fit.scale
 
 

@@ -1,15 +1,12 @@
 """Small effects under the noise of endings and of other fields."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import expit
 
 from spdstream import Budget, FeatureSPD
-from spdstream.learners.features.estimate.fitting import FittedModel
-from spdstream.runtime.records import dumped, restored
 from testbed.systems.noisy import Goodwill
 
 
@@ -35,7 +32,7 @@ def taught(rows, gamma=0.95):
 def test_an_offer_that_keeps_customers_is_found_and_valued_and_survives_storing():
     learner = taught(customers(4000, effect=1))
     leaving = expit(np.linspace(-1, 1, 1001) - 3).mean()
-    assert learner.policy().best({"risk": 0.5}) == "offer" and learner._refitter.fit.model.endings
+    assert learner.policy().best({"risk": 0.5}) == "offer" and learner._refitter.fit.model.hazard
     assert learner.value({"risk": 0}) == pytest.approx(9 / (1 - 0.95 * (1 - leaving)), rel=0.15)
     copy = pickle.loads(pickle.dumps(learner))
     assert copy.predict_proba_one({"risk": 0.5}) == pytest.approx(learner.predict_proba_one({"risk": 0.5}))
@@ -53,7 +50,7 @@ def test_what_an_ending_loses_follows_a_field_that_has_nothing_to_do_with_leavin
     log["state"]["plan"] = log["next_state"]["plan"] = plan
     learner = taught(log | {"reward": log["reward"] + 5 * np.sign(np.sin(np.pi * plan))})
     fit, rows = fitted(learner)
-    loss = fit.model.stakes(rows.point, fit.model.phi.unwhitened(rows.point)).loss
+    loss = fit.model.control_variate(rows.point, fit.model.phi.unwhitened(rows.point)).loss
     assert np.corrcoef(loss, rows.reward)[0, 1] > 0.93
 
 
@@ -64,26 +61,29 @@ def test_offers_that_work_on_the_same_customers_pool_their_evidence():
     log["state"]["sensitive"] = log["next_state"]["sensitive"] = sensitive
     done = rng.random(8000) < expit(log["state"]["risk"] - 1 - 1.5 * strength[action] * sensitive)
     fit, _ = fitted(taught(log | {"action": action, "reward": np.full(8000, 10.0), "done": done}))
-    variances, contrasts = np.linalg.eigh(fit.model.endings.codes @ fit.model.endings.codes.T)
+    variances, contrasts = np.linalg.eigh(fit.model.hazard.codes @ fit.model.hazard.codes.T)
     assert variances[-1] > 0.8 * variances.sum() and abs(contrasts[:, -1] @ strength) > 0.97 * np.linalg.norm(strength)
 
 
-def test_a_stored_fit_whose_loss_is_on_the_basis_of_its_endings_gives_the_same_advantages():
-    fit, rows = fitted(taught(customers(4000, effect=1)))
-    model, endings = fit.model, fit.model.endings
-    loss = np.linalg.lstsq(endings.phi(rows.point), model.phi.all_times(rows.point, model.loss))[0]
-    tree = dumped(replace(fit, model=replace(model, endings=replace(endings, loss=loss))))
-    del tree["model"]["loss"]
-    older, now = (m.view(rows.point, rows.propensity).advantage for m in (restored(FittedModel, tree).model, model))
-    assert older == pytest.approx(now, abs=0.02 * float(np.abs(now).max()))
+def test_a_stored_fit_with_an_older_hazard_model_is_made_anew_from_its_sample():
+    learner = taught(customers(4000, effect=1))
+    policy, tree = learner.policy(), learner.dump()
+    hazard = tree["refitter"]["fit"]["model"]["endings"]
+    hazard["weights"] = hazard.pop("logit_weights")
+    (other := learner.clone()).restore(tree)
+    assert other._refitter.fit is None
+    assert other.value({"risk": 0}) == learner.value({"risk": 0})
+    assert other.policy().snapshot.states == policy.snapshot.states
 
 
 def test_the_model_of_endings_does_not_pass_its_own_error_off_as_certain():
     """The rewards are exact, so all of the error is that of the offer's effect on leaving: about 0.3 here."""
     fit, rows = fitted(taught(customers(4000, effect=0)))
-    view = fit.model.view(rows.point, rows.propensity)
-    errors = fit.model.posterior_errors(rows.point, rows.propensity, view.spread)[:, 1].mean(axis=0) * fit.scale
-    assert fit.model.endings and 0.15 < np.sqrt(np.mean(errors**2)) < 0.7
+    view = fit.predict(rows)
+    errors = (
+        fit.model.posterior_errors(rows.point, rows.propensity, view.spread, fit.config)[:, 1].mean(axis=0) * fit.scale
+    )
+    assert fit.model.hazard and 0.15 < np.sqrt(np.mean(errors**2)) < 0.7
 
 
 def test_a_rise_in_churn_still_shows_in_the_prediction_errors():
@@ -110,7 +110,7 @@ def test_a_certain_price_is_seen_through_the_noise_of_the_next_state():
         {"state": {"size": size}, "action": fee, "next_state": {"size": following}, "reward": size - 0.2 * fee}
     )
     fit, rows = fitted(learner)
-    advantage = fit.model.view(rows.point, rows.propensity).advantage * fit.scale
+    advantage = fit.predict(rows).advantage * fit.scale
     assert np.mean(advantage[:, 1] - advantage[:, 0]) == pytest.approx(-0.2, abs=0.05)
 
 

@@ -4,22 +4,20 @@ import numpy as np
 
 from spdstream import Limits
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.distil import distilling
+from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.estimate.fitting import fit_sample
-from spdstream.learners.features.estimate.model import Objective
+from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.online.sample_fit import fit_sample
 from testbed.systems import worlds
-from testbed.systems.raw_logs import gap_left, learned
+from testbed.systems.raw_logs import distilled_anew, gap_left, learned
 
 
-def test_stock_does_not_drift_out_of_the_log_while_each_field_stays_in_range(monkeypatch):
+def test_stock_does_not_drift_out_of_the_log_while_each_field_stays_in_range():
     world = worlds.drifting_stock()
     learner = learned(world, world.log(10_000, 0))
     taught = gap_left(world, learner.policy())
-    monkeypatch.setattr(distilling, "imagined_rows", lambda *_: [])
-    other = learner.clone()
-    other.restore(learner.dump() | {"policy": None})
+    other = distilled_anew(learner, dagger=False)
     assert taught < 0.35 < gap_left(world, other.policy())
 
 
@@ -43,7 +41,7 @@ def conveyor(gamma, rows=3000):
         "reward": second + 0.1 * rng.normal(size=rows),
     }
     log = Dataset.of(to_raw_batch(columns, Limits()))
-    return fit_sample(log, Objective(gamma, 1.0, np.zeros(4), np.zeros((0, 4))), lambda share: None), log
+    return fit_sample(log, Objective(gamma, 1.0, np.zeros(4), np.zeros((0, 4))), DEFAULT, lambda share: None), log
 
 
 def test_imagined_states_follow_the_dynamics_and_keep_what_never_changes():

@@ -9,7 +9,7 @@ import pytest
 
 from spdstream import SPD, FeatureSPD, Policy
 from spdstream.data.frame import frame_of_records
-from spdstream.learners.features.distil.cuts import rule_places
+from spdstream.learners.features.encode.leaves import rule_places
 from spdstream.policy.encoding import StateEncoder
 from spdstream.policy.render.sql import case_expression
 from spdstream.policy.snapshot import Choice, Entry, Snapshot, Split

@@ -5,8 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from spdstream.learners.features.estimate.fitting import Diverged, _steadiest_round
-from spdstream.learners.features.estimate.model import Objective
+from spdstream.learners.features.config import DEFAULT
+from spdstream.learners.features.estimate.fitted import Diverged
+from spdstream.learners.features.estimate.fitting import _steadiest_round
+from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.estimate.policy_iteration import Round
 
 ROWS = SimpleNamespace(point=np.zeros((2, 1)), reward=np.array([-1.0, 1.0]))
 OBJECTIVE = Objective(0.9, 1.0, np.zeros(2), np.zeros((0, 2)))
@@ -18,9 +21,9 @@ def kept(attempts):
     def run(ridge):
         error, spread = attempts[ridge]
         phi = SimpleNamespace(all_times=lambda points, w: np.array([-spread, spread]))
-        return SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, np.array([error])
+        return Round(SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, np.array([error]))
 
-    return _steadiest_round(run, ROWS, np.ones(1), 1.0)[0].ridge
+    return _steadiest_round(run, ROWS, np.ones(1), 1.0, DEFAULT).model.ridge
 
 
 @pytest.mark.parametrize(

@@ -111,6 +111,6 @@ def test_a_near_tie_goes_to_the_served_action_and_a_clear_gain_does_not():
     rows = SimpleNamespace(discount=np.ones(3), supported=np.array([[True, True], [True, True], [False, True]]))
     served = SimpleNamespace(splits=(), states=(Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3, gain=1.0),))
     scores, errors = np.array([[0, 0.9], [0, 1.1], [0, 0.2]]), np.tile([[0, 0], [1.0, -1]], (3, 1, 1))
-    assert (scores + head_start(served, log, rows, scores, errors)).argmax(axis=1).tolist() == [0, 1, 1]
+    assert (scores + head_start(served, log, rows, scores, errors, 1.0)).argmax(axis=1).tolist() == [0, 1, 1]
     served.states = (Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3),)  # it only kept the log's action
-    assert not head_start(served, log, rows, scores, errors).any()
+    assert not head_start(served, log, rows, scores, errors, 1.0).any()

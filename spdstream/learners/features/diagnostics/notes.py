@@ -8,7 +8,7 @@ from spdstream.data.cells import as_number
 from spdstream.data.frame import TEXT
 from spdstream.data.limits import quoted
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.estimate.fitting import LEAST_ROWS, FittedModel
+from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.nuisance.balance import imbalance_p_value
 from spdstream.learners.features.nuisance.dependence import explained_share, grouped
 from spdstream.learners.features.nuisance.lags import overlooked_effects
@@ -25,8 +25,12 @@ _YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
 
 
 def notes(fit: FittedModel, log: Dataset) -> tuple[str, ...]:
-    found = [] if fit.model else [NO_EVIDENCE if len(log) >= LEAST_ROWS else "the log is too short to learn from"]
-    if len(log) >= LEAST_ROWS:
+    found = (
+        []
+        if fit.model
+        else [NO_EVIDENCE if len(log) >= fit.config.least_rows else "the log is too short to learn from"]
+    )
+    if len(log) >= fit.config.least_rows:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
         found += _affected_fields(log[:50_000])
     return (*found, *_noisy_fields(fit, log[:100_000]))
@@ -40,7 +44,7 @@ def _noisy_fields(fit: FittedModel, log: Dataset) -> list[str]:
     rows = fit.rows(log)
     some = rows[:3000]
     slopes = np.abs(model.phi.gradients(some.point, model.w).mean(axis=0))
-    found = some.taken(model.view(some.point, some.propensity).advantage).std()
+    found = some.taken(fit.predict(some).advantage).std()
     missed = overlooked_effects(log, rows, model.codes, slopes)
     return [
         f"the field {quoted(name)} looks like a noisy reading of something slow, so the policy undervalues what "

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from spdstream.learners.features.distil.cuts import by_action, rule_places
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.estimate.fitting import FittedModel
+from spdstream.learners.features.encode.leaves import by_action, rule_places
+from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.outlay import Flows, planned_outlay
 from spdstream.policy.snapshot import Entry, Split
 

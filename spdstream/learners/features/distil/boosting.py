@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdstream.data.frame import Frame
-from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.design import Design, centred
 from spdstream.learners.features.nuisance.propensity import Inputs
 
-_LEAST_ROWS, _MOST_ACTIONS, _FOLDS = 1000, 6, 3
-_LEAST_Z = 2.0
+_FOLDS = 3
 _SETTINGS = {
     "objective": "l2",
     "learning_rate": 0.05,
@@ -44,6 +44,7 @@ def stacked_advantage(
     advantage: np.ndarray,
     variance: np.ndarray,
     td_error: np.ndarray,
+    config: FitConfig,
     tick: Callable[[], None],
 ) -> Stacked:
     """The model's `advantage`, moved towards the trees' where they clearly add to it. Rows must be in random order.
@@ -51,7 +52,8 @@ def stacked_advantage(
     `variance` is (rows,): the posterior variance of the taken action's advantage.
     """
     inputs, actions = Inputs.of(states), advantage.shape[1]
-    if rows.discount.any() or len(rows) < _LEAST_ROWS or actions > _MOST_ACTIONS or not inputs.names:
+    suits = len(rows) >= config.boosting_rows and actions <= config.boosting_actions and not rows.discount.any()
+    if not (config.boosting and suits and inputs.names):
         return Stacked(advantage, 0.0, {})
     residual = np.eye(actions)[rows.action] - rows.recorded_propensity
     own = np.einsum("na,na->n", residual, advantage)
@@ -64,7 +66,7 @@ def stacked_advantage(
     left_out = td_error / (1 - leverage)  # the model's error on a row that it had not seen
     addition = np.einsum("na,na->n", residual, unseen) - (outcome - left_out)
     scores = rows.weight * addition * left_out
-    if not scores.sum() > _LEAST_Z * np.sqrt(scores @ scores):
+    if not scores.sum() > config.boosting_z * np.sqrt(scores @ scores):
         return Stacked(advantage, 0.0, {})
     weight = min(float(scores.sum() / (rows.weight @ addition**2)), 1.0)
     gains = np.sum([fit[2] for fit in fits], axis=0)
@@ -110,4 +112,4 @@ def _effect(
 def _as_advantage(effects: list[np.ndarray], propensity: np.ndarray) -> np.ndarray:
     """From each action's effect against the rest, to its advantage over the logged behaviour."""
     raw = np.column_stack([-effects[0], effects[0]] if len(effects) == 1 else effects) * (1 - propensity)
-    return raw - np.einsum("na,na->n", propensity, raw)[:, None]
+    return centred(raw, propensity)

@@ -1,7 +1,7 @@
 """Cuts raw fields into bins for the tree search, and turns a set of bins back into a test that people can read."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.data.frame import TEXT, Frame, stored_as
-from spdstream.data.labels import Label, Labels
+from spdstream.data.frame import TEXT, Frame
 from spdstream.learners.features.distil.tree import BINS
-from spdstream.policy import Policy
-from spdstream.policy.snapshot import ANY_NUMBER, Choice, Entry, Split
+from spdstream.policy.snapshot import ANY_NUMBER, Split
 
 _MISSING, _OTHER = BINS - 1, BINS - 2
 _TAILS = np.array([0.001, 0.003, 0.008])
@@ -107,35 +105,3 @@ def _coarsest_step(number: float) -> float:
     if not number:
         return math.inf
     return float(next((step for step in _steps(abs(number)) if Decimal(repr(number)) % step == 0), 0))
-
-
-def rule_places(splits: tuple[Split, ...], states: Frame) -> np.ndarray:
-    """Each row's rule, counted from 0, as `Rules.number` finds it for one."""
-    places, columns = np.zeros(len(states), np.int64), {}
-    waiting = [(0, np.arange(len(states)))] if splits else []
-    for place, rows in waiting:
-        if place < 0:
-            places[rows] = -1 - place
-        elif len(rows):
-            split = splits[place]
-            if (key := (split.field, split.at is None)) not in columns:
-                columns[key] = states.column(split.field).copy() if split.at is None else states.numbers(split.field)
-            cells = columns[key][rows]
-            passed = np.isin(cells, stored_as(split.among)) if split.at is None else cells <= split.at
-            passed |= np.isnan(cells) & split.missing
-            waiting += [(split.yes, rows[passed]), (split.no, rows[~passed])]
-    return places
-
-
-def rule_shares(policy: Policy, states: Frame, actions: tuple[Label, ...]) -> np.ndarray:
-    """A tree's probability of each of `actions`, by row."""
-    choices = policy.snapshot.states or (policy.snapshot.fallback,)
-    return by_action(choices, actions)[rule_places(policy.snapshot.splits, states)]
-
-
-def by_action(choices: Sequence[Entry | Choice], actions: Sequence[Label]) -> np.ndarray:
-    """Each choice's probability of each of `actions`."""
-    labels, table = Labels(actions), np.zeros((len(choices), len(actions) + 1))
-    for row, choice in zip(table, choices, strict=True):
-        row[list(map(labels.find, choice.actions))] = choice.probabilities
-    return table[:, :-1]

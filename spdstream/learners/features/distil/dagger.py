@@ -14,14 +14,10 @@ from spdstream.data.frame import TEXT, Frame
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.structure import Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
-from spdstream.learners.features.estimate.fitting import FittedModel
+from spdstream.learners.features.estimate.fitted import FittedModel
 
-_PILOTS, _PILOT_RULES = 2, 96
-_ROWS = 10_000  # that the pilots and the dynamics learn from
-_LEAST_ROWS = 1000  # that go on
-_STEPS = 24
 _NEIGHBOURS = 3000
-_OTHER_ACTION = 0.5  # how far a row with another action is, in a bump's widths
+_OTHER_ACTION = 0.5  # how far a row with another action is, in length scales
 
 
 def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]) -> list[Dataset]:
@@ -29,19 +25,28 @@ def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable
 
     The log's rows must be in random order. Each imagined row has all but its state from a logged one nearby.
     """
-    logged = log[:_ROWS]
-    if fit.model is None or np.count_nonzero(logged.discount(fit.objective.discounting)) < _LEAST_ROWS:
+    config = fit.config
+    logged = log[: config.pilot_rows]
+    if (
+        not config.dagger
+        or fit.model is None
+        or np.count_nonzero(logged.discount(fit.objective.discounting)) < config.pilot_least_rows
+    ):
         return []
-    dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * _ROWS) // (4 * _STEPS)
+    dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * config.pilot_rows) // (4 * config.pilot_steps)
     found: list[Dataset] = []
-    for _ in range(_PILOTS):
-        taught = join_datasets([logged, *(_weighing(rows, logged.weight.sum() / _PILOTS) for rows in found)])
+    for _ in range(config.pilots):
+        taught = join_datasets([logged, *(_weighing(rows, logged.weight.sum() / config.pilots) for rows in found)])
         rows = fit.rows(taught)
         estimates = Estimates.of(fit, taught.state, rows, tick)
         scores = estimates.scores - fit.objective.charge
-        structure = Structure(taught.state, rows, scores, estimates.posterior_errors, tick)
-        found.append(dynamics.rollouts(structure.pilot(estimates.fields, min(max_rules, _PILOT_RULES)), walkers))
-    return [_weighing(rows, log.weight.sum() / _PILOTS) for rows in found]
+        structure = Structure(taught.state, rows, scores, estimates.posterior_errors, config, tick)
+        found.append(
+            dynamics.rollouts(
+                structure.pilot(estimates.fields, min(max_rules, config.pilot_rules)), walkers, config.pilot_steps
+            )
+        )
+    return [_weighing(rows, log.weight.sum() / config.pilots) for rows in found]
 
 
 def _weighing(log: Dataset, total: float) -> Dataset:
@@ -66,11 +71,11 @@ class _Dynamics:
         going = self._inputs[~log.done]
         self._slopes = np.linalg.lstsq(going - going.mean(axis=0), later[:, self._numeric], rcond=1e-6)[0]
 
-    def rollouts(self, act: Callable[[Frame], np.ndarray], walkers: int) -> Dataset:
+    def rollouts(self, act: Callable[[Frame], np.ndarray], walkers: int, steps: int) -> Dataset:
         """Each walker starts at a logged state, and at another after an ending."""
         log, texts = self._log, {**self._log.state.texts, **self._log.next_state.texts}
         states, visited, neighbours = self._drawn(walkers), [], []
-        for _ in range(_STEPS):
+        for _ in range(steps):
             action = act(states)
             near = self._nearest(states, action)
             visited.append(states.cells)

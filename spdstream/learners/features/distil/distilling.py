@@ -10,33 +10,39 @@ from scipy.sparse import coo_array
 
 from spdstream.data.frame import Frame
 from spdstream.learners.budgets import excess_costs
+from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.allocation import Menu, TreeSettings, row_prices, within_budgets
-from spdstream.learners.features.distil.cuts import by_action, rule_places
 from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.fence import tried_nearby
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
 from spdstream.learners.features.distil.structure import Splits, Structure
+from spdstream.learners.features.encode.chunks import chunks
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
-from spdstream.learners.features.encode.design import Design, chunks
-from spdstream.learners.features.estimate.fitting import FittedModel, Progress, check_box
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.leaves import by_action, rule_places
+from spdstream.learners.features.estimate.fitted import FittedModel, Progress, check_box
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Snapshot
 
-_MOST_ROWS = 60_000
-_LOWER_PRICE = 0.6
-_TO_ACT, _TO_ACT_ALONE = 2 / 3, 1 / 2  # of the evidence that it takes to claim a gain
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
 
 
-class _Rules:
+class _Leaves:
     """A tree's `splits`, and what the rows under each of its rules say. Arrays are by rule, and then by action.
 
     `logged` counts the `whole` log's rows, scaled to `traffic`. `kept` are the served rules, if the splits are theirs.
     """
 
     def __init__(
-        self, splits: Splits, states: Frame, rows: Design, whole: Dataset, traffic: float, earlier: Snapshot | None
+        self,
+        splits: Splits,
+        states: Frame,
+        rows: Design,
+        whole: Dataset,
+        traffic: float,
+        earlier: Snapshot | None,
+        near_rows: int,
     ) -> None:
         self.size, self._rows = len(splits) + 1, rows
         self.kept = earlier.states if earlier and splits is earlier.splits else None
@@ -46,7 +52,7 @@ class _Rules:
         self.logged = np.zeros((self.size, len(whole.actions)))
         weight = whole.weight * traffic / whole.weight.sum()
         np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
-        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged))
+        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged, near_rows))
 
     def totals(self, column: np.ndarray | None = None) -> np.ndarray:
         """The sum of a number of each row, or the number of rows."""
@@ -69,7 +75,7 @@ class _Tree(NamedTuple):
 
     structure: Structure
     splits: Splits
-    rules: _Rules
+    rules: _Leaves
     scores: np.ndarray
     chosen: np.ndarray
     uses: tuple[BudgetUse, ...]
@@ -81,17 +87,18 @@ def distil(
 ) -> dict[str, Any]:
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
     tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
-    earlier = served.snapshot if served and served.snapshot.states else None
+    config = fit.config
+    earlier = served.snapshot if config.hysteresis and served and served.snapshot.states else None
     log, rows, estimates = _scored_rows(fit, whole, settings.max_rules, tick)
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
 
     def tree_at(charge: np.ndarray) -> _Tree:
         priced = estimates.scores - charge
-        lead = head_start(earlier, log, rows, priced, estimates.posterior_errors)
-        structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, tick)
+        lead = head_start(earlier, log, rows, priced, estimates.posterior_errors, config.head_start)
+        structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, config, tick)
         splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
-        rules = _Rules(splits, log.state, rows, whole, settings.traffic, earlier)
+        rules = _Leaves(splits, log.state, rows, whole, settings.traffic, earlier, config.near_rows)
         scores, visits = rules.means(estimates.scores), rules.totals(estimates.visits)
         leading = scores if settings.budgets else scores + rules.means(lead)
         chosen, uses = within_budgets(leading, visits, rules.open_to, menu, settings, fit.scale)
@@ -100,7 +107,7 @@ def distil(
     # 1. The splits, from each row's scores less the budgets' prices, and each rule's best actions.
     tree = tree_at(charge)
     if _wastes_a_budget(tree.uses, prices * fit.scale):
-        tree = max(tree, tree_at(_LOWER_PRICE * charge), key=lambda one: one.worth)
+        tree = max(tree, tree_at(config.lower_price * charge), key=lambda one: one.worth)
     structure, splits, rules, scores, chosen, uses, _ = tree
 
     # 2. Which of those stand.
@@ -110,7 +117,7 @@ def distil(
         uses = tuple(replace(use, price=price or use.price) if use.price else use for use, price in priced_uses)
     elif fit.model:
         chosen, doubtful = _on_the_evidence(fit, rules, estimates, chosen, scores)
-    elif not fit.behaviour.deterministic and not uses:  # a log that varies is too short to judge, and is followed
+    elif not fit.propensity.deterministic and not uses:  # a log that varies is too short to judge, and is followed
         chosen = rules.means(rows.propensity)
 
     # 3. What each rule says of itself.
@@ -141,7 +148,7 @@ def _scored_rows(
     fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]
 ) -> tuple[Dataset, Design, Estimates]:
     """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
-    log = fit.thinned(log)[:_MOST_ROWS]
+    log = fit.thinned(log)[: fit.config.tree_rows]
     real = len(log)
     log = join_datasets([log, *imagined_rows(fit, log, max_rules, tick)])
     rows = fit.rows(log)
@@ -161,9 +168,10 @@ def _wastes_a_budget(uses: tuple[BudgetUse, ...], prices: np.ndarray) -> bool:
 
 
 def _on_the_evidence(
-    fit: FittedModel, rules: _Rules, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
+    fit: FittedModel, rules: _Leaves, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `chosen` actions where they are better beyond noise, and which rules claim no gain."""
+    config = fit.config
     advantage, errors = rules.means(estimates.advantage), rules.means(estimates.posterior_errors)
     proven = np.zeros(rules.size, bool)
     if rules.kept:
@@ -172,13 +180,13 @@ def _on_the_evidence(
         stays = proven & rules.open_to[np.arange(rules.size), before]
         chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
     usual, caution = rules.usual(), fit.objective.caution * (1 - proven / 2)
-    in_doubt = partial(_in_doubt, chosen - usual, advantage, errors, rules.logged.sum(axis=1))
+    in_doubt = partial(_in_doubt, chosen - usual, advantage, errors, rules.logged.sum(axis=1), config)
     # Keeping the log's mix has a cost too, so acting takes less than a claim. A lone rule was not picked from many.
-    as_logged = in_doubt(caution * (_TO_ACT if rules.size > 1 else _TO_ACT_ALONE))
-    return np.where(as_logged[:, None], usual, chosen), in_doubt(caution)
+    as_logged = in_doubt(caution * (config.evidence_to_act if rules.size > 1 else config.evidence_to_act_alone))
+    return np.where(as_logged[:, None] & config.evidence_gate, usual, chosen), in_doubt(caution)
 
 
-def _entries(rules: _Rules, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
+def _entries(rules: _Leaves, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
     served = menu.served(chosen, rules.open_to).round(12).tolist()
     logged = menu.widened(rules.logged).round().astype(np.int64).tolist()
     return [
@@ -204,7 +212,12 @@ def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
 
 
 def _in_doubt(
-    change: np.ndarray, advantage: np.ndarray, posterior_errors: np.ndarray, traffic: np.ndarray, caution: np.ndarray
+    change: np.ndarray,
+    advantage: np.ndarray,
+    posterior_errors: np.ndarray,
+    traffic: np.ndarray,
+    config: FitConfig,
+    caution: np.ndarray,
 ) -> np.ndarray:
     """The rules that should keep the log's own mix of actions. `change` is their choice less that mix.
 
@@ -212,9 +225,11 @@ def _in_doubt(
     each must stand on its own evidence. `caution` is by rule, so that one that has passed need not pass again in full.
     """
     gain, errors = (change * advantage).sum(axis=1), np.einsum("ra,rad->rd", change, posterior_errors)
-    if traffic @ gain >= 3 * np.average(caution, weights=traffic) * np.sqrt(((traffic @ errors) ** 2).mean()):
+    if traffic @ gain >= config.tree_evidence * np.average(caution, weights=traffic) * np.sqrt(
+        ((traffic @ errors) ** 2).mean()
+    ):
         return np.zeros(len(gain), bool)
-    return gain < 2 * caution * np.sqrt((errors**2).mean(axis=1))
+    return gain < config.rule_evidence * caution * np.sqrt((errors**2).mean(axis=1))
 
 
 def _as_shares(lost: dict[str, float]) -> dict[str, float]:

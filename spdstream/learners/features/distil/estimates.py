@@ -7,12 +7,10 @@ import numpy as np
 
 from spdstream.data.frame import Frame
 from spdstream.learners.features.distil.boosting import bootstrap_errors, stacked_advantage
-from spdstream.learners.features.encode.design import Design, chunks
-from spdstream.learners.features.estimate.fitting import FittedModel
+from spdstream.learners.features.encode.chunks import chunks
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.estimate.relevance import effect_gradients
-
-_MOST_FIELDS = 30
-_OPTIMISM = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -39,28 +37,30 @@ class Estimates:
 
     @classmethod
     def of(cls, fit: FittedModel, states: Frame, rows: Design, tick: Callable[[], None]) -> "Estimates":
-        if (model := fit.model) is None:
-            blank, fields = np.zeros(rows.propensity.shape), _most_relied_on(fit.behaviour.reliance)
-            followed = np.eye(len(fit.actions))[rows.action] if fit.behaviour.deterministic else blank
+        model, objective, config = fit.model, fit.objective, fit.config
+        if model is None:
+            blank = np.zeros(rows.propensity.shape)
+            followed = np.eye(len(fit.actions))[rows.action] if fit.propensity.deterministic else blank
+            fields = _most_relied_on([fit.propensity.reliance], config.tree_fields)
             return cls(rows.propensity + followed, blank, blank[:, 0], rows.weight, blank, blank[:, :, None], fields)
-        view, objective = model.view(rows.point, rows.propensity), fit.objective
-        errors = np.empty((*view.advantage.shape, model.draws.shape[2]), np.float16)
+        predicted = fit.predict(rows)
+        errors = np.empty((*predicted.advantage.shape, model.draws.shape[2]), np.float16)
         for part in chunks(len(rows)):
-            drawn = model.posterior_errors(rows.point[part], rows.propensity[part], view.spread[part])
+            drawn = model.posterior_errors(rows.point[part], rows.propensity[part], predicted.spread[part], config)
             errors[part] = drawn.clip(-6e4, 6e4)
-        variance, td_error = (
-            (rows.taken(errors).astype(float) ** 2).mean(axis=1),
-            model.errors(rows, view, objective)[1],
+        variance = (rows.taken(errors).astype(float) ** 2).mean(axis=1)
+        td_error = fit.td_errors(rows, predicted)
+        stacked = stacked_advantage(states, rows, predicted.advantage, variance, td_error, config, tick)
+        bound, priced = predicted.bound._replace(advantage=stacked.advantage), stacked.advantage - objective.charge
+        thompson = np.concatenate(
+            [_thompson(priced[part], errors[part], config.optimism) for part in chunks(len(rows))]
         )
-        advantage, weight, of_trees = stacked_advantage(states, rows, view.advantage, variance, td_error, tick)
-        margin = view.error.mean() + np.ptp(objective.charge)
-        thompson = np.concatenate([_thompson(advantage[p] - objective.charge, errors[p]) for p in chunks(len(rows))])
-        advantage = advantage - view.overshoot
-        scores = _with_support(advantage - objective.caution * view.error, rows, margin)
-        if weight:
-            errors = (1 - weight) * errors + weight * bootstrap_errors(rows, td_error, errors.shape[2])
-        fields = _most_relied_on(fit.behaviour.reliance, _slopes(fit, rows), of_trees)
-        return cls(scores, advantage, view.value, rows.weight * view.density_ratio.clip(1e-3), thompson, errors, fields)
+        scores = _with_support(bound.scores(objective.caution), rows, bound.error.mean() + np.ptp(objective.charge))
+        if stacked.weight:
+            errors = (1 - stacked.weight) * errors + stacked.weight * bootstrap_errors(rows, td_error, errors.shape[2])
+        fields = _most_relied_on([fit.propensity.reliance, _slopes(fit, rows), stacked.reliance], config.tree_fields)
+        visits = rows.weight * predicted.density_ratio.clip(1e-3)
+        return cls(scores, bound.scores(caution=0), predicted.value, visits, thompson, errors, fields)
 
 
 def _with_support(scores: np.ndarray, rows: Design, margin: float) -> np.ndarray:
@@ -69,8 +69,8 @@ def _with_support(scores: np.ndarray, rows: Design, margin: float) -> np.ndarray
     return np.where(rows.supported | rows.barred, scores, np.minimum(scores, floor)).astype(float)
 
 
-def _thompson(advantage: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    best = (advantage[:, :, None] + _OPTIMISM * errors.astype(np.float32)).argmax(axis=1)
+def _thompson(advantage: np.ndarray, errors: np.ndarray, optimism: float) -> np.ndarray:
+    best = (advantage[:, :, None] + optimism * errors.astype(np.float32)).argmax(axis=1)
     return (best[:, None, :] == np.arange(advantage.shape[1])[:, None]).mean(axis=2)
 
 
@@ -84,8 +84,8 @@ def _slopes(fit: FittedModel, rows: Design) -> dict[str, float]:
     return shares
 
 
-def _most_relied_on(*reliances: dict[str, float]) -> list[str]:
+def _most_relied_on(reliances: list[dict[str, float]], most: int) -> list[str]:
     """Scores depend on a field only through the advantages or the logged behaviour."""
     shares = {field: sum(one.get(field, 0) for one in reliances) for reliance in reliances for field in reliance}
-    ranked = sorted(shares, key=lambda field: -shares[field])[:_MOST_FIELDS]
+    ranked = sorted(shares, key=lambda field: -shares[field])[:most]
     return sorted(field for field in ranked if shares[field] > 0.003)

@@ -14,21 +14,16 @@ from msgspec.structs import replace
 from spdstream.data.frame import TEXT
 from spdstream.data.labels import Label, Labels, label_key
 from spdstream.learners.exploration import with_exploration
-from spdstream.learners.features.distil.cuts import rule_places
 from spdstream.learners.features.distil.structure import Splits, Structure
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.estimate.fitting import FittedModel
+from spdstream.learners.features.encode.leaves import rule_places
+from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.estimate.support import Bound, usual_actions
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Entry, Split
 
-_RULES_PER_BOUND = 12
-_FENCE_SHARE = 4  # at most one rule in this many
-_NEAR_ROWS = 200
-_EDGE_ROWS = 1500
 
-
-def tried_nearby(splits: Splits, logged: np.ndarray) -> np.ndarray:
+def tried_nearby(splits: Splits, logged: np.ndarray, near_rows: int) -> np.ndarray:
     """Whether the log took each action under each rule, or in the smallest branch around it that has enough rows.
 
     `logged` counts rows, and like the result it is (rules, actions).
@@ -38,7 +33,7 @@ def tried_nearby(splits: Splits, logged: np.ndarray) -> np.ndarray:
         totals[place] = totals[splits[place].yes] + totals[splits[place].no]
     for place, split in enumerate(splits):
         for child in (split.yes, split.no):
-            if totals[child].sum() < _NEAR_ROWS:
+            if totals[child].sum() < near_rows:
                 totals[child] = totals[place]
     return np.array([totals[-1 - rule] for rule in range(len(logged))]) > 0
 
@@ -53,9 +48,9 @@ class Fence:
 
     @classmethod
     def of(cls, fit: FittedModel, max_rules: int) -> "Fence":
-        room = max_rules // _FENCE_SHARE
+        room = int(max_rules * fit.config.fence_share) if fit.config.fence else 0
         bounds = (fit.bounds or [])[:room]
-        return cls(fit, bounds, min(room // max(len(bounds), 1), _RULES_PER_BOUND))
+        return cls(fit, bounds, min(room // max(len(bounds), 1), fit.config.rules_per_bound))
 
     @property
     def rules(self) -> int:
@@ -76,7 +71,7 @@ class Fence:
         log, inner, entries = log.under(self.fit.actions), parts["splits"], list(parts["states"])
         gates, branches = [], list(_moved(inner, len(self.bounds), 0))
         for place, bound in enumerate(self.bounds):
-            edge = _at_the_bound(log, bound)
+            edge = _at_the_bound(log, bound, self.fit.config.bound_rows)
             splits, shares = self._old_rule(edge)
             start = len(self.bounds) + len(branches)
             beyond = start if splits else -1 - len(entries)
@@ -97,8 +92,8 @@ class Fence:
         """A few splits that clone the logged behaviour on these rows, and its probabilities (rows, actions)."""
         rows = self.fit.rows(edge)
         shares = usual_actions(rows.propensity)
-        fields = [name for name, share in self.fit.behaviour.reliance.items() if share > 0.01]
-        structure = Structure(edge.state, rows, shares, np.zeros((*shares.shape, 1)), lambda: None)
+        fields = [name for name, share in self.fit.propensity.reliance.items() if share > 0.01]
+        structure = Structure(edge.state, rows, shares, np.zeros((*shares.shape, 1)), self.fit.config, lambda: None)
         return structure.splits(fields, self.each), shares
 
 
@@ -112,12 +107,12 @@ def unfenced(policy: Policy) -> Policy:
     return Policy(replace(snapshot, splits=splits, states=snapshot.states[:rules]))
 
 
-def _at_the_bound(log: Dataset, bound: Bound) -> Dataset:
+def _at_the_bound(log: Dataset, bound: Bound, rows: int) -> Dataset:
     """The rows nearest to it, each moved on to it."""
     column = log.state.column(bound.field)
     numeric = np.flatnonzero(column < TEXT)
     order = np.argsort(column[numeric] * (-1 if bound.upper else 1), kind="stable")
-    nearest = log[numeric[order[: min(_EDGE_ROWS, len(order) // 4 + 1)]]]
+    nearest = log[numeric[order[: min(rows, len(order) // 4 + 1)]]]
     nearest.state.cells[:, log.state.names.index(bound.field)] = bound.at
     return nearest
 

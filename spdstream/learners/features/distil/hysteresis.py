@@ -2,18 +2,16 @@
 
 import numpy as np
 
-from spdstream.learners.features.distil.cuts import by_action, rule_places
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.leaves import by_action, rule_places
 from spdstream.policy.snapshot import Snapshot
-
-_HEAD_START = 1.0  # standard errors
 
 
 def head_start(
-    served: Snapshot | None, log: Dataset, rows: Design, scores: np.ndarray, errors: np.ndarray
+    served: Snapshot | None, log: Dataset, rows: Design, scores: np.ndarray, errors: np.ndarray, size: float
 ) -> np.ndarray:
-    """What to add to `scores` (rows, actions), so that a near tie goes to the served action: hysteresis.
+    """What to add to `scores` (rows, actions), so that a tie within `size` errors goes to the served action.
 
     Without it, one rule that must change takes every near tie with it. `errors` is (rows, actions, draws). Where
     decisions stand alone, they may be a bootstrap's, which say nothing of a single row.
@@ -26,7 +24,7 @@ def head_start(
     counts = np.array([entry.gain is not None for entry in served.states])[places] & rows.supported[each, held]
     rival = np.where(np.arange(scores.shape[1]) == held[:, None], -np.inf, scores).argmax(axis=1)
     noise = (errors[each, rival].astype(np.float32) - errors[each, held]) ** 2
-    lead[each, held] = _HEAD_START * counts * np.sqrt(noise.mean(axis=1))
+    lead[each, held] = size * counts * np.sqrt(noise.mean(axis=1))
     return lead
 
 

@@ -9,27 +9,32 @@ from typing import Any
 import numpy as np
 
 from spdstream.data.frame import Frame
-from spdstream.learners.features.distil.cuts import Cut, cuts_of, rule_places
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.distil.cuts import Cut, cuts_of
 from spdstream.learners.features.distil.tree import Node, TreeSearch
-from spdstream.learners.features.encode.design import Design, chunks
+from spdstream.learners.features.encode.chunks import chunks
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.leaves import rule_places
 from spdstream.policy.snapshot import Split
 
 Splits = tuple[Split, ...]
-
-# What a smaller tree may give up. Over many steps small mistakes compound, by moving the system to other states.
-_SHARE_OF_REGRET = 0.1  # of what the best tree is expected to lose anyway, for not knowing the truth
-_ONE_STEP_ERRORS = 0.5  # standard errors of the best tree's gain
-_ROUNDING = 0.2  # of that allowance
 
 
 class Structure:
     """`scores` is (rows, actions), and `errors` their posterior errors, as (rows, actions, draws)."""
 
     def __init__(
-        self, states: Frame, rows: Design, scores: np.ndarray, errors: np.ndarray, tick: Callable[[], None]
+        self,
+        states: Frame,
+        rows: Design,
+        scores: np.ndarray,
+        errors: np.ndarray,
+        config: FitConfig,
+        tick: Callable[[], None],
     ) -> None:
         self._states, self._scores, self._errors, self._tick = states, scores, errors, tick
         self._weight, self._one_step = rows.weight.astype(float), not rows.discount.any()
+        self._config = config
 
     def splits(self, fields: list[str], most: int, served: Splits | None = None) -> Splits:
         """The result is `served` itself unless another tree is better by more than the noise of the difference."""
@@ -53,7 +58,7 @@ class Structure:
             amended = search.smallest(self._as_nodes(served, cuts), target, most, self._tick)
             if search.worth(amended) >= min(target, search.worth(root)) and amended.size <= 1.25 * root.size + 2:
                 root = amended
-        search.round_thresholds(root, [cut.roundness for cut in cuts], _ROUNDING * allowance)
+        search.round_thresholds(root, [cut.roundness for cut in cuts], self._config.rounding_allowance * allowance)
         return _as_splits(root, cuts)
 
     def pilot(self, fields: list[str], most: int) -> Callable[[Frame], np.ndarray]:
@@ -83,7 +88,9 @@ class Structure:
 
     def _search(self, cuts: list[Cut]) -> TreeSearch:
         bins = np.column_stack([cut.bins(self._states) for cut in cuts]).astype(np.uint8)
-        return TreeSearch(bins, np.array([cut.edges is not None for cut in cuts]), self._scores, self._weight)
+        return TreeSearch(
+            bins, np.array([cut.edges is not None for cut in cuts]), self._scores, self._weight, self._config.leaf_rows
+        )
 
     def _rule_actions(self, splits: Splits) -> np.ndarray:
         places = rule_places(splits, self._states)
@@ -104,14 +111,15 @@ class Structure:
         return self._weight @ self._errors[np.arange(len(actions)), actions].astype(np.float32)
 
     def _allowance(self, actions: np.ndarray) -> float:
+        """What a smaller tree may give up. Over many steps small mistakes compound, by leading to other states."""
         if self._one_step:
-            return _ONE_STEP_ERRORS * float(np.sqrt(np.mean(self._drawn_errors(actions) ** 2)))
+            return self._config.one_step_allowance * float(np.sqrt(np.mean(self._drawn_errors(actions) ** 2)))
         regret = 0.0
         for part in chunks(len(actions)):
             scores = self._scores[part]
             drawn = scores[:, :, None] + self._errors[part]
             regret += self._weight[part] @ (drawn.max(axis=1) - drawn[np.arange(len(scores)), scores.argmax(axis=1)])
-        return _SHARE_OF_REGRET * float(np.mean(regret))
+        return self._config.regret_allowance * float(np.mean(regret))
 
     def _is_near(self, served: Splits, best: np.ndarray, allowance: float) -> bool:
         actions = self._actions(served)

@@ -13,7 +13,6 @@ import numpy as np
 from spdstream.runtime.compiled import kernel
 
 BINS = 64  # the last holds missing values
-_LEAST_ROWS = 5
 
 
 @dataclass(eq=False)
@@ -62,7 +61,10 @@ def _histogram(bins: np.ndarray, rows: np.ndarray, targets: np.ndarray, sums: np
 class TreeSearch:
     """`bins` is by row and field. Bins of `ordered` fields are split at a threshold, and others into any two sets."""
 
-    def __init__(self, bins: np.ndarray, ordered: np.ndarray, scores: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(
+        self, bins: np.ndarray, ordered: np.ndarray, scores: np.ndarray, weight: np.ndarray, leaf_rows: int
+    ) -> None:
+        self._leaf_rows = leaf_rows
         self._bins, self._ordered = np.ascontiguousarray(bins), ordered
         loss = scores.max(axis=1, keepdims=True) - scores
         typical = float(np.median(np.sort(loss, axis=1)[:, min(1, loss.shape[1] - 1)])) + 1e-12
@@ -137,7 +139,7 @@ class TreeSearch:
 
         def consider(node: Node) -> None:
             gains = self._gains[node.rows]
-            if len(node.rows) >= 2 * _LEAST_ROWS and -(regret := gains.sum(axis=0).max()) > self._least_gain:
+            if len(node.rows) >= 2 * self._leaf_rows and -(regret := gains.sum(axis=0).max()) > self._least_gain:
                 gain, field, passes = self._split(node.rows, self._smooth[node.rows], _explained)
                 if gain > 0:
                     heapq.heappush(waiting, (regret, int(node.rows[0]), node, field, passes))
@@ -231,7 +233,7 @@ class TreeSearch:
         tried = [(field, order) for field in range(len(sums)) for order in self._orders(field, sums[field], total)]
         fields, orders = map(np.array, zip(*tried, strict=True))
         left = sums[fields[:, None], orders].cumsum(axis=1)
-        enough = (left[..., -1] >= _LEAST_ROWS) & (total[-1] - left[..., -1] >= _LEAST_ROWS)
+        enough = (left[..., -1] >= self._leaf_rows) & (total[-1] - left[..., -1] >= self._leaf_rows)
         gains = np.where(enough, worth(left, total - left), -np.inf)
         trial, first = np.unravel_index(gains.argmax(), gains.shape)
         last = first + np.count_nonzero(left[trial, first:, -1] == left[trial, first, -1]) - 1

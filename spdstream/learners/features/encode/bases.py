@@ -1,73 +1,32 @@
-"""The functions of a state that values and advantages are weighted sums of, and the codes of actions."""
+"""The functions of a state that values and advantages are weighted sums of."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from spdstream.data.labels import Label, label_number
-from spdstream.learners.features.encode.design import chunked
+from spdstream.learners.features.encode.chunks import chunked
 from spdstream.learners.features.encode.matern import matern, matern_of_squares
+from spdstream.learners.features.encode.metric import Metric
 
 _CACHED_ROWS = 128
 _CANDIDATES = 6000
-_MOST_COORDINATES = 40
-_SMOOTHEST = 12  # contrasts, of actions that are quantities
-
-
-@dataclass(frozen=True)
-class Metric:
-    """A Mahalanobis `matrix` (coordinates, coordinates), and the prior spread of each coordinate's linear trend."""
-
-    matrix: np.ndarray
-    slopes: np.ndarray
-
-    @classmethod
-    def even(cls, coordinates: int) -> "Metric":
-        return cls(np.eye(coordinates), np.ones(coordinates))
-
-    @classmethod
-    def along(cls, coordinate: int, coordinates: int) -> "Metric":
-        only = (np.arange(coordinates) == coordinate).astype(float)
-        return cls(np.diag(only), only)
-
-    @classmethod
-    def from_gradients(
-        cls, outer: np.ndarray, kept: np.ndarray | None = None, least: float = 0.5, power: float = 0.5
-    ) -> "Metric":
-        """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
-
-        The `kept` coordinates count for at least the share `least` of the strongest. A higher `power` favours the
-        strongest directions more.
-        """
-        if kept is not None:
-            outer = outer.copy()
-            outer[kept, kept] = np.maximum(outer.diagonal()[kept], least * outer.diagonal().max())
-        if not outer.trace() > 0:
-            return cls.even(len(outer))
-        share = outer.diagonal() / outer.diagonal().max()
-        share[np.argsort(-share)[_MOST_COORDINATES:]] = 0
-        fade = np.sqrt(share / (share + 0.05))
-        outer = outer * fade * fade[:, None]
-        values, vectors = np.linalg.eigh((outer + np.diag(outer.diagonal())) / 2)
-        matrix = (vectors * np.maximum(values / values.max(), 0) ** power) @ vectors.T
-        return cls(matrix / matrix.trace(), share**0.25)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Matérn-3/2 bumps (1 + r) exp(−r) around `centres`, then a linear part, then a constant.
+    """The Matérn-3/2 kernel (1 + r) exp(−r) at the inducing points `centres`, then a linear part, then a constant.
 
-    The bumps are whitened, so that a ridge on their weights is a Gaussian process's prior: Nyström features.
+    The kernel's values are whitened, so that a ridge on their weights is a Gaussian process's prior: Nyström features.
 
-    stretch   (coordinates, directions)   maps a point to where distances are Euclidean
-    centres   (bumps, directions)
-    whiten    (bumps, whitened bumps)
+    stretch   (coordinates, directions)   maps a state to where distances are Euclidean
+    centres   (inducing points, directions)
+    whiten    (inducing points, features)
     linear    (coordinates, slopes)
     centre    (functions,)                is taken off each function
-    kernels   (kernels, 3)                in a sum of kernels: each one's directions, bumps and whitened bumps
+    kernels   (kernels, 3)                in a sum of kernels: each one's directions, inducing points and features
     """
 
     stretch: np.ndarray
@@ -79,15 +38,23 @@ class Basis:
 
     @classmethod
     def of(
-        cls, points: np.ndarray, metric: Metric, bumps: int, slopes: int, reach: float, rng: np.random.Generator
+        cls,
+        points: np.ndarray,
+        metric: Metric,
+        inducing_points: int,
+        slopes: int,
+        length_scale: float,
+        rng: np.random.Generator,
     ) -> "Basis":
-        """`reach` is a bump's width, in spreads of the points."""
+        """`length_scale` is in spreads of the points."""
         values, vectors = np.linalg.eigh(metric.matrix)
         kept = values > 1e-5 * values.max()
         stretch = vectors[:, kept] * np.sqrt(values[kept])
         some = points[rng.permutation(len(points))[:_CANDIDATES]]
-        stretch = (stretch * np.sqrt(3) / (reach * np.sqrt((some @ stretch).var(axis=0).sum()) or 1)).astype(np.float32)
-        centres = _spread_out(some @ stretch, bumps, rng)
+        stretch = (stretch * np.sqrt(3) / (length_scale * np.sqrt((some @ stretch).var(axis=0).sum()) or 1)).astype(
+            np.float32
+        )
+        centres = _spread_out(some @ stretch, inducing_points, rng)
         values, vectors = np.linalg.eigh(matern(_distances(centres.astype(float))))
         kept = values > 1e-7 * values.max()
         steepest = np.argsort(-metric.slopes, kind="stable")[: min(slopes, np.count_nonzero(metric.slopes > 0.03))]
@@ -96,7 +63,7 @@ class Basis:
         arrays = stretch, centres, whiten, 0.3 * linear, np.zeros(whiten.shape[1] + len(steepest) + 1)
         return cls(*map(_as_stored, arrays))
 
-    def with_bumps_of(self, other: "Basis") -> "Basis":
+    def plus(self, other: "Basis") -> "Basis":
         """The sum of two kernels, each with its own metric, so that each can have a prior of its own."""
         stretch = np.hstack([self.stretch, other.stretch])
         centres, whiten = block_diag(self.centres, other.centres), block_diag(self.whiten, other.whiten)
@@ -108,9 +75,14 @@ class Basis:
 
     @property
     def parts(self) -> np.ndarray:
-        """Each function's group: one for each kernel's bumps, then one for the slopes and one for the constant."""
+        """Each function's group: one for each kernel, then one for the slopes and one for the constant."""
         sizes = [*self._sizes[:, 2], self.linear.shape[1], 1]
         return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def relevance_groups(self) -> np.ndarray:
+        """Like `parts`, but the kernels share a group, and each slope has one of its own."""
+        return np.append(np.zeros(self.whiten.shape[1], int), 1 + np.arange(self.linear.shape[1] + 1))
 
     @property
     def first_stretch(self) -> np.ndarray:
@@ -120,7 +92,7 @@ class Basis:
         return self.whitened(self.unwhitened(points))
 
     def unwhitened(self, points: np.ndarray) -> np.ndarray:
-        """The bumps, the coordinates and a constant. Whitening each row is dear, and a step or a view needs none."""
+        """The kernel's values, the coordinates and a constant. Whitening is dear, and a step or a view needs none."""
         left, right = self._left_factor(points @ self.stretch), self._right_factor
         rows = np.empty((len(points), right.shape[1]), np.float32)
         for start in range(0, len(points), _CACHED_ROWS):
@@ -131,9 +103,9 @@ class Basis:
 
     def whitened(self, rows: np.ndarray) -> np.ndarray:
         """The functions, from `unwhitened` rows or from weighted sums of them."""
-        bumps, points, constant = np.split(rows, [len(self.centres), -1], axis=1)
+        kernel, points, constant = np.split(rows, [len(self.centres), -1], axis=1)
         functions, split = np.empty((len(rows), len(self.centre)), rows.dtype), self.whiten.shape[1]
-        np.matmul(bumps, self.whiten, out=functions[:, :split])
+        np.matmul(kernel, self.whiten, out=functions[:, :split])
         functions[:, split:-1], functions[:, -1:] = points @ self.linear, constant
         if self.centre.any():
             functions -= self.centre if (constant == 1).all() else constant * self.centre
@@ -155,8 +127,8 @@ class Basis:
         split, stretched = self.whiten.shape[1], points @ self.stretch
         squares = self._left_factor(stretched) @ self._right_factor[:, : len(self.centres)]
         pull = -np.exp(-np.sqrt(np.abs(squares))) * (self.whiten @ weights[:split]).astype(np.float32)
-        directions, bumps = self._members
-        along = (pull @ bumps @ directions.T) * stretched - pull @ self.centres
+        directions, centres = self._members
+        along = (pull @ centres @ directions.T) * stretched - pull @ self.centres
         return along @ self.stretch.T + self.linear @ weights[split:-1]
 
     @property
@@ -165,7 +137,7 @@ class Basis:
 
     @cached_property
     def _members(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which kernel each belongs to, as (directions, kernels) and (bumps, kernels)."""
+        """Which kernel each belongs to, as (directions, kernels) and (inducing points, kernels)."""
         kernels = np.eye(len(self._sizes), dtype=np.float32)
         return kernels.repeat(self._sizes[:, 0], axis=0), kernels.repeat(self._sizes[:, 1], axis=0)
 
@@ -207,20 +179,3 @@ def _spread_out(points: np.ndarray, size: int, rng: np.random.Generator) -> np.n
             break
         chosen.append(int(np.searchsorted(running, rng.random() * running[-1])))
     return points[chosen]
-
-
-def action_codes(actions: Sequence[Label]) -> np.ndarray:
-    """A row for each action. Quantities that are near get near codes, so that a price of 30 informs 40.
-
-    Columns are orthogonal contrasts, the smoothest first, each as long as its effect is expected to be large.
-    """
-    size, numbers = len(actions), np.array([label_number(action) for action in actions], float)
-    likeness = np.eye(size)
-    if ordered := size > 2 and np.isfinite(numbers).all() and np.ptp(numbers) > 0:
-        ranks = np.argsort(np.argsort(numbers)) / (size - 1)
-        places = (ranks + (numbers - numbers.min()) / np.ptp(numbers)) / 2
-        likeness = matern(np.sqrt(3) * np.abs(places[:, None] - places) / 0.8) + 0.02 * likeness
-    centring = np.eye(size) - 1 / size
-    values, vectors = np.linalg.eigh(centring @ likeness @ centring)
-    codes = (vectors[:, :0:-1] * np.sqrt(values[:0:-1] / (values.max() or 1))).astype(np.float32)
-    return codes[:, :_SMOOTHEST] if ordered else codes

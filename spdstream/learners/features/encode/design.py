@@ -1,20 +1,13 @@
 """Transitions as numbers, ready for any bases."""
 
-from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from spdstream.learners.discounting import Discounting
+from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.embedding import Embedding
-from spdstream.learners.features.nuisance.propensity import PropensityModel
-from spdstream.runtime.threads import in_parallel
-
-CHUNK = 2048  # rows whose bumps fit in the cache
-LONG_CHUNK = 8 * CHUNK  # for work that reads each number once
-_SUPPORT = 0.003
 
 
 @dataclass(frozen=True)
@@ -42,8 +35,9 @@ class Design:
     barred: np.ndarray
 
     @classmethod
-    def of(cls, log: Dataset, embedding: Embedding, behaviour: PropensityModel, discounting: Discounting) -> "Design":
-        propensity = behaviour(log.state)
+    def of(
+        cls, log: Dataset, embedding: Embedding, propensity: np.ndarray, discounting: Discounting, config: FitConfig
+    ) -> "Design":
         if log.allowed is not None:
             propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
             propensity /= propensity.sum(axis=1, keepdims=True)
@@ -61,7 +55,7 @@ class Design:
             log.weight.astype(np.float32),
             propensity,
             recorded_propensity.astype(np.float32, copy=False),
-            supported(propensity),
+            supported(propensity, config),
             np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed,
         )
 
@@ -85,39 +79,16 @@ class Design:
         return by_action[np.arange(len(self)), self.action]
 
 
-def supported(propensity: np.ndarray) -> np.ndarray:
+def supported(propensity: np.ndarray, config: FitConfig) -> np.ndarray:
     """The actions that the log takes often enough, at these fields, for them to be chosen."""
-    return propensity >= min(_SUPPORT, 10 * _SUPPORT / propensity.shape[1])
-
-
-def chunks(rows: int, size: int = CHUNK) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
-
-
-def chunked(function: Callable[..., np.ndarray], *arrays: np.ndarray, size: int = CHUNK) -> np.ndarray:
-    """`function(*arrays)`, without holding its intermediate results for all rows at once."""
-    first = function(*(array[:size] for array in arrays))
-    if len(arrays[0]) <= size:
-        return first
-    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
-    result[:size] = first
-
-    def fill(part: slice) -> None:
-        result[part] = function(*(array[part] for array in arrays))
-
-    deque(in_parallel(fill, chunks(len(result), size)[1:]), maxlen=0)
-    return result
-
-
-def summed(function: Callable[[slice], np.ndarray], rows: int, size: int = CHUNK) -> np.ndarray:
-    """The sum of `function` over the chunks of so many rows, in double precision."""
-    pieces = in_parallel(function, chunks(rows, size))
-    total = next(pieces).astype(float)
-    for piece in pieces:
-        total += piece
-    return total
+    return propensity >= config.least_propensity * min(1, 10 / propensity.shape[1])
 
 
 def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:
     """Each row's outer product, flattened."""
     return (contrast[:, :, None] * functions[:, None, :]).reshape(len(contrast), -1)
+
+
+def centred(by_action: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    """Less its mean under the propensity. Both are (rows, actions)."""
+    return by_action - np.einsum("na,na->n", propensity, by_action)[:, None]

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spdstream.data.frame import TEXT, Frame
+from spdstream.learners.features.config import FitConfig
 
 _UNIFORM_SPREAD = 0.29
 _INDICATOR = 0.3  # the distance to another category, in ranges of a quantity
-_MOST_LEVELS = 64
-_MOST_INDICATORS = 600
-_LEAST_ROWS = 10  # for a value to get an indicator of its own
 
 
 @dataclass(frozen=True)
@@ -51,10 +49,10 @@ class Embedding:
     mean: np.ndarray
 
     @classmethod
-    def of(cls, states: Frame) -> "Embedding":
+    def of(cls, states: Frame, config: FitConfig) -> "Embedding":
         with_texts = max(int((states.cells >= TEXT).any(axis=0).sum()), 1)
-        most = int(np.clip(_MOST_INDICATORS // with_texts, 2, _MOST_LEVELS))
-        fields = [_scale(name, states.column(name), most) for name in states.names]
+        most = int(np.clip(config.most_indicators // with_texts, 2, config.most_levels))
+        fields = [_scale(name, states.column(name), most, config.level_rows) for name in states.names]
         uncentred = cls([field for field in fields if field.width], np.zeros(1, np.float32))
         return cls(uncentred.fields, uncentred(states[:20_000]).mean(axis=0))
 
@@ -73,11 +71,11 @@ class Embedding:
         return points
 
 
-def _scale(name: str, column: np.ndarray, most_levels: int) -> FieldScale:
+def _scale(name: str, column: np.ndarray, most_levels: int, least_rows: int) -> FieldScale:
     numeric = column < TEXT
     levels, counts = np.unique(column[~numeric], return_counts=True)
     common = np.argsort(-counts, kind="stable")[:most_levels]
-    common = common[(counts[common] >= _LEAST_ROWS) & (counts[common] < len(column))]
+    common = common[(counts[common] >= least_rows) & (counts[common] < len(column))]
     knots, rows = np.unique(column[numeric], return_counts=True)
     places = np.linspace(0, 1, len(knots))
     if 12 < len(knots) <= 64 and rows.max() > 0.25 * rows.sum():

@@ -1,81 +1,111 @@
-"""How many standard errors to take off an advantage: more where a small error would cost more.
+"""The lower confidence bound on each advantage, and the policy that follows it. Fitting and serving both use these."""
 
-A policy that lingers where the log seldom went adds up the same error at every step. And at the edge of the log's
-range, the fit cannot see that an effect runs out, so the policy could drive the system past it for ever.
-"""
-
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-_EDGE_ROWS = 100  # with this many rows further out, caution doubles
-_NARROW_ROWS = 250  # the same along a narrow combination, which no fence guards
-_RINGING_ROWS = 150  # with this many rows further out, half of an unusual gain is believed
-_BELIEVED = 2.0  # usual gains
-POOLED = 0.4
-_NARROW, _MOST_NARROW = 0.5, 3  # a share of the variance, and a number of directions
+from spdstream.learners.discounting import Discounting
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.design import Design
+
+_PRICED_ROWS = 5000
 
 
-def pessimism(density_ratio: np.ndarray, inverse_tail_count: np.ndarray, pooled: bool) -> np.ndarray:
-    """Multipliers, (rows, 1). `density_ratio` is the policy's occupancy λ over the log's density.
+class Objective(NamedTuple):
+    """What a policy is judged by.
 
-    Errors that are `pooled`, as those of the model of endings are, tilt all states alike and pick fewer false winners.
+    charge   (actions,)           what the budgets' prices take off a reward
+    excess   (budgets, actions)   cost less limit
     """
-    return (
-        (POOLED if pooled else 1) * np.sqrt(0.08 + 0.35 * density_ratio.clip(0)) * (1 + _EDGE_ROWS * inverse_tail_count)
-    ).astype(np.float32)[:, None]
+
+    gamma: float
+    caution: float
+    charge: np.ndarray
+    excess: np.ndarray
+    look_ahead: float | None = None
+
+    @property
+    def discounting(self) -> Discounting:
+        return Discounting(self.gamma, self.look_ahead)
 
 
-def overshoot(advantage: np.ndarray, inverse_tail_count: np.ndarray, usual_gain: float) -> np.ndarray:
-    """The part of each advantage that is not believed, (rows, actions). `usual_gain` is the log's mean best one.
+class LowerBound(NamedTuple):
+    """Each is (rows, actions): τ, the part of it that is not believed, and its error at a caution of 1."""
 
-    Next to a cliff, such as a stock that dies out, a smooth fit rings: it finds a large gain just short of the drop.
+    advantage: np.ndarray
+    shrinkage: np.ndarray
+    error: np.ndarray
+
+    def scores(self, caution: float) -> np.ndarray:
+        return self.advantage - self.shrinkage - np.float32(caution) * self.error
+
+
+def lower_bound(
+    advantage: np.ndarray,
+    standard_error: np.ndarray,
+    density_ratio: np.ndarray,
+    inverse_tail_count: np.ndarray,
+    usual_gain: float,
+    noisy_endings: bool,
+    config: FitConfig,
+) -> LowerBound:
+    """The first two are (rows, actions), and the next two (rows,). `usual_gain` is the log's mean best advantage.
+
+    A policy that lingers where the log seldom went adds up the same error at every step. And at the edge of the log,
+    the fit cannot see that an effect runs out, so the policy could drive the system past it for ever.
+    """
+    visits = density_ratio.clip(0) if config.occupancy_caution else np.ones_like(density_ratio)
+    multiplier = caution_share(noisy_endings, config) * np.sqrt(config.base_caution + config.caution_per_visit * visits)
+    if config.edge_caution:
+        multiplier = multiplier * (1 + config.edge_rows * inverse_tail_count)
+    shrinkage = boundary_shrinkage(advantage, inverse_tail_count, usual_gain, config)
+    return LowerBound(advantage, shrinkage, standard_error * multiplier.astype(np.float32)[:, None])
+
+
+def caution_share(noisy_endings: bool, config: FitConfig) -> float:
+    """Errors that come from endings tilt all states alike, and so pick fewer false winners."""
+    return config.low_caution_share if noisy_endings and config.low_caution else 1
+
+
+def boundary_shrinkage(
+    advantage: np.ndarray, inverse_tail_count: np.ndarray, usual_gain: float, config: FitConfig
+) -> np.ndarray:
+    """Next to a cliff, such as a stock that dies out, a smooth fit rings: it finds a large gain just short of the drop.
+
     Standard errors do not show that. The gain raises the value there, which deepens the cliff, and so feeds itself.
     """
-    odds = (_RINGING_ROWS * inverse_tail_count) ** 2
-    return (odds / (1 + odds)).astype(np.float32)[:, None] * (advantage - _BELIEVED * usual_gain).clip(0)
+    if not config.boundary_shrinkage:
+        return np.zeros_like(advantage)
+    odds = (config.ringing_rows * inverse_tail_count) ** 2
+    unusual = (advantage - config.believed_gains * usual_gain).clip(0)
+    return (odds / (1 + odds)).astype(np.float32)[:, None] * unusual
 
 
-@dataclass(frozen=True)
-class Edges:
-    """The log's range along some coordinates, and then along the `narrow` combinations of them, as columns.
-
-    A rule that orders up to a level keeps a sum of fields in a narrow range, which a policy can leave while each field
-    stays in its own. `depths` is by direction, side, and each of `ranks` from that side.
-    """
-
-    coordinates: np.ndarray
-    ranks: np.ndarray
-    depths: np.ndarray
-    narrow: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, points: np.ndarray, coordinates: np.ndarray, moved: np.ndarray) -> "Edges":
-        """Only a combination that holds a `moved` coordinate can be driven."""
-        middle, some = max(len(points) // 2, 1), points[:, coordinates]
-        ranks = np.unique(np.geomspace(min(10, middle), middle, 16).round().astype(np.int64))
-        narrow = _narrow_directions(some[:20_000], np.isin(coordinates, moved))
-        ordered = np.sort(np.hstack([some, some @ narrow]).T)
-        return cls(coordinates, ranks, np.stack([ordered[:, ranks - 1], -ordered[:, -ranks]], axis=1), narrow)
-
-    def inverse_tail_count(self, points: np.ndarray) -> np.ndarray:
-        """One over the number of logged rows that lie as far out as each point. Narrow edges count as thinner."""
-        beyond, ranks = np.full(len(points), np.inf), np.append(self.ranks, np.inf)
-        some = points[:, self.coordinates]
-        along = some if self.narrow is None else np.hstack([some, some @ self.narrow])
-        for place, (column, sides) in enumerate(zip(along.T, self.depths, strict=True)):
-            share = 1 if place < len(self.coordinates) else _EDGE_ROWS / _NARROW_ROWS
-            for sign, depths in zip((1, -1), sides, strict=True):
-                beyond = np.minimum(beyond, share * ranks[np.searchsorted(depths, sign * column, "right")])
-        return 1 / beyond
+def choose(
+    bound: LowerBound, propensity: np.ndarray, supported: np.ndarray, objective: Objective, config: FitConfig
+) -> tuple[np.ndarray, np.ndarray]:
+    """π (rows, actions), and its mean score (rows,)."""
+    score = bound.scores(objective.caution) - objective.charge.astype(np.float32)
+    open_scores = np.where(supported, score, -np.inf)
+    temperature = np.maximum(config.temperature * bound.error.mean(axis=1, keepdims=True), 1e-9)
+    policy = propensity * np.exp((open_scores - open_scores.max(axis=1, keepdims=True)) / temperature)
+    policy /= policy.sum(axis=1, keepdims=True)
+    return policy, np.einsum("na,na->n", policy, score)
 
 
-def _narrow_directions(points: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    """The principal components that vary far less than independent fields would, but do vary."""
-    if not moved.any():
-        return np.zeros((len(moved), 0), np.float32)
-    spread = points.std(axis=0) + 1e-6
-    scaled = (points - points.mean(axis=0)).astype(float) / spread
-    variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-    kept = (variances > 1e-3) & (variances < _NARROW) & ((directions[moved] ** 2).sum(axis=0) > 0.05)
-    return np.ascontiguousarray(directions[:, kept][:, :_MOST_NARROW] / spread[:, None], np.float32)
+def repriced(bound: LowerBound, rows: Design, density_ratio: np.ndarray, objective: Objective) -> Objective:
+    """The least prices at which the policy keeps each budget, in the states that it visits."""
+    if not len(objective.excess):
+        return objective
+    some = slice(_PRICED_ROWS)
+    score = np.where(rows.supported[some], bound.scores(objective.caution)[some], -np.inf)
+    visits = rows.weight[some] * density_ratio[some].clip(1e-9)
+    prices = np.zeros(len(objective.excess))
+    widest = 2 * float(np.abs(score[np.isfinite(score)]).max()) + 1e-9
+    for budget in list(range(len(prices))) * min(len(prices), 3):
+        low, high = 0.0, widest / (np.ptp(objective.excess[budget]) or np.inf)
+        for _ in range(20):
+            prices[budget] = (low + high) / 2
+            over = visits @ objective.excess[budget][(score - prices @ objective.excess).argmax(axis=1)] > 0
+            low, high = (prices[budget], high) if over else (low, prices[budget])
+    return objective._replace(charge=prices @ objective.excess)

@@ -16,11 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.learners.features.encode.design import Design
-from spdstream.learners.features.estimate.lstd import PolicyStep, ValueStep, noise_variance
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.estimate.lstd import ValueFeatures
+from spdstream.learners.features.estimate.r_learner import RLearner
 from spdstream.learners.features.nuisance.control_variates import Noise
-
-_QUIET = 0.35  # of δ's variance, with the fields' innovations in it
 
 
 class Prior(NamedTuple):
@@ -32,43 +31,46 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Pathways:
-    """`explained` is each logged action's effect through endings."""
+    """`reward` is uncorrected, and `explained` is each logged action's effect through endings."""
 
-    rows: Design
-    moved: np.ndarray | None
+    states: ValueFeatures
+    reward: np.ndarray
+    moved: np.ndarray
     noise: Noise
     explained: np.ndarray
 
-    def prior(self, value: ValueStep, policy: PolicyStep, w: np.ndarray, w_draws: np.ndarray, noise: float) -> Prior:
+    def prior(self, policy: RLearner, w: np.ndarray, w_draws: np.ndarray, noise: float, config: FitConfig) -> Prior:
         """`noise` is δ's variance, and `w_draws` (φ, draws) are errors of w."""
-        mean, draws = np.zeros(len(policy.gram)), np.zeros((len(policy.gram), w_draws.shape[1]))
-        if self.moved is None or not self.rows.discount.any():
+        states, effects = self.states, policy.features
+        mean, draws = np.zeros(len(effects.gram)), np.zeros((len(effects.gram), w_draws.shape[1]))
+        if not config.pathways or not states.rows.discount.any():
             return Prior(mean, draws)
         rng, ridge, scales = np.random.default_rng(3), copy(policy.ridge), policy.scales[:, None]
-        quiet = _QUIET * (noise + noise_variance(self.noise.of_fields.sum(axis=1), policy.weight, self.rows))
-        for columns in self._parts(value, np.column_stack([w, w_draws])):
+        quiet = config.quiet_share * (noise + effects.noise_variance(self.noise.of_fields.sum(axis=1)))
+        for columns in self._parts(np.column_stack([w, w_draws])):
             target = rest = columns[:, 0]
             for turn in (1, 2):  # the state's own part, and then the action's
-                baseline = value.at(value.regression(rest))
-                own_noise = noise_variance(rest - baseline, policy.weight, self.rows)
-                theta = policy.scales * ridge.fit(policy.scales * policy.moments(target - baseline), own_noise)
-                rest = target - policy.at(theta) if turn == 1 else rest
+                baseline = states.at(states.regression(rest))
+                own_noise = effects.noise_variance(rest - baseline)
+                theta = policy.scales * ridge.fit(policy.scales * effects.moments(target - baseline), own_noise)
+                rest = target - effects.at(theta) if turn == 1 else rest
             if own_noise < quiet:
                 moments = ridge.moment_draws(own_noise, draws.shape[1], rng)
                 if columns.shape[1] > 1:
-                    moments += scales * policy.column_moments(columns[:, 1:])
+                    moments += scales * effects.column_moments(columns[:, 1:])
                 mean, draws = mean + theta, draws + scales * ridge.solve(moments)
         return Prior(mean, draws)
 
-    def _parts(self, value: ValueStep, weights: np.ndarray) -> list[np.ndarray]:
+    def _parts(self, weights: np.ndarray) -> list[np.ndarray]:
         """Each pathway, (rows, 1) for the reward and (rows, columns of `weights`) for the others."""
-        rows, discount = self.rows, self.rows.discount[:, None].astype(np.float32)
+        states, rows = self.states, self.states.rows
+        discount = rows.discount[:, None].astype(np.float32)
         unmoved = rows.next_point.copy()
         unmoved[:, self.moved] = rows.point[:, self.moved]
-        held = discount * value.phi.all_times(unmoved, weights)
-        parts = [rows.reward[:, None], held - value.at(weights)]
-        if self.moved is not None and len(self.moved):
-            parts.append(discount * value.phi.all_times(rows.next_point, weights) - held)
+        held = discount * states.phi.all_times(unmoved, weights)
+        parts = [self.reward[:, None], held - states.at(weights)]
+        if len(self.moved):
+            parts.append(discount * states.phi.all_times(rows.next_point, weights) - held)
         return [self._denoised(part) for part in parts]
 
     def _denoised(self, part: np.ndarray) -> np.ndarray:

@@ -4,17 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.learners.features.encode.bases import Basis, Metric, gradient_outer
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.bases import Basis, gradient_outer
 from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.metric import Metric
 from spdstream.learners.features.estimate.model import LinearModel
-
-_FEW_COORDINATES = 24
-_MOVED = 0.05  # of a change's variance
-_IN_THE_VALUE = 0.2  # a moved coordinate's least weight there; with more, the value's slope along it fits noise
-_UNMOVED_SHARE, _SHARP_SHARE = 0.6, 0.4  # of the bumps
-_MOST_CURVES, _CURVE_BUMPS = 6, 12
-_CURVE_REACH = 0.75  # of the other bumps'
-_CURVED = 0.1  # a coordinate's least weight in the value, beside the largest
 
 
 class Metrics(NamedTuple):
@@ -23,7 +17,7 @@ class Metrics(NamedTuple):
     Under much noise, most of a value comes from fields that no action moves, such as a customer's plan. In one kernel,
     their variation would license as much along the moved fields, and every wiggle there would pass for an effect.
     So `unmoved_value` leaves those out. `sharp_effect` keeps to the directions in which the advantages vary most.
-    Bumps in many directions are too far apart for a kink in one, so φ has a curve along each `curved` coordinate.
+    Inducing points in many directions are too far apart for a kink in one, so φ has a curve along each of `curved`.
     """
 
     value: Metric
@@ -33,31 +27,43 @@ class Metrics(NamedTuple):
     curved: tuple[int, ...] = ()
 
     def bases(
-        self, points: np.ndarray, bumps: int, functions: int, rng: np.random.Generator, reach: float = 2.0
+        self, points: np.ndarray, inducing_points: int, functions: int, rng: np.random.Generator, config: FitConfig
     ) -> tuple[Basis, Basis]:
-        """φ with `bumps` bumps besides its curves, and ψ with about `functions` functions."""
+        """φ with so many `inducing_points` besides its curves', and ψ with about so many `functions`."""
 
         def basis(first: Metric, second: Metric | None, share: float, size: int, slopes: int) -> Basis:
             apart = int(share * size) if second else 0
-            whole = Basis.of(points, first, size - apart, slopes, reach, rng)
-            return whole.with_bumps_of(Basis.of(points, second, apart, 0, reach, rng)) if second and apart else whole
+            whole = Basis.of(points, first, size - apart, slopes, config.length_scale, rng)
+            return (
+                whole.plus(Basis.of(points, second, apart, 0, config.length_scale, rng)) if second and apart else whole
+            )
 
-        slopes = min(max(functions // 3, 4), points.shape[1])
-        phi = basis(self.value, self.unmoved_value, _UNMOVED_SHARE, bumps, 300)
+        phi = basis(self.value, self.unmoved_value, config.unmoved_share, inducing_points, 300)
         for coordinate in self.curved:
-            along = Metric.along(coordinate, points.shape[1])
-            phi = phi.with_bumps_of(Basis.of(points, along, _CURVE_BUMPS, 0, _CURVE_REACH * reach, rng))
-        return phi, basis(self.effect, self.sharp_effect, _SHARP_SHARE, max(functions - slopes, 4), slopes)
+            along, length_scale = (
+                Metric.along(coordinate, points.shape[1]),
+                config.curve_length_scale * config.length_scale,
+            )
+            phi = phi.plus(Basis.of(points, along, config.curve_points, 0, length_scale, rng))
+        slopes = min(max(functions // 3, 4), points.shape[1])
+        return phi, basis(self.effect, self.sharp_effect, config.sharp_share, max(functions - slopes, 4), slopes)
 
 
-def first_metrics(rows: Design, codes: np.ndarray) -> Metrics:
-    if rows.point.shape[1] <= _FEW_COORDINATES:
+def first_metrics(rows: Design, codes: np.ndarray, config: FitConfig) -> Metrics:
+    if rows.point.shape[1] <= config.even_coordinates:
         return Metrics(Metric.even(rows.point.shape[1]), Metric.even(rows.point.shape[1]))
-    return next_metrics(None, rows, codes, rows.reward - rows.reward.mean())
+    return next_metrics(None, rows, codes, rows.reward - rows.reward.mean(), config)
 
 
-def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, error: np.ndarray) -> Metrics:
-    """From the model's gradients, and from the trends that its errors still show."""
+def next_metrics(
+    model: LinearModel | None,
+    rows: Design,
+    codes: np.ndarray,
+    error: np.ndarray,
+    config: FitConfig,
+    noisy: bool = False,
+) -> Metrics:
+    """From the model's gradients, and from the trends that its errors still show. `noisy` is that of its round."""
     rows, error = rows[:50_000], error[:50_000]
     value = np.diag(_unexplained(rows.point, np.ones((len(rows), 1), np.float32), error))
     effect = np.diag(_unexplained(rows.point, rows.action_residual(codes), error))
@@ -65,29 +71,35 @@ def next_metrics(model: LinearModel | None, rows: Design, codes: np.ndarray, err
         value += gradient_outer(model.phi, rows.point, [model.w])
         effect += effect_gradients(model, rows.point)
     # The old rule may seldom raise a field, such as recent offers, that the new policy would live at the top of.
-    moved = moved_coordinates(rows, codes)
-    of_value, own = Metric.from_gradients(value, moved, _IN_THE_VALUE), Metric.from_gradients(effect, moved)
+    moved = moved_coordinates(rows, codes, config)
+    kept = moved if config.moved_floor else None
+    of_value = Metric.from_gradients(value, config, kept, config.moved_in_value)
+    own = Metric.from_gradients(effect, config, kept, config.moved_in_effect)
     of_effect = Metric((own.matrix + of_value.matrix) / 2, own.slopes)
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
-    value[moved], value[:, moved] = 0, 0
-    unmoved = Metric.from_gradients(value) if model.endings or model.innovations else None
-    return Metrics(of_value, of_effect, unmoved, Metric.from_gradients(effect, power=1), _curved(of_value, rows.point))
+    value[moved] = value[:, moved] = 0
+    return Metrics(
+        of_value,
+        of_effect,
+        Metric.from_gradients(value, config) if noisy and config.unmoved_kernel else None,
+        Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None,
+        _curved(of_value, rows.point, config) if config.curves else (),
+    )
 
 
-def _curved(of_value: Metric, points: np.ndarray) -> tuple[int, ...]:
+def _curved(of_value: Metric, points: np.ndarray, config: FitConfig) -> tuple[int, ...]:
     """The coordinates that the value follows most. One with up to three levels needs no curve."""
     weights = of_value.matrix.diagonal()
-    strong = [
-        coordinate for coordinate in np.argsort(-weights).tolist() if weights[coordinate] > _CURVED * weights.max()
-    ]
-    return tuple(coordinate for coordinate in strong if len(np.unique(points[:3000, coordinate])) > 3)[:_MOST_CURVES]
+    ranked = np.argsort(-weights)
+    strong = ranked[weights[ranked] > config.curved_share * weights.max()].tolist()
+    return tuple(place for place in strong if len(np.unique(points[:3000, place])) > 3)[: config.most_curves]
 
 
 def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
     """The mean of g gᵀ over the gradients g of the advantages."""
     outer = gradient_outer(model.psi, points, model.theta)
-    if model.endings is not None:  # by finite differences, along each coordinate alone
+    if model.hazard is not None:  # by finite differences, along each coordinate alone
         some, steps = points[:300], 0.05 * np.eye(points.shape[1], dtype=np.float32)
         worth = _worth(model, some)
         changes = [(_worth(model, some + step) - worth).var(axis=1).mean() for step in steps]
@@ -96,12 +108,12 @@ def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
 
 
 def _worth(model: LinearModel, points: np.ndarray) -> np.ndarray:
-    stakes = model.stakes(points, model.phi.unwhitened(points))
-    assert stakes is not None
-    return stakes.worth
+    variate = model.control_variate(points, model.phi.unwhitened(points))
+    assert variate is not None
+    return variate.worth
 
 
-def moved_coordinates(rows: Design, codes: np.ndarray) -> np.ndarray:
+def moved_coordinates(rows: Design, codes: np.ndarray, config: FitConfig) -> np.ndarray:
     """Those whose change from one state to the next the action explains in good part."""
     going = rows[:50_000]
     going = going[going.discount > 0]
@@ -110,7 +122,7 @@ def moved_coordinates(rows: Design, codes: np.ndarray) -> np.ndarray:
     residual, change = going.action_residual(codes), going.next_point - going.point
     change -= change.mean(axis=0)
     explained = residual @ np.linalg.lstsq(residual, change)[0]
-    return np.flatnonzero(explained.var(axis=0) > _MOVED * (change.var(axis=0) + 1e-9))
+    return np.flatnonzero(explained.var(axis=0) > config.moved_share * (change.var(axis=0) + 1e-9))
 
 
 def _unexplained(point: np.ndarray, factors: np.ndarray, error: np.ndarray) -> np.ndarray:

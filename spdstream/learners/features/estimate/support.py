@@ -6,13 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spdstream.data.frame import TEXT, Frame
+from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.embedding import Embedding
-
-_OUTSIDE, _MOST_OUTSIDE = 0.001, 10  # on each side: a share of the rows, and their number
-_LEAST_WEIGHT = 0.01
-_LEAST_PERSISTENCE = 0.2
-_SHARP = 0.07  # how far the last 2% of rows may reach beyond the rest, over their distance from the median
 
 
 @dataclass(frozen=True)
@@ -28,17 +24,19 @@ class Bound:
         return numbers > self.at if self.upper else numbers <= self.at
 
 
-def bounds_of(states: Frame, rows: Design, embedding: Embedding, weights: dict[str, float]) -> list[Bound]:
+def bounds_of(
+    states: Frame, rows: Design, embedding: Embedding, weights: dict[str, float], config: FitConfig
+) -> list[Bound]:
     """The most important first. `weights` says how much each field matters, and is infinite if the action moves it."""
     going, owners = rows[np.flatnonzero(rows.discount > 0)[:50_000]], embedding.owners
     bounds: list[Bound] = []
     for field in sorted(embedding.fields, key=lambda field: -weights.get(field.name, 0)):
         weight, coordinate = weights.get(field.name, 0), owners.index(field.name)
-        if field.is_quantity and len(going) and weight >= _LEAST_WEIGHT:
+        if field.is_quantity and len(going) and weight >= config.fenced_weight:
             now, later = going.point[:, coordinate], going.next_point[:, coordinate]
-            if math.isinf(weight) or _wanders(now, later):
+            if math.isinf(weight) or _wanders(now, later, config):
                 numbers = (column := states.column(field.name))[column < TEXT]
-                bounds += filter(None, (_bound(field.name, numbers, upper) for upper in (True, False)))
+                bounds += filter(None, (_bound(field.name, numbers, upper, config) for upper in (True, False)))
     return bounds
 
 
@@ -48,17 +46,19 @@ def usual_actions(propensity: np.ndarray) -> np.ndarray:
     return kept / kept.sum(axis=1, keepdims=True)
 
 
-def _wanders(now: np.ndarray, later: np.ndarray) -> bool:
+def _wanders(now: np.ndarray, later: np.ndarray, config: FitConfig) -> bool:
     """No policy can drive a field that never changes, nor one that is drawn anew at each step."""
-    return bool(np.mean(now != later) > 0.01 and np.mean((now - now.mean()) * later) > _LEAST_PERSISTENCE * now.var())
+    return bool(
+        np.mean(now != later) > 0.01 and np.mean((now - now.mean()) * later) > config.least_persistence * now.var()
+    )
 
 
-def _bound(field: str, numbers: np.ndarray, upper: bool) -> Bound | None:
+def _bound(field: str, numbers: np.ndarray, upper: bool, config: FitConfig) -> Bound | None:
     """None at a sharp edge, such as an empty shelf: many rows have stood there, and no action led past it."""
     outward = numbers if upper else -numbers
-    inside = 1 - min(_OUTSIDE, _MOST_OUTSIDE / len(numbers))
+    inside = 1 - min(config.outside_share, config.most_outside / len(numbers))
     middle, most, edge, last = np.quantile(outward, [0.5, 0.98, inside, 1], method="higher").tolist()
-    if last - most <= _SHARP * (most - middle):
+    if last - most <= config.sharp_edge * (most - middle):
         return None
     digits = 0 if (numbers % 1 == 0).all() else 2 - math.floor(math.log10((edge - middle) or last - middle))
     step = 10.0**-digits

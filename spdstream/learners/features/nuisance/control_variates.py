@@ -1,15 +1,26 @@
-"""The control variates of a fit, which take chance out of its rewards: see endings.py and innovations.py."""
+"""The control variates of a fit, which take chance out of its rewards: see hazard.py and innovations.py."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from spdstream.learners.features.encode.bases import Metric
-from spdstream.learners.features.encode.design import Design
-from spdstream.learners.features.estimate.model import DRAWS, LinearModel, View, centred
-from spdstream.learners.features.nuisance.hazard import ControlVariate, HazardModel, are_noisy, fit_hazard
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.bases import Basis
+from spdstream.learners.features.encode.design import Design, centred
+from spdstream.learners.features.encode.metric import Metric
+from spdstream.learners.features.nuisance.hazard import HazardModel, endings_are_noisy, fit_hazard
 from spdstream.learners.features.nuisance.innovations import Innovations, fit_innovations, noisy_coordinates
+
+
+class LastRound(NamedTuple):
+    """The value φ · w. On some rows: that `value`, its uncorrected `error` δ, and δ's `spread`."""
+
+    phi: Basis
+    w: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    spread: np.ndarray
 
 
 class Noise(NamedTuple):
@@ -20,20 +31,24 @@ class Noise(NamedTuple):
     through_endings   (rows, actions)       each action's advantage by keeping the unit
     reward_errors     (rows, draws)         how far the corrected rewards may be off
     loss              (rows,)               what an ending loses
+
+    `noisy_endings` and `noisy_fields` say what the log is like, whether or not that noise is taken out.
     """
 
-    endings: HazardModel | None
-    innovations: Innovations | None
     of_endings: np.ndarray
     of_fields: np.ndarray
     through_endings: np.ndarray
-    reward_errors: np.ndarray | None
+    reward_errors: np.ndarray | None = None
     loss: np.ndarray | None = None
+    hazard: HazardModel | None = None
+    innovations: Innovations | None = None
+    noisy_endings: bool = False
+    noisy_fields: bool = False
 
     @classmethod
     def none(cls, rows: Design) -> "Noise":
         through_endings = np.zeros(rows.propensity.shape, np.float32)
-        return cls(None, None, np.zeros(len(rows)), np.zeros((len(rows), 0), np.float32), through_endings, None)
+        return cls(np.zeros(len(rows)), np.zeros((len(rows), 0), np.float32), through_endings)
 
     @property
     def total(self) -> np.ndarray:
@@ -43,51 +58,54 @@ class Noise(NamedTuple):
 class Denoiser:
     """Fits each model once, to all `rows`, and only if its noise matters.
 
-    Endings come after one round. The innovations wait for a second, which shows the fields that the value follows.
+    The hazard comes after one round. The innovations wait for a second, which shows the fields that the value follows.
     `moved` are the coordinates that the action moves.
     """
 
-    def __init__(self, rows: Design, codes: np.ndarray, moved: np.ndarray) -> None:
-        self._rows, self._codes, self._moved = rows, codes, moved
-        self._endings: HazardModel | None = None
+    def __init__(self, rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitConfig) -> None:
+        self._rows, self._codes, self._moved, self._config = rows, codes, moved, config
+        self._hazard: HazardModel | None = None
         self._innovations: Innovations | None = None
         self._rounds = 0
 
-    def attempts(
-        self, part: Design, model: LinearModel, view: View, error: np.ndarray, metric: Metric
-    ) -> Iterator[Noise]:
-        """For the next round, from the last one's `model` and its uncorrected errors δ on `part`.
+    def attempts(self, part: Design, last: LastRound, metric: Metric) -> Iterator[Noise]:
+        """For the next round, on `part`.
 
         Where one draw makes both the reward and the next state, the innovations leave almost nothing but their own
         misfit, and a round takes that for signal. If it asks for another attempt, they are given up for good.
         """
+        config = self._config
         self._rounds += 1
-        noise = Noise.none(part)
-        if self._rounds == 1 and are_noisy(part, view.value, error):
-            endings = fit_hazard(self._rows, self._codes, self._moved, DRAWS)
-            self._endings = endings if are_noisy(part, view.value, error, endings) else None
-        if self._endings:
-            noise = _with_endings(noise, self._endings, self._endings.stakes(part, view.value, error), part)
-        error = error - noise.of_endings
-        if self._rounds == 2:
-            coordinates = noisy_coordinates(part, model.phi, model.w, error, self._moved)
-            self._innovations = fit_innovations(self._rows, coordinates, metric, self._codes, DRAWS)
+        noise = self._of_endings(part, last)
+        error = last.error - noise.of_endings
+        if self._rounds == 2 and (config.innovations or config.unmoved_kernel):
+            coordinates = noisy_coordinates(part, last.phi, last.w, error, self._moved, config)
+            self._innovations = fit_innovations(self._rows, coordinates, metric, self._codes, config)
         if self._innovations and (
-            staked := self._innovations.with_stakes(part, model.phi, model.w, error, view.spread)
+            staked := self._innovations.with_stakes(part, last.phi, last.w, error, last.spread, config)
         ):
-            yield _with_innovations(noise, staked, part)
+            noisy = noise._replace(noisy_fields=True)
+            yield _with_innovations(noisy, staked, part) if config.innovations else noisy
             self._innovations = None
         yield noise
 
-
-def _with_endings(noise: Noise, endings: HazardModel, stakes: ControlVariate, rows: Design) -> Noise:
-    return noise._replace(
-        endings=endings,
-        loss=stakes.loss,
-        of_endings=stakes.noise(rows),
-        through_endings=centred(stakes.worth, rows.propensity),
-        reward_errors=endings.reward_errors(rows, stakes),
-    )
+    def _of_endings(self, part: Design, last: LastRound) -> Noise:
+        config = self._config
+        is_wanted = config.hazard or config.low_caution or config.unmoved_kernel
+        if self._rounds == 1 and is_wanted and endings_are_noisy(part, last.value, last.error, config):
+            hazard = fit_hazard(self._rows, self._codes, self._moved, config)
+            self._hazard = hazard if endings_are_noisy(part, last.value, last.error, config, hazard) else None
+        noise = Noise.none(part)._replace(noisy_endings=self._hazard is not None)
+        if self._hazard is None or not config.hazard:
+            return noise
+        variate = self._hazard.control_variate(part, last.value, last.error)
+        return noise._replace(
+            hazard=self._hazard,
+            loss=variate.loss,
+            of_endings=variate.noise(part),
+            through_endings=centred(variate.worth, part.propensity),
+            reward_errors=self._hazard.reward_errors(part, variate),
+        )
 
 
 def _with_innovations(noise: Noise, innovations: Innovations, rows: Design) -> Noise:

@@ -9,21 +9,19 @@ The action's effect through endings is then s ĉ, whose few weights pool the evi
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
-from spdstream.learners.features.encode.bases import Basis, Metric, gradient_outer
-from spdstream.learners.features.encode.design import Design, chunked, crossed, summed
-from spdstream.learners.features.nuisance.ridge import group_posterior
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.bases import Basis, gradient_outer
+from spdstream.learners.features.encode.chunks import chunked, gram_of
+from spdstream.learners.features.encode.design import Design, crossed
+from spdstream.learners.features.encode.metric import Metric
+from spdstream.learners.features.nuisance.ard import ard
 
-_LEAST_ENDINGS = 30
-_LEAST_REMOVED = 0.5  # of δ's variance; below that, the model's bias costs more than its pooling gains
-_LEAST_CHANCE = 0.25  # of the discounts' variance; with less, s cannot be told from the model's misfit
-_MOST_SLOPES = 40
-_MOST_EFFECTS = 400
-_EARLY_ROWS = 30_000
+_FREE = 100  # the prior variance of the mean rate
 
 
 class ControlVariate(NamedTuple):
@@ -46,8 +44,10 @@ class ControlVariate(NamedTuple):
 class HazardModel:
     """logit(ĉ / `ceiling`) = `weights` · (φ(x), code(a) ⊗ ψ(x)).
 
-    `draws` (weights, draws) are errors of the weights, from the posterior. Older fits have s = `loss` · φ(x).
+    `draws` (weights, draws) are errors of the weights, from the posterior.
     """
+
+    STORED_AS: ClassVar = {"weights": "logit_weights"}  # a fit with the older key is made anew
 
     phi: Basis
     psi: Basis
@@ -55,7 +55,6 @@ class HazardModel:
     ceiling: float
     weights: np.ndarray
     draws: np.ndarray
-    loss: np.ndarray | None = None
 
     def functions(self, point: np.ndarray, action: np.ndarray) -> np.ndarray:
         """(rows, weights)."""
@@ -65,14 +64,14 @@ class HazardModel:
         """c − ĉ, by row."""
         return rows.discount - rows.taken(self.mean(rows.point))
 
-    def reward_errors(self, rows: Design, stakes: ControlVariate) -> np.ndarray:
+    def reward_errors(self, rows: Design, variate: ControlVariate) -> np.ndarray:
         """How far the corrected rewards may be off, (rows, draws)."""
-        mean = rows.taken(stakes.mean)
-        slope = stakes.loss * mean * (1 - mean / self.ceiling)
+        mean = rows.taken(variate.mean)
+        slope = variate.loss * mean * (1 - mean / self.ceiling)
         draws = self.draws.astype(np.float32)
         return slope[:, None] * chunked(lambda *row: self.functions(*row) @ draws, rows.point, rows.action)
 
-    def stakes(self, rows: Design, value: np.ndarray, error: np.ndarray) -> ControlVariate:
+    def control_variate(self, rows: Design, value: np.ndarray, error: np.ndarray) -> ControlVariate:
         """With s fitted to these values v and uncorrected errors δ."""
         mean = self.mean(rows.point)
         constant, slope = _regression(_terms(rows.discount - rows.taken(mean), value), error, rows.weight)
@@ -85,48 +84,59 @@ class HazardModel:
         return np.float32(self.ceiling) * expit(self.phi.all_times(point, main)[:, None] + effects)
 
 
-def are_noisy(rows: Design, value: np.ndarray, error: np.ndarray, endings: HazardModel | None = None) -> bool:
+def endings_are_noisy(
+    rows: Design, value: np.ndarray, error: np.ndarray, config: FitConfig, hazard: HazardModel | None = None
+) -> bool:
     """Whether chance in the discounts makes most of δ. Without their model, all of their spread counts as chance."""
-    residual = endings.residual(rows) if endings else rows.discount - rows.discount.mean()
-    if residual.var() <= _LEAST_CHANCE * rows.discount.var():
+    residual = hazard.residual(rows) if hazard else rows.discount - rows.discount.mean()
+    if residual.var() <= config.hazard_chance * rows.discount.var():
         return False
     terms = _terms(residual, value)
     left = error - terms @ _regression(terms, error, rows.weight)
-    return bool(rows.weight @ left**2 < (1 - _LEAST_REMOVED) * (rows.weight @ error**2))
+    return bool(rows.weight @ left**2 < (1 - config.hazard_removes) * (rows.weight @ error**2))
 
 
-def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, draws: int) -> HazardModel | None:
+def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitConfig) -> HazardModel | None:
     """Bayesian logistic regression by Laplace's method, in rounds whose bases follow the last fit's gradients.
 
     None if too few rows end. `moved` are the coordinates that the action moves.
     """
     ceiling = float(rows.discount.max())
     share = rows.discount / (ceiling or 1)
-    if min(share.sum(), (1 - share).sum()) < _LEAST_ENDINGS:
+    if min(share.sum(), (1 - share).sum()) < config.least_endings:
         return None
     rng, codes = np.random.default_rng(0), _against_the_usual(codes, rows)
-    slopes, room = np.zeros(rows.point.shape[1]), _MOST_EFFECTS // codes.shape[1]
-    slopes[_strongest(rows, codes, share)[: min(_MOST_SLOPES, max(room, 4))]] = 1 / 0.3
+    slopes, room = np.zeros(rows.point.shape[1]), config.hazard_effects // codes.shape[1]
+    slopes[_strongest(rows, codes, share)[: min(config.hazard_slopes, max(room, 4))]] = 1 / 0.3
     main = effect = np.diag(slopes) / slopes.sum()
     logits, variances = np.full(len(rows), logit(share.mean())), None
-    for size in (_EARLY_ROWS,) * 3 + (len(rows),) * 2:
+    for size in (config.hazard_early_rows,) * 3 + (len(rows),) * 2:
         part = rows[:size]
-        phi = Basis.of(part.point, Metric(main, slopes), min(60, len(part) // 10), _MOST_SLOPES, 1.0, rng)
-        psi = Basis.of(part.point, Metric(effect, slopes), min(30, max(room, 4)), _MOST_SLOPES, 1.0, rng)
-        endings = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
-        functions, priors = chunked(endings.functions, rows.point, rows.action), _Priors(endings, moved, variances)
+        phi = Basis.of(
+            part.point, Metric(main, slopes), min(config.hazard_points, len(part) // 10), config.hazard_slopes, 1.0, rng
+        )
+        psi = Basis.of(
+            part.point,
+            Metric(effect, slopes),
+            min(config.hazard_effect_points, max(room, 4)),
+            config.hazard_slopes,
+            1.0,
+            rng,
+        )
+        hazard = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
+        functions, priors = chunked(hazard.functions, rows.point, rows.action), _Priors(hazard, moved, variances)
         for _ in range(3 if variances is None else 2):
             weights, covariance = priors.fit(
                 *_newton_system(functions[:size], logits[:size], share[:size], part.weight)
             )
             logits += np.clip(functions @ weights.astype(np.float32) - logits, -2.5, 2.5)
         variances, split = priors.variances, len(phi.parts)
-        main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]])).matrix
+        main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]]), config).matrix
         outer = gradient_outer(psi, rows.point, weights[split:].reshape(codes.shape[1], -1))
-        effect = Metric.from_gradients(outer, moved).matrix + main / 2
+        effect = Metric.from_gradients(outer, config, moved, config.moved_in_effect).matrix + main / 2
         codes = priors.learned_codes(weights, covariance)
-    errors = np.linalg.cholesky(covariance) @ rng.normal(size=(len(weights), draws))
-    return replace(endings, weights=weights, draws=errors)
+    errors = np.linalg.cholesky(covariance) @ rng.normal(size=(len(weights), config.draws))
+    return replace(hazard, weights=weights, draws=errors)
 
 
 def _against_the_usual(codes: np.ndarray, rows: Design) -> np.ndarray:
@@ -138,26 +148,25 @@ def _against_the_usual(codes: np.ndarray, rows: Design) -> np.ndarray:
 
 
 class _Priors:
-    """Automatic relevance determination. In φ and then in ψ, the groups are the bumps, each slope, and the constant."""
+    """In φ and then in ψ, the groups are the kernel, each slope, and the constant."""
 
-    def __init__(self, endings: HazardModel, moved: np.ndarray, variances: np.ndarray | None) -> None:
-        phi, psi, self._codes = endings.phi, endings.psi, endings.codes
-        self._effects = slice(len(phi.parts), None)
-        self._slopes = slopes = phi.linear.shape[1]
-        self._moved = np.isin(psi.linear.argmax(axis=0), moved)
-        main, effect = (np.append(np.zeros(b.whiten.shape[1], int), 1 + np.arange(slopes + 1)) for b in (phi, psi))
-        self._groups = np.append(main, np.tile(slopes + 2 + effect, endings.codes.shape[1]))
-        self.variances = np.append(0.3, np.full(2 * slopes + 3, 0.05)) if variances is None else variances
+    def __init__(self, hazard: HazardModel, moved: np.ndarray, variances: np.ndarray | None) -> None:
+        main, effect = hazard.phi.relevance_groups, hazard.psi.relevance_groups
+        self._codes = hazard.codes
+        self._effects = slice(len(main), None)
+        self._moved = np.isin(hazard.psi.linear.argmax(axis=0), moved)
+        self._groups = np.append(main, np.tile(main[-1] + 1 + effect, hazard.codes.shape[1]))
+        if variances is None:
+            variances = np.full(2 * main[-1] + 2, 0.05)
+            variances[[0, main[-1]]] = 0.3, _FREE
+        self.variances = variances
 
     def fit(self, gram: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's mean and covariance, with MacKay's updates of the variances."""
-        for _ in range(3):
-            self.variances[self._slopes + 1] = 100  # the mean rate is free
-            self._spreads = np.sqrt(self.variances[self._groups])
-            weights, covariance, size, freedom = group_posterior(gram, moments, self._groups, self.variances)
-            found = self._updated(size.reshape(2, -1), freedom.reshape(2, -1)).ravel()
-            self.variances = np.clip(found, self.variances / 10, self.variances * 10).clip(1e-7, 1e4)
-        return weights, covariance
+        """The posterior's mean and covariance."""
+        posterior = ard(gram, moments, self._groups, self.variances, self._updated, steps=3)
+        self._spreads = np.sqrt(posterior.variances[self._groups])
+        self.variances = posterior.updated
+        return posterior.weights, posterior.covariance
 
     def learned_codes(self, weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The codes, stretched along the contrasts of actions in which the last `fit` found effects.
@@ -173,14 +182,16 @@ class _Priors:
         return (codes * np.linalg.norm(self._codes) / np.linalg.norm(codes)).astype(np.float32)
 
     def _updated(self, size: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-        """Each array is (2, groups). An effect is hard to see, so a weak showing does not rule one out."""
+        """An effect is hard to see, so a weak showing does not rule one out."""
+        size, freedom = size.reshape(2, -1), freedom.reshape(2, -1)
         main, effect = found = size / np.maximum(freedom, 1e-6)
         common = size[:, 1:-1].sum(axis=1) / np.maximum(freedom[:, 1:-1].sum(axis=1), 1e-6)
         found[:, 1:-1] = (size[:, 1:-1] + 0.1 * common[:, None]) / (freedom[:, 1:-1] + 0.1)
         effect[1:-1][self._moved] = effect[1:-1].max()
         effect[0] = max(effect[0], main[0] / 2)
         effect[-1] = max(effect[-1], main[1:-1].max())
-        return found
+        main[-1] = _FREE
+        return found.ravel().clip(1e-7, 1e4)
 
 
 def _newton_system(
@@ -191,7 +202,7 @@ def _newton_system(
     variance = np.maximum(mean * (1 - mean), 1e-4)
     dispersion = np.clip(weight**2 @ (share - mean) ** 2 / (weight @ variance), 1e-3, 1)
     root = np.sqrt(weight * variance / dispersion).astype(np.float32)[:, None]
-    gram = summed(lambda part: (some := functions[part] * root[part]).T @ some, len(mean))
+    gram = gram_of(lambda part: functions[part] * root[part], len(mean))
     target = weight * (variance * logits + share - mean) / dispersion
     return gram, (functions.T @ target.astype(np.float32)).astype(float)
 

@@ -14,18 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdstream.learners.features.encode.bases import Basis, Metric
-from spdstream.learners.features.encode.design import Design, chunked, crossed, summed
-from spdstream.learners.features.nuisance.ridge import group_posterior
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.bases import Basis
+from spdstream.learners.features.encode.chunks import chunked, gram_of
+from spdstream.learners.features.encode.design import Design, crossed
+from spdstream.learners.features.encode.metric import Metric
+from spdstream.learners.features.nuisance.ard import ard
 
-_LEAST_ROWS = 1000  # that go on
 _SLOPE_ROWS = 10_000
-_MOST_COORDINATES, _MOST_SLOPES, _MOST_EFFECTS = 12, 24, 200
-_BUMPS, _EFFECT_BUMPS, _KNOTS = 100, 30, 8
-_LEAST_STAKE = 1e-3  # of the largest
-_LEAST_CHANCE = 0.03  # of a change's mean square; with less, its residual is only the model's misfit
-_MOST_MOVED = 0.02  # of an innovation's variance; a rare action can drive a field, and yet explain little of the log
-_LEAST_REMOVED = 0.2  # of δ's variance
 
 
 @dataclass(frozen=True)
@@ -61,14 +57,10 @@ class Regressors:
 
     @property
     def groups(self) -> np.ndarray:
-        """Functions that share a prior: a basis's bumps, each of its slopes, its constant, and each curve."""
-        main, effect = (
-            np.append(np.zeros(basis.whiten.shape[1], int), 1 + np.arange(basis.linear.shape[1] + 1))
-            for basis in (self.phi, self.psi)
-        )
-        effects = np.tile(effect, self.codes.shape[1])
-        groups = main
-        for more in (np.arange(len(self.knots)).repeat(_KNOTS), effects, effects):
+        """Functions that share a prior: a basis's kernel, each of its slopes, its constant, and each curve."""
+        effects = np.tile(self.psi.relevance_groups, self.codes.shape[1])
+        groups = self.phi.relevance_groups
+        for more in (np.arange(len(self.knots)).repeat(self.knots.shape[1]), effects, effects):
             groups = np.append(groups, groups.max() + 1 + more)
         return groups
 
@@ -104,7 +96,7 @@ class Innovations:
         return chunked(errors, stakes, rows.point, rows.action, rows.recorded_propensity)
 
     def with_stakes(
-        self, rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray, spread: np.ndarray
+        self, rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray, spread: np.ndarray, config: FitConfig
     ) -> "Innovations | None":
         """With s fitted to the value φ · w and its uncorrected errors δ. None if that would remove too little.
 
@@ -121,7 +113,7 @@ class Innovations:
         constants, scales = factors.reshape(2, -1)
         stakes = slopes * scales
         stakes[-1] += constants
-        return replace(self, stakes=stakes.astype(np.float32)) if removed >= _LEAST_REMOVED else None
+        return replace(self, stakes=stakes.astype(np.float32)) if removed >= config.innovation_removes else None
 
     def _residuals(self, rows: Design) -> np.ndarray:
         """c (x' − x − m), as (rows, coordinates)."""
@@ -129,16 +121,18 @@ class Innovations:
         return (change - self.regressors.times(rows, self.weights)) * rows.discount[:, None].astype(np.float32)
 
 
-def noisy_coordinates(rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray, moved: np.ndarray) -> np.ndarray:
+def noisy_coordinates(
+    rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray, moved: np.ndarray, config: FitConfig
+) -> np.ndarray:
     """Those whose changes move the value most, other than the `moved`. There are none if δ owes them little."""
     places = np.flatnonzero(rows.discount > 0)[:3000]
-    if len(places) < _LEAST_ROWS:
+    if len(places) < config.innovation_rows:
         return np.zeros(0, np.int64)
     going = rows[places]
     change, slopes = going.next_point - going.point, phi.gradients(going.next_point, w)
     stake = (slopes * change).var(axis=0)
-    least, stake[moved] = _LEAST_STAKE * stake.max(), 0
-    ranked = np.argsort(-stake, kind="stable")[:_MOST_COORDINATES]
+    least, stake[moved] = 1e-3 * stake.max(), 0
+    ranked = np.argsort(-stake, kind="stable")[: config.innovation_coordinates]
     if not len(chosen := ranked[stake[ranked] > least]):
         return chosen
     # A linear model is enough to see whether a better one is worth its time.
@@ -146,41 +140,42 @@ def noisy_coordinates(rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray
     residuals = change[:, chosen] - known @ np.linalg.lstsq(known, change[:, chosen])[0]
     terms = np.hstack([residuals, residuals * slopes[:, chosen]])
     removed = _regression(terms, error[places] - error[places].mean(), np.sqrt(going.weight))[1]
-    return chosen if removed >= _LEAST_REMOVED / 2 else chosen[:0]
+    return chosen if removed >= config.innovation_removes / 2 else chosen[:0]
 
 
 def fit_innovations(
-    rows: Design, coordinates: np.ndarray, metric: Metric, codes: np.ndarray, draws: int
+    rows: Design, coordinates: np.ndarray, metric: Metric, codes: np.ndarray, config: FitConfig
 ) -> Innovations | None:
     """A Bayesian regression for each coordinate's change. None if chance moves none, or the actions are too many."""
-    room = _MOST_EFFECTS // codes.shape[1] // 2
+    room = config.innovation_effects // codes.shape[1] // 2
     if not len(coordinates) or room < 4:
         return None
     going, rng = rows[rows.discount > 0], np.random.default_rng(0)
-    phi = Basis.of(going.point, metric, _BUMPS, _MOST_SLOPES, 1.0, rng)
-    psi = Basis.of(going.point, metric, min(_EFFECT_BUMPS, room), min(_MOST_SLOPES, room), 1.0, rng)
+    phi = Basis.of(going.point, metric, config.innovation_points, config.innovation_slopes, 1.0, rng)
+    psi = Basis.of(
+        going.point, metric, min(config.innovation_effect_points, room), min(config.innovation_slopes, room), 1.0, rng
+    )
     along = going.point[:, coordinates]
-    knots = np.linspace(along.min(axis=0), along.max(axis=0) + 1e-3, _KNOTS, axis=1, dtype=np.float32)
+    knots = np.linspace(along.min(axis=0), along.max(axis=0) + 1e-3, config.innovation_knots, axis=1, dtype=np.float32)
     regressors = Regressors(phi, psi, codes, coordinates, np.ascontiguousarray(knots))
     change = going.next_point[:, coordinates] - along
     # Under these weights, it is the discounted innovation that has a mean of 0.
     root = np.sqrt(going.weight * going.discount / going.discount.mean()).astype(np.float32)[:, None]
 
-    def products(part: slice) -> np.ndarray:
+    def weighted(part: slice) -> np.ndarray:
         functions = regressors(going.point[part], going.action[part], going.recorded_propensity[part])
-        both = np.hstack([functions, change[part]]) * root[part]
-        return both.T @ both
+        return np.hstack([functions, change[part]]) * root[part]
 
-    total, groups, mass = summed(products, len(going)), regressors.groups, float((root**2).sum())
+    total, groups, mass = gram_of(weighted, len(going)), regressors.groups, float((root**2).sum())
     size, constant = len(groups), groups[len(phi.parts) - 1]
     gram = total[:size, :size] + 2e-7 * total[:size, :size].trace() * np.eye(size)
     kept, weights, errors = [], [], []
     for place, coordinate in enumerate(coordinates, size):
-        found = _posterior(gram, total[:size, place], total[place, place], mass, groups, constant)
-        if found and regressors.effect_variance(going.point[:3000], found[0]) < _MOST_MOVED * found[2]:
+        found = _posterior(gram, total[:size, place], total[place, place], mass, groups, constant, config)
+        if found and regressors.effect_variance(going.point[:3000], found[0]) < config.innovation_moved * found[2]:
             kept.append(coordinate)
             weights.append(found[0])
-            errors.append(np.linalg.cholesky(found[1]) @ rng.normal(size=(size, draws)))
+            errors.append(np.linalg.cholesky(found[1]) @ rng.normal(size=(size, config.draws)))
     if not kept:
         return None
     arrays = np.stack(weights, axis=1), np.stack(errors, axis=1), np.zeros((len(phi.parts), len(kept)))
@@ -188,7 +183,7 @@ def fit_innovations(
 
 
 def _posterior(
-    gram: np.ndarray, moments: np.ndarray, squares: float, mass: float, groups: np.ndarray, free: int
+    gram: np.ndarray, moments: np.ndarray, squares: float, mass: float, groups: np.ndarray, free: int, config: FitConfig
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The weights' mean and covariance, and the noise's variance, under automatic relevance determination.
 
@@ -201,12 +196,15 @@ def _posterior(
     variances = np.full(groups.max() + 1, whole)
     for _ in range(8):
         variances[free] = 100 * whole
-        weights, covariance, sizes, freedom = group_posterior(gram / noise, moments / noise, groups, variances)
-        variances = np.clip(sizes / np.maximum(freedom, 1e-6), variances / 10, variances * 10).clip(1e-9, 1e4)
-        noise = (squares - 2 * weights @ moments + weights @ gram @ weights) / (mass - freedom.sum())
-        if noise < _LEAST_CHANCE * whole:
+        weights, covariance, freedom, _, variances = ard(gram / noise, moments / noise, groups, variances, _unshrunk)
+        noise = (squares - 2 * weights @ moments + weights @ gram @ weights) / (mass - freedom)
+        if noise < config.innovation_chance * whole:
             return None
     return weights, covariance, noise
+
+
+def _unshrunk(size: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    return (size / np.maximum(freedom, 1e-6)).clip(1e-9, 1e4)
 
 
 def _regression(terms: np.ndarray, target: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, float]:

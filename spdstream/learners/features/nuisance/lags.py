@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spdstream.data.arrays import mixed
+from spdstream.learners.features.encode.chunks import chunked
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.design import Design, chunked
+from spdstream.learners.features.encode.design import Design
 
 _LEAST_ROWS, _MOST_ROWS = 1000, 20_000  # with both an earlier and a next state
 _DISTINCT = 0.9  # of the states, for them to tell their rows apart
@@ -38,7 +39,7 @@ def find_lags(log: Dataset, rows: Design, codes: np.ndarray) -> Lags | None:
     for coordinate in noisy:
         foreseen = _foreseen(points[:, coordinate], earlier[:, coordinate], action)
         if (correlation := foreseen.std() / points[:, coordinate].std()) > _LEAST_CORRELATION:
-            # With the readings' own spread, it reaches the same bumps as they do.
+            # With the readings' own spread, it reaches the same inducing points as they do.
             points[:, coordinate] = foreseen.mean() + (foreseen - foreseen.mean()) / correlation
     return None if np.array_equal(points, rows.point[linked]) else Lags(linked, points)
 

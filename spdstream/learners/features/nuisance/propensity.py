@@ -8,21 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdstream.data.frame import TEXT, Frame
+from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 
 # Loading LightGBM takes seconds, which a table's learner should not pay.
 if TYPE_CHECKING:
     import lightgbm
 
-TAUGHT_SHARE = 0.85  # the trees stop growing by the rest
-_LEAST_ROWS = 200
 _MOST_LEVELS = 250
-_MOST_WORK = 600_000  # rows times actions
 _MOST_BINS = 400_000  # over all fields and actions
 _SETTINGS = {
     "objective": "multiclass",
-    "learning_rate": 0.3,
-    "num_leaves": 16,
     "min_data_in_leaf": 30,
     "lambda_l2": 10,
     "max_delta_step": 4,
@@ -82,17 +78,19 @@ class PropensityModel:
     deterministic: bool = False
 
     @classmethod
-    def of(cls, log: Dataset, between_rounds: Callable[[], None] = lambda: None) -> "PropensityModel":
+    def of(
+        cls, log: Dataset, config: FitConfig, between_rounds: Callable[[], None] = lambda: None
+    ) -> "PropensityModel":
         """The log's rows must be in random order."""
         import lightgbm
 
         actions = len(log.actions)
         shares = np.bincount(log.action, log.weight, actions) / log.weight.sum()
-        log = log[: max(_MOST_WORK // actions, 30_000)]
+        log = log[: max(config.propensity_cells // actions, 30_000)]
         inputs = Inputs.of(log.state)
-        if actions < 2 or len(log) < _LEAST_ROWS or not inputs.names:
+        if actions < 2 or len(log) < config.propensity_rows or not inputs.names:
             return cls(inputs, None, shares, deterministic=actions < 2)
-        cells, cut = inputs(log.state), int(TAUGHT_SHARE * len(log))
+        cells, cut = inputs(log.state), int(config.taught_share * len(log))
         categorical: Any = list(range(len(inputs.quantities), len(inputs.names)))
         taught = lightgbm.Dataset(
             cells[:cut], log.action[:cut], weight=log.weight[:cut], categorical_feature=categorical
@@ -102,7 +100,8 @@ class PropensityModel:
         # Hand rules have thresholds. Rows between one and the nearest bin's edge would pass for random.
         bins = int(np.clip(_MOST_BINS // (actions * len(inputs.names)), 127, 4095))
         settings = _SETTINGS | {"num_class": actions, "max_bin": bins}
-        booster = lightgbm.train(settings, taught, 120, [unseen], callbacks=callbacks)
+        settings |= {"learning_rate": config.propensity_rate, "num_leaves": config.propensity_leaves}
+        booster = lightgbm.train(settings, taught, config.propensity_trees, [unseen], callbacks=callbacks)
         deterministic = _repeats_itself(booster, cells, log.action) or _follows_a_rule(
             booster, cells[cut:], log.action[cut:], len(inputs.quantities)
         )
@@ -125,6 +124,17 @@ class PropensityModel:
         import lightgbm
 
         return lightgbm.Booster(model_str=self.trees)
+
+
+def has_overlap(log: Dataset, model: PropensityModel, config: FitConfig) -> bool:
+    """Whether chance had a say in enough actions for any two to be compared."""
+    if len(log.actions) < 2:
+        return False
+    if log.propensities is None:
+        return not model.deterministic
+    chance = log.propensities[np.arange(len(log)), log.action]
+    unrecorded = 0 if model.deterministic else np.count_nonzero(np.isnan(chance))
+    return bool(np.count_nonzero(chance < 0.9) + unrecorded >= config.least_random_actions)
 
 
 def _repeats_itself(booster: "lightgbm.Booster", cells: np.ndarray, action: np.ndarray) -> bool:

@@ -11,13 +11,13 @@ from spdstream.learners.extremes import capped_note
 from spdstream.learners.features.diagnostics.notes import notes
 from spdstream.learners.features.diagnostics.outlay import tree_outlay
 from spdstream.learners.features.distil.allocation import TreeSettings
-from spdstream.learners.features.distil.cuts import rule_shares
 from spdstream.learners.features.distil.distilling import distil
 from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.leaves import rule_shares
 from spdstream.learners.features.encode.near_ties import allowing_for_rounding, without_near_ties
 from spdstream.learners.features.encode.sample import shuffled
-from spdstream.learners.features.estimate.fitting import Diverged, FittedModel, Progress
+from spdstream.learners.features.estimate.fitted import Diverged, FittedModel, Progress
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, decode_snapshot, timestamp
 from spdstream.runtime.background import Job

@@ -9,12 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from spdstream.data.labels import Label, label_key
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.chunks import CHUNK
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
-from spdstream.learners.features.encode.design import CHUNK
 from spdstream.learners.features.encode.near_ties import without_near_ties
 from spdstream.learners.features.encode.sample import Sample, shuffled
-from spdstream.learners.features.estimate.fitting import FittedModel, Progress, fit_sample
-from spdstream.learners.features.estimate.model import Objective
+from spdstream.learners.features.estimate.fitted import FittedModel, Progress
+from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.online.sample_fit import fit_sample
+from spdstream.learners.features.online.steps import stepped
 from spdstream.runtime.background import Job
 from spdstream.runtime.records import dumped, restored
 from spdstream.runtime.storage import Tree
@@ -22,7 +25,6 @@ from spdstream.runtime.storage import Tree
 log = logging.getLogger(__name__)
 
 _BACKLOG_CELLS = 8_000_000
-_SURPRISED = 1.5  # times the usual size of δ, over the last few thousand rows
 
 
 class Refitter:
@@ -32,7 +34,10 @@ class Refitter:
     the sample. `fitted_at` is the number of rows that had been seen when the latest refit began.
     """
 
-    def __init__(self, sample: Sample, aims: Callable[[tuple[Label, ...]], Objective], half_life: float | None) -> None:
+    def __init__(
+        self, sample: Sample, aims: Callable[[tuple[Label, ...]], Objective], half_life: float | None, config: FitConfig
+    ) -> None:
+        self._config = config
         self._sample, self._aims, self._half_life = sample, aims, half_life or math.inf
         self.fit: FittedModel | None = None
         self.patient = True
@@ -94,14 +99,18 @@ class Refitter:
 
     def dump(self) -> Tree:
         # A refit under way is not stored, and so falls due again.
-        return {"fit": dumped(self.fit), "fitted_at": self.adopted_at}
+        fit = dumped(self.fit)
+        return {
+            "fit": fit and {key: part for key, part in fit.items() if key != "config"},
+            "fitted_at": self.adopted_at,
+        }
 
     def restore(self, tree: Tree, same_aims: bool) -> None:
         if self.job is not None:
             self.job.call_off()
         self.job, self._backlog_cells = None, 0
         self._backlog.clear()
-        self.fit = restored(FittedModel, tree["fit"]) if same_aims else None
+        self.fit = _restored_fit(tree["fit"], self._config) if same_aims else None
         self.fitted_at = self.adopted_at = tree["fitted_at"] if self.fit else 0
         if self.fit:
             self._known = {*map(label_key, self.fit.actions), *((name,) for name in self._sample.log().state.names)}
@@ -114,7 +123,7 @@ class Refitter:
         grown = since >= self.fitted_at * (3 if self.fitted_at >= self._sample.capacity else 1)
         enough = since >= min(self.fitted_at, self._sample.capacity) / 4
         idle = self.fit is None or self.fit.model is None
-        changed = idle or self._strangers > 0 or self._surprise > _SURPRISED or since >= self._half_life
+        changed = idle or self._strangers > 0 or self._surprise > self._config.surprised or since >= self._half_life
         filled = self.fitted_at < self._sample.capacity <= self._sample.seen
         # A live policy leads to states that the bases have not met, where steps alone can go far wrong.
         live = not self.patient and not self._sample.full
@@ -130,7 +139,9 @@ class Refitter:
             self._backlog_cells = 0
         self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
-        self.job = Job(lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, progress, earlier))
+        self.job = Job(
+            lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, self._config, progress, earlier)
+        )
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
@@ -170,19 +181,28 @@ class Refitter:
             return len(arrived)
         growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            model, errors = fit.model.stepped(fit.rows(fit.weighed(rows)), fit.objective, growth)
+            moved, errors = stepped(fit, fit.rows(fit.weighed(rows)), growth)
         size = float(np.abs(errors).mean()) / (fit.typical + 1e-3)
-        if not np.isfinite(model.w).all() or not np.isfinite(model.theta).all():
+        if not (moved.model and np.isfinite(moved.model.w).all() and np.isfinite(moved.model.theta).all()):
             self._surprise = math.inf
             self._fail("a step diverged")
         else:
-            self.fit = replace(fit, model=model)
+            self.fit = moved
             self._surprise += min(len(rows) / 5000, 1) * (min(size, 10) - self._surprise)
         return len(arrived)
 
     def _fail(self, what: str) -> None:
         self.trouble = f"{what}, so the last good policy stays in place" if self.fit else what
         log.error("%s", self.trouble)
+
+
+def _restored_fit(tree: Tree | None, config: FitConfig) -> FittedModel | None:
+    """None if it lacks a part that this release needs. The sample is then fitted anew."""
+    try:
+        fit = restored(FittedModel, tree)
+    except TypeError:
+        return None
+    return fit and replace(fit, config=config)
 
 
 def _cells(rows: Dataset) -> int:

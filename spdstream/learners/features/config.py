@@ -1,0 +1,171 @@
+"""The constants that shape a fit and its rules, and a switch for each addition to the core method.
+
+It is private, and is not stored with a fit. `make ablations` measures a change to it. The units of the embedding and of
+the action codes are not here, because stored weights rest on them.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitConfig:
+    # The additions. Each is described where it is read.
+    hazard: bool = True
+    innovations: bool = True
+    pathways: bool = True
+    emphasis: bool = True
+    variance_scaling: bool = True
+    curves: bool = True
+    unmoved_kernel: bool = True
+    sharp_kernel: bool = True
+    moved_floor: bool = True
+    ridge_retries: bool = True
+    occupancy_caution: bool = True
+    low_caution: bool = True
+    edge_caution: bool = True
+    narrow_edges: bool = True
+    boundary_shrinkage: bool = True
+    lcb_penalty: bool = True
+    dagger: bool = True
+    fence: bool = True
+    boosting: bool = True
+    evidence_gate: bool = True
+    thinning: bool = True
+    carry_over: bool = True
+    hysteresis: bool = True
+
+    # The embedding
+    most_levels: int = 64  # of a category
+    most_indicators: int = 600  # over all categories
+    level_rows: int = 10  # for a value to get an indicator of its own
+
+    # The propensity
+    propensity_rows: int = 200  # with fewer, it is each action's share
+    propensity_cells: int = 600_000  # rows times actions
+    propensity_trees: int = 120
+    propensity_leaves: int = 16
+    propensity_rate: float = 0.3
+    taught_share: float = 0.85  # the trees stop growing by the rest
+    least_propensity: float = 0.003  # for an action to be chosen
+    least_random_actions: int = 10  # for a log to hold evidence
+    least_certain_rows: int = 10_000  # that thinning keeps
+
+    # The rounds
+    least_rows: int = 50
+    rounds: int = 5
+    early_rows: int = 25_000
+    iterations: int = 10
+    warm_iterations: int = 6  # of a round on `warm_rows` or more, which starts near its answer
+    warm_rows: int = 30_000
+    pace: float = 0.35  # of the way to the new regrets
+    occupancy_pace: float = 0.25
+    steady: float = 1.05  # times the last round's errors
+    steady_denoised: float = 1.2  # what innovations leave of the errors swings more
+    heavier_ridges: tuple[float, ...] = (30, 1000)
+    draws: int = 24  # from each posterior
+
+    # The bases. Their sizes are those at 10,000 rows, and grow as the fourth root of the rows.
+    value_points: int = 300
+    effect_functions: int = 120
+    most_effects: int = 900  # functions times action codes
+    most_cells: int = 50_000_000  # rows times inducing points
+    length_scale: float = 2.0  # in spreads of the states
+    even_coordinates: int = 24  # with more, even the first round picks some
+    most_directions: int = 40
+    fading_share: float = 0.05  # of the strongest coordinate, at which one has half faded out
+    moved_share: float = 0.05  # of a change's variance, for the action to count as moving the field
+    moved_in_value: float = 0.2  # a moved coordinate's least weight; with more, the slope along it fits noise
+    moved_in_effect: float = 0.5
+    unmoved_share: float = 0.6  # of φ's inducing points
+    sharp_share: float = 0.4  # of ψ's
+    most_curves: int = 6
+    curve_points: int = 12
+    curve_length_scale: float = 0.75  # of the other kernels'
+    curved_share: float = 0.1  # a coordinate's least weight in the value, beside the largest
+
+    # The two regressions
+    value_prior_count: float = 0.3  # how many weights' worth of evidence the common prior has in a group's own
+    effect_prior_count: float = 1.0
+    scaling_rows: int = 25_000  # that decide whether ψ is scaled
+    near_best: float = 0.5  # in standard deviations of δ
+    least_emphasis: float = 0.1
+    quiet_share: float = 0.35  # of δ's variance, for a pathway to get a regression of its own
+
+    # The lower bound
+    base_caution: float = 0.08  # in variances of an advantage
+    caution_per_visit: float = 0.35  # the same, for each unit of the density ratio
+    low_caution_share: float = 0.4
+    edge_rows: float = 100  # with this many rows further out, caution doubles
+    narrow_rows: float = 250  # the same along a narrow combination, which no fence guards
+    narrow_share: float = 0.5  # of the variance that independent fields would have
+    most_narrow: int = 3
+    watched_slope: float = 0.5  # a coordinate's least weight in the value, for its edges to count
+    watched_reliance: float = 0.03  # or its least share in the old rule
+    ringing_rows: float = 150  # with this many rows further out, half of an unusual gain is believed
+    believed_gains: float = 2.0  # times the usual gain
+    most_lcb_penalty: float = 0.15  # of δ's spread. More would spoil the values of rare states
+    temperature: float = 0.1  # in standard errors
+
+    # The hazard model
+    least_endings: int = 30
+    hazard_removes: float = 0.5  # of δ's variance; below that, its bias costs more than its pooling gains
+    hazard_chance: float = 0.25  # of the discounts' variance; with less, a loss cannot be told from misfit
+    hazard_points: int = 60
+    hazard_effect_points: int = 30
+    hazard_slopes: int = 40
+    hazard_effects: int = 400
+    hazard_early_rows: int = 30_000
+
+    # The innovations
+    innovation_rows: int = 1000  # that go on
+    innovation_coordinates: int = 12
+    innovation_points: int = 100
+    innovation_effect_points: int = 30
+    innovation_slopes: int = 24
+    innovation_effects: int = 200
+    innovation_knots: int = 8
+    innovation_chance: float = 0.03  # of a change's mean square; with less, its residual is only misfit
+    innovation_moved: float = 0.02  # of its variance; a rare action can drive a field, and yet explain little
+    innovation_removes: float = 0.2  # of δ's variance
+
+    # The tree
+    tree_rows: int = 60_000
+    tree_fields: int = 30
+    leaf_rows: int = 5
+    near_rows: int = 200  # in the branch around a rule, whose actions it may take
+    regret_allowance: float = 0.1  # of what the best tree is expected to lose anyway, for not knowing the truth
+    one_step_allowance: float = 0.5  # standard errors of the best tree's gain
+    rounding_allowance: float = 0.2  # of either
+    tree_evidence: float = 3.0  # standard errors, for all rules to claim their gains
+    rule_evidence: float = 2.0  # for one rule alone
+    evidence_to_act: float = 2 / 3  # of those
+    evidence_to_act_alone: float = 1 / 2  # in a tree of one rule
+    lower_price: float = 0.6  # at which a tree that wastes a budget is grown again
+    optimism: float = 2.0  # standard errors, in the explorers' draws
+    head_start: float = 1.0  # standard errors, for the served action
+    pilots: int = 2
+    pilot_rules: int = 96
+    pilot_steps: int = 24
+    pilot_rows: int = 10_000
+    pilot_least_rows: int = 1000  # that go on
+    boosting_rows: int = 1000
+    boosting_actions: int = 6
+    boosting_z: float = 2.0
+
+    # The fence
+    outside_share: float = 0.001  # of the rows, on each side
+    most_outside: int = 10
+    fenced_weight: float = 0.01  # a field's least share in the old rule, the value and the advantages
+    least_persistence: float = 0.2
+    sharp_edge: float = 0.07  # how far the last 2% of rows reach beyond the rest, over their distance from the median
+    fence_share: float = 0.25  # of the rules
+    rules_per_bound: int = 12
+    bound_rows: int = 1500  # that show the old rule at a bound
+
+    # The stream
+    damping: float = 0.1
+    error_decay: float = 0.35  # slower than a square root, because the bases' bias does not shrink
+    surprised: float = 1.5  # times the usual size of δ, over the last few thousand rows
+
+
+DEFAULT = FitConfig()

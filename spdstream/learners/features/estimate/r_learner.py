@@ -1,0 +1,161 @@
+"""The policy step: the R-learner (Nie and Wager, 2021) on a fixed basis.
+
+It regresses δ on the action's residual, so that nothing foreseeable can pass for an effect. Z (rows, codes · ψ) holds
+each row's action residual times ψ, and the step solves Zᵀδ = ridge · θ.
+"""
+
+import numpy as np
+
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.bases import Basis
+from spdstream.learners.features.encode.chunks import LONG_CHUNK, chunked, gram_of, summed
+from spdstream.learners.features.encode.design import centred, crossed
+from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures, noise_variance
+from spdstream.learners.features.nuisance.ard import ard, towards
+from spdstream.learners.features.nuisance.ridge import Ridge
+
+
+class EffectFeatures:
+    """Z, as the `action_residual` and ψ's `effects`, with each row's `weight`.
+
+    Unless it is given, the evidence in `target` chooses whether ψ is `variance_scaled`.
+    """
+
+    def __init__(
+        self,
+        states: ValueFeatures,
+        psi: Basis,
+        codes: np.ndarray,
+        target: np.ndarray,
+        config: FitConfig,
+        variance_scaled: bool | None = None,
+    ) -> None:
+        self.rows, self.psi = states.rows, psi
+        self.action_residual = self.rows.action_residual(codes)
+        self.weight = self.rows.weight / states.spread**2
+        self.effects = chunked(psi, self.rows.point)
+        self.variance_scaled, gram = bool(variance_scaled), None
+        if config.variance_scaling and variance_scaled is None and np.ptp(states.spread) > 0.05:
+            self.variance_scaled, gram = self._scaling(states, target, config.scaling_rows)
+        if self.variance_scaled:
+            self.effects *= states.spread[:, None]
+        is_whole = gram is not None and len(target) <= config.scaling_rows
+        self.gram = gram if gram is not None and is_whole else self._gram(np.ones(len(target), np.float32))
+
+    def instruments(self, part: slice) -> np.ndarray:
+        """Some rows of Z, weighted."""
+        return crossed(self.action_residual[part] * self.weight[part, None], self.effects[part])
+
+    def noise_variance(self, error: np.ndarray) -> float:
+        return noise_variance(error, self.weight, self.rows)
+
+    def moments(self, target: np.ndarray) -> np.ndarray:
+        weighted = self.action_residual * (self.weight * target).astype(np.float32)[:, None]
+        return summed(lambda part: weighted[part].T @ self.effects[part], len(weighted), LONG_CHUNK).ravel()
+
+    def column_moments(self, targets: np.ndarray) -> np.ndarray:
+        """`moments` of each column."""
+        weighted, targets = self.action_residual * self.weight[:, None], targets.astype(np.float32, copy=False)
+        moments = summed(lambda part: crossed(weighted[part], targets[part]).T @ self.effects[part], len(targets))
+        return moments.reshape(weighted.shape[1], targets.shape[1], -1).transpose(0, 2, 1).reshape(-1, targets.shape[1])
+
+    def at(self, theta: np.ndarray) -> np.ndarray:
+        """Z θ, unweighted, for a flat θ."""
+        weights = theta.reshape(self.action_residual.shape[1], -1).T.astype(np.float32)
+        by_code = chunked(lambda effects: effects @ weights, self.effects, size=LONG_CHUNK)
+        return np.einsum("nk,nk->n", self.action_residual, by_code)
+
+    def _scaling(self, states: ValueFeatures, target: np.ndarray, rows: int) -> tuple[bool, np.ndarray]:
+        """Whether the first `rows` are likelier with a scaled ψ, and their gram under that choice."""
+        target = states.residual(target)
+        noise, first = self.noise_variance(target), np.arange(len(target)) < rows
+        grams, evidence = [], []
+        for factor in (np.ones(len(target), np.float32), states.spread):
+            grams.append(self._gram(factor[first]))
+            (ridge := Ridge(grams[-1])).fit(self.moments(target * factor * first), noise)
+            evidence.append(ridge.evidence)
+        scaled = evidence[1] > evidence[0]
+        return scaled, grams[scaled]
+
+    def _gram(self, factor: np.ndarray) -> np.ndarray:
+        """Of as many rows as `factor` has, each times that."""
+        some = slice(len(factor))
+        weighted = self.action_residual[some] * (factor * np.sqrt(self.weight[some]))[:, None]
+        return gram_of(lambda part: crossed(weighted[part], self.effects[some][part]), len(factor))
+
+
+class RLearner:
+    """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
+
+    It is the product of one factor for the weight's part of ψ, and one for its code.
+    """
+
+    def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
+        self.features, self.coupling = features, coupling
+        moments, noise = features.moments(target), features.noise_variance(target)
+        (common := Ridge(features.gram)).fit(moments, noise)
+        usual, parts, width = noise / common.penalty, features.psi.parts, features.action_residual.shape[1]
+        groupings = np.tile(parts, width), np.repeat(np.arange(width), len(parts))
+        variances = [np.full(groups.max() + 1, usual) for groups in groupings]
+        for own, other in ((0, 1), (1, 0)) * 2:
+            held = np.sqrt(variances[other] / usual)[groupings[other]]
+            system = features.gram * np.outer(held, held / noise), moments * held / noise
+            update = towards(usual, config.effect_prior_count)
+            variances[own] = ard(*system, groupings[own], variances[own], update).updated
+        self.scales = np.sqrt(variances[0][groupings[0]] * variances[1][groupings[1]]) / usual
+        self.ridge = Ridge(features.gram * self.scales * self.scales[:, None])
+
+    @property
+    def penalties(self) -> np.ndarray:
+        return self.ridge.penalty / self.scales**2
+
+    def fit(self, reward: np.ndarray, w: np.ndarray, noise: float, prior: np.ndarray) -> np.ndarray:
+        """θ (codes, ψ), shrunk towards the flat `prior`."""
+        features = self.features
+        moments = self.scales * (features.moments(reward) - self.coupling @ w - features.gram @ prior)
+        return (prior + self.scales * self.ridge.fit(moments, noise)).reshape(features.action_residual.shape[1], -1)
+
+    def solve(self, moments: np.ndarray) -> np.ndarray:
+        """(gram + ridge)⁻¹ times each column."""
+        return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
+
+
+def both_steps(
+    states: ValueFeatures,
+    effects: EffectFeatures,
+    regret: np.ndarray,
+    error: np.ndarray,
+    config: FitConfig,
+    explained: np.ndarray | float = 0.0,
+    ridge_multiplier: float = 1.0,
+) -> tuple[Lstd, RLearner, np.ndarray]:
+    """The two steps, from one pass over the next states, and δ on the new φ.
+
+    `explained` is the part of the action's effect that θ need not fit.
+    """
+
+    def products(part: slice) -> np.ndarray:
+        drop = states.drop(part)
+        return np.vstack([states.instruments(part).T @ drop, effects.instruments(part).T @ drop])
+
+    flow, coupling = np.split(summed(products, len(error)), [len(states.gram)])
+    lstd = Lstd(states, flow, regret, error, config, ridge_multiplier)
+    error = states.errors(lstd.fit(regret), regret)
+    return lstd, RLearner(effects, coupling, states.residual(error - regret - explained), config), error
+
+
+def advantages(effects: np.ndarray, codes: np.ndarray, theta: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    """τ (rows, actions), from `effects` (rows, ψ)."""
+    return centred(effects @ (codes @ theta).T.astype(np.float32), propensity)
+
+
+def error_draws(effects: np.ndarray, codes: np.ndarray, draws: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    """Errors of τ (rows, actions, draws), from those of θ."""
+    functions, width, size = draws.shape
+    by_code = (effects @ draws.reshape(functions, -1)).reshape(len(effects), width, size)
+    return (codes - (propensity @ codes)[:, None, :]) @ by_code
+
+
+def standard_errors(effects: np.ndarray, codes: np.ndarray, draws: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    errors = error_draws(effects, codes, draws, propensity)
+    return np.sqrt(np.einsum("nar,nar->na", errors, errors) / np.float32(errors.shape[2]))
