@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.data.frame import TEXT, Frame
-from spdstream.learners.features.distil.tree import BINS
+from spdstream.learners.features.distil.splitting import BINS
 from spdstream.policy.snapshot import ANY_NUMBER, Split
 
 _MISSING, _OTHER = BINS - 1, BINS - 2

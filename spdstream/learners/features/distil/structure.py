@@ -11,7 +11,8 @@ import numpy as np
 from spdstream.data.frame import Frame
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.cuts import Cut, cuts_of
-from spdstream.learners.features.distil.tree import Node, TreeSearch
+from spdstream.learners.features.distil.pruning import Node
+from spdstream.learners.features.distil.tree import TreeSearch
 from spdstream.learners.features.encode.chunks import chunks
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.leaves import rule_places
