@@ -13,8 +13,7 @@ from spdstream.data.frame import Frame
 from spdstream.forecast.survey import Survey
 from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.nuisance.balance import imbalance_p_value
-from spdstream.learners.features.nuisance.dependence import grouped, predicts
+from spdstream.learners.features.nuisance.dependence import grouped, imbalance_p_value, predicts
 from spdstream.learners.features.nuisance.propensity import Inputs, PropensityModel
 
 _MOST_ACTIONS = 50  # the rarest beyond these are taken as one
@@ -54,7 +53,7 @@ class ActionResiduals:
         groups, action, state = grouped(column), self.action, self._survey.state
         if not predicts(groups, action, self.propensity):
             return False
-        if self._clusters is not None and imbalance_p_value(groups, self.residual, self._clusters) > 0.001:
+        if self._clusters is not None and imbalance_p_value(groups, action, self.propensity, self._clusters) > 0.001:
             return False
         if self._survey.label is not None:
             return True

@@ -9,8 +9,7 @@ from spdstream.data.frame import TEXT
 from spdstream.data.limits import quoted
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitted import FittedModel
-from spdstream.learners.features.nuisance.balance import imbalance_p_value
-from spdstream.learners.features.nuisance.dependence import explained_share, grouped
+from spdstream.learners.features.nuisance.dependence import explained_share, grouped, imbalance_p_value
 from spdstream.learners.features.nuisance.lags import overlooked_effects
 
 NO_EVIDENCE = (
@@ -58,11 +57,13 @@ def _affected_fields(log: Dataset) -> list[str]:
     if log.propensities is not None:
         return []
     shares = np.bincount(log.action, minlength=len(log.actions)) / len(log)
-    residual = np.eye(len(shares))[log.action] - shares
+    expected = np.broadcast_to(shares, (len(log), len(shares)))
     units = None if log.unit is None or not log.unit.all() else log.unit
     groups = {name: grouped(log.state.column(name)) for name in log.state.names}
     differing = [
-        name for name in groups if imbalance_p_value(groups[name], residual, units) < _FALSE_ALARMS / len(groups)
+        name
+        for name in groups
+        if imbalance_p_value(groups[name], log.action, expected, units) < _FALSE_ALARMS / len(groups)
     ]
     if any(_looks_like_a_rule(groups[name], log.action, shares) for name in differing):
         return []

@@ -1,6 +1,9 @@
-"""Whether a field tells anything about the action."""
+"""Tests of whether a field tells anything about the action."""
+
+import math
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spdstream.data.frame import TEXT
 
@@ -31,6 +34,32 @@ def predicts(groups: np.ndarray, action: np.ndarray, expected: np.ndarray) -> bo
     # With two actions the two rows of the table say the same, so a cell is worth at most two degrees of freedom.
     statistic, cells = (found[telling] ** 2 / spread[telling]).sum(), np.count_nonzero(telling)
     return bool(statistic > cells + 10 * np.sqrt(cells) + 25)
+
+
+def imbalance_p_value(
+    groups: np.ndarray, action: np.ndarray, expected: np.ndarray, cluster: np.ndarray | None = None
+) -> float:
+    """The balance check of a trial: a score test for each group and action, with Bonferroni's correction.
+
+    `expected` is (rows, actions). A small count is skewed, so each variance is the larger of the one that the rows show
+    and the one that chance would give. With a `cluster` for each row, both allow for like actions within it.
+    """
+    residual, variance = np.eye(expected.shape[1])[action] - expected, expected * (1 - expected)
+    clusters = np.arange(len(action)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
+    summing = csr_array((np.ones(len(action)), (clusters, np.arange(len(action)))))
+    sizes = np.bincount(clusters)
+    covariance = (((summing @ residual) ** 2).sum(axis=0) - (residual**2).sum(axis=0)) / max(sizes @ (sizes - 1), 1)
+    present, largest = np.flatnonzero(np.bincount(groups) >= 10), 0.0
+    for group in present:
+        contrast = (groups == group) - np.mean(groups == group)
+        by_cluster = summing @ (contrast[:, None] * residual)
+        pairs = ((summing @ contrast) ** 2).sum() - contrast @ contrast
+        by_chance = contrast**2 @ variance + (pairs * covariance).clip(0)
+        shown = np.maximum((by_cluster**2).sum(axis=0), contrast**2 @ residual**2)
+        largest = max(largest, (np.abs(by_cluster.sum(axis=0)) / np.sqrt(np.maximum(shown, by_chance) + 1e-12)).max())
+    # Of two groups or two actions, the second says the same as the first.
+    tests = math.prod(size if size > 2 else 1 for size in (len(present), residual.shape[1]))
+    return min(tests * math.erfc(largest / math.sqrt(2)), 1.0)
 
 
 def explained_share(groups: np.ndarray, action: np.ndarray) -> float:
