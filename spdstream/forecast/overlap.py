@@ -8,9 +8,9 @@ from that row's next state. A policy that heads out of the log's range gets stuc
 import numpy as np
 
 from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.nuisance.simulator import NEIGHBOURS, NearestRows, jittered
 
 _WALKS, _MOST_STEPS, _MOST_ROWS = 300, 120, 30_000
-_NEIGHBOURS = 3
 _TAIL = 0.001  # of an action's rows, on each side
 
 
@@ -20,14 +20,8 @@ class Overlap:
     def __init__(self, rows: Design, coordinates: np.ndarray) -> None:
         self._rows, self._coordinates = rows[:_MOST_ROWS], coordinates
         points = self._rows.point[:, coordinates]
-        apart = _jittered(points, np.random.default_rng(1))
-        from scipy.spatial import KDTree  # slow to import, and a table's learner never needs it
-
-        self._nearest = KDTree(apart)
-        actions = np.unique(self._rows.action).tolist()
-        self._taken = {action: np.flatnonzero(self._rows.action == action) for action in actions}
-        self._nearest_taken = {action: KDTree(apart[taken]) for action, taken in self._taken.items()}
-        self._ranges = {action: _central_range(points[taken]) for action, taken in self._taken.items()}
+        self._simulator = NearestRows(points, self._rows.action)
+        self._ranges = {action: _central_range(points[taken]) for action, taken in self._simulator.taken.items()}
         self._whole_range = _central_range(points)
 
     def covers(self, points: np.ndarray) -> np.ndarray:
@@ -45,16 +39,12 @@ class Overlap:
         points = starts[rng.integers(len(starts), size=_WALKS)][:, self._coordinates]
         weight, outside, total = np.ones(_WALKS), 0.0, 0.0
         for _ in range(_MOST_STEPS):
-            apart = _jittered(points, rng)
-            row = self._nearest.query(apart)[1]
-            chosen = (shares[row].cumsum(axis=1) < rng.random((len(row), 1))).sum(axis=1)
-            inside = np.zeros(len(row), bool)
-            for action in self._taken.keys() & set(chosen.tolist()):
-                walks, taken = np.flatnonzero(chosen == action), self._taken[action]
-                near = self._nearest_taken[action].query(apart[walks], list(range(1, _NEIGHBOURS + 1)))[1]
-                drawn = rng.integers(min(_NEIGHBOURS, len(taken)), size=len(walks))
-                row[walks] = taken[near[np.arange(len(walks)), drawn]]
-                inside[walks] = _within(points[walks], self._ranges[action])
+            apart = jittered(points, rng)
+            edges = shares[self._simulator.nearest(apart)].cumsum(axis=1)
+            chosen = (edges < rng.random((len(apart), 1))).sum(axis=1)
+            row, inside = self._simulator.drawn(apart, chosen, rng), np.zeros(len(apart), bool)
+            for action in self._ranges.keys() & set(chosen.tolist()):
+                inside[chosen == action] = _within(points[chosen == action], self._ranges[action])
             outside, total = outside + float(weight @ ~inside), total + float(weight.sum())
             weight = weight * rows.discount[row]
             if not (going := weight > 0.02).any():
@@ -63,14 +53,9 @@ class Overlap:
         return float(outside / total)
 
 
-def _jittered(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Or among equal states, the same few rows would always be the nearest."""
-    return points + rng.uniform(-1e-3, 1e-3, points.shape)
-
-
 def _central_range(points: np.ndarray) -> np.ndarray:
     """(2, coordinates). The walk draws among a few neighbours, so at least that many rows lie beyond each end."""
-    left_out = min(max(int(_TAIL * len(points)), _NEIGHBOURS), len(points) // 50)
+    left_out = min(max(int(_TAIL * len(points)), NEIGHBOURS), len(points) // 50)
     return np.sort(points, axis=0)[[left_out, -1 - left_out]]
 
 

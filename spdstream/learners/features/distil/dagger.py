@@ -15,9 +15,7 @@ from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.structure import Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.estimate.fitted import FittedModel
-
-_NEIGHBOURS = 3000
-_OTHER_ACTION = 0.5  # how far a row with another action is, in length scales
+from spdstream.learners.features.nuisance.simulator import NearestRows, jittered
 
 
 def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]) -> list[Dataset]:
@@ -54,13 +52,13 @@ def _weighing(log: Dataset, total: float) -> Dataset:
 
 
 class _Dynamics:
-    """A state goes where the nearest logged row went, corrected linearly for how the two differ."""
+    """A state goes where a near logged row went, corrected linearly for how the two differ."""
 
     def __init__(self, fit: FittedModel, log: Dataset) -> None:
         assert fit.model is not None
         self._log, self._rng = log, np.random.default_rng(0)
         self._embedding, self._stretch, self._codes = fit.embedding, fit.model.phi.first_stretch, fit.model.codes
-        self._places = self._place(log.state, log.action)
+        self._simulator = NearestRows(self._place(log.state), log.action)
         self._later = log.next_state.under(log.state.names).cells
         now, later = log.state.cells, self._later[~log.done]
         self._numeric = (now < TEXT).all(axis=0) & (later < TEXT).all(axis=0)
@@ -77,7 +75,7 @@ class _Dynamics:
         states, visited, neighbours = self._drawn(walkers), [], []
         for _ in range(steps):
             action = act(states)
-            near = self._nearest(states, action)
+            near = self._simulator.drawn(jittered(self._place(states), self._rng), action, self._rng)
             visited.append(states.cells)
             neighbours.append(near)
             cells = np.where(log.done[near, None], self._drawn(walkers).cells, self._next(states, action, near))
@@ -87,12 +85,6 @@ class _Dynamics:
     def _drawn(self, size: int) -> Frame:
         return self._log.state[self._rng.choice(len(self._log), size, p=self._log.weight / self._log.weight.sum())]
 
-    def _nearest(self, states: Frame, action: np.ndarray) -> np.ndarray:
-        """Among rows that are drawn anew each time, so that chance has a say."""
-        some = self._rng.permutation(len(self._log))[: min(_NEIGHBOURS, len(self._log) // 2)]
-        places = self._places[some]
-        return some[((places**2).sum(axis=1) - 2 * self._place(states, action) @ places.T).argmin(axis=1)]
-
     def _next(self, states: Frame, action: np.ndarray, near: np.ndarray) -> np.ndarray:
         later = self._later[near]
         cells = np.where(later == self._log.state.cells[near], states.cells, later)
@@ -101,8 +93,8 @@ class _Dynamics:
         cells[:, self._numeric] = np.where(self._whole, rounded, moved).clip(*self._range)
         return cells
 
-    def _place(self, states: Frame, action: np.ndarray) -> np.ndarray:
-        return np.hstack([self._embedding(states) @ self._stretch, _OTHER_ACTION * self._codes[action]])
+    def _place(self, states: Frame) -> np.ndarray:
+        return self._embedding(states) @ self._stretch
 
     def _input(self, states: Frame, action: np.ndarray) -> np.ndarray:
         return np.hstack([states.cells[:, self._numeric] / self._spread, self._codes[action]])
