@@ -34,7 +34,15 @@ from spdstream.learners.features.nuisance.propensity import PropensityModel, has
 
 LEAST_ROWS = 500
 _PILOT = replace(
-    DEFAULT, rounds=3, hazard=False, innovations=False, pathways=False, low_caution=False, unmoved_kernel=False
+    DEFAULT,
+    rounds=3,
+    early_rows=20_000,
+    most_effects=900,
+    hazard=False,
+    innovations=False,
+    pathways=False,
+    low_caution=False,
+    unmoved_kernel=False,
 )
 _LENGTH_SCALES = (2.0, 1.0, 4.0)
 _MOST_EFFECTS = 400
@@ -83,7 +91,7 @@ class Forecaster:
             self._progress(0.4 + 0.6 * number / len(_LENGTH_SCALES))
             config = replace(DEFAULT, length_scale=length_scale)
             phi, psi = self._metrics.bases(rows.point, inducing_points, functions, rng, config)
-            states = ValueFeatures(rows, phi, self._error)
+            states = ValueFeatures(rows, phi, self._error, config)
             effects = EffectFeatures(states, psi, self._codes, self._error - self._regret, config)
             lstd, r_learner, _ = both_steps(states, effects, self._regret, self._error, config)
             by_basis.append(self._contrasts(lstd, r_learner, policies, usual))

@@ -52,8 +52,10 @@ class FitConfig:
 
     # The rounds
     least_rows: int = 50
-    rounds: int = 5
-    early_rows: int = 25_000
+    rounds: int = 4
+    early_rows: int = 12_500  # of every round but the last two
+    middle_rows: int = 25_000  # of the last but one, or a share of a longer log
+    middle_share: float = 0.2
     iterations: int = 10
     warm_iterations: int = 6  # of a round on `warm_rows` or more, which starts near its answer
     warm_rows: int = 30_000
@@ -67,7 +69,8 @@ class FitConfig:
     # The bases. Their sizes are those at 10,000 rows, and grow as the fourth root of the rows.
     value_points: int = 300
     effect_functions: int = 120
-    most_effects: int = 900  # functions times action codes
+    most_effects: int = 600  # functions times action codes
+    largest_size: float = 1.3  # times those
     most_cells: int = 50_000_000  # rows times inducing points
     length_scale: float = 2.0  # in spreads of the states
     even_coordinates: int = 24  # with more, even the first round picks some
@@ -86,6 +89,7 @@ class FitConfig:
     # The two regressions
     value_prior_count: float = 0.3  # how many weights' worth of evidence the common prior has in a group's own
     effect_prior_count: float = 1.0
+    spread_rows: int = 25_000  # that δ's variance is learned from
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
     near_best: float = 0.5  # in standard deviations of δ
     least_emphasis: float = 0.1

@@ -103,10 +103,13 @@ class Basis:
 
     def whitened(self, rows: np.ndarray) -> np.ndarray:
         """The functions, from `unwhitened` rows or from weighted sums of them."""
-        kernel, points, constant = np.split(rows, [len(self.centres), -1], axis=1)
-        functions, split = np.empty((len(rows), len(self.centre)), rows.dtype), self.whiten.shape[1]
-        np.matmul(kernel, self.whiten, out=functions[:, :split])
-        functions[:, split:-1], functions[:, -1:] = points @ self.linear, constant
+        functions, inducing, split = np.empty((len(rows), len(self.centre)), rows.dtype), 0, 0
+        for _, points, features in self._sizes.tolist():  # `whiten` has a block for each kernel
+            own, whitened = slice(inducing, inducing + points), slice(split, split + features)
+            np.matmul(rows[:, own], self.whiten[own, whitened], out=functions[:, whitened])
+            inducing, split = own.stop, whitened.stop
+        constant = rows[:, -1:]
+        functions[:, split:-1], functions[:, -1:] = rows[:, inducing:-1] @ self.linear, constant
         if self.centre.any():
             functions -= self.centre if (constant == 1).all() else constant * self.centre
         return functions

@@ -33,19 +33,21 @@ def fit_model(
     it may have hidden their harm.
     """
     rng, early = np.random.default_rng(0), rows[: config.early_rows]
-    parts = [early] * (config.rounds - 2) + [rows[: max(len(rows) // 2, config.early_rows)], rows]
+    middle = rows[: max(int(config.middle_share * len(rows)), config.middle_rows)]
+    parts = [early] * (config.rounds - 2) + [middle, rows]
     metrics, moved = first_metrics(early, codes, config), moved_coordinates(rows, codes, config)
     denoiser = Denoiser(rows, codes, moved, config)
+    has_edges = bool(objective.gamma or objective.look_ahead)
     last: Round | None = None
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))
-        size = (len(part) * min(growth, 10) / 10_000) ** 0.25 * (1 if number else 0.5)
+        size = min((len(part) * growth / 10_000) ** 0.25, config.largest_size) * (1 if number else 0.5)
         phi, psi = metrics.bases(part.point, *_basis_sizes(size, len(part), codes.shape[1], config), rng, config)
         watched = metrics.value.slopes > config.watched_slope
         watched[list(read)] = True
-        watched &= bool(objective.gamma or objective.look_ahead)
+        watched &= has_edges
         edges = Edges.of(rows.point, np.flatnonzero(watched), moved, config)
-        scaled = last.model.variance_scaled if last and len(part) > len(early) else None  # the early rows have decided
+        scaled = last.model.variance_scaled if last and len(part) > len(middle) else None  # decided by now
         setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), moved, scaled, config)
         if last is None:
             run = partial(run_round, part, setup, objective, WarmStart.cold(part))

@@ -24,17 +24,18 @@ class ValueFeatures:
     That may depend on its action, as δ has a mean of 0 under every action.
     """
 
-    def __init__(self, rows: Design, phi: Basis, error: np.ndarray, emphasis: np.ndarray | float = 1.0) -> None:
+    def __init__(
+        self, rows: Design, phi: Basis, error: np.ndarray, config: FitConfig, emphasis: np.ndarray | float = 1.0
+    ) -> None:
         self.rows, self._emphasis = rows, emphasis
         centre = phi(rows.point[:CHUNK]).mean(axis=0)
         self.phi = phi.centred(np.append(centre[:-1], np.float32(0)))
         self.values = chunked(self.phi, rows.point)
-        self._weigh(rows.weight)
-        squares = error**2
-        excess = squares / squares.mean() - 1 if squares.mean() > _LEAST_NOISE else 0 * squares
-        self.noise = self.ridge.fit(self.moments(excess), noise_variance(excess, rows.weight, rows))
+        self.noise = self._variance_weights(error[: config.spread_rows])
         self.spread = spread_of(self.at(self.noise))
-        self._weigh(emphasis * rows.weight / self.spread)
+        self.weight = emphasis * rows.weight / self.spread
+        self.gram = self._gram(self.weight)
+        self.ridge = Ridge(self.gram)
 
     def instruments(self, part: slice) -> np.ndarray:
         """Some rows of P, weighted."""
@@ -77,10 +78,17 @@ class ValueFeatures:
         """Like `regression`, for a target without noise."""
         return np.linalg.solve(self.gram + 1e-2 * np.eye(len(self.gram)), self.moments(target))
 
-    def _weigh(self, weight: np.ndarray) -> None:
-        self.weight, root = weight, np.sqrt(weight)[:, None]
-        self.gram = gram_of(lambda part: self.values[part] * root[part], len(weight))
-        self.ridge = Ridge(self.gram)
+    def _variance_weights(self, error: np.ndarray) -> np.ndarray:
+        """From the first rows, as many as `error` has."""
+        rows, squares = self.rows[: len(error)], error**2
+        excess = squares / squares.mean() - 1 if squares.mean() > _LEAST_NOISE else 0 * squares
+        moments = (rows.weight * excess).astype(np.float32) @ self.values[: len(error)]
+        return Ridge(self._gram(rows.weight)).fit(moments, noise_variance(excess, rows.weight, rows))
+
+    def _gram(self, weight: np.ndarray) -> np.ndarray:
+        """Of the first rows, as many as `weight` has."""
+        values, root = self.values[: len(weight)], np.sqrt(weight)[:, None]
+        return gram_of(lambda part: values[part] * root[part], len(weight))
 
 
 class Lstd:

@@ -88,7 +88,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     explained = rows.taken(centred(removed.through_endings, rows.recorded_propensity))
     logged_reward, rows = rows.reward, replace(rows, reward=rows.reward - removed.total)
 
-    states = ValueFeatures(rows, phi, last.error, last.emphasis)
+    states = ValueFeatures(rows, phi, last.error, config, last.emphasis)
     effects = EffectFeatures(states, psi, codes, last.error - regret - explained, config, variance_scaled)
     lstd, r_learner, error = both_steps(states, effects, regret, last.error, config, explained, ridge_multiplier)
     occupancy = states.regression(density_ratio)

@@ -34,13 +34,14 @@ class EffectFeatures:
         self.action_residual = self.rows.action_residual(codes)
         self.weight = self.rows.weight / states.spread**2
         self.effects = chunked(psi, self.rows.point)
-        self.variance_scaled, gram = bool(variance_scaled), None
+        self.variance_scaled, found = bool(variance_scaled), None
         if config.variance_scaling and variance_scaled is None and np.ptp(states.spread) > 0.05:
-            self.variance_scaled, gram = self._scaling(states, target, config.scaling_rows)
+            self.variance_scaled, found = self._scaling(states, target, config.scaling_rows)
         if self.variance_scaled:
             self.effects *= states.spread[:, None]
-        is_whole = gram is not None and len(target) <= config.scaling_rows
-        self.gram = gram if gram is not None and is_whole else self._gram(np.ones(len(target), np.float32))
+        if found is None or len(target) > config.scaling_rows:
+            found = Ridge(self._gram(np.ones(len(target), np.float32)))
+        self.ridge, self.gram = found, found.gram
 
     def instruments(self, part: slice) -> np.ndarray:
         """Some rows of Z, weighted."""
@@ -65,17 +66,15 @@ class EffectFeatures:
         by_code = chunked(lambda effects: effects @ weights, self.effects, size=LONG_CHUNK)
         return np.einsum("nk,nk->n", self.action_residual, by_code)
 
-    def _scaling(self, states: ValueFeatures, target: np.ndarray, rows: int) -> tuple[bool, np.ndarray]:
-        """Whether the first `rows` are likelier with a scaled ψ, and their gram under that choice."""
+    def _scaling(self, states: ValueFeatures, target: np.ndarray, rows: int) -> tuple[bool, Ridge]:
+        """Whether the first `rows` are likelier with a scaled ψ, and their regression under that choice."""
         target = states.residual(target)
         noise, first = self.noise_variance(target), np.arange(len(target)) < rows
-        grams, evidence = [], []
-        for factor in (np.ones(len(target), np.float32), states.spread):
-            grams.append(self._gram(factor[first]))
-            (ridge := Ridge(grams[-1])).fit(self.moments(target * factor * first), noise)
-            evidence.append(ridge.evidence)
-        scaled = evidence[1] > evidence[0]
-        return scaled, grams[scaled]
+        factors = np.ones(len(target), np.float32), states.spread
+        plain, scaled = ridges = [Ridge(self._gram(factor[first])) for factor in factors]
+        for ridge, factor in zip(ridges, factors, strict=True):
+            ridge.fit(self.moments(target * factor * first), noise)
+        return (True, scaled) if scaled.evidence > plain.evidence else (False, plain)
 
     def _gram(self, factor: np.ndarray) -> np.ndarray:
         """Of as many rows as `factor` has, each times that."""
@@ -93,8 +92,8 @@ class RLearner:
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
         self.features, self.coupling = features, coupling
         moments, noise = features.moments(target), features.noise_variance(target)
-        (common := Ridge(features.gram)).fit(moments, noise)
-        usual, parts, width = noise / common.penalty, features.psi.parts, features.action_residual.shape[1]
+        features.ridge.fit(moments, noise)
+        usual, parts, width = noise / features.ridge.penalty, features.psi.parts, features.action_residual.shape[1]
         groupings = np.tile(parts, width), np.repeat(np.arange(width), len(parts))
         variances = [np.full(groups.max() + 1, usual) for groups in groupings]
         for own, other in ((0, 1), (1, 0)) * 2:

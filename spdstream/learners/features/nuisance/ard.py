@@ -14,10 +14,13 @@ Update = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Posterior(NamedTuple):
-    """The weights' mean and covariance under the prior `variances`, and the `updated` ones. Those two are by group."""
+    """The weights' mean under the prior `variances`, and the `updated` ones, both by group.
+
+    Their covariance is `root`ᵀ `root`, and `freedom` is their effective number.
+    """
 
     weights: np.ndarray
-    covariance: np.ndarray
+    root: np.ndarray
     freedom: float
     variances: np.ndarray
     updated: np.ndarray
@@ -28,11 +31,11 @@ def ard(
 ) -> Posterior:
     """`gram` is XᵀX and `moments` Xᵀy, each over the noise's variance. No step changes a variance over tenfold."""
     for _ in range(steps):
-        covariance = _inverse(gram + np.diag(1 / variances[groups] + 1e-5 * gram.diagonal()))
-        weights = covariance @ moments
-        freedom = np.bincount(groups, 1 - covariance.diagonal() / variances[groups]).clip(0)
+        root = _inverse_root(gram + np.diag(1 / variances[groups] + 1e-5 * gram.diagonal()))
+        weights = root.T @ (root @ moments)
+        freedom = np.bincount(groups, 1 - np.einsum("ij,ij->j", root, root) / variances[groups]).clip(0)
         updated = update(np.bincount(groups, weights**2), freedom).clip(variances / 10, variances * 10)
-        posterior = Posterior(weights, covariance, float(freedom.sum()), variances, updated)
+        posterior = Posterior(weights, root, float(freedom.sum()), variances, updated)
         variances = updated
     return posterior
 
@@ -42,10 +45,9 @@ def towards(usual: float, count: float) -> Update:
     return lambda size, freedom: (size + count * usual) / (freedom + count)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a symmetric matrix that is positive definite."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of the Cholesky factor of a symmetric matrix, which is overwritten."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("a matrix of moments is not positive definite")
-    lower = np.tril(lapack.dpotri(factor, lower=True)[0])
-    return lower + np.tril(lower, -1).T
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]

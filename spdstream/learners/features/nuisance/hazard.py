@@ -126,16 +126,14 @@ def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitCo
         hazard = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
         functions, priors = chunked(hazard.functions, rows.point, rows.action), _Priors(hazard, moved, variances)
         for _ in range(3 if variances is None else 2):
-            weights, covariance = priors.fit(
-                *_newton_system(functions[:size], logits[:size], share[:size], part.weight)
-            )
+            weights, root = priors.fit(*_newton_system(functions[:size], logits[:size], share[:size], part.weight))
             logits += np.clip(functions @ weights.astype(np.float32) - logits, -2.5, 2.5)
         variances, split = priors.variances, len(phi.parts)
         main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]]), config).matrix
         outer = gradient_outer(psi, rows.point, weights[split:].reshape(codes.shape[1], -1))
         effect = Metric.from_gradients(outer, config, moved, config.moved_in_effect).matrix + main / 2
-        codes = priors.learned_codes(weights, covariance)
-    errors = np.linalg.cholesky(covariance) @ rng.normal(size=(len(weights), config.draws))
+        codes = priors.learned_codes(weights, root.T @ root)
+    errors = root.T @ rng.normal(size=(len(weights), config.draws))
     return replace(hazard, weights=weights, draws=errors)
 
 
@@ -162,11 +160,11 @@ class _Priors:
         self.variances = variances
 
     def fit(self, gram: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior's mean and covariance."""
+        """The posterior's mean, and the root of its covariance."""
         posterior = ard(gram, moments, self._groups, self.variances, self._updated, steps=3)
         self._spreads = np.sqrt(posterior.variances[self._groups])
         self.variances = posterior.updated
-        return posterior.weights, posterior.covariance
+        return posterior.weights, posterior.root
 
     def learned_codes(self, weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The codes, stretched along the contrasts of actions in which the last `fit` found effects.

@@ -175,7 +175,7 @@ def fit_innovations(
         if found and regressors.effect_variance(going.point[:3000], found[0]) < config.innovation_moved * found[2]:
             kept.append(coordinate)
             weights.append(found[0])
-            errors.append(np.linalg.cholesky(found[1]) @ rng.normal(size=(size, config.draws)))
+            errors.append(found[1].T @ rng.normal(size=(size, config.draws)))
     if not kept:
         return None
     arrays = np.stack(weights, axis=1), np.stack(errors, axis=1), np.zeros((len(phi.parts), len(kept)))
@@ -185,7 +185,7 @@ def fit_innovations(
 def _posterior(
     gram: np.ndarray, moments: np.ndarray, squares: float, mass: float, groups: np.ndarray, free: int, config: FitConfig
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
-    """The weights' mean and covariance, and the noise's variance, under automatic relevance determination.
+    """The weights' mean, the root of their covariance, and the noise's variance.
 
     None if nothing is left to chance. `squares` is the target's sum of squares over `mass` rows, and the group `free`
     has a flat prior.
@@ -196,11 +196,11 @@ def _posterior(
     variances = np.full(groups.max() + 1, whole)
     for _ in range(8):
         variances[free] = 100 * whole
-        weights, covariance, freedom, _, variances = ard(gram / noise, moments / noise, groups, variances, _unshrunk)
+        weights, root, freedom, _, variances = ard(gram / noise, moments / noise, groups, variances, _unshrunk)
         noise = (squares - 2 * weights @ moments + weights @ gram @ weights) / (mass - freedom)
         if noise < config.innovation_chance * whole:
             return None
-    return weights, covariance, noise
+    return weights, root, noise
 
 
 def _unshrunk(size: np.ndarray, freedom: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ class Ridge:
     """One penalty for all weights. `gram` is XᵀX, and `moments` is Xᵀy for a y whose noise has variance `noise`."""
 
     def __init__(self, gram: np.ndarray) -> None:
+        self.gram = gram
         values, self.vectors = np.linalg.eigh(gram)
         self.values = np.maximum(values, 0)
         self.penalty, self.evidence = 1.0, 0.0
