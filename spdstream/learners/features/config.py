@@ -162,6 +162,7 @@ class FitConfig:
     fenced_weight: float = 0.01  # a field's least share in the old rule, the value and the advantages
     least_persistence: float = 0.2
     sharp_edge: float = 0.07  # how far the last 2% of rows reach beyond the rest, over their distance from the median
+    clock_reversals: float = 0.01  # of its moves, for a field to go one way
     fence_share: float = 0.25  # of the rules
     rules_per_bound: int = 12
     bound_rows: int = 1500  # that show the old rule at a bound

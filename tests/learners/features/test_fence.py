@@ -15,6 +15,7 @@ from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
 from testbed.ledgers import T0, Ledger, decision
 from testbed.systems import continuous, raw_logs
+from tests.learners.features.shop import records
 
 
 def machines(steps=60, units=50):
@@ -57,6 +58,42 @@ def test_only_a_field_that_can_wander_is_fenced_and_the_rows_are_counted_once(le
     assert learner.policy().entry({"size": 1}).state < fence["first_rule"]  # a missing value is not beyond anything
 
 
+def shop(weeks, customers=300):
+    """Tenure and orders rise for everyone, and coupons only with a coupon. The log gives few, although they pay."""
+    rng, rows = np.random.default_rng(0), []
+    state = {"tenure": rng.exponential(10, customers), "orders": np.zeros(customers), "coupons": np.zeros(customers)}
+    for _ in range(weeks):
+        coupon = rng.random(customers) < 0.2
+        bought = rng.random(customers) < 0.4 + 0.3 * coupon
+        after = {
+            "tenure": state["tenure"] + 1,
+            "orders": state["orders"] + bought,
+            "coupons": state["coupons"] + coupon,
+        }
+        reward = bought * (10 + state["tenure"] / 10 + state["orders"] / 2) + rng.normal(size=customers)
+        rows += zip(records(state), np.where(coupon, "coupon", "none").tolist(), records(after), reward, strict=True)
+        state = after
+    return rows
+
+
+def test_a_field_that_rises_for_everyone_is_not_fenced_but_one_that_an_action_raises_is():
+    learner = FeatureSPD(0.8)
+    learner.learn_many(shop(weeks=12))
+    policy, later = learner.policy(), {"tenure": 150, "orders": 30, "coupons": 2}
+    assert {bound["field"] for bound in policy.snapshot.learner["fence"]["bounds"]} == {"coupons"}
+    assert policy.best(later, default="none") == "coupon"
+
+
+def test_an_age_that_the_old_rule_cuts_short_by_an_ending_is_still_fenced():
+    rng = np.random.default_rng(0)
+    age = rng.gamma(3, size=3000)
+    scrap = rng.random(3000) < np.where(age > 5, 0.9, 0.1)
+    learner = FeatureSPD(0.9)
+    states = {"state": {"age": age}, "next_state": {"age": age + 1}}
+    learner.learn_many(states | {"action": scrap * 1, "reward": 1.0 - scrap + rng.normal(size=3000), "done": scrap})
+    assert learner.policy().best({"age": 40}) == 1
+
+
 def test_the_fence_explores_as_the_rest_of_the_policy_does(learner):
     exploring = learner.clone({"explore": 0.3, "actions": ["run", "repair", "call"]})
     exploring.restore(learner.dump())
@@ -71,12 +108,12 @@ def test_a_small_rule_borrows_its_neighbours_trials_and_a_large_one_does_not():
 
 @pytest.mark.parametrize(("worn", "share"), [(20, "20%"), (2, None)])
 def test_the_service_says_how_much_traffic_the_fence_catches(learner, tmp_path, worn, share):
-    records = [
+    made = [
         decision(f"{arm} {k}", T0 + k, {"wear": 2 if arm == "learned" and k >= worn else 30, "size": 1}, arm=arm)
         for k in range(100)
         for arm in ("learned", "explorer")
     ]
-    with Ledger(tmp_path, features=("wear", "size")).add(records).reading() as reader:
+    with Ledger(tmp_path, features=("wear", "size")).add(made).reading() as reader:
         warning = fence_warning(reader, learner.policy(), T0 + 100)
     assert warning.startswith(share) and "case is wear >" in warning if share else warning is None
 

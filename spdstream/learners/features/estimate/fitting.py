@@ -13,6 +13,7 @@ from spdstream.learners.features.estimate.fitted import Diverged, Progress, chec
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.policy_iteration import Round, RoundSetup, WarmStart, run_round
 from spdstream.learners.features.estimate.relevance import first_metrics, moved_coordinates, next_metrics
+from spdstream.learners.features.estimate.support import clocks
 from spdstream.learners.features.nuisance.control_variates import Denoiser, LastRound, Noise
 from spdstream.runtime.allocator import release_freed_memory
 
@@ -37,7 +38,7 @@ def fit_model(
     parts = [early] * (config.rounds - 2) + [middle, rows]
     metrics, moved = first_metrics(early, codes, config), moved_coordinates(rows, codes, config)
     denoiser = Denoiser(rows, codes, moved, config)
-    has_edges = bool(objective.gamma or objective.look_ahead)
+    has_edges = ~clocks(rows, config) & bool(objective.gamma or objective.look_ahead)
     last: Round | None = None
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))

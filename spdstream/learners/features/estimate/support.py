@@ -29,15 +29,37 @@ def bounds_of(
 ) -> list[Bound]:
     """The most important first. `weights` says how much each field matters, and is infinite if the action moves it."""
     going, owners = rows[np.flatnonzero(rows.discount > 0)[:50_000]], embedding.owners
+    is_clock = clocks(rows, config)
     bounds: list[Bound] = []
     for field in sorted(embedding.fields, key=lambda field: -weights.get(field.name, 0)):
         weight, coordinate = weights.get(field.name, 0), owners.index(field.name)
-        if field.is_quantity and len(going) and weight >= config.fenced_weight:
+        if field.is_quantity and len(going) and weight >= config.fenced_weight and not is_clock[coordinate]:
             now, later = going.point[:, coordinate], going.next_point[:, coordinate]
             if math.isinf(weight) or _wanders(now, later, config):
                 numbers = (column := states.column(field.name))[column < TEXT]
                 bounds += filter(None, (_bound(field.name, numbers, upper, config) for upper in (True, False)))
     return bounds
+
+
+def clocks(rows: Design, config: FitConfig) -> np.ndarray:
+    """By coordinate, whether it goes one way for everyone, as tenure does. Its edge only says how old the log is.
+
+    No action stops such a field, and the units that are furthest along go on. So the old rule leaves that range too.
+    """
+    rows = rows[:50_000]
+    going = rows.discount > 0
+    moves = np.sign(rows.next_point - rows.point) * going[:, None]
+    direction = np.sign(moves.sum(axis=0))
+    onward = moves * direction > 0
+    found = (moves * direction < 0).sum(axis=0) < config.clock_reversals * onward.sum(axis=0)
+    for coordinate in np.flatnonzero(found):
+        expected = np.bincount(rows.action) * onward[:, coordinate].mean()
+        is_stopped = (expected >= 10) & (np.bincount(rows.action, onward[:, coordinate]) < expected / 4)
+        furthest = np.argsort(-direction[coordinate] * rows.point[:, coordinate], kind="stable")[
+            : len(rows) // 100 + 10
+        ]
+        found[coordinate] = not is_stopped.any() and going[furthest].mean() > going.mean() / 2
+    return found
 
 
 def usual_actions(propensity: np.ndarray) -> np.ndarray:
