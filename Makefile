@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints
 # The tests start hundreds of processes, and each would compile the source again if bytecode were not kept.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium trials typescript clients
+.PHONY: demo install test quick docs lint kafka flink quality studies speed faults soak debezium trials ablations typescript clients
 .PHONY: coverage mutations spark registry databases kubernetes image
 
 demo: install ## a simulated business, the learner and the dashboard; ARGS="--seconds 30" passes flags
@@ -53,6 +53,11 @@ flink: .venv/.test ## the Flink job on a local cluster, with a failure on the wa
 
 trials: .venv/.test .cache/uplift/.installed ## real trials beside a causal forest; ARGS is the welfare log's path
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.trials $(ARGS)
+
+ablations: .cache/outside/.installed .cache/uplift/.installed ## leaves each part of the learner for raw fields out in turn
+	mkdir -p .cache/trials
+	OMP_NUM_THREADS=1 .cache/uplift/bin/python -m benchmarks.peers.uplift .cache/trials
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 .cache/outside/bin/python -m benchmarks.ablations $(ARGS)
 
 spark: .venv/.test .cache/spark/.installed ## a real Spark cluster with two workers, beside DuckDB
 	$(INSTALL) -e '.[spark]'

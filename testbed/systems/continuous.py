@@ -18,10 +18,10 @@ class Played:
     def logging(self, fields):
         return (1 - self.explore) * np.eye(self.m)[self.rule(fields)] + self.explore / self.m
 
-    def play(self, decide, episodes, rng):
+    def play(self, decide, episodes, rng, length=None):
         """Yields the transitions of each step, and the episodes that they belong to."""
         fields, going = self.begin(episodes, rng), np.arange(episodes)
-        for _ in range(self.length):
+        for _ in range(length or self.length):
             # Ended episodes are stepped too, so that every policy meets the same luck.
             action = draw_actions(decide(fields), np.arange(episodes), rng)
             following, reward, done = self.step(fields, action, rng)
