@@ -71,7 +71,7 @@ class FitConfig:
     value_points: int = 300
     effect_functions: int = 120
     most_effects: int = 600  # functions times action codes
-    largest_size: float = 1.3  # times those
+    largest_size: float = 1.25  # times those
     most_cells: int = 50_000_000  # rows times inducing points
     length_scale: float = 2.0  # in spreads of the states
     even_coordinates: int = 24  # with more, even the first round picks some
@@ -119,7 +119,7 @@ class FitConfig:
     hazard_effect_points: int = 30
     hazard_slopes: int = 40
     hazard_effects: int = 400
-    hazard_early_rows: int = 30_000
+    hazard_early_rows: int = 20_000
 
     # The innovations
     innovation_rows: int = 1000  # that go on

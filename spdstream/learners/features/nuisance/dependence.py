@@ -47,15 +47,15 @@ def imbalance_p_value(
     residual, variance = np.eye(expected.shape[1])[action] - expected, expected * (1 - expected)
     clusters = np.arange(len(action)) if cluster is None else np.unique(cluster, return_inverse=True)[1]
     summing = csr_array((np.ones(len(action)), (clusters, np.arange(len(action)))))
-    sizes = np.bincount(clusters)
-    covariance = (((summing @ residual) ** 2).sum(axis=0) - (residual**2).sum(axis=0)) / max(sizes @ (sizes - 1), 1)
+    sizes, squares = np.bincount(clusters), residual**2
+    covariance = (((summing @ residual) ** 2).sum(axis=0) - squares.sum(axis=0)) / max(sizes @ (sizes - 1), 1)
     present, largest = np.flatnonzero(np.bincount(groups) >= 10), 0.0
     for group in present:
         contrast = (groups == group) - np.mean(groups == group)
         by_cluster = summing @ (contrast[:, None] * residual)
         pairs = ((summing @ contrast) ** 2).sum() - contrast @ contrast
         by_chance = contrast**2 @ variance + (pairs * covariance).clip(0)
-        shown = np.maximum((by_cluster**2).sum(axis=0), contrast**2 @ residual**2)
+        shown = np.maximum((by_cluster**2).sum(axis=0), contrast**2 @ squares)
         largest = max(largest, (np.abs(by_cluster.sum(axis=0)) / np.sqrt(np.maximum(shown, by_chance) + 1e-12)).max())
     # Of two groups or two actions, the second says the same as the first.
     tests = math.prod(size if size > 2 else 1 for size in (len(present), residual.shape[1]))

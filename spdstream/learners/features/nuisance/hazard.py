@@ -79,9 +79,12 @@ class HazardModel:
 
     def mean(self, point: np.ndarray) -> np.ndarray:
         """ĉ, (rows, actions)."""
+        return np.float32(self.ceiling) * expit(self.logits(point))
+
+    def logits(self, point: np.ndarray) -> np.ndarray:
         main, effect = np.split(self.weights, [len(self.phi.parts)])
         effects = self.psi.all_times(point, (self.codes @ effect.reshape(self.codes.shape[1], -1)).T)
-        return np.float32(self.ceiling) * expit(self.phi.all_times(point, main)[:, None] + effects)
+        return self.phi.all_times(point, main)[:, None] + effects
 
 
 def endings_are_noisy(
@@ -109,9 +112,12 @@ def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitCo
     slopes, room = np.zeros(rows.point.shape[1]), config.hazard_effects // codes.shape[1]
     slopes[_strongest(rows, codes, share)[: min(config.hazard_slopes, max(room, 4))]] = 1 / 0.3
     main = effect = np.diag(slopes) / slopes.sum()
-    logits, variances = np.full(len(rows), logit(share.mean())), None
-    for size in (config.hazard_early_rows,) * 3 + (len(rows),) * 2:
+    early, level = config.hazard_early_rows, logit(share.mean())
+    hazard, logits, variances = None, np.full(min(early, len(rows)), level), None
+    for size in (early, early, early, max(early, len(rows) // 3), len(rows)):
         part = rows[:size]
+        if hazard and len(added := part[len(logits) :]):
+            logits = np.append(logits, added.taken(hazard.logits(added.point)).clip(level - 5, level + 5))
         phi = Basis.of(
             part.point, Metric(main, slopes), min(config.hazard_points, len(part) // 10), config.hazard_slopes, 1.0, rng
         )
@@ -124,17 +130,18 @@ def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitCo
             rng,
         )
         hazard = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
-        functions, priors = chunked(hazard.functions, rows.point, rows.action), _Priors(hazard, moved, variances)
+        functions, priors = chunked(hazard.functions, part.point, part.action), _Priors(hazard, moved, variances)
         for _ in range(3 if variances is None else 2):
-            weights, root = priors.fit(*_newton_system(functions[:size], logits[:size], share[:size], part.weight))
+            weights, root = priors.fit(*_newton_system(functions, logits, share[:size], part.weight))
             logits += np.clip(functions @ weights.astype(np.float32) - logits, -2.5, 2.5)
+        hazard = replace(hazard, weights=weights)
         variances, split = priors.variances, len(phi.parts)
         main = Metric.from_gradients(gradient_outer(phi, rows.point, [weights[:split]]), config).matrix
         outer = gradient_outer(psi, rows.point, weights[split:].reshape(codes.shape[1], -1))
         effect = Metric.from_gradients(outer, config, moved, config.moved_in_effect).matrix + main / 2
         codes = priors.learned_codes(weights, root.T @ root)
     errors = root.T @ rng.normal(size=(len(weights), config.draws))
-    return replace(hazard, weights=weights, draws=errors)
+    return hazard and replace(hazard, draws=errors)
 
 
 def _against_the_usual(codes: np.ndarray, rows: Design) -> np.ndarray:
