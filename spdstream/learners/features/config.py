@@ -30,7 +30,6 @@ class FitConfig:
     fence: bool = True
     boosting: bool = True
     evidence_gate: bool = True
-    cross_fitting: bool = False
     thinning: bool = True
     carry_over: bool = True
     hysteresis: bool = True

@@ -35,11 +35,6 @@ def fit_sample(
     fit = replace(fit, certain_share=_certain_share(log, config))
     log = fit.thinned(log)
     rows = fit.rows(log)
-    if config.cross_fitting and log.propensities is None:
-        fold, unseen = np.arange(len(log)) % 3, np.empty_like(rows.propensity)
-        for held in range(3):
-            unseen[fold == held] = PropensityModel.of(log[fold != held], config)(log.state[fold == held])
-        rows = replace(rows, recorded_propensity=unseen)
     growth = 1.0
     if config.carry_over and earlier and earlier.model and earlier.actions == log.actions:
         growth = max(earlier.evidence * earlier.model.growth / fit.evidence, 1.0)
