@@ -25,7 +25,6 @@ class FitConfig:
     edge_caution: bool = True
     narrow_edges: bool = True
     boundary_shrinkage: bool = True
-    lcb_penalty: bool = True
     dagger: bool = True
     fence: bool = True
     boosting: bool = True
@@ -107,7 +106,6 @@ class FitConfig:
     watched_reliance: float = 0.03  # or its least share in the old rule
     ringing_rows: float = 150  # with this many rows further out, half of an unusual gain is believed
     believed_gains: float = 2.0  # times the usual gain
-    most_lcb_penalty: float = 0.15  # of δ's spread. More would spoil the values of rare states
     temperature: float = 0.1  # in standard errors
 
     # The hazard model

@@ -19,7 +19,7 @@ def weights(error_size, objective=FREE, **changes):
     ones, chances, open_to = np.ones(3), np.tile(CHANCES, (3, 1)), np.ones((3, 3), bool)
     rows = Design(ones, np.arange(3), ones, ones, ones, ones, chances, chances, open_to, ~open_to)
     bound = LowerBound(np.tile([0.0, 1.0, 2.0], (3, 1)), 0 * chances, 0 * chances)
-    predicted = Prediction(ones, ones, ones, 0 * ones, bound)
+    predicted = Prediction(ones, ones, ones, bound)
     return emphasis(predicted, replace(rows, **changes), objective, error_size, DEFAULT)
 
 

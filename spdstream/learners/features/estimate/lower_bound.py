@@ -55,16 +55,13 @@ def lower_bound(
     the fit cannot see that an effect runs out, so the policy could drive the system past it for ever.
     """
     visits = density_ratio.clip(0) if config.occupancy_caution else np.ones_like(density_ratio)
-    multiplier = caution_share(noisy_endings, config) * np.sqrt(config.base_caution + config.caution_per_visit * visits)
+    multiplier = np.sqrt(config.base_caution + config.caution_per_visit * visits)
+    if config.low_caution and noisy_endings:  # such errors tilt all states alike, and so pick fewer false winners
+        multiplier = config.low_caution_share * multiplier
     if config.edge_caution:
         multiplier = multiplier * (1 + config.edge_rows * inverse_tail_count)
     shrinkage = boundary_shrinkage(advantage, inverse_tail_count, usual_gain, config)
     return LowerBound(advantage, shrinkage, standard_error * multiplier.astype(np.float32)[:, None])
-
-
-def caution_share(noisy_endings: bool, config: FitConfig) -> float:
-    """Errors that come from endings tilt all states alike, and so pick fewer false winners."""
-    return config.low_caution_share if noisy_endings and config.low_caution else 1
 
 
 def boundary_shrinkage(

@@ -7,8 +7,7 @@ v(x)    = φ(x)·w                                 the value
 L(x,a)                                           τ's lower confidence bound, from lower_bound.py
 π(a|x)  ∝ b(a|x) exp(L(x,a) / T)                 the policy
 ρ(x,a)  = Σ π L − τ(x,a)                         what the logged action gave up
-u(x)    = φ(x)·lcb_penalty                       a penalty where rows are few, and v is a guess
-δ       = r + ρ − u(x) + γ v(x') − v(x)          the error that w and θ both reduce
+δ       = r + ρ + γ v(x') − v(x)                 the error that w and θ both reduce
 
 This is advantage learning: τ is fitted as in the R-learner, and v by least-squares TD.
 """
@@ -38,13 +37,11 @@ class Prediction(NamedTuple):
     value           v
     spread          δ's standard deviation, relative to the usual
     density_ratio   the policy's occupancy over the log's density
-    lcb_penalty     u
     """
 
     value: np.ndarray
     spread: np.ndarray
     density_ratio: np.ndarray
-    lcb_penalty: np.ndarray
     bound: LowerBound
 
     @property
@@ -80,7 +77,6 @@ class LinearModel:
     draws         (ψ, codes, draws)   errors of θ, from the posterior
     noise         (φ,)                weights for δ's variance over its mean
     occupancy     (φ,)                weights for the density ratio, the dual variable
-    lcb_penalty   (φ,)                weights for u, or None where it is 0
     loss          (φ,)                weights for what an ending loses, if there is a `hazard`
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
@@ -88,7 +84,7 @@ class LinearModel:
     `emphasis`, and `usual_gain` and `noisy_endings` are those of `lower_bound`.
     """
 
-    STORED_AS: ClassVar = {"variance_scaled": "staked", "hazard": "endings", "lcb_penalty": "doubt"}
+    STORED_AS: ClassVar = {"variance_scaled": "staked", "hazard": "endings"}
 
     phi: Basis
     psi: Basis
@@ -105,7 +101,6 @@ class LinearModel:
     growth: float = 1.0
     hazard: HazardModel | None = None
     loss: np.ndarray | None = None
-    lcb_penalty: np.ndarray | None = None
     innovations: Innovations | None = None
     error_size: float | None = None
     usual_gain: float = math.inf
@@ -117,27 +112,25 @@ class LinearModel:
             return *by_row, *bound
 
         pieces = zip(*in_parallel(piece, chunks(len(point))), strict=True)
-        value, spread, density_ratio, penalty, *bound = map(np.concatenate, pieces)
-        return Prediction(value, spread, density_ratio, penalty, LowerBound(*bound))
+        value, spread, density_ratio, *bound = map(np.concatenate, pieces)
+        return Prediction(value, spread, density_ratio, LowerBound(*bound))
 
     def predict_with_bases(
         self, point: np.ndarray, propensity: np.ndarray, config: FitConfig
     ) -> tuple[Prediction, np.ndarray, np.ndarray, ControlVariate | None]:
         """For a few rows. It also gives their φ and ψ, unwhitened, and what the hazard says."""
-        decay = self._decay(config)
         values = self.phi.unwhitened(point)
-        penalty = 0 * self.w if self.lcb_penalty is None else decay * self.lcb_penalty
-        weights = self.phi.folded(np.column_stack([self.w, self.noise, self.occupancy, penalty]))
-        value, variance, density_ratio, penalty = (values @ weights).T
+        weights = self.phi.folded(np.column_stack([self.w, self.noise, self.occupancy]))
+        value, variance, density_ratio = (values @ weights).T
         spread = spread_of(variance)
         effects = self.effects(point, spread)
         advantage = advantages(effects, self.codes, self.psi.folded(self.theta.T).T, propensity)
         if variate := self.control_variate(point, values):
             advantage += centred(variate.worth, propensity)
-        error = decay * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
+        error = self._decay(config) * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
         tail = self.edges.inverse_tail_count(point, config) / self.growth
         bound = lower_bound(advantage, error, density_ratio, tail, self.usual_gain, self.noisy_endings, config)
-        return Prediction(value, spread, density_ratio, penalty, bound), values, effects, variate
+        return Prediction(value, spread, density_ratio, bound), values, effects, variate
 
     def errors(
         self, rows: Design, predicted: Prediction, objective: Objective, config: FitConfig
@@ -146,7 +139,7 @@ class LinearModel:
         best = choose(predicted.bound, rows.propensity, rows.supported, objective, config)[1]
         regret = best - rows.taken(predicted.advantage)
         later = rows.discount * self.phi.all_times(rows.next_point, self.w) if rows.discount.any() else 0.0
-        return regret, rows.reward + regret - predicted.lcb_penalty + later - predicted.value
+        return regret, rows.reward + regret + later - predicted.value
 
     def effects(self, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """ψ, unwhitened."""

@@ -10,7 +10,7 @@ from spdstream.learners.features.encode.bases import Basis
 from spdstream.learners.features.encode.chunks import chunked, summed
 from spdstream.learners.features.encode.design import Design, centred
 from spdstream.learners.features.estimate.edges import Edges
-from spdstream.learners.features.estimate.lower_bound import Objective, caution_share, choose, lower_bound, repriced
+from spdstream.learners.features.estimate.lower_bound import Objective, choose, lower_bound, repriced
 from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures
 from spdstream.learners.features.estimate.model import LinearModel, Preconditioner, Prediction, emphasis
 from spdstream.learners.features.estimate.pathways import Pathways, Prior
@@ -93,20 +93,18 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     lstd, r_learner, error = both_steps(states, effects, regret, last.error, config, explained, ridge_multiplier)
     occupancy = states.regression(density_ratio)
     tail = edges.inverse_tail_count(rows.point, config)
-    lcb_penalty = _lcb_penalty(states, error, config) * objective.caution * caution_share(removed.noisy_endings, config)
-    penalty = states.at(lcb_penalty)
     pace, last_change = config.pace, np.inf
     steps = config.iterations if len(rows) < config.warm_rows else config.warm_iterations
     for step in range(steps):
         # 1. The value, then the advantages and their errors.
-        w = lstd.fit(regret - penalty)
+        w = lstd.fit(regret)
         noise = effects.noise_variance(error)
         if step == 0:
             w_draws = _value_draws(lstd, error, removed.reward_errors, config)
             prior = Pathways(states, logged_reward, moved, removed, explained).prior(
                 r_learner, w, w_draws, noise, config
             )
-        theta = r_learner.fit(rows.reward + gain - penalty - explained, w, noise, prior.mean)
+        theta = r_learner.fit(rows.reward + gain - explained, w, noise, prior.mean)
         if step in (0, steps // 2):
             draws = _effect_draws(r_learner, noise, w_draws, prior, removed.reward_errors)
             spread = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), effects.effects, rows.propensity)
@@ -128,8 +126,8 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         regret = regret + pace * move
         gain = gain + pace * (best - gain)
         if step == 0:
-            error = states.errors(w, regret - penalty)
-    w, unset = lstd.fit(regret - penalty), np.zeros(0)
+            error = states.errors(w, regret)
+    w, unset = lstd.fit(regret), np.zeros(0)
     model = LinearModel(
         phi=states.phi,
         psi=psi,
@@ -146,23 +144,12 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         gram=Preconditioner(effects.gram, r_learner.penalties, unset),
         hazard=removed.hazard,
         loss=None if removed.loss is None else states.projection(removed.loss),
-        lcb_penalty=lcb_penalty,
         innovations=removed.innovations,
         error_size=last.error_size,
         usual_gain=usual_gain,
         noisy_endings=removed.noisy_endings,
     )
-    return Round(model, objective, states.errors(w, regret - penalty), removed.noisy_endings or removed.noisy_fields)
-
-
-def _lcb_penalty(states: ValueFeatures, error: np.ndarray, config: FitConfig) -> np.ndarray:
-    """Weights on φ for the standard error of a state's Bellman backup, less its mean over the log."""
-    if not config.lcb_penalty or not states.rows.discount.any():
-        return np.zeros(len(states.gram))
-    moments = states.ridge.moment_draws(states.noise_variance(error), config.draws, np.random.default_rng(5))
-    standard_error = np.sqrt((states.at(states.ridge.solve(moments)) ** 2).mean(axis=1))
-    standard_error = standard_error.clip(max=config.most_lcb_penalty * error.std())
-    return states.regression(standard_error - standard_error.mean())
+    return Round(model, objective, states.errors(w, regret), removed.noisy_endings or removed.noisy_fields)
 
 
 def _value_draws(lstd: Lstd, error: np.ndarray, reward_errors: np.ndarray | None, config: FitConfig) -> np.ndarray:
