@@ -40,7 +40,6 @@ _PILOT = replace(
     most_effects=900,
     hazard=False,
     innovations=False,
-    pathways=False,
     low_caution=False,
     unmoved_kernel=False,
 )

@@ -12,7 +12,6 @@ class FitConfig:
     # The additions. Each is described where it is read.
     hazard: bool = True
     innovations: bool = True
-    pathways: bool = True
     emphasis: bool = True
     variance_scaling: bool = True
     curves: bool = True
@@ -92,7 +91,6 @@ class FitConfig:
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
     near_best: float = 0.5  # in standard deviations of δ
     least_emphasis: float = 0.1
-    quiet_share: float = 0.35  # of δ's variance, for a pathway to get a regression of its own
 
     # The lower bound
     base_caution: float = 0.08  # in variances of an advantage

@@ -102,18 +102,6 @@ def test_a_gap_that_the_action_fixes_is_not_taken_for_noise():
     assert learner.policy().value({"x": 0.5}) == pytest.approx(9 / (1 - np.exp(-5 / 60)), rel=0.05)
 
 
-def test_a_certain_price_is_seen_through_the_noise_of_the_next_state():
-    """A fee of 0.2 is lost in δ, whose spread is 9. Both actions meet the same states, so chance favours none."""
-    rng, fee = np.random.default_rng(0), np.arange(2000) % 2
-    size, following = rng.uniform(0, 30, (2, 1000)).repeat(2, axis=1)
-    learner = taught(
-        {"state": {"size": size}, "action": fee, "next_state": {"size": following}, "reward": size - 0.2 * fee}
-    )
-    fit, rows = fitted(learner)
-    advantage = fit.predict(rows).advantage * fit.scale
-    assert np.mean(advantage[:, 1] - advantage[:, 0]) == pytest.approx(-0.2, abs=0.05)
-
-
 def test_a_step_among_the_few_common_values_of_a_field_does_not_make_the_fit_ring():
     """Most customers have been idle for 0 or 1 weeks, and a few for 30. From 3 weeks on, a coupon adds 3 to 7."""
     rng, idle, columns = np.random.default_rng(0), np.zeros(2000), []

@@ -49,7 +49,7 @@ def fit_model(
         watched &= has_edges
         edges = Edges.of(rows.point, np.flatnonzero(watched), moved, config)
         scaled = last.model.variance_scaled if last and len(part) > len(middle) else None  # decided by now
-        setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), moved, scaled, config)
+        setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), scaled, config)
         if last is None:
             run = partial(run_round, part, setup, objective, WarmStart.cold(part))
             last = _steadiest_round(run, part, None, ridge_multiplier, config)

@@ -13,7 +13,6 @@ from spdstream.learners.features.estimate.edges import Edges
 from spdstream.learners.features.estimate.lower_bound import Objective, choose, lower_bound, repriced
 from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures
 from spdstream.learners.features.estimate.model import LinearModel, Preconditioner, Prediction, emphasis
-from spdstream.learners.features.estimate.pathways import Pathways, Prior
 from spdstream.learners.features.estimate.r_learner import (
     EffectFeatures,
     RLearner,
@@ -69,44 +68,39 @@ class Round(NamedTuple):
 
 
 class RoundSetup(NamedTuple):
-    """What a round takes as given. `moved` are the coordinates that the action moves."""
+    """What a round takes as given."""
 
     phi: Basis
     psi: Basis
     codes: np.ndarray
     edges: Edges
     noise: Noise
-    moved: np.ndarray
     variance_scaled: bool | None
     config: FitConfig
 
 
 def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float) -> Round:
     """`ridge_multiplier` multiplies the value's penalty. With a hazard model, θ fits only what that leaves of τ."""
-    phi, psi, codes, edges, removed, moved, variance_scaled, config = setup
+    phi, psi, codes, edges, removed, variance_scaled, config = setup
     regret, gain, density_ratio = last.regret, last.gain, last.density_ratio
     explained = rows.taken(centred(removed.through_endings, rows.recorded_propensity))
-    logged_reward, rows = rows.reward, replace(rows, reward=rows.reward - removed.total)
+    rows = replace(rows, reward=rows.reward - removed.total)
 
     states = ValueFeatures(rows, phi, last.error, config, last.emphasis)
     effects = EffectFeatures(states, psi, codes, last.error - regret - explained, config, variance_scaled)
     lstd, r_learner, error = both_steps(states, effects, regret, last.error, config, explained, ridge_multiplier)
     occupancy = states.regression(density_ratio)
     tail = edges.inverse_tail_count(rows.point, config)
+    w_draws = _value_draws(lstd, error, removed.reward_errors, config)
     pace, last_change = config.pace, np.inf
     steps = config.iterations if len(rows) < config.warm_rows else config.warm_iterations
     for step in range(steps):
         # 1. The value, then the advantages and their errors.
         w = lstd.fit(regret)
         noise = effects.noise_variance(error)
-        if step == 0:
-            w_draws = _value_draws(lstd, error, removed.reward_errors, config)
-            prior = Pathways(states, logged_reward, moved, removed, explained).prior(
-                r_learner, w, w_draws, noise, config
-            )
-        theta = r_learner.fit(rows.reward + gain - explained, w, noise, prior.mean)
+        theta = r_learner.fit(rows.reward + gain - explained, w, noise)
         if step in (0, steps // 2):
-            draws = _effect_draws(r_learner, noise, w_draws, prior, removed.reward_errors)
+            draws = _effect_draws(r_learner, noise, w_draws, removed.reward_errors)
             spread = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), effects.effects, rows.propensity)
         advantage = removed.through_endings + advantages(effects.effects, codes, theta, rows.propensity)
         usual_gain = float(np.where(rows.supported, advantage, 0).max(axis=1).mean())
@@ -163,13 +157,12 @@ def _value_draws(lstd: Lstd, error: np.ndarray, reward_errors: np.ndarray | None
 
 
 def _effect_draws(
-    r_learner: RLearner, noise: float, w_draws: np.ndarray, prior: Prior, reward_errors: np.ndarray | None
+    r_learner: RLearner, noise: float, w_draws: np.ndarray, reward_errors: np.ndarray | None
 ) -> np.ndarray:
-    """Errors of θ, (ψ, codes, draws): its own, and those of the value, of its prior and of the control variates."""
+    """Errors of θ, (ψ, codes, draws): its own, and those of the value and of the control variates."""
     effects, size = r_learner.features, w_draws.shape[1]
     moments = r_learner.ridge.moment_draws(noise, size, np.random.default_rng(2)) / r_learner.scales[:, None]
     moments -= r_learner.coupling @ w_draws
-    moments += r_learner.penalties[:, None] * prior.draws
     draws = r_learner.solve(moments)
     if reward_errors is not None:  # τ takes the effect through endings in full, so its error is not shrunk either
         draws += np.linalg.solve(effects.gram + np.eye(len(draws)), effects.column_moments(reward_errors))

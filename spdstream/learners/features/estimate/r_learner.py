@@ -60,12 +60,6 @@ class EffectFeatures:
         moments = summed(lambda part: crossed(weighted[part], targets[part]).T @ self.effects[part], len(targets))
         return moments.reshape(weighted.shape[1], targets.shape[1], -1).transpose(0, 2, 1).reshape(-1, targets.shape[1])
 
-    def at(self, theta: np.ndarray) -> np.ndarray:
-        """Z θ, unweighted, for a flat θ."""
-        weights = theta.reshape(self.action_residual.shape[1], -1).T.astype(np.float32)
-        by_code = chunked(lambda effects: effects @ weights, self.effects, size=LONG_CHUNK)
-        return np.einsum("nk,nk->n", self.action_residual, by_code)
-
     def _scaling(self, states: ValueFeatures, target: np.ndarray, rows: int) -> tuple[bool, Ridge]:
         """Whether the first `rows` are likelier with a scaled ψ, and their regression under that choice."""
         target = states.residual(target)
@@ -108,11 +102,10 @@ class RLearner:
     def penalties(self) -> np.ndarray:
         return self.ridge.penalty / self.scales**2
 
-    def fit(self, reward: np.ndarray, w: np.ndarray, noise: float, prior: np.ndarray) -> np.ndarray:
-        """θ (codes, ψ), shrunk towards the flat `prior`."""
-        features = self.features
-        moments = self.scales * (features.moments(reward) - self.coupling @ w - features.gram @ prior)
-        return (prior + self.scales * self.ridge.fit(moments, noise)).reshape(features.action_residual.shape[1], -1)
+    def fit(self, reward: np.ndarray, w: np.ndarray, noise: float) -> np.ndarray:
+        """θ, (codes, ψ)."""
+        moments = self.scales * (self.features.moments(reward) - self.coupling @ w)
+        return (self.scales * self.ridge.fit(moments, noise)).reshape(self.features.action_residual.shape[1], -1)
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """(gram + ridge)⁻¹ times each column."""
