@@ -134,5 +134,5 @@ def _idle(learner, retried):
         "boosting": not leads_on,
         "evidence_gate": any(entry.gain is None for entry in snapshot.states[: fence["first_rule"] - 1]),
     }
-    sequential = "emphasis curves sharp_kernel edge_caution boundary_shrinkage dagger"
+    sequential = "curves sharp_kernel edge_caution boundary_shrinkage dagger"
     return [name for name, used in (is_used | dict.fromkeys(sequential.split(), leads_on)).items() if not used]

@@ -12,7 +12,6 @@ class FitConfig:
     # The additions. Each is described where it is read.
     hazard: bool = True
     innovations: bool = True
-    emphasis: bool = True
     variance_scaling: bool = True
     curves: bool = True
     unmoved_kernel: bool = True
@@ -89,8 +88,6 @@ class FitConfig:
     effect_prior_count: float = 1.0
     spread_rows: int = 25_000  # that δ's variance is learned from
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
-    near_best: float = 0.5  # in standard deviations of δ
-    least_emphasis: float = 0.1
 
     # The lower bound
     base_caution: float = 0.08  # in variances of an advantage

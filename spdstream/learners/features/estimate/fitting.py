@@ -81,7 +81,7 @@ def _next_round(
     predicted = model.predict(rows.point, rows.propensity, config)
     regret, error = model.errors(rows, predicted, objective, config)
     for noise in attempts(rows, LastRound(model.phi, model.w, predicted.value, error, predicted.spread)):
-        start = WarmStart.of(rows, predicted, objective, regret, error - noise.total, config)
+        start = WarmStart.of(rows, predicted, regret, error - noise.total)
         run = partial(run_round, rows, setup._replace(noise=noise), objective, start)
         with suppress(Diverged):
             if noise.innovations is None:

@@ -80,8 +80,8 @@ class LinearModel:
     loss          (φ,)                weights for what an ending loses, if there is a `hazard`
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
-    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. `error_size` is that of
-    `emphasis`, and `usual_gain` and `noisy_endings` are those of `lower_bound`.
+    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. `usual_gain` and
+    `noisy_endings` are those of `lower_bound`.
     """
 
     STORED_AS: ClassVar = {"variance_scaled": "staked", "hazard": "endings"}
@@ -102,7 +102,6 @@ class LinearModel:
     hazard: HazardModel | None = None
     loss: np.ndarray | None = None
     innovations: Innovations | None = None
-    error_size: float | None = None
     usual_gain: float = math.inf
     noisy_endings: bool = False
 
@@ -162,21 +161,3 @@ class LinearModel:
     def _decay(self, config: FitConfig) -> np.float32:
         """How far the errors have shrunk since the fit."""
         return np.float32(self.growth**-config.error_decay)
-
-
-def emphasis(
-    predicted: Prediction, rows: Design, objective: Objective, error_size: float | None, config: FitConfig
-) -> np.ndarray:
-    """How much each row counts in the value step, (rows,). `error_size` is δ's standard deviation, in spreads.
-
-    A row whose action was far from the best needs a large correction ρ, and whatever τ has wrong comes with it. So it
-    counts for less where that outweighs the noise.
-    """
-    if error_size is None or not config.emphasis:
-        return np.ones(len(rows), np.float32)
-    priced = predicted.advantage - objective.charge
-    loss = (np.where(rows.supported, priced, -np.inf).max(axis=1, keepdims=True) - priced).clip(0)
-    near = config.near_best * error_size * predicted.spread[:, None] + 1e-9
-    by_action = 1 / (1 + (loss / near) ** 2) + config.least_emphasis
-    mean = np.einsum("na,na->n", by_action, rows.recorded_propensity)
-    return (rows.taken(by_action) / mean).astype(np.float32)

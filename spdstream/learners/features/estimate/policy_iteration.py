@@ -12,7 +12,7 @@ from spdstream.learners.features.encode.design import Design, centred
 from spdstream.learners.features.estimate.edges import Edges
 from spdstream.learners.features.estimate.lower_bound import Objective, choose, lower_bound, repriced
 from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures
-from spdstream.learners.features.estimate.model import LinearModel, Preconditioner, Prediction, emphasis
+from spdstream.learners.features.estimate.model import LinearModel, Preconditioner, Prediction
 from spdstream.learners.features.estimate.r_learner import (
     EffectFeatures,
     RLearner,
@@ -24,38 +24,24 @@ from spdstream.learners.features.nuisance.control_variates import Noise
 
 
 class WarmStart(NamedTuple):
-    """Where the last round left each row: ρ, δ less its `Noise`, the policy's advantage over b, the occupancy over the
-    log's density, and the row's `emphasis`, with the `error_size` that it came from.
+    """Where the last round left each row: ρ, δ less its `Noise`, the policy's advantage over b, and the occupancy over
+    the log's density.
     """
 
     regret: np.ndarray
     error: np.ndarray
     gain: np.ndarray
     density_ratio: np.ndarray
-    emphasis: np.ndarray
-    error_size: float | None = None
 
     @classmethod
     def cold(cls, rows: Design) -> "WarmStart":
         level = rows.reward.mean() / (1 - rows.discount.mean())  # the best constant value
         zeros, ones = np.zeros(len(rows)), np.ones(len(rows), np.float32)
-        return cls(zeros, rows.reward + (rows.discount - 1) * level, zeros, ones, ones)
+        return cls(zeros, rows.reward + (rows.discount - 1) * level, zeros, ones)
 
     @classmethod
-    def of(
-        cls,
-        rows: Design,
-        predicted: Prediction,
-        objective: Objective,
-        regret: np.ndarray,
-        error: np.ndarray,
-        config: FitConfig,
-    ) -> "WarmStart":
-        size = float((error / predicted.spread).std()) if rows.discount.any() else None
-        gain = regret + rows.taken(predicted.advantage)
-        return cls(
-            regret, error, gain, predicted.density_ratio, emphasis(predicted, rows, objective, size, config), size
-        )
+    def of(cls, rows: Design, predicted: Prediction, regret: np.ndarray, error: np.ndarray) -> "WarmStart":
+        return cls(regret, error, regret + rows.taken(predicted.advantage), predicted.density_ratio)
 
 
 class Round(NamedTuple):
@@ -86,7 +72,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
     explained = rows.taken(centred(removed.through_endings, rows.recorded_propensity))
     rows = replace(rows, reward=rows.reward - removed.total)
 
-    states = ValueFeatures(rows, phi, last.error, config, last.emphasis)
+    states = ValueFeatures(rows, phi, last.error, config)
     effects = EffectFeatures(states, psi, codes, last.error - regret - explained, config, variance_scaled)
     lstd, r_learner, error = both_steps(states, effects, regret, last.error, config, explained, ridge_multiplier)
     occupancy = states.regression(density_ratio)
@@ -139,7 +125,6 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         hazard=removed.hazard,
         loss=None if removed.loss is None else states.projection(removed.loss),
         innovations=removed.innovations,
-        error_size=last.error_size,
         usual_gain=usual_gain,
         noisy_endings=removed.noisy_endings,
     )

@@ -6,7 +6,6 @@ import numpy as np
 
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.estimate.fitted import FittedModel
-from spdstream.learners.features.estimate.model import emphasis
 
 
 def stepped(fit: FittedModel, rows: Design, growth: float) -> tuple[FittedModel, np.ndarray]:
@@ -28,10 +27,9 @@ def stepped(fit: FittedModel, rows: Design, growth: float) -> tuple[FittedModel,
     weighted = (error * rows.weight).astype(np.float32)
 
     flow = model.flow.at(growth)
-    emphasized = emphasis(predicted, rows, fit.objective, model.error_size, fit.config)
-    w_move = flow.times(model.phi.whitened((emphasized * weighted)[None] @ values), growth)
+    w_move = flow.times(model.phi.whitened(weighted[None] @ values), growth)
     root = np.sqrt(spread)
-    w_pace = _pace(error * root, values @ model.phi.folded(w_move) / root, emphasized * rows.weight)
+    w_pace = _pace(error * root, values @ model.phi.folded(w_move) / root, rows.weight)
 
     gram = model.gram.at(growth)
     action_residual = rows.action_residual(model.codes) / spread[:, None]
