@@ -125,7 +125,6 @@ def _idle(learner, retried):
         "hazard": model.hazard,
         "low_caution": model.noisy_endings,
         "innovations": model.innovations,
-        "unmoved_kernel": model.noisy_endings or model.innovations,
         "variance_scaling": model.variance_scaled,
         "moved_floor": len(moved_coordinates(rows, model.codes, fit.config)),
         "ridge_retries": retried,

@@ -34,14 +34,7 @@ from spdstream.learners.features.nuisance.propensity import PropensityModel, has
 
 LEAST_ROWS = 500
 _PILOT = replace(
-    DEFAULT,
-    rounds=3,
-    early_rows=20_000,
-    most_effects=900,
-    hazard=False,
-    innovations=False,
-    low_caution=False,
-    unmoved_kernel=False,
+    DEFAULT, rounds=3, early_rows=20_000, most_effects=900, hazard=False, innovations=False, low_caution=False
 )
 _LENGTH_SCALES = (2.0, 1.0, 4.0)
 _MOST_EFFECTS = 400

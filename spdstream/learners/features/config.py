@@ -14,7 +14,6 @@ class FitConfig:
     innovations: bool = True
     variance_scaling: bool = True
     curves: bool = True
-    unmoved_kernel: bool = True
     sharp_kernel: bool = True
     moved_floor: bool = True
     ridge_retries: bool = True
@@ -76,7 +75,6 @@ class FitConfig:
     moved_share: float = 0.05  # of a change's variance, for the action to count as moving the field
     moved_in_value: float = 0.2  # a moved coordinate's least weight; with more, the slope along it fits noise
     moved_in_effect: float = 0.5
-    unmoved_share: float = 0.6  # of φ's inducing points
     sharp_share: float = 0.4  # of ψ's
     most_curves: int = 6
     curve_points: int = 12

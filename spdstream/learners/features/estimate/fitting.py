@@ -57,7 +57,7 @@ def fit_model(
             last = _next_round(last, part, setup, partial(denoiser.attempts, metric=metrics.value), ridge_multiplier)
         release_freed_memory()
         if number + 1 < len(parts):
-            metrics = next_metrics(last.model, part, codes, last.error, config, last.noisy)
+            metrics = next_metrics(last.model, part, codes, last.error, config)
     assert last is not None
     return last
 

@@ -45,12 +45,11 @@ class WarmStart(NamedTuple):
 
 
 class Round(NamedTuple):
-    """`error` is each row's δ, less its `Noise`. If it is `noisy`, much of δ was chance in endings or in fields."""
+    """`error` is each row's δ, less its `Noise`."""
 
     model: LinearModel
     objective: Objective
     error: np.ndarray
-    noisy: bool = False
 
 
 class RoundSetup(NamedTuple):
@@ -128,7 +127,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         usual_gain=usual_gain,
         noisy_endings=removed.noisy_endings,
     )
-    return Round(model, objective, states.errors(w, regret), removed.noisy_endings or removed.noisy_fields)
+    return Round(model, objective, states.errors(w, regret))
 
 
 def _value_draws(lstd: Lstd, error: np.ndarray, reward_errors: np.ndarray | None, config: FitConfig) -> np.ndarray:

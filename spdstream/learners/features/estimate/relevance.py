@@ -14,15 +14,12 @@ from spdstream.learners.features.estimate.model import LinearModel
 class Metrics(NamedTuple):
     """Where decisions lead on to others, φ and ψ are sums of kernels.
 
-    Under much noise, most of a value comes from fields that no action moves, such as a customer's plan. In one kernel,
-    their variation would license as much along the moved fields, and every wiggle there would pass for an effect.
-    So `unmoved_value` leaves those out. `sharp_effect` keeps to the directions in which the advantages vary most.
+    `sharp_effect` keeps to the directions in which the advantages vary most.
     Inducing points in many directions are too far apart for a kink in one, so φ has a curve along each of `curved`.
     """
 
     value: Metric
     effect: Metric
-    unmoved_value: Metric | None = None
     sharp_effect: Metric | None = None
     curved: tuple[int, ...] = ()
 
@@ -30,15 +27,7 @@ class Metrics(NamedTuple):
         self, points: np.ndarray, inducing_points: int, functions: int, rng: np.random.Generator, config: FitConfig
     ) -> tuple[Basis, Basis]:
         """φ with so many `inducing_points` besides its curves', and ψ with about so many `functions`."""
-
-        def basis(first: Metric, second: Metric | None, share: float, size: int, slopes: int) -> Basis:
-            apart = int(share * size) if second else 0
-            whole = Basis.of(points, first, size - apart, slopes, config.length_scale, rng)
-            return (
-                whole.plus(Basis.of(points, second, apart, 0, config.length_scale, rng)) if second and apart else whole
-            )
-
-        phi = basis(self.value, self.unmoved_value, config.unmoved_share, inducing_points, 300)
+        phi = Basis.of(points, self.value, inducing_points, 300, config.length_scale, rng)
         for coordinate in self.curved:
             along, length_scale = (
                 Metric.along(coordinate, points.shape[1]),
@@ -46,7 +35,12 @@ class Metrics(NamedTuple):
             )
             phi = phi.plus(Basis.of(points, along, config.curve_points, 0, length_scale, rng))
         slopes = min(max(functions // 3, 4), points.shape[1])
-        return phi, basis(self.effect, self.sharp_effect, config.sharp_share, max(functions - slopes, 4), slopes)
+        size = max(functions - slopes, 4)
+        sharp = int(config.sharp_share * size) if self.sharp_effect else 0
+        psi = Basis.of(points, self.effect, size - sharp, slopes, config.length_scale, rng)
+        if self.sharp_effect and sharp:
+            psi = psi.plus(Basis.of(points, self.sharp_effect, sharp, 0, config.length_scale, rng))
+        return phi, psi
 
 
 def first_metrics(rows: Design, codes: np.ndarray, config: FitConfig) -> Metrics:
@@ -56,14 +50,9 @@ def first_metrics(rows: Design, codes: np.ndarray, config: FitConfig) -> Metrics
 
 
 def next_metrics(
-    model: LinearModel | None,
-    rows: Design,
-    codes: np.ndarray,
-    error: np.ndarray,
-    config: FitConfig,
-    noisy: bool = False,
+    model: LinearModel | None, rows: Design, codes: np.ndarray, error: np.ndarray, config: FitConfig
 ) -> Metrics:
-    """From the model's gradients, and from the trends that its errors still show. `noisy` is that of its round."""
+    """From the model's gradients, and from the trends that its errors still show."""
     rows, error = rows[:50_000], error[:50_000]
     value = np.diag(_unexplained(rows.point, np.ones((len(rows), 1), np.float32), error))
     effect = np.diag(_unexplained(rows.point, rows.action_residual(codes), error))
@@ -78,11 +67,9 @@ def next_metrics(
     of_effect = Metric((own.matrix + of_value.matrix) / 2, own.slopes)
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
-    value[moved] = value[:, moved] = 0
     return Metrics(
         of_value,
         of_effect,
-        Metric.from_gradients(value, config) if noisy and config.unmoved_kernel else None,
         Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None,
         _curved(of_value, rows.point, config) if config.curves else (),
     )

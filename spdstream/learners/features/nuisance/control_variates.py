@@ -32,7 +32,7 @@ class Noise(NamedTuple):
     reward_errors     (rows, draws)         how far the corrected rewards may be off
     loss              (rows,)               what an ending loses
 
-    `noisy_endings` and `noisy_fields` say what the log is like, whether or not that noise is taken out.
+    `noisy_endings` says what the log is like, whether or not that noise is taken out.
     """
 
     of_endings: np.ndarray
@@ -43,7 +43,6 @@ class Noise(NamedTuple):
     hazard: HazardModel | None = None
     innovations: Innovations | None = None
     noisy_endings: bool = False
-    noisy_fields: bool = False
 
     @classmethod
     def none(cls, rows: Design) -> "Noise":
@@ -78,20 +77,19 @@ class Denoiser:
         self._rounds += 1
         noise = self._of_endings(part, last)
         error = last.error - noise.of_endings
-        if self._rounds == 2 and (config.innovations or config.unmoved_kernel):
+        if self._rounds == 2 and config.innovations:
             coordinates = noisy_coordinates(part, last.phi, last.w, error, self._moved, config)
             self._innovations = fit_innovations(self._rows, coordinates, metric, self._codes, config)
         if self._innovations and (
             staked := self._innovations.with_stakes(part, last.phi, last.w, error, last.spread, config)
         ):
-            noisy = noise._replace(noisy_fields=True)
-            yield _with_innovations(noisy, staked, part) if config.innovations else noisy
+            yield _with_innovations(noise, staked, part)
             self._innovations = None
         yield noise
 
     def _of_endings(self, part: Design, last: LastRound) -> Noise:
         config = self._config
-        is_wanted = config.hazard or config.low_caution or config.unmoved_kernel
+        is_wanted = config.hazard or config.low_caution
         if self._rounds == 1 and is_wanted and endings_are_noisy(part, last.value, last.error, config):
             hazard = fit_hazard(self._rows, self._codes, self._moved, config)
             self._hazard = hazard if endings_are_noisy(part, last.value, last.error, config, hazard) else None
