@@ -24,12 +24,9 @@ _YEARS = (9.5e8, 4.1e9)  # 2000 to 2100, in epoch seconds
 
 
 def notes(fit: FittedModel, log: Dataset) -> tuple[str, ...]:
-    found = (
-        []
-        if fit.model
-        else [NO_EVIDENCE if len(log) >= fit.config.least_rows else "the log is too short to learn from"]
-    )
-    if len(log) >= fit.config.least_rows:
+    is_long_enough = len(log) >= fit.config.least_rows
+    found = [] if fit.model else [NO_EVIDENCE if is_long_enough else "the log is too short to learn from"]
+    if is_long_enough:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
         found += _affected_fields(log[:50_000])
     return (*found, *_noisy_fields(fit, log[:100_000]))
@@ -88,10 +85,8 @@ def _about_field(log: Dataset, name: str) -> str | None:
     distinct = np.unique(present)
     if len(distinct) < 30:
         return None
-    numbers, texts = (
-        distinct[distinct < TEXT],
-        [log.state.texts[code] for code in distinct[distinct >= TEXT][:200].tolist()],
-    )
+    numbers = distinct[distinct < TEXT]
+    texts = [log.state.texts[code] for code in distinct[distinct >= TEXT][:200].tolist()]
     in_years = len(numbers) and any(
         _YEARS[0] * unit < numbers[0] < numbers[-1] < min(_YEARS[1] * unit, 1.5 * numbers[0])
         for unit in (1, 1e3, 1e6, 1e9)

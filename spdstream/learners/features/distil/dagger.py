@@ -25,11 +25,8 @@ def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable
     """
     config = fit.config
     logged = log[: config.pilot_rows]
-    if (
-        not config.dagger
-        or fit.model is None
-        or np.count_nonzero(logged.discount(fit.objective.discounting)) < config.pilot_least_rows
-    ):
+    going = np.count_nonzero(logged.discount(fit.objective.discounting))
+    if not config.dagger or fit.model is None or going < config.pilot_least_rows:
         return []
     dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * config.pilot_rows) // (4 * config.pilot_steps)
     found: list[Dataset] = []
@@ -39,11 +36,8 @@ def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable
         estimates = Estimates.of(fit, taught.state, rows, tick)
         scores = estimates.scores - fit.objective.charge
         structure = Structure(taught.state, rows, scores, estimates.posterior_errors, config, tick)
-        found.append(
-            dynamics.rollouts(
-                structure.pilot(estimates.fields, min(max_rules, config.pilot_rules)), walkers, config.pilot_steps
-            )
-        )
+        pilot = structure.pilot(estimates.fields, min(max_rules, config.pilot_rules))
+        found.append(dynamics.rollouts(pilot, walkers, config.pilot_steps))
     return [_weighing(rows, log.weight.sum() / config.pilots) for rows in found]
 
 

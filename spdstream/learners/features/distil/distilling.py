@@ -225,9 +225,8 @@ def _in_doubt(
     each must stand on its own evidence. `caution` is by rule, so that one that has passed need not pass again in full.
     """
     gain, errors = (change * advantage).sum(axis=1), np.einsum("ra,rad->rd", change, posterior_errors)
-    if traffic @ gain >= config.tree_evidence * np.average(caution, weights=traffic) * np.sqrt(
-        ((traffic @ errors) ** 2).mean()
-    ):
+    whole_error = np.sqrt(((traffic @ errors) ** 2).mean())
+    if traffic @ gain >= config.tree_evidence * np.average(caution, weights=traffic) * whole_error:
         return np.zeros(len(gain), bool)
     return gain < config.rule_evidence * caution * np.sqrt((errors**2).mean(axis=1))
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from spdstream.data.frame import Frame
 from spdstream.learners.features.distil.boosting import bootstrap_errors, stacked_advantage
-from spdstream.learners.features.encode.chunks import chunks
+from spdstream.learners.features.encode.chunks import chunked, chunks
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.estimate.relevance import effect_gradients
@@ -52,9 +53,7 @@ class Estimates:
         td_error = fit.td_errors(rows, predicted)
         stacked = stacked_advantage(states, rows, predicted.advantage, variance, td_error, config, tick)
         bound, priced = predicted.bound._replace(advantage=stacked.advantage), stacked.advantage - objective.charge
-        thompson = np.concatenate(
-            [_thompson(priced[part], errors[part], config.optimism) for part in chunks(len(rows))]
-        )
+        thompson = chunked(partial(_thompson, optimism=config.optimism), priced, errors)
         scores = _with_support(bound.scores(objective.caution), rows, bound.error.mean() + np.ptp(objective.charge))
         if stacked.weight:
             errors = (1 - stacked.weight) * errors + stacked.weight * bootstrap_errors(rows, td_error, errors.shape[2])

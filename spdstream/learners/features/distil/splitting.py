@@ -85,10 +85,9 @@ def _best_test(
             if gain > best:
                 best, best_field = gain, field
                 for place in range(BINS):
-                    follows_the_majority = own[order[place], -1] == 0 and (
-                        order[place] == BINS - 1 or not ordered[field]
-                    )
-                    passes[order[place]] = 2 * passing > total[-1] if follows_the_majority else place <= end
+                    value = order[place]
+                    is_unseen = own[value, -1] == 0 and (value == BINS - 1 or not ordered[field])
+                    passes[value] = 2 * passing > total[-1] if is_unseen else place <= end  # those go with the majority
     return best, best_field
 
 
@@ -148,6 +147,5 @@ def _explained(left: np.ndarray, total: np.ndarray) -> float:
         of_left += left[column] ** 2
         of_right += (total[column] - left[column]) ** 2
         of_both += total[column] ** 2
-    return (
-        of_left / max(left[-2], 1e-12) + of_right / max(total[-2] - left[-2], 1e-12) - of_both / max(total[-2], 1e-12)
-    )
+    of_sides = of_left / max(left[-2], 1e-12) + of_right / max(total[-2] - left[-2], 1e-12)
+    return of_sides - of_both / max(total[-2], 1e-12)

@@ -89,9 +89,8 @@ class Structure:
 
     def _search(self, cuts: list[Cut]) -> TreeSearch:
         bins = np.column_stack([cut.bins(self._states) for cut in cuts]).astype(np.uint8)
-        return TreeSearch(
-            bins, np.array([cut.edges is not None for cut in cuts]), self._scores, self._weight, self._config.leaf_rows
-        )
+        ordered = np.array([cut.edges is not None for cut in cuts])
+        return TreeSearch(bins, ordered, self._scores, self._weight, self._config.leaf_rows)
 
     def _rule_actions(self, splits: Splits) -> np.ndarray:
         places = rule_places(splits, self._states)

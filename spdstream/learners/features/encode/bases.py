@@ -51,9 +51,8 @@ class Basis:
         kept = values > 1e-5 * values.max()
         stretch = vectors[:, kept] * np.sqrt(values[kept])
         some = points[rng.permutation(len(points))[:_CANDIDATES]]
-        stretch = (stretch * np.sqrt(3) / (length_scale * np.sqrt((some @ stretch).var(axis=0).sum()) or 1)).astype(
-            np.float32
-        )
+        spread = np.sqrt((some @ stretch).var(axis=0).sum())
+        stretch = (stretch * np.sqrt(3) / (length_scale * spread or 1)).astype(np.float32)
         centres = _spread_out(some @ stretch, inducing_points, rng)
         values, vectors = np.linalg.eigh(matern(_distances(centres.astype(float))))
         kept = values > 1e-7 * values.max()

@@ -66,9 +66,8 @@ class Dataset:
                 propensities[code], allowed[code] = 0, not offer.complete
                 propensities[code, places], allowed[code, places] = offer.probabilities, True
             restricted = np.array([bool(offer and offer.complete) for offer in batch.offer.values])
-            propensities, allowed, restricted = (
-                column[batch.offer.codes] for column in (propensities, allowed, restricted)
-            )
+            rows = batch.offer.codes
+            propensities, allowed, restricted = propensities[rows], allowed[rows], restricted[rows]
         names = tuple(sorted(batch.fields.names))
         state, following = (
             frame.under(names).with_categories(categories) for frame in (batch.fields, batch.next_fields)
@@ -106,10 +105,8 @@ class Dataset:
         if log.propensities is not None and log.allowed is not None and log.restricted is not None:
             propensities = np.tile(0 * log.propensities[:, :1], len(actions))
             allowed = np.tile(~log.restricted[:, None], len(actions))
-            propensities[:, places[known]], allowed[:, places[known]] = (
-                log.propensities[:, known],
-                log.allowed[:, known],
-            )
+            propensities[:, places[known]] = log.propensities[:, known]
+            allowed[:, places[known]] = log.allowed[:, known]
         return replace(log, actions=actions, action=places[log.action], propensities=propensities, allowed=allowed)
 
     def trimmed(self) -> "Dataset":

@@ -41,11 +41,9 @@ class Design:
         if log.allowed is not None:
             propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
             propensity /= propensity.sum(axis=1, keepdims=True)
-        recorded_propensity = (
-            propensity
-            if log.propensities is None
-            else np.where(np.isnan(log.propensities), propensity, log.propensities)
-        )
+        recorded_propensity = propensity
+        if log.propensities is not None:
+            recorded_propensity = np.where(np.isnan(log.propensities), propensity, log.propensities)
         return cls(
             embedding(log.state),
             log.action,

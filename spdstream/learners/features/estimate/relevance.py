@@ -29,10 +29,8 @@ class Metrics(NamedTuple):
         """φ with so many `inducing_points` besides its curves', and ψ with about so many `functions`."""
         phi = Basis.of(points, self.value, inducing_points, 300, config.length_scale, rng)
         for coordinate in self.curved:
-            along, length_scale = (
-                Metric.along(coordinate, points.shape[1]),
-                config.curve_length_scale * config.length_scale,
-            )
+            along = Metric.along(coordinate, points.shape[1])
+            length_scale = config.curve_length_scale * config.length_scale
             phi = phi.plus(Basis.of(points, along, config.curve_points, 0, length_scale, rng))
         slopes = min(max(functions // 3, 4), points.shape[1])
         size = max(functions - slopes, 4)
@@ -67,12 +65,8 @@ def next_metrics(
     of_effect = Metric((own.matrix + of_value.matrix) / 2, own.slopes)
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
-    return Metrics(
-        of_value,
-        of_effect,
-        Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None,
-        _curved(of_value, rows.point, config) if config.curves else (),
-    )
+    sharp = Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None
+    return Metrics(of_value, of_effect, sharp, _curved(of_value, rows.point, config) if config.curves else ())
 
 
 def _curved(of_value: Metric, points: np.ndarray, config: FitConfig) -> tuple[int, ...]:

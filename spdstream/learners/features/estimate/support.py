@@ -70,9 +70,8 @@ def usual_actions(propensity: np.ndarray) -> np.ndarray:
 
 def _wanders(now: np.ndarray, later: np.ndarray, config: FitConfig) -> bool:
     """No policy can drive a field that never changes, nor one that is drawn anew at each step."""
-    return bool(
-        np.mean(now != later) > 0.01 and np.mean((now - now.mean()) * later) > config.least_persistence * now.var()
-    )
+    persists = np.mean((now - now.mean()) * later) > config.least_persistence * now.var()
+    return bool(persists and np.mean(now != later) > 0.01)
 
 
 def _bound(field: str, numbers: np.ndarray, upper: bool, config: FitConfig) -> Bound | None:

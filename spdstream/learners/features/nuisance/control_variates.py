@@ -80,9 +80,8 @@ class Denoiser:
         if self._rounds == 2 and config.innovations:
             coordinates = noisy_coordinates(part, last.phi, last.w, error, self._moved, config)
             self._innovations = fit_innovations(self._rows, coordinates, metric, self._codes, config)
-        if self._innovations and (
-            staked := self._innovations.with_stakes(part, last.phi, last.w, error, last.spread, config)
-        ):
+        staked = self._innovations and self._innovations.with_stakes(part, last.phi, last.w, error, last.spread, config)
+        if staked:
             yield _with_innovations(noise, staked, part)
             self._innovations = None
         yield noise

@@ -112,23 +112,16 @@ def fit_hazard(rows: Design, codes: np.ndarray, moved: np.ndarray, config: FitCo
     slopes, room = np.zeros(rows.point.shape[1]), config.hazard_effects // codes.shape[1]
     slopes[_strongest(rows, codes, share)[: min(config.hazard_slopes, max(room, 4))]] = 1 / 0.3
     main = effect = np.diag(slopes) / slopes.sum()
+    main_points = min(config.hazard_points, len(rows) // 10)
+    effect_points = min(config.hazard_effect_points, max(room, 4))
     early, level = config.hazard_early_rows, logit(share.mean())
     hazard, logits, variances = None, np.full(min(early, len(rows)), level), None
     for size in (early, early, early, max(early, len(rows) // 3), len(rows)):
         part = rows[:size]
         if hazard and len(added := part[len(logits) :]):
             logits = np.append(logits, added.taken(hazard.logits(added.point)).clip(level - 5, level + 5))
-        phi = Basis.of(
-            part.point, Metric(main, slopes), min(config.hazard_points, len(part) // 10), config.hazard_slopes, 1.0, rng
-        )
-        psi = Basis.of(
-            part.point,
-            Metric(effect, slopes),
-            min(config.hazard_effect_points, max(room, 4)),
-            config.hazard_slopes,
-            1.0,
-            rng,
-        )
+        phi = Basis.of(part.point, Metric(main, slopes), main_points, config.hazard_slopes, 1.0, rng)
+        psi = Basis.of(part.point, Metric(effect, slopes), effect_points, config.hazard_slopes, 1.0, rng)
         hazard = HazardModel(phi, psi, codes, ceiling, np.zeros(0), np.zeros(0))
         functions, priors = chunked(hazard.functions, part.point, part.action), _Priors(hazard, moved, variances)
         for _ in range(3 if variances is None else 2):

@@ -139,9 +139,8 @@ class Refitter:
             self._backlog_cells = 0
         self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
-        self.job = Job(
-            lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, self._config, progress, earlier)
-        )
+        config = self._config
+        self.job = Job(lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, config, progress, earlier))
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
