@@ -53,7 +53,7 @@ class FitConfig:
     middle_rows: int = 25_000  # of the last but one, or a share of a longer log
     middle_share: float = 0.2
     iterations: int = 10
-    warm_iterations: int = 6  # of a round on `warm_rows` or more, which starts near its answer
+    warm_iterations: int = 5  # of a round on `warm_rows` or more, which starts near its answer
     warm_rows: int = 30_000
     pace: float = 0.35  # of the way to the new regrets
     occupancy_pace: float = 0.25
@@ -66,7 +66,7 @@ class FitConfig:
     value_points: int = 300
     effect_functions: int = 120
     most_effects: int = 600  # functions times action codes
-    largest_size: float = 1.25  # times those
+    largest_size: float = 1.13  # times those
     most_cells: int = 50_000_000  # rows times inducing points
     length_scale: float = 2.0  # in spreads of the states
     even_coordinates: int = 24  # with more, even the first round picks some
@@ -84,7 +84,7 @@ class FitConfig:
     # The two regressions
     value_prior_count: float = 0.3  # how many weights' worth of evidence the common prior has in a group's own
     effect_prior_count: float = 1.0
-    spread_rows: int = 25_000  # that δ's variance is learned from
+    spread_rows: int = 16_000  # that δ's variance is learned from
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
 
     # The lower bound
@@ -124,7 +124,7 @@ class FitConfig:
     innovation_removes: float = 0.2  # of δ's variance
 
     # The tree
-    tree_rows: int = 60_000
+    tree_rows: int = 45_000
     tree_fields: int = 30
     leaf_rows: int = 5
     near_rows: int = 200  # in the branch around a rule, whose actions it may take
