@@ -9,7 +9,7 @@ from spdstream import SPD, Limits
 from spdstream.data.raw import to_raw_batch
 from spdstream.forecast.from_fields import Forecaster
 from spdstream.learners.discounting import Discounting
-from spdstream.learners.features.encode.dataset import Dataset as Log
+from spdstream.learners.features.encode.dataset import Dataset
 from testbed.systems import raw_logs, worlds
 
 ROWS = 100_000
@@ -50,7 +50,7 @@ def judged(world, policies, seed):
     """For each policy: the true lifts over the log and over its usual action, the forecast, and the gap left."""
     order = np.random.default_rng(seed).permutation(ROWS)
     fresh = [column[order] for column in world.log(ROWS, 500 + seed)]
-    log = Log.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))
+    log = Dataset.of(to_raw_batch(raw_logs.as_columns(world, fresh), Limits()), raw_logs.categories(world))
     estimates = Forecaster(log, Discounting(world.gamma)).forecasts([decide(fresh[0]) for decide in policies], ROWS)
     logged, usual = world.values(world.logging), world.values(world.hand_rule)
     for decide, estimate in zip(policies, estimates, strict=True):

@@ -17,7 +17,7 @@ from spdstream.learners.stored import Saved
 from spdstream.learners.synchronous import SynchronousLearner
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Choice, Entry
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 MAX_CELLS = 50_000_000
 _QUEUE_ROWS = 1024
@@ -160,7 +160,7 @@ class _Classic(SynchronousLearner, Saved, base.Estimator):
         fallback = Choice(actions, (1 / self.n_actions,) * self.n_actions)
         return new_policy(SNAPSHOT_FORMAT, self.transitions, described, self.seed, states=entries, fallback=fallback)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         self._drain()
         return {
             "kind": self.KIND,
@@ -169,7 +169,7 @@ class _Classic(SynchronousLearner, Saved, base.Estimator):
             **{name: getattr(self._arrays, name) for name in _STORED},
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         """Take over a dumped iterate. It only makes sense under the settings that it was made with."""
         self._check(tree, "iterate was", *(name for name in self._get_params() if name != "seed"))
         self._queue.clear()

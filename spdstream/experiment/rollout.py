@@ -10,7 +10,7 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Result
 from spdstream.experiment.words import breach_in_words
 from spdstream.policy.snapshot import Rollout, timestamp
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 log = logging.getLogger(__name__)
 
@@ -76,12 +76,12 @@ class Steering:
                 self._change(replace(rollout, learned=wider))
                 log.info("the gain is proven, so the rollout widens to %.0f%% of units", 100 * wider)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         times = {"began_at": self.began_at, "ended_at": self.ended_at, "widest": self._widest}
         plan = {"planned": self.plan.rollout, "outlay": self.plan.outlay}
         return msgspec.to_builtins({"rollout": self.rollout, **plan, **times})
 
-    def restore(self, tree: Tree, salt_is_given: bool = True) -> None:
+    def restore(self, tree: StateDict, salt_is_given: bool = True) -> None:
         was, now = msgspec.convert(tree["planned"], Rollout), self.plan.rollout
         self.adopt(msgspec.convert(tree["rollout"], Rollout))
         self.began_at, self.ended_at = tree.get("began_at", self.began_at), tree.get("ended_at")

@@ -28,7 +28,7 @@ from spdstream.learners.tabular.model import EmpiricalModel
 from spdstream.policy import Policy
 from spdstream.policy.encoding import StateEncoder
 from spdstream.runtime.background import one_core
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _SAMPLE_ROWS = 100_000
 _SHOWN_STATES = 30_000
@@ -136,10 +136,10 @@ class Holdout:
         times = np.ceil(model.visits * min(_SAMPLE_ROWS * 10 / model.visits.sum(), 1)).astype(np.int64).tolist()
         return [state for state, visits in zip(model.states, times, strict=True) for _ in range(visits)]
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return self._counts.dump() | {"sample": self._sample.dump(), "tails": self._tails.dump()}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._counts.restore(tree)
         if "sample" in tree:
             self._sample.restore(tree["sample"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 
 class Tails:
@@ -28,8 +28,8 @@ class Tails:
             return 0.0
         return 2 * max(float((fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2) - 3, 0.0)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {"origin": self._origin, "sums": self._sums}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._origin, self._sums = tree["origin"], tree["sums"].copy()

@@ -12,7 +12,7 @@ from spdstream.forecast.holdout import Holdout
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.background import Job
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 FALSE_PROOF_RISK = 0.025  # over all looks, for ever: what one side of a single 95% interval risks
 _SHORTEST, _LONGEST = 2_000, 4_000_000
@@ -117,7 +117,7 @@ class Trials:
             self._looking.call_off()
         self.candidate, self._looking, self._holdout = None, None, Holdout(_NO_LIMITS)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {
             "candidate": self.candidate and self.candidate.to_json(),
             "proven": self.proven and self.proven.to_json(),
@@ -129,7 +129,7 @@ class Trials:
             "history": list(self.history),
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self.candidate, self.proven = (tree[name] and Policy.from_json(tree[name]) for name in ("candidate", "proven"))
         if self.candidate:
             self._holdout = Holdout.for_policy(self.candidate, _NO_LIMITS)

@@ -14,7 +14,7 @@ from spdstream.learners.features.encode.queue import Queue
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.protocol import LiveLearner
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _SPARE = 1.5  # times the sample's size, so that rare actions still fill their share
 
@@ -49,10 +49,10 @@ class Counted:
     def learner(self, latest: Policy | None) -> LiveLearner:
         return self._learner
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return self._learner.dump()
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         """From a dump of evidence, or of a learner."""
         self._learner.restore(tree)
 
@@ -88,17 +88,17 @@ class Sampled:
         self._learner.restore(self.dump() | {"policy": latest and latest.to_json()})
         return self._learner
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return self._learner.dump() | {"sample": self._sample.dump()}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._sample.restore(tree["sample"])
         self._room = Queue(self._limits, self._sample.log() if self._sample.seen else None)
 
     def texts(self) -> set[str]:
         return set(self._sample.log().state.trimmed().texts.values()) if self._sample.seen else set()
 
-    def restore_revised(self, tree: Tree, features: list[str], added_costs: Callable[[Coded], np.ndarray]) -> None:
+    def restore_revised(self, tree: StateDict, features: list[str], added_costs: Callable[[Coded], np.ndarray]) -> None:
         """From a dump that was made with other fields, costs or half-life. A field that its rows lack is missing."""
 
         def revised(log: Dataset) -> Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 Progress = Callable[[float], None]
 
@@ -32,9 +32,9 @@ class Learner(Protocol):
 
     def policy(self, time_limit: float | None = None, progress: Progress | None = None) -> Policy: ...
 
-    def dump(self) -> Tree: ...
+    def dump(self) -> StateDict: ...
 
-    def restore(self, tree: Tree) -> None: ...
+    def restore(self, tree: StateDict) -> None: ...
 
 
 class LiveLearner(Learner, Protocol):

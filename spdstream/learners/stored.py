@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from spdstream.data.labels import to_label
 from spdstream.data.limits import Limits
 from spdstream.learners.budgets import Budget
-from spdstream.runtime.storage import FilePath, Tree, read_archive, restoring, write_archive
+from spdstream.runtime.storage import FilePath, StateDict, read_archive, restoring, write_archive
 
 _KINDS = {
     "spd": "the default SPD",
@@ -19,10 +19,10 @@ _KINDS = {
 class Saved:
     KIND: ClassVar[str]
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         raise NotImplementedError
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         raise NotImplementedError
 
     def save(self, path: FilePath) -> None:
@@ -37,7 +37,7 @@ class Saved:
             learner._become(tree["learner"])
         return learner
 
-    def _become(self, tree: Tree) -> None:
+    def _become(self, tree: StateDict) -> None:
         """Take a dump's settings, and then what it learned."""
         self._check(tree)
         settings = dict(tree["settings"])
@@ -51,7 +51,7 @@ class Saved:
         type(self).__init__(self, **settings)
         self.restore(tree)
 
-    def _check(self, tree: Tree, what: str = "", *fixed: str) -> None:
+    def _check(self, tree: StateDict, what: str = "", *fixed: str) -> None:
         """Refuses another kind's dump, or one whose meaning rests on other values of the `fixed` settings."""
         if tree["kind"] != self.KIND:
             kind = _KINDS.get(tree["kind"], "of an unknown kind")

@@ -17,7 +17,7 @@ _WORTH_SHARING = 1 << 16  # bytes
 
 FilePath = str | os.PathLike[str]
 # A tree of dicts whose leaves are arrays, bytes or anything that JSON holds.
-Tree = dict[str, Any]
+StateDict = dict[str, Any]
 
 
 class Damaged(ValueError):
@@ -157,11 +157,11 @@ def _block_name(data: bytes | memoryview) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
 
-def write_archive(path: FilePath, tree: Tree, private: bool = False) -> None:
+def write_archive(path: FilePath, tree: StateDict, private: bool = False) -> None:
     """Write a zip file: `contents.json`, and one member for each array or byte string in `tree`."""
     import numpy as np  # a client saves policies with `replacing`, and has no NumPy
 
-    members: Tree = {}
+    members: StateDict = {}
     contents = _without_members(tree, "", members, long_lists=False)
     with replacing(path, private) as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in members.items():
@@ -173,12 +173,12 @@ def write_archive(path: FilePath, tree: Tree, private: bool = False) -> None:
         archive.writestr("contents.json", msgspec.json.encode(contents | {"format": 1, "members": list(members)}))
 
 
-def write_shared_archive(path: Path, tree: Tree) -> int:
+def write_shared_archive(path: Path, tree: StateDict) -> int:
     """Write a private archive whose bulk is in the blocks beside it. Returns how many bytes that took.
 
     Each member is a list of pieces: the name of a block, or a number of bytes to take from `rest.bin`.
     """
-    members: Tree = {}
+    members: StateDict = {}
     contents = _without_members(tree, "", members, long_lists=True)
     if sum(getattr(value, "nbytes", None) or len(value) for value in members.values()) < _WORTH_SHARING:
         write_archive(path, tree, private=True)
@@ -195,7 +195,7 @@ def write_shared_archive(path: Path, tree: Tree) -> int:
     return blocks.written + path.stat().st_size
 
 
-def _without_members(node: Mapping[str, Any], prefix: str, members: Tree, long_lists: bool) -> Tree:
+def _without_members(node: Mapping[str, Any], prefix: str, members: StateDict, long_lists: bool) -> StateDict:
     """Moves arrays and byte strings to `members`, and `long_lists` too if asked."""
     import numpy as np
 
@@ -225,7 +225,7 @@ def _pieces(member: Any) -> Iterator[memoryview]:
     yield from _cut(memoryview(member))
 
 
-def read_archive(path: FilePath) -> Tree:
+def read_archive(path: FilePath) -> StateDict:
     with _opened(path) as (archive, tree):
         if tree["format"] <= ARCHIVE_FORMAT:
             pieces, blocks = tree.pop("pieces", None), Blocks(Path(path).resolve().parent)
@@ -245,7 +245,7 @@ def blocks_of(path: Path) -> set[Path]:
 
 
 @contextmanager
-def _opened(path: FilePath) -> Iterator[tuple[zipfile.ZipFile, Tree]]:
+def _opened(path: FilePath) -> Iterator[tuple[zipfile.ZipFile, StateDict]]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -260,7 +260,7 @@ def _joined(pieces: list[str | int], blocks: Blocks, rest: IO[bytes]) -> IO[byte
     return io.BytesIO(b"".join(blocks.get(piece) if isinstance(piece, str) else rest.read(piece) for piece in pieces))
 
 
-def _restore_member(member: IO[bytes], name: str, node: Tree) -> None:
+def _restore_member(member: IO[bytes], name: str, node: StateDict) -> None:
     import numpy as np
 
     place, _, kind = name.rpartition(".")

@@ -2,7 +2,7 @@
 
 from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream.runtime.background import Job
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service.anonymous import without_values
 from spdstream.service.protocols import Inspector
 
@@ -47,9 +47,9 @@ class Checker:
             if self._begun_at >= self._raised_at or any(doubt.unsafe for doubt in found):
                 self.doubts, self._raised_at = found, min(self._begun_at, _CONCLUSIVE_ROWS) if found else 0
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {"answers": self._answers, "doubts": [list(doubt) for doubt in self.doubts], "rows": self._raised_at}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         if tree["answers"] == self._answers:
             self.doubts, self._raised_at = [Doubt(*doubt) for doubt in tree["doubts"]], tree["rows"]

@@ -7,7 +7,7 @@ import msgspec
 
 from spdstream.learners.evidence import Evidence, Sampled, evidence_for
 from spdstream.ledger.manifest import Manifest, Mark
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service import upgrading
 from spdstream.service.checking import Checker
 from spdstream.service.experimenting import Experimenting
@@ -24,7 +24,7 @@ _PROOF_RESTS_ON = ("gamma", "look_ahead", "horizon", "budgets", "explore", "acti
 _RELEARNABLE = {"features", "action-cost", "state", "bin", "one-step", "terminal"}
 
 
-def dump(pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> Tree:
+def dump(pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> StateDict:
     stages, training, past = pipeline.stages, pipeline.training, pipeline.training.past
     return {
         "layout": CHECKPOINT_LAYOUT,
@@ -43,7 +43,7 @@ def dump(pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> 
     }
 
 
-def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> None:
+def restore(tree: StateDict, pipeline: Pipeline, experimenting: Experimenting, checker: Checker) -> None:
     """Raises `ValueError` if a setting has changed, and what was learned under it cannot be learned again."""
     if tree.get("layout", 0) > CHECKPOINT_LAYOUT:
         raise ValueError("it is from a newer spdstream; upgrade to read it")
@@ -69,14 +69,14 @@ def restore(tree: Tree, pipeline: Pipeline, experimenting: Experimenting, checke
         training.spending.restore(tree["spending"])
 
 
-def _ledger_mark(tree: Tree) -> Mark:
+def _ledger_mark(tree: StateDict) -> Mark:
     """An older checkpoint tells only whether there was a ledger to learn from."""
     if "ledger" in tree:
         return msgspec.json.decode(tree["ledger"], type=Mark)
     return Mark(Manifest(sequence=int(bool(tree.get("learned")))))
 
 
-def _restore_learner(tree: Tree, pipeline: Pipeline) -> None:
+def _restore_learner(tree: StateDict, pipeline: Pipeline) -> None:
     training, changed = pipeline.training, pipeline.stages.mapper.changed_flags(tree["decoder"])
     if uses_ledger := bool(tree.get("learned")):
         training.learned = msgspec.json.decode(tree["learned"], type=Learned)
@@ -107,7 +107,7 @@ def _restore_learner(tree: Tree, pipeline: Pipeline) -> None:
             training.learned = Learned(OUTDATED)
 
 
-def _revised_past(stored: Tree | None, tree: Tree, pipeline: Pipeline, cause: ValueError) -> Evidence:
+def _revised_past(stored: StateDict | None, tree: StateDict, pipeline: Pipeline, cause: ValueError) -> Evidence:
     """What was learned from outside the ledger, as far as the new settings can be applied to it."""
     mapper, past = pipeline.stages.mapper, evidence_for(pipeline.training.new_learner(None))
     changed = mapper.changed_flags(tree["decoder"]).keys()
@@ -130,5 +130,5 @@ def _revised_past(stored: Tree | None, tree: Tree, pipeline: Pipeline, cause: Va
     return past
 
 
-def _objective(learner: Tree) -> bytes:
+def _objective(learner: StateDict) -> bytes:
     return msgspec.json.encode([learner["settings"].get(name) for name in _PROOF_RESTS_ON])

@@ -8,7 +8,7 @@ from typing import Any
 
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Rollout
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service.allowance import Allowance
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
@@ -29,7 +29,7 @@ class Committer:
         folder: StateFolder,
         sources: Sequence[Source],
         publisher: Publisher,
-        dump: Callable[[], Tree],
+        dump: Callable[[], StateDict],
     ) -> None:
         self._pipeline, self._experimenting, self._folder = pipeline, experimenting, folder
         self._sources, self._publisher, self._dump = sources, publisher, dump

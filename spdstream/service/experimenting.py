@@ -8,7 +8,7 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import ARMED, NOBODY_YET, Result
 from spdstream.experiment.rollout import Steering, compares
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _NO_CONTROL = "no unit is in the control arm; lower the rollout or --explorers, so that a tenth are"
 _DOMINATED = (
@@ -77,10 +77,10 @@ class Experimenting:
             "rollout": msgspec.to_builtins(steering.rollout) | flags,
         }
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {"active": self.active, "steering": self.steering.dump(), "result": msgspec.json.encode(self._result)}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self.active = self.active or tree["active"]
         self._result = msgspec.json.decode(tree["result"], type=Result)
         self.steering.restore(tree["steering"], self._salt_is_given)

@@ -16,7 +16,7 @@ from spdstream.runtime.storage import (
     Blocks,
     Damaged,
     FolderLock,
-    Tree,
+    StateDict,
     blocks_of,
     make_private,
     private_folder,
@@ -78,13 +78,13 @@ class StateFolder:
                 file.write((Rollout().salt if is_released else secrets.token_hex(8)).encode())
         return path.read_text().strip()
 
-    def write_switch(self, tree: Tree) -> None:
+    def write_switch(self, tree: StateDict) -> None:
         """Into room that was set aside at the start, so that it works on a full disk."""
         with self._switch.open("r+b", buffering=0) as file:
             file.write(json.dumps(tree).encode().ljust(_SWITCH_BYTES))
             os.fsync(file.fileno())
 
-    def read_switch(self) -> Tree | None:
+    def read_switch(self) -> StateDict | None:
         with suppress(OSError, ValueError):
             return json.loads(self._switch.read_bytes())
         return None
@@ -106,7 +106,7 @@ class StateFolder:
     def drop_damaged(self) -> None:
         (self.path / "checkpoint.damaged").unlink(missing_ok=True)
 
-    def read_checkpoint(self) -> tuple[Path, Tree] | None:
+    def read_checkpoint(self) -> tuple[Path, StateDict] | None:
         """The newest checkpoint that is whole. Damaged ones before it are set aside."""
         damaged = []
         for path in self._checkpoints().values():
@@ -126,7 +126,7 @@ class StateFolder:
             )
         return None
 
-    def write_checkpoint(self, tree: Tree) -> int:
+    def write_checkpoint(self, tree: StateDict) -> int:
         """Returns how many bytes it took."""
         older = self._checkpoints()
         try:

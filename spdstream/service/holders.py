@@ -11,7 +11,7 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import Label, label_key
 from spdstream.policy import Policy
 from spdstream.policy.naming import Name, names_of, without
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _FEW_UNITS = 200
 
@@ -62,11 +62,11 @@ class Holders:
         note = f"{len(lone)} of the {what} were seen for one unit only, so the policy neither names nor acts on them"
         return without(policy, lone).amended(notes=(*policy.snapshot.notes, note))
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         values = {str(place): np.array(values) for place, values in enumerate(self._fields.values())}
         return {"fields": list(self._fields), "values": values, "units": self._some_units}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._fields = {field: _Values(*tree["values"][str(place)]) for place, field in enumerate(tree["fields"])}
         self._some_units = tree["units"]
 

@@ -11,7 +11,7 @@ from typing import Any
 from spdstream.data.columns import Problems
 from spdstream.data.labels import printable
 from spdstream.policy.snapshot import timestamp
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service.anonymous import without_values
 from spdstream.service.protocols import DeadLetter, DeadLetterSink, Original, Records
 
@@ -102,14 +102,14 @@ class Rejections:
             "skipped": dict(self.skipped),
         }
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {
             "refused": list(self.refused.items()),
             "skipped": list(self.skipped.items()),
             "recent": list(self.recent),
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self.refused, self.skipped = Counter(dict(tree["refused"])), Counter(dict(tree["skipped"]))
         self.recent.extend(tree["recent"])
 

@@ -18,10 +18,10 @@ from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import Refused
 from spdstream.forecast.shares import policy_shares
 from spdstream.learners.budgets import Budget, excess_costs
-from spdstream.learners.features.encode.dataset import Dataset as Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import by_action
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _SPAN = 20_000  # decisions, over which spending is averaged
 _LEAST_DECISIONS = 1000  # between corrections
@@ -97,10 +97,10 @@ class Spending:
             for budget, cost in zip(self._budgets, spent, strict=True)
         ]
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {"about": repr(self._budgets), "offsets": self._offsets, "over": self._over, "size": self._decisions}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         if tree["about"] == repr(self._budgets):
             self._offsets, self._over, self._decisions = tree["offsets"].copy(), tree["over"].copy(), tree["size"]
 
@@ -124,7 +124,7 @@ def _shares(policy: Policy, batch: Batch) -> tuple[np.ndarray, tuple[Label, ...]
     """By row, the policy's probabilities of some actions; those actions; and which of them each row took."""
     known = policy.snapshot.fallback.actions
     if policy.rules:
-        log = Log.of(batch, policy.lookup.categories)
+        log = Dataset.of(batch, policy.lookup.categories)
         actions = tuple(Labels([*log.actions, *known]).shown)
         return policy_shares(policy, log.under(actions)), actions, log.action
     labels = Labels(known)

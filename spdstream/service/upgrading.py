@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 
 from spdstream.experiment.results import Result
-from spdstream.runtime.storage import Tree, replacing
+from spdstream.runtime.storage import StateDict, replacing
 from spdstream.service.write_buffer import WriteBuffer
 
 # What a state folder without a ledger knew of its experiment: a row for each unit, with its total up to `until`.
@@ -18,7 +18,7 @@ BEFORE = pa.schema(
 )
 
 
-def upgraded_experiment(deciding: Tree, buffer: WriteBuffer) -> Tree:
+def upgraded_experiment(deciding: StateDict, buffer: WriteBuffer) -> StateDict:
     """Each unit's total goes to a file of its own, which the ledger takes in once it has the open decisions."""
     buffer.flush()
     old = deciding["experiment"]

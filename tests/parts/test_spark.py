@@ -89,7 +89,9 @@ def test_a_rebuild_is_the_same_although_a_worker_is_killed_during_it(cluster, tm
         assert not found.done(), found.result()
         cluster.kill("worker 1")
         assert_alike(found.result(), studied(here))
-    assert re.search("Lost task|Resubmitting|failed because while it was being computed", cluster.log("server"))  # some of the query's work was done again
+    assert re.search(
+        "Lost task|Resubmitting|failed because while it was being computed", cluster.log("server")
+    )  # some of the query's work was done again
     assert there.add(later).export() == here.add(later).export()  # new records join those that Spark joined
 
 

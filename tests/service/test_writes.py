@@ -12,7 +12,7 @@ from spdstream import SPD, Limits
 from spdstream.cli import settings
 from spdstream.cli.commands.run import assembled
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.encode.dataset import Dataset as Log
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.ledger import policies
 from spdstream.ledger.policies import PolicyArchive
@@ -37,7 +37,7 @@ def test_a_full_sample_that_gains_a_few_rows_is_not_written_again(folder):
     def rows(count):
         state, following = ({name: rng.random(count) for name in "abcde"} for _ in range(2))
         columns = {"state": state, "action": rng.integers(2, size=count), "next_state": following}
-        return Log.of(to_raw_batch(columns | {"reward": rng.random(count)}, Limits()))
+        return Dataset.of(to_raw_batch(columns | {"reward": rng.random(count)}, Limits()))
 
     rng, sample, sizes = np.random.default_rng(0), Sample(50_000), []
     for count in (60_000, *[10] * 20):

@@ -11,7 +11,7 @@ from spdstream.data.cells import MAX_FIELDS
 from spdstream.data.columns import Coded, joined, unlabelled
 from spdstream.data.frame import Frame, join_frames
 from spdstream.data.labels import Label
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 # A sighting has a state and no action. A gap is a refused row, across which nothing may be stitched.
 GAP, DECISION, SIGHTING, OUTCOME = range(4)
@@ -137,7 +137,7 @@ class LabelPool:
         return TimedRows(rows, np.arange(len(rows)) << 24, labels, frame.under(held))
 
 
-def dumped(events: TimedRows) -> Tree:
+def dumped(events: TimedRows) -> StateDict:
     """Of events that a pool gave."""
     rows = events.rows
     for name, column in zip(LABELS, events.labels, strict=False):
@@ -146,7 +146,7 @@ def dumped(events: TimedRows) -> Tree:
     return {"rows": words(rows), "fields": events.fields.dump(), "labels": labels}
 
 
-def restored(tree: Tree) -> TimedRows:
+def restored(tree: StateDict) -> TimedRows:
     rows = np.array(tree["rows"], np.int64).view(EVENT).ravel()
     values = msgspec.json.decode(tree["labels"], type=list[list[Label | None]])
     labels = (*(Coded(own, rows[name].copy()) for name, own in zip(LABELS, values, strict=True)), unlabelled(len(rows)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service.protocols import NO_RECORD, Joined, TopicPartition
 from spdstream_connectors.episodes import upgrading
 from spdstream_connectors.episodes.events import DECISION, LabelPool, TimedRows, dumped, restored
@@ -86,7 +86,7 @@ class Joiner:
             yield pool.events(*held)
             yield from (pool.events(*run) for run in self._sorter.take(math.inf))
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         waiting, unsorted = map(dumped, self._held())
         return {
             "stitcher": {
@@ -99,7 +99,7 @@ class Joiner:
             "rows_end_themselves": self._rows_end_themselves,
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         if stored := tree.get("stitcher"):
             self._hold(restored(stored["waiting"]), restored(stored["unsorted"]))
             now, longest_gap = stored["now"], stored["longest_gap"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spdstream.runtime.compiled import inlined, kernel, nonnegative, prefetch
-from spdstream.runtime.storage import Damaged, Tree
+from spdstream.runtime.storage import Damaged, StateDict
 
 WINDOW = 500_000  # at least this many of the latest ids are remembered, and at most twice as many
 _PLACES = 1 << 20
@@ -61,11 +61,11 @@ class Repeats:
             _look_up(self._newer, self._older, keys, held)
         return held
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         tables = {"older": self._older, "newer": self._newer}
         return {name: keys[keys != 0] if self.used else keys[:0] for name, keys in tables.items()}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         for name in ("older", "newer"):
             if len(tree[name]) > WINDOW:
                 raise Damaged("too many ids are stored")

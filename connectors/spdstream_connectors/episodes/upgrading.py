@@ -11,7 +11,7 @@ from spdstream.data.frame import Frame, frame_of_records
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import Label
 from spdstream.data.transition import Offer
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, SIGHTING, TimedRows
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.roles import episode_text
@@ -48,7 +48,7 @@ class _Arrival(msgspec.Struct, array_like=True):
     time: float | None = None
 
 
-def older_rows(tree: Tree, fields: Fields) -> Older:
+def older_rows(tree: StateDict, fields: Fields) -> Older:
     older = _in_order(tree["open"]) if tree.get("open") else Older(_NONE)
     if "joiner" not in tree or not len(tree["joiner"]["rows"]):
         return older
@@ -59,7 +59,7 @@ def older_rows(tree: Tree, fields: Fields) -> Older:
     return Older(events[is_open], events[~is_open], longest_gap=tree["joiner"]["longest_gap"])
 
 
-def _by_time(tree: Tree) -> TimedRows:
+def _by_time(tree: StateDict) -> TimedRows:
     old, shape = tree["rows"], tuple[list[Label | None], list[Label | None], list[Offer | None]]
     values: Any = msgspec.json.decode(tree["labels"], type=shape)
     labels = tuple(map(Coded, values, (old[name].copy() for name in ("state", "action", "offer"))))

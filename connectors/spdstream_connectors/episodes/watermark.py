@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _WITNESSES = 16  # two of this many records in a row must have reached a time
 
@@ -47,8 +47,8 @@ class Watermark:
     def when_all_is_read(self) -> float:
         return max(self._times.values(), default=-math.inf)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {"times": list(self._times.items()), "recent": list(self._recent.items())}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._times, self._recent = dict(tree["times"]), dict(tree["recent"])

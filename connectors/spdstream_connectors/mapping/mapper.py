@@ -14,7 +14,7 @@ from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Coded, Problems
 from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits, quoted
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 from spdstream.service.protocols import Events
 from spdstream_connectors.episodes.events import DECISION, GAP, OUTCOME, TimedRows, stacked
 from spdstream_connectors.episodes.repeats import Repeats
@@ -102,7 +102,7 @@ class Mapper:
         found = event_facts(events, self.rows, {})
         return [part for part in found if len(part.order) and (with_money or "reward" not in part.columns)]
 
-    def changed_flags(self, tree: Tree) -> dict[str, str]:
+    def changed_flags(self, tree: StateDict) -> dict[str, str]:
         """Those that gave the stored counts another meaning, each with how it differs."""
         changed = {}
         for flag, value in self.fields.meaning().items():
@@ -111,17 +111,17 @@ class Mapper:
                 changed[flag] = f"the stored counts were made with --{flag} {was}, not {now}"
         return changed
 
-    def added_costs(self, tree: Tree, actions: Coded) -> np.ndarray:
+    def added_costs(self, tree: StateDict, actions: Coded) -> np.ndarray:
         """How much more each action costs than when `tree` was stored."""
         then = replace(self.fields, action_costs=dict(tree["meaning"].get("action-cost", ())))
         return self.rows.costs_of(actions) - RowReader(then, self.limits).costs_of(actions)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         older = [self._older_until] if math.isfinite(self._older_until) else []
         routing = {"files_rows": self.files_rows, "older_until": older}
         return {"meaning": self.fields.meaning(), "repeats": self._repeats.dump()} | routing
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         if "repeats" in tree:
             self._repeats.restore(tree["repeats"])
         self.files_rows |= self.fields.joins and tree.get("files_rows", False)

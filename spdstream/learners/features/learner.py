@@ -35,7 +35,7 @@ from spdstream.learners.features.online.refitting import Refitter
 from spdstream.learners.settings import SharedSettings
 from spdstream.learners.stored import Stored, stored_settings
 from spdstream.policy import Policy
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 NO_HORIZON = "FeatureSPD takes no horizon: log the periods left as a field, and mark the last one as done"
 _BRIEF_SECONDS = 0.1
@@ -255,7 +255,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     stand_in, keep_up = set_censored, poll  # as they were released
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         self._drain()
         return {
             "kind": self.KIND,
@@ -266,7 +266,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             "policy": self._maker.policy and self._maker.policy.to_json(),
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         """Take over a dumped sample and fit, under this learner's own settings."""
         self._check(tree, "sample was", "half_life", "categories")
         stored, own = tree["settings"], stored_settings(self)

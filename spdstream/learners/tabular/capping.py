@@ -5,7 +5,7 @@ import numpy as np
 from spdstream.learners.extremes import KEPT, LEAST_ROWS, outermost, reward_caps
 from spdstream.learners.tabular.counts import Counts
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 # `counted` is what the counts hold in place of `reward`, and `place` the number of transitions up to and with this one.
 # A `state` of NONE is of a row that can no longer be found.
@@ -18,7 +18,7 @@ class Capping:
     `lowered` is set when that takes away a reward which the running values have already been stepped on.
     """
 
-    def __init__(self, counts: Counts, stored: Tree | None = None) -> None:
+    def __init__(self, counts: Counts, stored: StateDict | None = None) -> None:
         self._counts = counts
         self._rows = np.zeros(0, _ROW)
         self.lowered = False
@@ -67,7 +67,7 @@ class Capping:
         self._settle(new[:0], mine.transitions)
         self._keep(new[:0])
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         return {name: self._rows[name].copy() for name in _ROW.names or ()}
 
     def _keep(self, new: np.ndarray) -> None:

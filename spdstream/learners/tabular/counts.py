@@ -14,7 +14,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.tabular import tables as layout
 from spdstream.learners.tabular.numbering import Lookup, take_in
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows, Successors, Tables
-from spdstream.runtime.storage import Damaged, Tree
+from spdstream.runtime.storage import Damaged, StateDict
 
 ABSENT = np.empty(0)
 _BLOCK = 64  # rows whose tables fit the first-level cache together
@@ -169,11 +169,11 @@ class Counts:
         self.tables.totals["transitions"] += other.transitions
         return touched
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         self._make_room()
         pairs, totals = self.pairs, self.tables.totals[0]
         state, count, reward, pushed, discount = self.successors(np.arange(len(pairs)))
-        tree: Tree = {
+        tree: StateDict = {
             "states": self.states.shown,
             "actions": self.actions.shown,
             "totals": {name: totals[name].item() for name in _STORED_TOTALS} if len(pairs) else {},
@@ -186,7 +186,7 @@ class Counts:
             tree["pair"]["discount_scatter"], tree["successor"]["discount"] = pairs["discount_scatter"], discount
         return tree
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self.states = Labels(to_label(label, "state") for label in tree["states"])
         self.actions = Labels(to_label(label, "action") for label in tree["actions"])
         states, pairs, successors = (
@@ -254,7 +254,7 @@ def _fits(columns: list[Coded], labels: Labels, spare: int) -> bool:
     return len(_unknown(values, labels)) <= max(spare, 0)
 
 
-def _records(columns: Tree, dtype: np.dtype) -> np.ndarray:
+def _records(columns: StateDict, dtype: np.dtype) -> np.ndarray:
     records = np.zeros(len(next(iter(columns.values()))), dtype)
     for name, column in columns.items():
         records[name] = column

@@ -13,7 +13,7 @@ from spdstream.learners.tabular.saddle import StartingPoint, steps_left
 from spdstream.learners.tabular.solving import SolvedPolicy
 from spdstream.learners.tabular.tables import NONE, NumberedRows
 from spdstream.runtime.compiled import kernel, nonnegative
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _LEAST_SAMPLES_TO_PREDICT = 30
 _STATES_FETCHED_TOGETHER = 24
@@ -124,7 +124,7 @@ class RunningIterate:
             self._refining, self._rounds_left, self._round = self._counts.transitions, 0, self._round[:0]
         self._charge_actions()
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         arrays = self.arrays
         return {
             "prices": self._prices,
@@ -133,7 +133,7 @@ class RunningIterate:
             "pairs": arrays.pairs[: len(self._counts.pairs)],
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self._prices[:] = tree["prices"]
         arrays = self.arrays
         arrays.states[: len(self._counts.states)] = tree["states"]

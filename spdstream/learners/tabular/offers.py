@@ -7,7 +7,7 @@ import numpy as np
 from spdstream.data.columns import Coded
 from spdstream.data.labels import Label, label_key, to_label
 from spdstream.learners.tabular.model import EmpiricalModel
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _MOST_LISTED = 64  # actions for each state
 _VISITS_TO_TRY = 10  # for each action: where no record says, one still untried long after that is likely barred
@@ -47,12 +47,12 @@ class Offers:
             chances[place] = (listed + unlisted * chances[place]) / (self._decisions[state] + unlisted)
         return chances
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         listed = [[state, rows, [*map(list, self._listed[state].items())]] for state, rows in self._decisions.items()]
         return {"listed": listed, "unlisted": [*map(list, self._unlisted.items())]}
 
     @classmethod
-    def restored(cls, tree: Tree) -> "Offers":
+    def restored(cls, tree: StateDict) -> "Offers":
         offers = cls()
         for state, decisions, listed in tree.get("listed", ()):
             offers._note(state, decisions, {label_key(to_label(action, "action")): rows for action, rows in listed})

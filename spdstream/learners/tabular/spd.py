@@ -35,7 +35,7 @@ from spdstream.learners.tabular.solving import as_it_stands, solve
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import SNAPSHOT_FORMAT
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 MAX_HORIZON = 10_000
 _QUEUE_CELLS = 4 * 4096
@@ -254,7 +254,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         self._open_the_queue()
         return self
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         self._drain()
         return {
             "kind": self.KIND,
@@ -265,7 +265,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             "extremes": self._capping.dump(),
         }
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         """Take over dumped counts, under this learner's own settings."""
         self._check(tree, "counts were", "half_life", "max_successors")
         stored = tree["settings"]

@@ -10,7 +10,7 @@ from spdstream.data.batch import Batch
 from spdstream.data.frame import Frame, join_frames
 from spdstream.data.labels import Label, Labels, label_order, to_label
 from spdstream.learners.discounting import Discounting
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 _UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan}
 
@@ -112,15 +112,15 @@ class Dataset:
     def trimmed(self) -> "Dataset":
         return replace(self, state=self.state.trimmed(), next_state=self.next_state.trimmed())
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         tree = vars(self) | {"state": self.state.dump(), "next_state": self.next_state.dump()}
         tree["chances"] = tree.pop("propensities")
         return tree
 
     @classmethod
-    def restored(cls, tree: Tree) -> "Dataset":
+    def restored(cls, tree: StateDict) -> "Dataset":
         frames = {name: Frame.restored(tree[name]) for name in ("state", "next_state")}
-        parts: Tree = tree | frames | {"actions": tuple(to_label(action, "action") for action in tree["actions"])}
+        parts: StateDict = tree | frames | {"actions": tuple(to_label(action, "action") for action in tree["actions"])}
         return cls(propensities=parts.pop("chances", None), **parts)
 
 

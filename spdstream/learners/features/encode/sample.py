@@ -18,7 +18,7 @@ from spdstream.data.labels import Label, label_key, label_text
 from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.runs import drawn_by_run
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 MOST_CELLS = 20_000_000  # rows times fields and actions
 _SLACK = 0.1  # of the capacity: the rows that may stay after they have lost their place
@@ -115,12 +115,12 @@ class Sample:
             self._logs, self._ranks, self._bars = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])], {}
             self._note_extremes(self._logs[0].reward)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}
         rows |= {"extremes": self._extremes}
         return rows | {"seen": self.seen, "capacity": self.capacity, "by_action": list(self._seen_by_action.items())}
 
-    def restore(self, tree: Tree) -> None:
+    def restore(self, tree: StateDict) -> None:
         self.seen, self._seen_by_action = tree["seen"], dict(tree["by_action"])
         self._logs, self._ranks = ([Dataset.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
         self._held, self._bars = sum(map(len, self._logs)), {}

@@ -20,7 +20,7 @@ from spdstream.learners.features.online.sample_fit import fit_sample
 from spdstream.learners.features.online.steps import stepped
 from spdstream.runtime.background import Job
 from spdstream.runtime.records import dumped, restored
-from spdstream.runtime.storage import Tree
+from spdstream.runtime.storage import StateDict
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class Refitter:
     def behind(self) -> bool:
         return self.job is not None or bool(self._backlog)
 
-    def dump(self) -> Tree:
+    def dump(self) -> StateDict:
         # A refit under way is not stored, and so falls due again.
         fit = dumped(self.fit)
         return {
@@ -105,7 +105,7 @@ class Refitter:
             "fitted_at": self.adopted_at,
         }
 
-    def restore(self, tree: Tree, same_aims: bool) -> None:
+    def restore(self, tree: StateDict, same_aims: bool) -> None:
         if self.job is not None:
             self.job.call_off()
         self.job, self._backlog_cells = None, 0
@@ -195,7 +195,7 @@ class Refitter:
         log.error("%s", self.trouble)
 
 
-def _restored_fit(tree: Tree | None, config: FitConfig) -> FittedModel | None:
+def _restored_fit(tree: StateDict | None, config: FitConfig) -> FittedModel | None:
     """None if it lacks a part that this release needs. The sample is then fitted anew."""
     try:
         fit = restored(FittedModel, tree)
