@@ -26,7 +26,8 @@ def test_ripe_rows_add_up_and_a_relearning_counts_anew(service, caplog):
     assert "8 of the rows" in training.dropped_trouble and "secret" not in training.dropped_trouble + caplog.text
     assert msgspec.json.decode(msgspec.json.encode(training.learned), type=Learned).dropped == 8
     for rows, dropped in ((batch, {"over_limit": 4}), (batch[:2], {})):
-        training.begin_relearning(None).evidence.add(rows)
+        training.begin_relearning(None)
+        training.relearning.evidence.add(rows)
         training.end_relearning(Learned())
         assert training.dropped == dropped and bool(training.dropped_trouble) == bool(dropped)
 
