@@ -7,7 +7,8 @@ import tomllib
 from pathlib import Path
 
 from packaging.requirements import Requirement
-from spdstream.ledger.spark_reader import for_spark
+
+from spdstream.ledger.spark_join import for_spark
 
 ROOT = Path(__file__).parents[2]
 # Options and other packages may come first, but ours is not part of a path.
@@ -30,7 +31,7 @@ def test_no_sqlglot_is_allowed_that_leaves_duckdbs_functions_in_a_query_for_spar
     needed = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
     (versions,) = (one.specifier for one in needed if one.name == "sqlglot")
     assert list(versions.filter(["27.0", "27.1", "27.3"])) == []
-    assert "ARRAY_CONTAINS" in for_spark("SELECT list_contains($guards, name) FROM names", "false")
+    assert "ARRAY_CONTAINS" in for_spark("SELECT list_contains(guards, name) FROM names")
 
 
 def test_watching_for_drift_leaves_river_whole():
