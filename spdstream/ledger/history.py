@@ -72,8 +72,7 @@ class History:
         with suppress(TablesDamaged), self._changing() as (reader, tables):
             if reader.rows("FROM duckdb_views WHERE view_name = 'stamp'") and reader.value("FROM stamp") == self._stamp:
                 tables.remove(f"flush > {self.folder.manifest.flushed}")  # their records are still in `incoming`
-                stored = sum(parquet.read_metadata(part.path).num_rows for part in self.folder.parts)
-                if reader.value("SELECT count(*) FROM events") == stored:
+                if reader.value("SELECT count(*) FROM events") == self._count_stored():
                     self._ready.set()
         self.edition += 1
         if not self.is_ready:
@@ -86,7 +85,7 @@ class History:
         self.folder.check()
         with self._changing() as (reader, tables):
             tables.create()
-        records, done = sum(parquet.read_metadata(part.path).num_rows for part in self.folder.parts), 0
+        records, done = self._count_stored(), 0
         for piece in _gathered(self._joined_on_spark() if self._spark and records else parts.pieces(self.folder.parts)):
             with self._changing() as (reader, tables):
                 tables.add(piece, self.folder.manifest.flushed, are_joined=bool(self._spark))
@@ -130,6 +129,9 @@ class History:
         manifest = self.folder.manifest
         settings = (_TABLES_LAYOUT, version("duckdb"), manifest.identity, self._timezone, manifest.midnights_are_dates)
         return repr(settings).encode().hex()
+
+    def _count_stored(self) -> int:
+        return sum(parquet.read_metadata(part.path).num_rows for part in self.folder.parts)
 
     def _reconsider_midnights(self) -> None:
         counts = (f"coalesce(sum({kind}{at}), 0)" for kind in ("outcomes", "decisions") for at in ("", "_at_midnight"))

@@ -123,7 +123,6 @@ def is_erased(records: pa.Table, manifest: Manifest) -> np.ndarray:
 
 
 def _rows_at_once(part: Part) -> int:
-
     about = parquet.read_metadata(part.path)
     groups = map(about.row_group, range(about.num_row_groups))
     widest = max(group.total_byte_size / max(group.num_rows, 1) for group in groups)
