@@ -26,6 +26,16 @@ class TablesDamaged(OSError):
     pass
 
 
+def table_bytes(reader: Reader) -> tuple[float, int]:
+    """What the rows take, and the size of their file, which keeps deleted rows' room. DuckDB's log is left out."""
+    blocks = "SELECT used_blocks * block_size, total_blocks * block_size FROM pragma_database_size()"
+    ((used, whole),) = reader.rows(f"{blocks} WHERE database_name = 'ledger'")
+    # Deleted rows hold their blocks, and are in this count, until some later checkpoint.
+    stored = reader.value("SELECT sum(estimated_size) FROM duckdb_tables WHERE table_name IN ('steps', 'payments')")
+    live = reader.value("SELECT coalesce(sum(decisions + outcomes + others), 0) FROM days")
+    return used * live / max(stored, 1), whole
+
+
 class Engine:
     """One thread opens, writes and discards. Any may read."""
 

@@ -1,9 +1,11 @@
 """Keeps the ledger within its age and size, and its files few."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from spdstream.ledger import parts
+from spdstream.ledger.engine import table_bytes
 from spdstream.ledger.history import History
 from spdstream.ledger.manifest import Carried
 from spdstream.ledger.policies import PolicyArchive
@@ -13,6 +15,7 @@ from spdstream.runtime.clock import Clock
 
 _PRUNE_EVERY = 3600.0
 _AUDIT_EVERY = 10.0  # seconds between parts, so that bytes which rot unseen are found too
+_MOST_SPARE = 0.25  # of the limit, as room that dropped days have left in the tables' file
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Tidier:
         present, retention = self._clock.now(), self._retention
         # Records that are dated ahead, however many, must never cost the days that are real.
         first_kept, today = day_of(max(min(now, present) - retention.seconds, -1e12)), day_of(max(now, present + SLACK))
-        most_bytes = retention.most_bytes - self._archive.size
+        most_bytes = self._room_for_parts()
         old, for_size = parts.expired(self._folder.parts, first_kept, today, most_bytes, present - retention.grace)
         changes = {}
         if past := [day for day in (*old, *for_size) if day <= today]:
@@ -73,4 +76,22 @@ class Tidier:
         if for_size:
             which = "days that are dated in the future" if min(for_size) > today else "its oldest days"
             self._cut = self._clock.elapsed(), f"the ledger has passed --max-ledger-bytes, and has dropped {which}"
+            self._free_spare_room()
         return True
+
+    def _room_for_parts(self) -> float:
+        """Each day is charged for the tables in proportion to its parts."""
+        most_bytes, size = self._retention.most_bytes, self._folder.size
+        if math.isinf(most_bytes) or not size:
+            return most_bytes
+        with self._history.reading() as reader:
+            taken, _ = table_bytes(reader)
+        return (most_bytes - self._archive.size) * size / (size + taken)
+
+    def _free_spare_room(self) -> None:
+        """New rows soon fill the room of a day or two. After a deeper cut, only a rebuild shrinks the file."""
+        with self._history.reading() as reader:
+            taken, whole = table_bytes(reader)
+        if whole - taken > _MOST_SPARE * self._retention.most_bytes and not self._folder.is_being_read:
+            self._history.distrust()
+            self._history.engine.close(discard=True)

@@ -238,3 +238,24 @@ def test_whole_tables_are_taken_up_unless_the_zone_has_changed(tmp_path):
         outcome("u", "2025-01-01", 5, id=1),
     ]
     assert [rewards(zone) for zone in ("UTC", "UTC", "America/Chicago")] == [([5, 0], 2), ([5, 0], 1), ([0, 5], 2)]
+
+
+def test_the_tables_count_against_the_size_and_the_room_of_dropped_days_is_not_counted_again(tmp_path):
+    def daily(day):
+        return [decision(unit, T0 + day * DAY + unit, decision_id=f"{unit}@{day}") for unit in range(1, 3001)]
+
+    def on_disk():
+        ledger.history.engine.close()  # which empties DuckDB's log into its file
+        return ledger.folder.size + ledger.history.engine.size
+
+    ledger = Worked(tmp_path)
+    ledger.settle([record for day in range(20) for record in daily(day)])
+    whole = on_disk()
+    assert ledger.folder.size < 0.5 * whole
+    for share, fewest, most in ((0.9, 16, 18), (0.5, 5, 10)):
+        vars(ledger._retention)["most_bytes"] = share * whole
+        for _ in range(3):
+            days = ledger.settle(after=60).overview.decisions / 3000
+            size = on_disk()
+        assert fewest <= days <= most and size < 1.25 * share * whole
+    assert "its oldest days" in ledger.worker.trouble["retention"]
