@@ -52,6 +52,16 @@ def test_rows_with_outcomes_go_to_the_ledger_once(parts, money):
     assert handed_over(stages, parts) == (4, money) and stages.mapper.files_rows and not stages.joiner.open
 
 
+def test_an_outcome_that_was_held_after_it_was_credited_leaves_no_hole_among_the_rows():
+    tree = read_archive(Path(__file__).parents[1] / "formats/3/waiting.zip")["with_outcomes"]
+    rows = tree["joiner"]["rows"] = tree["joiner"]["rows"].copy()
+    rows["kind"][1] = 5
+    stages = Stages(Fields(episode="who", features=("x",), time="at"), Limits(), ledger=True)
+    stages.joiner.restore(tree)
+    (events,) = stages.joiner.hand_over(everything=False)
+    assert events.origin.tolist() == [0, 1, 2, 3]
+
+
 def test_an_older_id_drops_a_retry_but_no_later_refund():
     stages, records = opened("with_outcomes", time="at"), [outcome("a", 1, 100, id="o1"), outcome("a", 99, -5, id="o1")]
     (facts,) = stages.mapper.map(stages.decoder.decode(values_of(records))).facts

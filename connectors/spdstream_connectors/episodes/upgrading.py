@@ -67,7 +67,8 @@ def _by_time(tree: StateDict) -> TimedRows:
     columns |= {"kind": _KINDS[old["kind"]], "cluster": old["unit"], "since": old["time"]}
     columns["leaving"] = (old["kind"] == _OPEN) & ~old["done"] & ~old["cut"]
     events = TimedRows.of(np.arange(len(old)) << 24, labels, Frame.restored(tree["fields"]), **columns)
-    return events[events.rows["kind"] != GAP]
+    kept = events[events.rows["kind"] != GAP]
+    return replace(kept, order=events.order[: len(kept)])
 
 
 def _in_order(stored: bytes) -> Older:
