@@ -85,7 +85,7 @@ AREAS = {
             *("-k", "checkpoint or restart or future or outlasts or voids"),
         ],
         [
-            ("service/checkpoint.py", "    stages.joiner.restore(", "    bool("),
+            ("service/checkpoint.py", "    stages.joiner.restore(", "    slice("),
             ("service/checkpoint.py", "        training.trials.forget_policies()", "        pass"),
             ("service/checkpoint.py", ' for row in tree["positions"]}', " for row in ()}"),
             ("service/checkpoint.py", "    pipeline.rejections.restore(", "    bool("),

@@ -51,12 +51,12 @@ def restore(tree: StateDict, pipeline: Pipeline, experimenting: Experimenting, c
     pipeline.buffer.folder.expect(_ledger_mark(tree))
     _restore_learner(tree, pipeline)
     stages.mapper.restore(tree["decoder"])
-    stages.joiner.restore(tree["decoder"])
+    pipeline.positions = {TopicPartition(*row[:2]): Position(*row[2:]) for row in tree["positions"]}
+    stages.joiner.restore(tree["decoder"], upgrading.filed_outcomes(pipeline.buffer.folder, pipeline.positions))
     hand_over_waiting(stages, pipeline.buffer)
     training.trials.restore(tree["trials"])
     if training.is_outdated or _objective(tree["learner"]) != _objective(training.learner.dump()):
         training.trials.forget_policies()
-    pipeline.positions = {TopicPartition(*row[:2]): Position(*row[2:]) for row in tree["positions"]}
     pipeline.rejections.restore(tree["tally"])
     for name in _TALLIES:
         setattr(training, name, tree["tally"][name])

@@ -21,12 +21,10 @@ _HANDED_OVER = TopicPartition("(before the ledger)", 0)
 
 def hand_over_waiting(stages: Stages, buffer: WriteBuffer) -> None:
     """Move the rows that wait in the stitcher to the ledger, once those that follow them go there."""
-    # An older release filed outcomes and also added them to these rows.
-    is_filed = stages.joiner.may_hold_money and bool(buffer.folder.parts)
     first = 0
-    for events in stages.joiner.hand_over(stages.mapper.files_rows or is_filed):
+    for events in stages.joiner.hand_over(stages.mapper.files_rows):
         offsets = first + np.arange(len(events))
-        buffer.add(stages.mapper.facts_of(events, with_money=not is_filed), _HANDED_OVER, offsets)
+        buffer.add(stages.mapper.facts_of(events), _HANDED_OVER, offsets)
         first += len(events)
 
 

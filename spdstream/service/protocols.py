@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -239,7 +239,7 @@ class Mapper(Protocol):
     def decode_steps(self, rows: "pa.RecordBatch") -> tuple[Batch, int]:
         """The ledger's steps as transitions, and how many could not be read."""
 
-    def facts_of(self, events: Any, with_money: bool = True) -> list[Events]: ...
+    def facts_of(self, events: Any) -> list[Events]: ...
 
     def changed_flags(self, tree: StateDict) -> dict[str, str]: ...
 
@@ -251,8 +251,6 @@ class Mapper(Protocol):
 
 
 class Joiner(Protocol):
-    may_hold_money: bool
-
     @property
     def open(self) -> int: ...
 
@@ -267,7 +265,7 @@ class Joiner(Protocol):
 
     def dump(self) -> StateDict: ...
 
-    def restore(self, tree: StateDict) -> None: ...
+    def restore(self, tree: StateDict, filed: "Iterable[pa.Table]" = ()) -> None: ...
 
 
 class Inspector(Protocol):

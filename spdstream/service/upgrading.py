@@ -1,14 +1,21 @@
 """Moves what a released checkpoint held of decisions into the ledger. Doing so twice changes nothing."""
 
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as compute
 import pyarrow.parquet as parquet
 
 from spdstream.experiment.results import Result
+from spdstream.ledger import parts
+from spdstream.ledger.folder import LedgerFolder
+from spdstream.ledger.schema import conformed
 from spdstream.runtime.storage import StateDict, replacing
+from spdstream.service.protocols import Position, TopicPartition
 from spdstream.service.write_buffer import WriteBuffer
 
 # What a state folder without a ledger knew of its experiment: a row for each unit, with its total up to `until`.
@@ -16,6 +23,19 @@ BEFORE = pa.schema(
     {"unit_key": pa.int64(), "arm": pa.int64(), "time": pa.timestamp("us")}
     | dict.fromkeys(("point", "learned_share", "explorer_share", "value", "total", "until"), pa.float64())
 )
+
+
+def filed_outcomes(folder: LedgerFolder, positions: Mapping[TopicPartition, Position]) -> Iterator[pa.Table]:
+    """Those that a checkpoint at these positions had read, repeats included. After a kill the ledger has more."""
+    if folder.damage:
+        return
+    streams = pa.array([stream.name for stream in positions], pa.string())
+    ends = pa.array([position.offset for position in positions.values()], pa.int64())
+    incoming = (conformed(table) for file in folder.incoming for table in file.tables())
+    for records in chain(parts.pieces(folder.parts), incoming):
+        outcomes = records.filter(compute.equal(records["kind"], "outcome"))
+        stream = compute.replace_substring_regex(outcomes["source"], r" row \d+$", "")
+        yield outcomes.filter(compute.less(outcomes["position"], ends.take(compute.index_in(stream, streams))))
 
 
 def upgraded_experiment(deciding: StateDict, buffer: WriteBuffer) -> StateDict:

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from spdstream.data.batch import Batch, join_batches
 from spdstream.data.columns import Problems
@@ -33,7 +34,6 @@ class Joiner:
         self._epoch, self._tidy_at = time.monotonic(), _SPARE_LABELS
         self._rows_end_themselves = False
         self._inherited: TimedRows | None = None  # what an older release's join held for the ledger
-        self.may_hold_money = False  # whether that join may have added outcomes to the rewards of waiting rows
 
     @property
     def open(self) -> int:
@@ -76,7 +76,6 @@ class Joiner:
 
     def hand_over(self, everything: bool) -> Iterator[TimedRows]:
         """What only a ledger can take, or `everything` that waits by time. It is then forgotten."""
-        self.may_hold_money = False
         if self._inherited is not None:
             yield self._inherited
             self._inherited = None
@@ -99,15 +98,15 @@ class Joiner:
             "rows_end_themselves": self._rows_end_themselves,
         }
 
-    def restore(self, tree: StateDict) -> None:
+    def restore(self, tree: StateDict, filed: Iterable[pa.Table] = ()) -> None:
+        """`filed` are the outcomes that the ledger had by then. They are read only for an older release's rows."""
         if stored := tree.get("stitcher"):
             self._hold(restored(stored["waiting"]), restored(stored["unsorted"]))
             now, longest_gap = stored["now"], stored["longest_gap"]
         else:
-            older = upgrading.older_rows(tree, self._fields)
+            older = upgrading.older_rows(tree, self._fields, filed)
             self._hold(older.waiting, older.unsorted)
             now, longest_gap, self._inherited = older.now, older.longest_gap, older.for_the_ledger
-            self.may_hold_money = self._fields.joins
         self._epoch = time.monotonic() - now
         self.stitcher.totals["longest_gap"] = longest_gap
         if "clock" in tree:

@@ -96,11 +96,11 @@ class Mapper:
         """The ledger's steps as transitions, and how many could not be read. Any thread may ask."""
         return decode_steps(rows, self.rows, self.limits)
 
-    def facts_of(self, events: TimedRows, with_money: bool = True) -> list[Events]:
+    def facts_of(self, events: TimedRows) -> list[Events]:
         """Of those that the stitcher held, which keeps no ids. The rows that come after them will follow."""
         self.files_rows = self.fields.joins
         found = event_facts(events, self.rows, {})
-        return [part for part in found if len(part.order) and (with_money or "reward" not in part.columns)]
+        return [part for part in found if len(part.order)]
 
     def changed_flags(self, tree: StateDict) -> dict[str, str]:
         """Those that gave the stored counts another meaning, each with how it differs."""
