@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from spdstream.policy import Policy
@@ -39,6 +40,7 @@ class Committer:
         self.owed = int(folder.has_checkpoint)  # a kill may have come before the inbox was freed
         self._allowance = Allowance()
         self._read = self._progress()
+        pipeline.checkpoint = partial(self.commit, None)
 
     def begin_cycle(self) -> bool:
         """Returns whether a routine commit may be made in it."""

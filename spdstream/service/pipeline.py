@@ -6,12 +6,12 @@
 Decisions and outcomes take the lower way, on which `worker.py` takes over from the ledger on.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from spdstream.service.protocols import Joined, Position, Records, Stages, TopicPartition
+from spdstream.service.protocols import Joined, Position, Records, Stages, TopicPartition, Unavailable
 from spdstream.service.rejections import Rejections
 from spdstream.service.training import Training
 from spdstream.service.write_buffer import WriteBuffer
@@ -30,18 +30,28 @@ def hand_over_waiting(stages: Stages, buffer: WriteBuffer) -> None:
 
 @dataclass
 class Pipeline:
+    """The committer sets `checkpoint`, which returns whether one was written."""
+
     stages: Stages
     buffer: WriteBuffer
     training: Training
     rejections: Rejections
     positions: dict[TopicPartition, Position] = field(default_factory=dict)
+    checkpoint: Callable[[], bool] = field(init=False)
+    _is_turning: bool = False  # whether the log's rows are to go to the ledger, and no checkpoint says so yet
 
     def take(self, records: Records, unread: Collection[TopicPartition] | None = ()) -> None:
         """`unread` are the streams that have more. Raises `Unavailable` or `OSError` with nothing changed."""
         self.rejections.make_room()
         self.buffer.make_room()
         parsed = self.stages.decoder.decode(records.values, records.stream)
+        filed_rows = self.stages.mapper.files_rows
         mapped = self.stages.mapper.map(parsed)
+        self._is_turning |= self.stages.mapper.files_rows and not filed_rows
+        # A restart must hand over these very rows. If it read on from an earlier checkpoint, others would be waiting.
+        if self._is_turning and not self.checkpoint():
+            raise Unavailable("the checkpoint cannot be written")
+        self._is_turning = False
         hand_over_waiting(self.stages, self.buffer)
         self.buffer.add(mapped.facts, records.stream, records.offsets)
         self.training.spend(mapped.facts)

@@ -4,6 +4,7 @@ import json
 import resource
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from spdstream import SPD, FeatureSPD, Policy, PolicyClient
 from spdstream.classic import FiniteHorizonSPD
 from spdstream.mdp import systems
 from testbed.harness import command, largest_difference, wait_for
+from testbed.ledgers import outcome
 from tests.samples import garnet_log, garnet_rows, learned, rows_of
 
 
@@ -210,3 +212,21 @@ def test_the_count_of_refused_records_survives_a_restart(start):
     server.http.post("/v1/records", json=[{"spdstream": "outcome", "unit": 1, "time": "never"}])
     server.until(lambda: server.status()["rejected"]), server.stop()
     assert start("run").status()["rejected"] == 1
+
+
+def test_a_kill_after_a_logs_first_outcome_repeats_none_of_the_rows_that_waited(start):
+    """The restart reads in one run what came in several, so other rows would be waiting when the outcome is met."""
+
+    def rows(at):
+        return [{"who": who, "at": time.time() - 1000 + at, "state": "s", "action": "go", "reward": 1} for who in "abc"]
+
+    flags = ("run", "--episode", "who", "--time", "at", "--outcome-wait", 0, "--gamma", 0.9)
+    server = start(*flags, "--publish-every", 1000)
+    server.post(rows(0) + rows(10)), server.published(3), server.post(rows(20))
+    server.until(lambda: server.status()["transitions"] == 6)
+    server.post([outcome("a", time.time() - 975, 100), *rows(30)])
+    server.until(lambda: server.status()["ledger"]["decisions"] == 6)
+    server.kill()
+    status = start(*flags).digested()
+    assert (status["ledger"]["decisions"], status["ledger"]["reward"]) == (6, 106)
+    assert status["transitions"] + status["open_episodes"] == 12
