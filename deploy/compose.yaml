@@ -44,7 +44,7 @@ services:
       # The one to give to applications.
       SPDSTREAM_CLIENT_TOKEN: ${SPDSTREAM_CLIENT_TOKEN:-}
       # A volume has no size of its own, so the ledger could fill the host's disk.
-      SPDSTREAM_MAX_LEDGER_BYTES: ${SPDSTREAM_MAX_LEDGER_BYTES:-1500000000}
+      SPDSTREAM_MAX_LEDGER_BYTES: ${SPDSTREAM_MAX_LEDGER_BYTES:-5000000000}
     mem_reservation: 2g
     mem_limit: 3g
     stop_grace_period: 60s

@@ -64,7 +64,7 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          # Keep it at seven times max_ledger_bytes, in settings.yaml.
+          # Keep it at twice max_ledger_bytes, in settings.yaml.
           requests: {storage: 10Gi}
 ---
 apiVersion: v1

@@ -15,6 +15,6 @@ data:
     # Leave it out only if no application calls `decide`.
     rollout = 0.1
     # Half of the learner's volume. The rest is for checkpoints, snapshots, the inbox and merging.
-    max_ledger_bytes = 1_500_000_000
+    max_ledger_bytes = 5_000_000_000
     token_file = "/etc/spdstream/secrets/token"
     client_token_file = "/etc/spdstream/secrets/client-token"

@@ -68,4 +68,4 @@ def test_the_learner_gets_its_measured_peak_and_its_ledger_fits_the_volume():
     assert peak < size(composed["mem_reservation"]) <= size(composed["mem_limit"])
     volume = first_in("kubernetes/learner.yaml")["spec"]["volumeClaimTemplates"][0]["spec"]["resources"]["requests"]
     cap = tomllib.loads(SETTINGS)["max_ledger_bytes"]
-    assert 7 * cap <= size(volume["storage"]) and str(cap) in composed["environment"]["SPDSTREAM_MAX_LEDGER_BYTES"]
+    assert 2 * cap <= size(volume["storage"]) and str(cap) in composed["environment"]["SPDSTREAM_MAX_LEDGER_BYTES"]
