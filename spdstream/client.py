@@ -14,7 +14,8 @@ import msgspec
 
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding import exits, forks
-from spdstream.deciding.decider import Decided, Decider
+from spdstream.deciding.asking import Asker
+from spdstream.deciding.decider import Decided, Decider, Question
 from spdstream.deciding.records import outcome_record
 from spdstream.deciding.sender import Sender
 from spdstream.deciding.stamps import new_id, now
@@ -57,6 +58,8 @@ class PolicyClient:
         False starts at once, even if the server is down. `decide` answers with `default` until it is reached.
     buffer
         How many records may wait to be sent. Beyond that they are dropped, and counted in `lost`.
+    ask_timeout
+        Seconds that `decide` waits for a learner with `--memory`. After that it decides without the unit's past.
 
     docs/rollout.md has a whole example, which runs as a test.
     """
@@ -69,6 +72,7 @@ class PolicyClient:
         timeout: float | None = None,
         wait: bool = True,
         buffer: int = 100_000,
+        ask_timeout: float = 0.25,
     ) -> None:
         if not url.startswith(("http://", "https://")):
             raise ValueError("url must start with http:// or https://")
@@ -77,6 +81,7 @@ class PolicyClient:
         self._url, self._buffer = f"{url.rstrip('/')}/v1", whole_setting("buffer", buffer, 1)
         self._headers = bearer(token)
         self._every = positive_setting("refresh_every", refresh_every)
+        self._ask_timeout = positive_setting("ask_timeout", ask_timeout)
         self._due_at = clock.monotonic() + self._every
         self._not_before = 0.0  # as the server asked
         self._watchers: list[Callable[[], None]] = []  # called after each check in the background
@@ -121,14 +126,20 @@ class PolicyClient:
         period: int | None = None,
         decision_id: Any = None,
     ) -> Decided:
-        """Choose an action for `unit`, such as a customer, and record the decision. It never waits for the network.
+        """Choose an action for `unit`, such as a customer, and record the decision.
+
+        It waits for the network only under `--memory`, as the learner alone has each unit's past.
 
         `default` is what the old rule would do, and must be among `allowed`. `time` defaults to now. A retry with the
         same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
         """
         forks.notice()
-        decided, record = self._decider.decide(state, unit, default, allowed, time, period, decision_id)
-        self._recorder.add(record)
+        if (decider := self._decider).may_need_the_past:
+            decided, record = self._decided(Question(state, unit, default, allowed, time, period, decision_id))
+        else:
+            decided, record = decider.decide(state, unit, default, allowed, time, period, decision_id)
+        if record:
+            self._recorder.add(record)
         return decided
 
     def outcome(
@@ -194,11 +205,21 @@ class PolicyClient:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _decided(self, question: Question) -> tuple[Decided, bytes]:
+        """With no record if the learner has made it. If its answer comes too late, the same id shows the two as one."""
+        if not (decider := self._decider).may_need_the_past or not decider.needs_the_past(question.unit):
+            return decider.decide(*question)
+        question = question.settled()
+        own = decider.decide(*question)  # this also refuses a bad question
+        asked = self._asker.ask(question)
+        return own if asked is None else (asked, b"")
+
     def _connect(self) -> None:
         self._http = http_client(self._url, headers=self._headers, timeout=_REQUEST_SECONDS)
         self._checked = threading.Event()  # in the background, since this process began
         self._fetching, self._closed = threading.Lock(), threading.Event()
         self._recorder = Sender(self._http, f"{self._url}/records", self._buffer, self._tallies)
+        self._asker = Asker(self._http, f"{self._url}/decide", self._ask_timeout)
 
     def _refresh(self, seconds: float) -> None:
         if not self._fetching.acquire(timeout=seconds):

@@ -18,7 +18,7 @@ from openfeature.track import TrackingEventDetails
 from spdstream.client import PolicyClient
 from spdstream.data.limits import quoted
 from spdstream.deciding import forks
-from spdstream.deciding.decider import BY_DEFAULT, IS_A_CONTROL, IS_OFF, Decided
+from spdstream.deciding.decider import BY_DEFAULT, IS_A_CONTROL, IS_OFF, Decided, Question
 from spdstream.deciding.exits import LAST_SECONDS
 
 log = logging.getLogger(__name__)
@@ -194,17 +194,14 @@ class SpdstreamProvider(AbstractProvider):
                 raise TypeMismatchError(f"the action {quoted(action)} is no {kind.__name__}")
         forks.notice()
         self._tell()
-        state, allowed, time, period, name = map(arguments.get, _OF_A_DECISION)
         try:
-            decided, record = self._client._decider.decide(
-                state, context.targeting_key, default, allowed, time, period, name
-            )
+            decided, record = self._client._decided(Question(unit=context.targeting_key, default=default, **arguments))
         except ValueError as error:
             raise InvalidContextError(str(error)) from None
-        if (held := _held.get()) is None:  # it was called without the SDK's hooks
-            self._client._recorder.add(record)
-        else:
+        if record and (held := _held.get()) is not None:
             held.append(record)
+        elif record:  # it was called without the SDK's hooks
+            self._client._recorder.add(record)
         about = decided._asdict() | {"rule": decided.rule, "reason": decided.reason, "action": None}
         return FlagResolutionDetails(
             float(decided.action) if kind is float else decided.action,

@@ -64,7 +64,7 @@ def call(name, function):
 
 def members(kind):
     for name, member in inspect.getmembers(kind):
-        function = getattr(member, "fget", member)
+        function = getattr(member, "fget", getattr(member, "func", member))
         own = str(getattr(function, "__module__", "")).startswith("spdstream") and callable(function)
         if own and not name.startswith("_") and (name not in INTERNAL or kind is spdstream.Policy):
             yield (

@@ -5,8 +5,8 @@ import numpy as np
 from benchmarks.report import run_parts, table
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
 from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
-from benchmarks.studies.live import live_visits
-from benchmarks.studies.noisy import noisy_fields
+from benchmarks.studies.hidden import hidden_forecasts, hidden_state, hidden_tables, noisy_fields, observed, step_count
+from benchmarks.studies.live import live_fatigue, live_visits
 from benchmarks.studies.rules import following, steadiness
 from benchmarks.studies.traps import traps
 from spdstream import SPD
@@ -117,8 +117,9 @@ if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
     from benchmarks.studies.deciding import churn_loop, closed_loop, exploring, exploring_development
 
-    loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits]
+    loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits, live_fatigue]
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
-    forecasts = [forecast, churn_forecast, churn_bias, noisy_fields, traps]
+    forecasts = [forecast, churn_forecast, churn_bias, traps]
+    hidden = [hidden_state, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]
     rules = [steadiness, following]
-    run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *rules, *loops, *guards])
+    run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *hidden, *rules, *loops, *guards])

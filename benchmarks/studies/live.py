@@ -1,4 +1,4 @@
-"""The shop of visits on the real service, from its hand rule alone. A part of `make studies`."""
+"""Shops on the real service, from their hand rules alone. These are parts of `make studies`."""
 
 import heapq
 import tempfile
@@ -9,6 +9,7 @@ from benchmarks.report import table
 from spdstream import PolicyClient
 from testbed.harness import Server
 from testbed.ledgers import DAY, T0
+from testbed.systems.tiring import TiringCustomers
 from testbed.systems.visits import ACTIONS, FIELDS, LOOK_AHEAD, Visits
 
 CUSTOMERS, DAYS, A_FETCH = 9000, 365, 30  # the client fetches the policy every so many days
@@ -55,3 +56,19 @@ def live_visits(seeds=5):
 
     world = Visits()
     table(["Seed", "Ripe decisions", "The rule's gap left", "The last policy's"], runs())
+
+
+def live_fatigue(seeds=5, flags=((), ("--memory",))):
+    """Customers who tire of messages, at irregular visits. The rule sends none. Half explore."""
+    world, lines = TiringCustomers(), []
+    rule, best = world.value(world.by_the_rule), world.value(world.informed)
+    for seed in range(seeds):
+        gaps = []
+        for flag in flags:
+            own = ("--features", "segment,age", "--look-ahead", world.LOOK_AHEAD, "--salt", f"salt-{seed}", *flag)
+            shares = ("--rollout", 0.3, "--explorers", 0.5, "--publish-every", 1, "--ledger-keep", "9000d")
+            with tempfile.TemporaryDirectory() as folder, Server("run", *own, *shares, "--state-dir", folder) as server:
+                world.trade(server, customers=1200, days=180, seed=seed)
+                gaps.append((best - world.value(world.following(server.policy()))) / (best - rule))
+        lines.append([seed, *(f"{gap:.2f}" for gap in gaps)])
+    table(["Seed", *(f"Gap left, {' '.join(flag) or 'no flag'}" for flag in flags)], lines)

@@ -61,11 +61,11 @@ class Inbox:
         ).fetchone()
         self._bytes = self._size_before(self._end)
 
-    def append(self, values: Sequence[bytes]) -> None:
-        """Return once all are on disk, or raise `Unavailable` having stored none."""
+    def append(self, values: Sequence[bytes]) -> int:
+        """Return the position after them once all are on disk, or raise `Unavailable` having stored none."""
         size = sum(map(len, values))
         with self._lock:
-            if self._bytes and self._bytes + size > self._max_bytes:
+            if size and self._bytes and self._bytes + size > self._max_bytes:
                 raise Unavailable(f"the inbox is past the limit max_inbox_bytes ({self._max_bytes}); try again shortly")
             try:
                 with self._database:
@@ -74,9 +74,10 @@ class Inbox:
                 self.trouble = f"the inbox cannot be written: {error}"
                 raise Unavailable(self.trouble) from None
             self._end, self._bytes, self.trouble = self._end + len(values), self._bytes + size, None
+            return self._end
 
     def start(self, positions: Mapping[TopicPartition, Position]) -> None:
-        self._next = self._offset(positions)
+        self._next = self.offset(positions)
 
     def poll(self) -> list[Records]:
         if self._next >= self._end or self._paused:
@@ -96,7 +97,7 @@ class Inbox:
         return [Records(STREAM, Values.of(values), np.array(offsets), Position(self._identity, after), missed)]
 
     def lag(self, positions: Mapping[TopicPartition, Position]) -> dict[TopicPartition, int]:
-        return {STREAM: self._end - self._offset(positions)}
+        return {STREAM: self._end - self.offset(positions)}
 
     def held(self) -> Mapping[TopicPartition, Held]:
         return {}
@@ -107,7 +108,7 @@ class Inbox:
     def checkpointed(
         self, latest: Mapping[TopicPartition, Position], previous: Mapping[TopicPartition, Position]
     ) -> None:
-        passed = self._offset(previous)
+        passed = self.offset(previous)
         with self._lock:
             try:
                 size = self._size_before(passed)
@@ -136,7 +137,7 @@ class Inbox:
         with self._lock:
             self._database.close()
 
-    def _offset(self, positions: Mapping[TopicPartition, Position]) -> int:
+    def offset(self, positions: Mapping[TopicPartition, Position]) -> int:
         identity, offset = positions.get(STREAM, Position("", 0))[:2]
         return min(offset, self._end) if identity == self._identity else 0
 

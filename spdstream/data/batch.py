@@ -10,8 +10,10 @@ import numpy as np
 
 from spdstream.data.columns import (
     Coded,
+    Column,
     Problems,
     as_column,
+    coded,
     converted,
     flag_column,
     joined,
@@ -24,10 +26,13 @@ from spdstream.data.columns import (
 from spdstream.data.frame import Frame, join_frames
 from spdstream.data.labels import Label, to_label
 from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.data.times import to_seconds
 from spdstream.data.transition import FIELDS, REQUIRED, listed, usual_field
+from spdstream.data.units import unit_text
 
 MAX_COUNT = 10**12
-_ROW_FIELDS = (*FIELDS, "elapsed")
+_FURTHER = ("elapsed", "unit", "time")
+_ROW_FIELDS = (*FIELDS, *_FURTHER)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Batch:
     `fields` and `next_fields` are the states as raw fields, where those are known. `offer` holds what each action
     was drawn from, or None. `serial` names a row by its place in a stream, so that a replay samples the same rows.
     `unit` is the key of a row's customer or machine, and `elapsed` the seconds until its next state, or NaN.
+    Where `unit` is a cluster's, `episode` is the customer's own. `known_reward` is the part of the reward that had
+    arrived by the unit's next decision.
     """
 
     state: Coded
@@ -55,6 +62,8 @@ class Batch:
     unit: np.ndarray | None = None
     elapsed: np.ndarray | None = None
     step: np.ndarray | None = None  # a row's number in its episode
+    episode: np.ndarray | None = None
+    known_reward: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -105,6 +114,8 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         unit=None if any(batch.unit is None for batch in batches) else optional("unit", 0),
         elapsed=optional("elapsed", np.nan),
         step=optional("step", np.nan),
+        episode=optional("episode", 0),
+        known_reward=optional("known_reward", np.nan),
     )
 
 
@@ -135,7 +146,7 @@ def to_batch(
     """Check an iterable of tuples, a dataframe or a mapping of columns. One bad row refuses them all.
 
     `state_label` turns raw states into labels, for a policy that was learned through a recipe. The column `elapsed`
-    is read only if `timed`.
+    is read only if `timed`, and `time` only beside `unit`.
     """
     if isinstance(rows, Batch):
         return rows
@@ -148,6 +159,9 @@ def to_batch(
 def raw_columns(rows: Any, timed: bool = False) -> dict[str, Any]:
     columns = _named_columns(rows) if isinstance(rows, Mapping) or hasattr(rows, "columns") else _transposed(rows)
     elapsed = columns.pop("elapsed", None)
+    if (time := columns.pop("time", None)) is not None and "unit" in columns:
+        is_dates = hasattr(time, "dtype") and (array := np.asarray(time)).dtype.kind == "M"
+        columns["time"] = (array - np.datetime64(0, "s")) / np.timedelta64(1, "s") if is_dates else time
     return columns | {"elapsed": _in_seconds(elapsed)} if timed and elapsed is not None else columns
 
 
@@ -196,9 +210,25 @@ def batch_of_columns(
         numbers("count", 1) if "count" in columns else None,
         numbers("reward_variance", 0) if "reward_variance" in columns else None,
         elapsed=numbers("elapsed", np.nan) if "elapsed" in columns else None,
+        unit=_unit_keys(columns["unit"], problems) if "unit" in columns else None,
+        time=_times(columns["time"], problems) if "time" in columns else None,
     )
     check_numbers(batch, limits, problems)
     return batch
+
+
+def _unit_keys(column: Column, problems: Problems) -> np.ndarray:
+    """0 for a row that names none."""
+    from spdstream.data.keys import keys_of_texts  # it loads the compiler
+
+    texts = converted(column, lambda unit: "" if unit is None or unit == "" else unit_text(unit), problems)
+    return keys_of_texts([text or "" for text in texts.values])[texts.codes]
+
+
+def _times(column: Column, problems: Problems) -> np.ndarray:
+    if isinstance(column, np.ndarray) and not (np.abs(column) > 1e11).any():  # larger ones are in a finer unit
+        return column.astype(float)
+    return number_column(coded(column), lambda time: np.nan if time is None else to_seconds(time), problems)
 
 
 def raise_first(problems: Problems, rows: int) -> None:
@@ -213,7 +243,7 @@ def _named_columns(table: Any) -> dict[str, Any]:
     for field, column in columns.items():
         if isinstance(column, str | bytes) or not hasattr(column, "__len__"):
             raise Refused(f"{field} must be a column of values; got {quoted(column)}")
-    return columns | {name: table[name] for name in names if name == "elapsed"}
+    return columns | {name: table[name] for name in names if name in _FURTHER}
 
 
 @lru_cache(8)  # the search takes as long as counting a thousand rows
@@ -244,7 +274,7 @@ def _all_fields(row: Any, where: str) -> tuple[Any, ...]:
     if isinstance(row, Mapping):
         return tuple(row.get(field) for field in _ROW_FIELDS)
     if isinstance(row, tuple | list | np.ndarray) and len(row) in (4, 5):
-        return (*row, None, None, None, None)[: len(_ROW_FIELDS)]
+        return (*row, *[None] * (len(_ROW_FIELDS) - len(row)))
     raise Refused(
         f"{where}a transition is (state, action, next_state, reward[, done]); got {quoted(row)}", Reason.MALFORMED
     )

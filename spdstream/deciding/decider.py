@@ -3,7 +3,7 @@
 import itertools
 import random
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -12,7 +12,8 @@ from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused, whole_setting
 from spdstream.data.times import recorded_time
-from spdstream.deciding.arms import Arm, arm_at, point_of, unit_text
+from spdstream.data.units import unit_text
+from spdstream.deciding.arms import Arm, arm_at, point_of
 from spdstream.deciding.records import DecisionRecord, encode_record
 from spdstream.deciding.stamps import new_id, now
 from spdstream.deciding.states import as_recorded
@@ -48,6 +49,39 @@ class Decided(_FiveFields):
     rule: int | None = None
     reason: str = ""
 
+    @classmethod
+    def of(cls, answer: Mapping[str, Any]) -> "Decided":
+        decided = cls(*(answer[name] for name in cls._fields))
+        decided.rule, decided.reason = answer["rule"], answer["reason"]
+        return decided
+
+    def as_answer(self) -> dict[str, Any]:
+        return self._asdict() | {"rule": self.rule, "reason": self.reason}
+
+
+class Question(NamedTuple):
+    """The arguments of `decide`."""
+
+    state: Any
+    unit: Any
+    default: Any
+    allowed: Any = None
+    time: Any = None
+    period: int | None = None
+    decision_id: Any = None
+
+    def settled(self) -> "Question":
+        """With its time and its id, so that it is the same decision wherever it is made."""
+        allowed = self.allowed
+        return self._replace(
+            unit=unit_text(self.unit),
+            allowed=tuple(allowed)
+            if isinstance(allowed, Iterable) and not isinstance(allowed, str | bytes | dict)
+            else allowed,
+            time=now() if self.time is None else recorded_time(self.time),
+            decision_id=new_id() if self.decision_id is None else unit_text(self.decision_id, "decision_id"),
+        )
+
 
 class _Choice(NamedTuple):
     shares: Shares
@@ -77,6 +111,13 @@ class Decider:
         self._shares = (self.rollout.learned, self.rollout.explorers) if self.rollout else None
         self._fractions = Fractions(policy.snapshot.learner.get("fractions", ()) if policy else ())
         self._draws: dict[Any, _Draw] = {}
+        self.may_need_the_past = bool(policy and policy.remembering)
+
+    def needs_the_past(self, unit: Any) -> bool:
+        """Whether only the learner can make this unit's decisions as they are meant to be."""
+        if self.rollout is None or not self.may_need_the_past:
+            return False
+        return arm_at(point_of(self.rollout.salt, unit_text(unit)), self.rollout) != "control"
 
     def decide(
         self,
@@ -87,7 +128,9 @@ class Decider:
         time: Any,
         period: int | None,
         name: Any,
+        past: Mapping[str, float | None] | None = None,
     ) -> tuple[Decided, bytes]:
+        """With the unit's `past`, the rules that read one decide."""
         unit, policy, rollout = unit_text(unit), self.policy, self.rollout
         arm = arm_at(point_of(rollout.salt, unit), rollout) if rollout else "control"
         state, state_json = as_recorded(state)
@@ -99,14 +142,21 @@ class Decider:
         if policy is not None and policy.snapshot.states:
             if period is None and policy.horizon:
                 raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
-            entry = _entry(policy, state, period or 0)
+            if past is not None and arm != "control" and policy.remembering:
+                fields, policy = {**policy.as_fields(state), **past}, policy.remembering
+                entry, past = (
+                    policy.entry(fields),
+                    {field: past[field] for field in policy.lookup.tested if field in past},
+                )
+            else:
+                entry, past = _entry(policy, state, period or 0), None
         allowed = tuple(allowed) if isinstance(allowed, _COLLECTIONS) else allowed
         kinds = tuple(map(type, allowed)) if type(allowed) is tuple else None  # 1, 1.0 and True are equal keys
         key = (arm, arm != "control" and id(entry), default, type(default), allowed, kinds)
         try:
             draw = self._draws[key]
         except (KeyError, TypeError):
-            draw = self._prepare(key, arm, entry, default, allowed)
+            draw = self._prepare(key, arm, policy, entry, default, allowed)
         if name is None:
             name, luck = new_id(), random.random()
         else:  # a retry gets the same answer
@@ -116,18 +166,20 @@ class Decider:
         record = DecisionRecord(
             unit, moment, state_json, action, name, arm if rollout else None, self._version, draw.default, draw.allowed,
             draw.actions, draw.probabilities, self._shares, entry.value if entry else None, period,
-            rollout.phase if rollout else 0,
+            rollout.phase if rollout else 0, past if entry else None,
         )  # fmt: skip
         decided = Decided(draw.given[place], draw.probabilities[place], arm, self._version, name)
         decided.rule, decided.reason = draw.rule, draw.reason
         return decided, encode_record(record)
 
-    def _prepare(self, key: Any, arm: Arm, entry: Entry | None, default: Any, allowed: Any) -> _Draw:
+    def _prepare(
+        self, key: Any, arm: Arm, policy: Policy | None, entry: Entry | None, default: Any, allowed: Any
+    ) -> _Draw:
         if default is None:
             raise Refused("default is missing: it is what the old rule would do", Reason.MISSING_FIELD)
         terms = Terms.of(default, allowed)
-        known = self.policy.snapshot.fallback.actions if self.policy else ()
-        choice = self._choose(arm, entry, known, terms)
+        known = policy.snapshot.fallback.actions if policy else ()
+        choice = self._choose(arm, policy, entry, known, terms)
         shares = {key: share for key, share in choice.shares.items() if share > 0}
         labels = {label_key(action): action for action in known} | terms.labels
         actions = tuple(labels.get(key, key) for key in shares)
@@ -151,9 +203,11 @@ class Decider:
             self._draws[key] = draw
         return draw
 
-    def _choose(self, arm: Arm, entry: Entry | None, known: tuple[Label, ...], terms: Terms) -> _Choice:
+    def _choose(
+        self, arm: Arm, policy: Policy | None, entry: Entry | None, known: tuple[Label, ...], terms: Terms
+    ) -> _Choice:
         assert terms.default is not None
-        policy, rollout, default = self.policy, self.rollout, {terms.default: 1.0}
+        rollout, default = self.rollout, {terms.default: 1.0}
         if rollout is None:
             return _Choice(default, f"{BY_DEFAULT}the server has not been reached")
         if arm == "control":

@@ -34,7 +34,7 @@ class Recorder:
     At most `capacity` records wait. Newer ones are then dropped, and counted in `lost`.
     """
 
-    def __init__(self, send: Callable[[list[bytes]], None], capacity: int = 100_000) -> None:
+    def __init__(self, send: Callable[[list[bytes]], object], capacity: int = 100_000) -> None:
         self._send, self._capacity = send, capacity
         self._waiting: deque[bytes] = deque()
         self._under_way: list[bytes] = []

@@ -8,7 +8,8 @@ import msgspec
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.times import recorded_time
-from spdstream.deciding.arms import Arm, unit_text
+from spdstream.data.units import unit_text
+from spdstream.deciding.arms import Arm
 
 TAG = "spdstream"
 MAX_METRICS = 20
@@ -18,7 +19,8 @@ Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_defaults=True, gc=False):
     """`probabilities` are those of `actions` within the unit's arm. `shares` are the learned and explorer shares
-    that placed the unit, and `value` is what the policy expected of its state.
+    that placed the unit, and `value` is what the policy expected of its state. `past` holds the fields of the unit's
+    past that the policy's rules read.
     """
 
     unit: Any
@@ -36,6 +38,7 @@ class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_default
     value: float | None = None
     period: int | None = None
     phase: int = 0
+    past: Mapping[str, float | None] | None = None
 
 
 class OutcomeRecord(msgspec.Struct, tag_field=TAG, tag="outcome", omit_defaults=True, gc=False):

@@ -11,6 +11,11 @@ LEAST_REWARDS = 10
 MOST_UNSEEN = 0.1
 TIED_SHARE = 0.75  # an action that is logged this often, beside the commonest, is as usual as that
 FEW_LARGE_REWARDS = f"too little data: under {LEAST_REWARDS} transitions hold most of the reward's variance"
+_ASSUMPTIONS = {
+    "used": "The fields are not the whole state, so the forecast also reads each unit's past.",
+    "unknown": "The forecast assumes that the fields hold all that an action changes. Rows with their unit, as "
+    "--episode gives them, would test that.",
+}
 Z95 = NormalDist().inv_cdf(0.975)
 
 
@@ -36,6 +41,9 @@ class Estimate:
 
     `usual_lift`, from `usual_low` to `usual_high`, is the lift over always taking the log's usual action. If
     `from_starts`, it is counted from the start of episodes.
+
+    `past` is "used" if the units' pasts showed hidden state and the forecast allows for it, and "unknown" if the rows
+    could not be tested for that.
     """
 
     transitions: int
@@ -52,6 +60,7 @@ class Estimate:
     usual_low: float | None = None
     usual_high: float | None = None
     from_starts: bool = False
+    past: str | None = None
 
     @classmethod
     def of(cls, transitions: int, over_log: Lift, over_usual: Lift | None, unseen_share: float) -> "Estimate":
@@ -71,6 +80,9 @@ class Estimate:
         lift, interval = with_interval(self.usual_lift, self.usual_low, self.usual_high)
         where = ", from the start of episodes" * self.from_starts
         return f"Over {baseline}{where}: {'UNSAFE ' * bool(self.unsafe)}lift {lift} (95% interval {interval})."
+
+    def assumption(self) -> str | None:
+        return _ASSUMPTIONS.get(self.past or "") if self.lift is not None else None
 
     def __str__(self) -> str:
         if self.problem:

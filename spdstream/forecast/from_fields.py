@@ -12,9 +12,9 @@ import numpy as np
 from spdstream.data.frame import Frame
 from spdstream.forecast.clustering import FEW_CLUSTERS, clustered_error
 from spdstream.forecast.estimate import FEW_LARGE_REWARDS, LEAST_REWARDS, TIED_SHARE, Estimate, Lift
-from spdstream.forecast.instruments import ValueInstruments
 from spdstream.forecast.lstd import PolicySystem, Value
 from spdstream.forecast.overlap import Overlap
+from spdstream.forecast.pasts import as_new_units, later_errors, without_ages
 from spdstream.forecast.starts import LEAST_STARTS
 from spdstream.forecast.tails import Tails
 from spdstream.learners.discounting import Discounting
@@ -23,14 +23,18 @@ from spdstream.learners.features.encode.action_codes import action_codes
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.encode.memory import without_past
 from spdstream.learners.features.estimate.fitted import Diverged, Progress
 from spdstream.learners.features.estimate.fitting import fit_model
+from spdstream.learners.features.estimate.hidden import misses_the_past
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.lstd import Lstd, ValueFeatures
+from spdstream.learners.features.estimate.model import LinearModel
 from spdstream.learners.features.estimate.r_learner import EffectFeatures, RLearner, both_steps
 from spdstream.learners.features.estimate.relevance import Metrics, first_metrics, next_metrics
-from spdstream.learners.features.nuisance.lags import find_lags
 from spdstream.learners.features.nuisance.propensity import PropensityModel, has_overlap
+from spdstream.policy.memory import past_names
+from spdstream.policy.snapshot import Memory
 
 LEAST_ROWS = 500
 _PILOT = replace(
@@ -56,7 +60,8 @@ class _Contrast(NamedTuple):
 class Forecaster:
     """Does once what all forecasts from one log share. The log's rows must be in random order.
 
-    `starts` are the states in which episodes begin, if those are known.
+    `starts` are the states in which episodes begin, if those are known. With a `memory`, the rows hold their pasts, as
+    `with_pasts` gives them. It uses those if they `must` be used, or if they show hidden state.
     """
 
     def __init__(
@@ -65,9 +70,16 @@ class Forecaster:
         discounting: Discounting,
         progress: Progress = lambda share: None,
         starts: Frame | None = None,
+        memory: Memory | None = None,
+        must: bool = False,
     ) -> None:
-        self.log, self._discounting, self._progress = log, discounting, progress
-        self.problem = self._prepare(starts)
+        self.log, self._discounting, self._progress = without_past(log), discounting, progress
+        self._model: LinearModel | None = None
+        self.problem = None if memory and must else self._prepare(starts)
+        self.remembers = memory is not None and (must or (not self.problem and self._misses_the_past(log, memory)))
+        if memory and self.remembers:
+            self.log = without_ages(log)
+            self.problem = self._prepare(starts and as_new_units(starts, memory))
 
     def forecasts(
         self, policies: list[np.ndarray], transitions: int, baseline: np.ndarray | None = None
@@ -113,8 +125,8 @@ class Forecaster:
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
         scaled = replace(log, reward=log.reward / self._scale)
         self._rows = rows = Design.of(scaled, embedding, propensity(log.state), self._discounting, DEFAULT)
+        self._objective = objective
         self._pilot(objective)
-        self._lags = find_lags(log, rows, self._codes)
         self._overlap = Overlap(rows, self._relevant_coordinates(embedding, propensity))
         self._starts = None
         if starts is not None:
@@ -123,6 +135,11 @@ class Forecaster:
             if (covered := self._overlap.covers(points)).sum() >= max(len(points) / 2, LEAST_STARTS):
                 self._starts = points[covered]
         return None
+
+    def _misses_the_past(self, log: Dataset, memory: Memory) -> bool:
+        some, names = slice(DEFAULT.hidden_rows), past_names(memory)
+        past, model = log.state[some].under(names).cells, self._model
+        return model is not None and misses_the_past(model, self._rows[some], past, names, self._objective, _PILOT)
 
     def _pilot(self, objective: Objective) -> None:
         """A short fit shows which fields matter, and which rows are noisy. The forecast can do without it."""
@@ -133,7 +150,7 @@ class Forecaster:
             self._regret, self._error = np.zeros(len(rows)), rows.reward - rows.reward.mean()
             self._metrics = first_metrics(rows, codes, _PILOT)
         else:
-            predicted = model.predict(rows.point, rows.propensity, _PILOT)
+            self._model, predicted = model, model.predict(rows.point, rows.propensity, _PILOT)
             self._regret, self._error = model.errors(rows, predicted, objective, _PILOT)
             learned = next_metrics(model, rows, codes, self._error, _PILOT)
             # Further kernels help to choose a policy, but only add noise to its value.
@@ -151,12 +168,11 @@ class Forecaster:
     ) -> list[tuple[_Contrast, _Contrast]]:
         """For each policy: against the log from the log's states, and against `usual` from the start of episodes."""
         rows, states = self._rows, lstd.features
-        instruments = ValueInstruments(lstd, self._lags)
 
         def system(shares: np.ndarray | None) -> PolicySystem:
             # What the log cannot judge counts as the logged action.
             judged = None if shares is None else np.where(rows.supported, shares, 0).astype(np.float32)
-            return PolicySystem(rows, self._codes, lstd, instruments, r_learner, judged)
+            return PolicySystem(rows, self._codes, lstd, r_learner, judged)
 
         everywhere = at_the_start = (states.values, rows.weight / rows.weight.sum())
         if self._starts is not None:
@@ -180,6 +196,8 @@ class Forecaster:
         of_starts = starts * (by_start - starts @ by_start)
         variance = influence @ influence + of_starts @ of_starts + self._unseen_reward_variance(importance, td_error)
         error = clustered_error(float(variance), influence, importance, self.log.unit)
+        if error is not None and self.remembers:
+            error = math.hypot(error, self._missed(importance, td_error))
         return _Contrast(
             own.mean,
             baseline.mean,
@@ -187,6 +205,13 @@ class Forecaster:
             max(float(np.average(unsupported, weights=own.occupancy.clip(1e-12))), 0),
             min(float(-own.occupancy.clip(max=0).sum() / abs(own.occupancy.sum())), 1),
         )
+
+    def _missed(self, importance: np.ndarray, td_error: np.ndarray) -> float:
+        """How far the units' later errors would move the lift, beyond their own noise."""
+        assert self.log.episode is not None
+        moves = importance * later_errors(self.log, td_error - td_error.mean(), self._rows.discount)
+        by_unit = np.bincount(self.log.episode, moves)
+        return math.sqrt(max(by_unit.sum() ** 2 - by_unit @ by_unit, 0))
 
     def _unseen_reward_variance(self, importance: np.ndarray, td_error: np.ndarray) -> float:
         """The few rows that carry the forecast may have met none of the rare large rewards."""

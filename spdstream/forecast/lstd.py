@@ -7,8 +7,7 @@ For a fixed policy π, the value step and the policy step of `features/estimate`
 
 With D = 0 it gives the log's own value. The adjoint solution is the dual λ. It gives each row an importance weight,
 and that weight times the row's δ is its influence on the value. A row's next state is on both sides of the system,
-which flatters a policy, so each δ is taken as if its row had been left out. Where fields are noisy, the P in Pᵀδ is
-taken from their earlier readings: see instruments.py.
+which flatters a policy, so each δ is taken as if its row had been left out.
 """
 
 from typing import NamedTuple
@@ -16,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from spdstream.forecast.instruments import ValueInstruments
 from spdstream.learners.features.encode.chunks import chunks, summed
 from spdstream.learners.features.encode.design import Design, crossed
 from spdstream.learners.features.estimate.lstd import Lstd
@@ -48,22 +46,16 @@ class PolicySystem:
     """
 
     def __init__(
-        self,
-        rows: Design,
-        codes: np.ndarray,
-        lstd: Lstd,
-        instruments: ValueInstruments,
-        r_learner: RLearner,
-        shares: np.ndarray | None,
+        self, rows: Design, codes: np.ndarray, lstd: Lstd, r_learner: RLearner, shares: np.ndarray | None
     ) -> None:
         value, step = lstd.features, r_learner.features
         self._rows, self._codes, self._value, self._step, self._size = rows, codes, value, step, len(lstd.flow)
-        self._of_value, self._contrast = instruments, None
-        matrix, ridge, moments = instruments.flow, lstd.penalties, instruments.moments
+        self._contrast = None
+        matrix, ridge, moments = lstd.flow, lstd.penalties, value.moments(rows.reward)
         if shares is not None:
             self._contrast = shares @ codes - shares.sum(axis=1, keepdims=True) * codes[rows.action]
             changes = summed(lambda part: self._instruments(part).T @ self._change(part), len(rows))
-            matrix = np.hstack([np.vstack([instruments.flow, r_learner.coupling]), -changes])
+            matrix = np.hstack([np.vstack([lstd.flow, r_learner.coupling]), -changes])
             ridge = np.append(ridge, r_learner.penalties)
             moments = np.append(moments, step.moments(rows.reward))
         self._factors = lu_factor(matrix + np.diag(_RIDGE_SHARE * ridge))
@@ -78,7 +70,7 @@ class PolicySystem:
         """`starts` is φ of the starting states, as (starts, functions), and `shares` their weights, which sum to 1."""
         mean = (starts.T @ shares).astype(float)
         dual = lu_solve(self._factors, np.append(mean, np.zeros(len(self._factors[1]) - self._size)), trans=1)
-        occupancy = self._of_value.times(dual[: self._size])
+        occupancy = self._value.weight * self._value.at(dual[: self._size])
         residual = None if self._contrast is None else self._rows.action_residual(self._codes)
         importance = occupancy + self._step.weight * self._effect(residual, dual[self._size :])
         in_sample = importance * self.td_error
@@ -94,7 +86,7 @@ class PolicySystem:
         return np.einsum("nk,nk->n", contrast, by_code)
 
     def _instruments(self, part: slice) -> np.ndarray:
-        weighted = self._of_value.of(part)
+        weighted = self._value.instruments(part)
         return weighted if self._contrast is None else np.hstack([weighted, self._step.instruments(part)])
 
     def _change(self, part: slice) -> np.ndarray:

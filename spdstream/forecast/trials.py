@@ -9,6 +9,7 @@ from spdstream.data.batch import Batch
 from spdstream.data.limits import Limits
 from spdstream.forecast.estimate import MOST_UNSEEN, Estimate
 from spdstream.forecast.holdout import Holdout
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.runtime.background import Job
@@ -76,14 +77,17 @@ class Trials:
         if self.candidate is not None and self._holdout.transitions < self._length:
             self._holdout.add(batch, self.candidate.snapshot.learner.get("categories"))
 
-    def look(self, unsafe: str | None = None, may_prove: bool = True) -> Estimate | None:
+    def look(
+        self, unsafe: str | None = None, may_prove: bool = True, earlier: Dataset | None = None
+    ) -> Estimate | None:
         """None while a forecast from raw fields, which takes seconds, goes on in the background.
 
         While the log is `unsafe`, for the reason given, nothing is proven.
+        `earlier` rows give the fresh ones their pasts.
         """
         assert self.candidate is not None
-        self._looking = self._looking or Job(self._holdout.evaluation(self.candidate))
-        if not self._looking.finished(0 if self._holdout.raw else None):
+        self._looking = self._looking or Job(self._holdout.evaluation(self.candidate, earlier=earlier))
+        if not self._looking.finished(0 if self._holdout.raw or self.candidate.snapshot.memory else None):
             return None
         job, self._looking, proved = self._looking, None, False
         try:

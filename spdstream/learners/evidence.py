@@ -121,3 +121,8 @@ Evidence = Counted | Sampled
 def evidence_for(learner: LiveLearner) -> Evidence:
     """Of a learner that has learned nothing yet."""
     return Sampled(learner) if hasattr(learner, "sample_size") else Counted(learner)
+
+
+def sampled_rows(learner: Any) -> Dataset | None:
+    """Those that a learner of raw fields keeps."""
+    return learner._sample.log() if learner._sample.seen else None

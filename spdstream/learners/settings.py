@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
-from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
+from spdstream.data.limits import Limits, number_setting, positive_setting, quoted, whole_setting
 from spdstream.learners.budgets import Budget, distinct_budgets
 from spdstream.learners.exploration import declared_actions
 
 
 class SharedSettings:
     look_ahead: float | None = None  # pickles of the first release lack it
+    memory = False  # likewise
 
     def _configure(
         self,
@@ -21,7 +22,11 @@ class SharedSettings:
         seed: int | None,
         limits: Limits | None,
         look_ahead: float | None,
+        memory: bool,
     ) -> None:
+        if memory not in (False, True):
+            raise ValueError(f"memory must be True or False; got {quoted(memory)}")
+        self.memory = bool(memory)
         self.caution = number_setting("caution", caution, 0, 1e6)
         self.explore = number_setting("explore", explore, 0, 1)
         self.half_life = None if half_life is None else positive_setting("half_life", half_life)

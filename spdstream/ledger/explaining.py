@@ -19,10 +19,12 @@ class Explainer:
     def __init__(self, archive: PolicyArchive) -> None:
         self._policy = lru_cache(16)(archive.find)
 
-    def rule(self, version: int | None, state: Any, period: int | None) -> Reason | None:
+    def rule(self, version: int | None, state: Any, period: int | None, past: dict[str, Any] | None) -> Reason | None:
         """The rule of that version that covers the state, whichever arm the unit was in."""
         policy = self._policy(version) if version else None
         try:
+            if past and policy and policy.remembering:
+                return reason(policy.remembering, policy.as_fields(state) | past)
             return reason(policy, state, period or 0) if policy and policy.snapshot.states else None
         except Refused:
             return None
@@ -65,10 +67,11 @@ def void_in_words(void: Void) -> dict[str, str | None]:
 
 def _decision(record: dict[str, Any], explainer: Explainer) -> dict[str, Any]:
     state, draw = msgspec.json.decode(record["state"]), msgspec.json.decode(record["draw"])
-    rule = explainer.rule(record["policy_version"], state, record["period"])
+    rule = explainer.rule(record["policy_version"], state, record["period"], draw.get("past"))
     return {
         "time": iso_time(record["time"]),
         "state": state,
+        **({"past": draw["past"]} if "past" in draw else {}),
         **{name: draw.get(name) for name in ("action", "default", "allowed")},
         **{name: record[name] for name in ("decision_id", "probability", "cost", "arm", "policy_version")},
         "rule": rule and rule.rule,

@@ -92,13 +92,16 @@ class Export:
         row_bytes, done = _CELL_BYTES * len(self._schema), 0
         after, until, sums = self._stretch["after"], self._stretch["until"], ", ".join(paid) or "count(*)"
         for piece in steps.in_order(reader, after, until, "NOT superseded", own, sums, row_bytes, with_next=False):
-            rows = reader.table(f"SELECT * EXCLUDE (id, next_id, next_time, step, place, piece, draw) FROM {piece}")
+            unread = "id, next_id, next_time, next_arm, next_arrived, step, place, piece, draw"
+            past = "CASE WHEN contains(draw, '\"past\"') THEN draw -> 'past' END AS past"
+            rows = reader.table(f"SELECT * EXCLUDE ({unread}), {past} FROM {piece}")
             progress((done := done + len(rows)) / self._rows)
             yield self._completed(rows.to_pydict())
 
     def _completed(self, columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
         states = msgspec.json.decode(f"[{','.join(columns['state'])}]")
-        rules = map(self._explainer.rule, columns["policy_version"], states, columns["period"])
+        pasts = (past and msgspec.json.decode(past) for past in columns["past"])
+        rules = map(self._explainer.rule, columns["policy_version"], states, columns["period"], pasts)
         columns["rule"] = [rule and rule.rule for rule in rules]
         metrics = {title: [x or 0.0 for x in columns[f"metric{k}"]] for k, title in enumerate(self._metrics)}
         for title, path in self._fields.items():

@@ -211,7 +211,8 @@ def _choice(policy: Policy, entry: Entry) -> _Choice:
 
 def _content(policy: Policy) -> _Content:
     snapshot = policy.snapshot
-    frame = msgspec.json.encode([snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions])
+    further = [snapshot.memory.policy.splits] if snapshot.memory and snapshot.memory.policy else []
+    frame = msgspec.json.encode([snapshot.recipe, snapshot.splits, snapshot.gate, snapshot.fallback.actions, *further])
     choices = {_key(entry): _choice(policy, entry) for entry in snapshot.states}
     labels = [(entry.state, entry.period) for entry in snapshot.states]
     return _Content(

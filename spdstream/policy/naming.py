@@ -11,7 +11,7 @@ from spdstream.data.cells import as_text, to_cell
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Refused
 from spdstream.policy.policy import Policy
-from spdstream.policy.snapshot import Split
+from spdstream.policy.snapshot import Split, Tree
 
 _WITHHELD = "(withheld)"
 
@@ -25,11 +25,11 @@ class Name(NamedTuple):
 
 
 def names_of(policy: Policy) -> set[Name]:
-    snapshot = policy.snapshot
+    snapshot, further = policy.snapshot, names_of(policy.remembering) if policy.remembering else set()
     if policy.rules:
-        return {Name(text, split.field) for split in snapshot.splits for text in split.among}
+        return further | {Name(text, split.field) for split in snapshot.splits for text in split.among}
     recipe = reading_of(policy)
-    return {
+    return further | {
         Name(label_key(state), recipe=recipe) for state in (*(e.state for e in snapshot.states), *snapshot.terminal)
     }
 
@@ -42,10 +42,9 @@ def reading_of(policy: Policy) -> bytes:
 def names_in(policy: Policy, state: Any) -> set[Name]:
     """Those by which a policy that reads states as this one does could know the state."""
     with suppress(Refused):
-        if not policy.rules:
-            return {Name(label_key(policy.label(state)), recipe=reading_of(policy))}
-        texts = ((as_text(to_cell(value, field)), field) for field, value in policy.rules.named(state).items())
-        return {Name(text, field) for text, field in texts if text is not None}
+        texts = ((as_text(to_cell(value, field)), field) for field, value in policy.as_fields(state).items())
+        names = {Name(text, field) for text, field in texts if text is not None}
+        return names if policy.rules else names | {Name(label_key(policy.label(state)), recipe=reading_of(policy))}
     return set()
 
 
@@ -53,6 +52,9 @@ def without(policy: Policy, names: Collection[Name]) -> Policy:
     """It treats those values as ones that it has never seen. If it names none, it is returned as it is."""
     if not names or names_of(policy).isdisjoint(names):
         return policy
+    if policy.remembering and (memory := policy.snapshot.memory):
+        tree = Tree.of(without(policy.remembering, names).snapshot)
+        policy = policy.amended(memory=replace(memory, policy=tree))
     if policy.rules:
         return _pruned(policy, names)
     snapshot, recipe = policy.snapshot, reading_of(policy)

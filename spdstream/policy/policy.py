@@ -1,6 +1,7 @@
 """A finished policy: immutable, and usable without the learner."""
 
 import random
+import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -16,11 +17,14 @@ from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Limits, Refused, whole_setting
 from spdstream.policy.allowed import Terms, permitted, without_a_policy
 from spdstream.policy.encoding import StateEncoder
+from spdstream.policy.following import Follower
+from spdstream.policy.memory import DRAWN, label_fields
 from spdstream.policy.rules import Lookup, Rules
 from spdstream.policy.snapshot import RULES_FORMAT, BudgetUse, Choice, Entry, Snapshot, decode_snapshot
 from spdstream.runtime.storage import FilePath, replacing
 
 AnyChoice = TypeVar("AnyChoice", Choice, Entry)
+_DRAWS = "here the policy draws among actions, and always taking the likeliest can do worse than the log; use `sample`"
 
 
 class Decision(NamedTuple):
@@ -136,7 +140,12 @@ class Policy:
         return {spelt[key]: share for key, share in (shares or without_a_policy(terms)).items()}
 
     def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Any:
-        """The likeliest action; of several, the first in sorted order."""
+        """The likeliest action; of several, the first in sorted order.
+
+        Under hidden state the best policy may be one that draws, and this warns where that is so.
+        """
+        if self._snapshot.memory and (entry := self.entry(state, period)) and max(entry.probabilities) < DRAWN:
+            warnings.warn(_DRAWS, stacklevel=2)
         if allowed is not None or default is not None:
             shares = self.probabilities(state, period, allowed, default)
             return max(shares, key=shares.__getitem__)
@@ -162,6 +171,24 @@ class Policy:
         except (KeyError, TypeError):
             edges, decisions = self._prepare_draw(state, period)
         return decisions[bisect_right(edges, (self._random or random).random())]
+
+    def follow(self) -> Follower:
+        """A new unit, whose past this keeps. Its `sample` uses the rules that `memory=True` adds."""
+        return Follower(self)
+
+    @cached_property
+    def remembering(self) -> "Policy | None":
+        """The rules that read a unit's past, or None. Their state is `as_fields`, with the past's fields added."""
+        snapshot = self._snapshot
+        if snapshot.memory is None or (tree := snapshot.memory.policy) is None:
+            return None
+        policy = Policy(tree.within(snapshot))
+        policy._random, policy._fractions = self._random, self._fractions
+        return policy
+
+    def as_fields(self, state: Any) -> dict[str, Any]:
+        """A state as the fields that were learned from. Those of a table are the parts of its label."""
+        return self.rules.named(state) if self.rules else label_fields(self.label(state))
 
     def entry(self, state: Any, period: int = 0) -> Entry | None:
         """The snapshot's entry for a state, or None if it gets the fallback."""
@@ -264,7 +291,10 @@ class Policy:
 
     def _rechosen(self, change: Callable[[Entry], Entry], fallback: Choice) -> "Policy":
         # The budgets' expected use was worked out for the old probabilities.
-        return self.amended(states=tuple(map(change, self._snapshot.states)), fallback=fallback, budgets=())
+        states, memory = tuple(map(change, self._snapshot.states)), self._snapshot.memory
+        if memory and memory.policy:
+            memory = replace(memory, policy=replace(memory.policy, states=tuple(map(change, memory.policy.states))))
+        return self.amended(states=states, fallback=fallback, budgets=(), memory=memory)
 
     @cached_property
     def _terminal(self) -> frozenset[Label]:

@@ -92,6 +92,44 @@ class Rollout(msgspec.Struct, frozen=True):
     explorers_halted: str | None = None
 
 
+class Tree(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Further rules in a snapshot. Each field is as in the snapshot itself."""
+
+    learner: dict[str, Any]
+    states: tuple[Entry, ...]
+    splits: tuple[Split, ...] = ()
+    importance: dict[str, float] = {}
+
+    @classmethod
+    def of(cls, snapshot: "Snapshot") -> "Tree":
+        return cls(snapshot.learner, snapshot.states, snapshot.splits, snapshot.importance)
+
+    def within(self, snapshot: "Snapshot") -> "Snapshot":
+        """As a snapshot of its own."""
+        own = msgspec.structs.asdict(self)
+        return msgspec.structs.replace(snapshot, **own, format=RULES_FORMAT, recipe=None, terminal=(), memory=None)
+
+
+class Memory(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What is remembered of each unit, in a policy that was learned with the units' pasts.
+
+    Each of `tracks` is a set of actions that are counted together. The first holds the usual ones, and an empty one
+    stands for all others. `numbers` are the fields that get a running mean. A step is `gap` seconds, or else one
+    decision, and `decay` is what it leaves of a count. `reward` is the log's mean.
+
+    `policy` is the tree that reads the past, if it was asked for. `adds` is its gain in value over the snapshot's own
+    rules, and that gain's standard error, by the fit itself.
+    """
+
+    tracks: dict[str, tuple[Label, ...]]
+    decay: Annotated[float, msgspec.Meta(gt=0, lt=1)]
+    reward: float
+    numbers: tuple[str, ...] = ()
+    gap: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    adds: tuple[float, float] | None = None
+    policy: Tree | None = None
+
+
 def timestamp() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
@@ -117,6 +155,7 @@ class Snapshot(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):
     rollout: Rollout | None = None
     mapping: dict[str, Any] = {}
     fingerprint: tuple[int, ...] = ()
+    memory: Memory | None = None
 
 
 class _Header(msgspec.Struct):
@@ -132,6 +171,15 @@ def decode_snapshot(document: bytes | str) -> Snapshot:
         raise ValueError(f"not a policy snapshot: {error}") from None
     if snapshot is None:
         raise ValueError(f"the snapshot has format {number}, and this spdstream reads up to {RULES_FORMAT}")
+    _check(snapshot)
+    if snapshot.memory and not snapshot.memory.tracks:
+        raise ValueError("not a policy snapshot: its memory has no track")
+    if snapshot.memory and snapshot.memory.policy:
+        _check(snapshot.memory.policy.within(snapshot))
+    return snapshot
+
+
+def _check(snapshot: Snapshot) -> None:
     horizon = snapshot.learner.get("horizon")
     if horizon is not None and (type(horizon) is not int or horizon < 1):
         raise ValueError("not a policy snapshot: its horizon is not a whole number above 0")
@@ -143,9 +191,8 @@ def decode_snapshot(document: bytes | str) -> Snapshot:
             raise ValueError(f"not a policy snapshot: the period of states[{place}] is past the horizon")
     if snapshot.fallback.actions and not _is_distribution(snapshot.fallback):
         raise ValueError("not a policy snapshot: the fallback needs one probability per action, sum 1")
-    if number == RULES_FORMAT and not _is_tree(snapshot):
+    if snapshot.format == RULES_FORMAT and not _is_tree(snapshot):
         raise ValueError("not a policy snapshot: its splits and rules do not form one tree")
-    return snapshot
 
 
 def _is_tree(snapshot: Snapshot) -> bool:

@@ -29,7 +29,7 @@ from spdstream.service.feed import Feed
 from spdstream.service.folder import StateFolder
 from spdstream.service.liaison import Liaison
 from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import PolicySink, Source
+from spdstream.service.protocols import PolicySink, Source, Unavailable
 from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
 from spdstream.service.solving import Solver
@@ -307,6 +307,9 @@ class Service:
     def _cycle(self, is_last: bool = False) -> None:
         training, experimenting = self._training, self._experimenting
         training.learner.explorers = experimenting.active and experimenting.steering.plan.rollout.explorers > 0
+        if recent := self._pipeline.buffer.recent:
+            with suppress(Unavailable):  # the intake will fail too, and say why
+                recent.follow_retention()
         self._note("episodes", self._pipeline.rejections.losses(training.learner.transitions))
         policy = self._new_policy()
         is_held = self.options.approve or self.publisher.pinned is not None

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
-from spdstream.deciding.arms import unit_text
+from spdstream.data.units import unit_text
 from spdstream.ledger import parts
 from spdstream.ledger.explaining import Explainer, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format

@@ -26,7 +26,7 @@ _SAME_GAPS = 1.25
 _REST = 2  # times as long as the last relearning took
 _CHEAP = 5000  # decisions; a slight change to so many waits a second, and to ten times as many a hundred
 _REST_A_DECISION = 0.01  # seconds between relearnings for slight changes, as each writes the sample anew
-_STEPS_IN_A_RUN = 32
+_STEPS_IN_A_RUN = 128
 _GATHERING_TURN = 1.0  # seconds
 
 

@@ -10,6 +10,7 @@ import msgspec
 
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
+from spdstream.policy.render.memory import memory_status
 from spdstream.policy.render.rules import fields_that_matter
 
 
@@ -43,7 +44,10 @@ def describe(served: Served | None) -> dict[str, Any]:
     fields = ("created_at", "transitions", "learner", "solve", "budgets", "gate", "pinned", "notes", "rollout")
     policy = {name: msgspec.to_builtins(getattr(snapshot, name)) for name in fields}
     matter = fields_that_matter(served.policy)
-    return {"policy_version": snapshot.version, "policy": policy | {"timestamp": served.created, "fields": matter}}
+    return {
+        "policy_version": snapshot.version,
+        "policy": policy | {"timestamp": served.created, "fields": matter, "memory": memory_status(served.policy)},
+    }
 
 
 def policy_change(old: Policy, new: Policy) -> float | None:

@@ -74,9 +74,9 @@ class Solver:
         self._checker.poll()
         self._warn([raw_states_warning(policy), *policy.snapshot.notes, *self._checker.warnings])
         # With arms, a measurement outranks a forecast, which then proves nothing.
-        estimate = (
-            trials.look(self._checker.unsafe, not training.has_arms) if trials.due and not self._checker.busy else None
-        )
+        estimate = None
+        if trials.due and not self._checker.busy:
+            estimate = trials.look(self._checker.unsafe, not training.has_arms, training.earlier_rows())
         if estimate:
             log.info("%s", estimate)
         if training.refitting_since is None:

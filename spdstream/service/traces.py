@@ -14,7 +14,7 @@ from spdstream.service.candidates import Candidates
 from spdstream.service.committing import Committer
 from spdstream.service.folder import StateFolder
 from spdstream.service.pipeline import Pipeline
-from spdstream.service.protocols import StoredSource, Unwanted
+from spdstream.service.protocols import StoredSource, Unavailable, Unwanted
 from spdstream.service.publishing import Publisher
 
 UnitsIn = Callable[[bytes, bytes | None], set[int]]  # the keys of those in a record's value and key
@@ -84,6 +84,11 @@ class StateTraces:
             return False
         self._pipeline.rejections.store_dead_letters()
         self._pipeline.rejections.forget_examples()
+        if recent := self._pipeline.buffer.recent:
+            try:
+                recent.forget(keys)
+            except Unavailable as error:
+                raise OSError(str(error)) from None
         self._letters.forget(lambda *record: any(key in keys for key in self._units_in(*record)))
         for _ in range(2):
             self._commit(None)

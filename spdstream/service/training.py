@@ -13,8 +13,10 @@ from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.forecast.drift import DriftWatch
 from spdstream.forecast.trials import Trials
-from spdstream.learners.evidence import Evidence, Sampled, admitted, evidence_for
+from spdstream.learners.evidence import Evidence, Sampled, admitted, evidence_for, sampled_rows
+from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.protocol import LiveLearner
+from spdstream.learners.tabular.spd import SPD
 from spdstream.ledger.steps import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
@@ -166,7 +168,10 @@ class Training:
         for batch in relearning.arrive:
             relearning.evidence.add(batch)
         explorers, is_repair = self.learner.explorers, learned.revision != self.learned.revision
-        self.use(relearning.evidence.learner(self.latest if relearning.evidence.transitions else None))
+        learner = relearning.evidence.learner(self.latest if relearning.evidence.transitions else None)
+        if isinstance(learner, SPD) and isinstance(self.learner, SPD) and not is_repair:
+            learner.resume_from(self.learner)
+        self.use(learner)
         self.learner.explorers = explorers
         self.holders = relearning.holders
         self._hold(learned, relearning.evidence.dropped)
@@ -179,6 +184,12 @@ class Training:
         log.log(
             logging.INFO if is_repair else logging.DEBUG, "relearned %s transitions", f"{self.learner.transitions:,}"
         )
+
+    def earlier_rows(self) -> Dataset | None:
+        """The learner's sample, if it has found hidden state and can tell which rows came first."""
+        candidate = self.trials.candidate
+        rows = sampled_rows(self.learner) if candidate and candidate.rules and candidate.snapshot.memory else None
+        return rows if rows and (rows.time is not None or rows.step is not None) else None
 
     def for_everyone(self, policy: Policy) -> Policy:
         return self.holders.withheld(policy, lambda: self.past.texts() if isinstance(self.past, Sampled) else set())

@@ -9,20 +9,24 @@ import pyarrow as pa
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.schema import as_records
 from spdstream.service.protocols import Events, TopicPartition, Unavailable
+from spdstream.service.recent import RecentRecords
 
 _MOST_WAITING = 200_000  # records
 _MOST_BYTES = 32 << 20
 
 
 class WriteBuffer:
-    def __init__(self, folder: LedgerFolder) -> None:
-        self.folder = folder
+    """If there is a store of `recent` records, that gets them at once."""
+
+    def __init__(self, folder: LedgerFolder, recent: RecentRecords | None = None) -> None:
+        self.folder, self.recent = folder, recent
         self._tables: list[pa.Table] = []
         self.waiting = self._bytes = 0
         self.flushed_at = -np.inf
 
     def add(self, facts: Sequence[Events], stream: TopicPartition, offsets: np.ndarray) -> None:
-        arrived = int(time.time()) * 1_000_000
+        """Raises `Unavailable` having kept none."""
+        arrived, tables = int(time.time()) * 1_000_000, []
         for part in facts:
             # The rows of one record are told apart by their sources.
             places = (part.order - (part.origin << 24)).astype(np.int32)
@@ -32,9 +36,12 @@ class WriteBuffer:
                 "source": pa.DictionaryArray.from_arrays(pa.array(places), pa.array(sources)),
                 "position": pa.array(offsets[part.origin], pa.int64()),
             }
-            self._tables.append(as_records(len(places), part.columns | provenance))
-            self.waiting += len(places)
-            self._bytes += self._tables[-1].nbytes
+            tables.append(as_records(len(places), part.columns | provenance))
+        if self.recent and tables:
+            self.recent.add(tables)
+        self._tables += tables
+        self.waiting += sum(map(len, tables))
+        self._bytes += sum(table.nbytes for table in tables)
 
     def make_room(self) -> None:
         if self.folder.damage:  # they wait at their source, as the ledger may be replaced by a backup

@@ -2,20 +2,23 @@
 
 import time
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import msgspec
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from spdstream.data.limits import Limits, Refused
-from spdstream.deciding.decider import Decider
+from spdstream.deciding.decider import Decider, Question
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
 from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.numbering import Numbering, Numbers
 from spdstream.web.openapi import name_schemas, one_or_many
+
+if TYPE_CHECKING:  # a replica loads no learner
+    from spdstream.service.remembering import Remembering
 
 Result = TypeVar("Result")
 Count = Annotated[int, Query(ge=0, le=10**15)]
@@ -30,21 +33,38 @@ class Recording:
 
     def __init__(
         self,
-        store: Callable[[list[bytes]], None] | None = None,
+        store: Callable[[list[bytes]], object] | None = None,
         check: Callable[[list[bytes]], None] = lambda records: None,
         local: bool = False,
+        remembering: "Remembering | None" = None,
     ) -> None:
-        self.store, self.check, self._local = store, check, local
+        self.store, self.check, self._local, self._remembering = store, check, local, remembering
         self.recorder = Recorder(store or (lambda records: None))
         self.numbering = Numbering(self.recorder.lose, alone=local)
 
-    def decisions(self, records: list[bytes]) -> None:
+    def decide(self, decider: Decider, asked: bodies.ToDecide | list[bodies.ToDecide]) -> list[dict[str, Any]]:
+        """The answers, once all are recorded."""
+
+        def each(work: Callable[[Question], Result]) -> list[Result]:
+            return _each(
+                asked, lambda a: work(Question(a.state, a.unit, a.default, a.allowed, a.time, a.period, a.decision_id))
+            )
+
+        if self._remembering:
+            return [one.answer for one in self._remembering.decide(decider, each, self.check, isinstance(asked, list))]
+        made = each(lambda question: decider.decide(*question))
+        self.check(records := [record for _, record in made])
+        self._record(records)
+        return [one.as_answer() for one, _ in made]
+
+    def _record(self, records: list[bytes]) -> None:
         if self.store is None:
             return self.recorder.lose(len(records), _NOWHERE)
         if self._local:
-            return self.store(records)
-        for record in records:
-            self.recorder.add(record)
+            self.store(records)
+        else:
+            for record in records:
+                self.recorder.add(record)
         return None
 
     def durably(self, records: list[bytes]) -> None:
@@ -66,14 +86,7 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
         body = await read_body(request, limits, "max_request_bytes")
 
         def work() -> Any:
-            asked, current = parse(body, bodies.ToDecide | list[bodies.ToDecide]), decider()
-            made = _each(
-                asked, lambda a: current.decide(a.state, a.unit, a.default, a.allowed, a.time, a.period, a.decision_id)
-            )
-            records = [record for _, record in made]
-            recording.check(records)
-            recording.decisions(records)
-            answers = [one._asdict() | {"rule": one.rule, "reason": one.reason} for one, _ in made]
+            answers = recording.decide(decider(), asked := parse(body, bodies.ToDecide | list[bodies.ToDecide]))
             return answers if isinstance(asked, list) else answers[0]
 
         return answer(await run_in_threadpool(work))

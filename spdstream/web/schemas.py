@@ -84,6 +84,7 @@ _DECISION_RECORD = record(
     value=NUMBER,
     period=_PERIOD,
     phase=INTEGER,
+    past=map_of(or_null(NUMBER)),
 )
 _OUTCOME_RECORD = record(
     {"spdstream": TEXT | {"const": "outcome"}, "unit": _ID, "time": _TIME}, reward=NUMBER, **_OF_AN_OUTCOME

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from spdstream.deciding.arms import point_of, unit_text
+from spdstream.data.units import unit_text
+from spdstream.deciding.arms import point_of
 from tests.clients.vectors import decided, decider_for, reported
 
 VECTORS = json.loads((Path(__file__).parents[2] / "clients/vectors.json").read_text())

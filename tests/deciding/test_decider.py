@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spdstream import SPD, FeatureSPD, Policy
-from spdstream.deciding.arms import arm_at, point_of, unit_text
+from spdstream.data.units import unit_text
+from spdstream.deciding.arms import arm_at, point_of
 from spdstream.deciding.decider import Decider
 from spdstream.deciding.recorder import Recorder
 from spdstream.policy.snapshot import Rollout

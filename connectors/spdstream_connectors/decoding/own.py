@@ -65,7 +65,7 @@ def _like(sample: bytes, values: Values, pending: np.ndarray, features: tuple[st
         kind, document = type(decode_record(sample)), parse_json(sample)
     except Refused:
         return None
-    if document.get("metrics"):  # their names vary, so no template fits
+    if document.get("metrics") or document.get("past"):  # their names vary, so no template fits
         return None
     spread = features if isinstance(document.get("state"), dict) and kind is DecisionRecord else ()
     given = [field for field in _FIELDS[kind] if field.name in document and not (spread and field.name == "state")]

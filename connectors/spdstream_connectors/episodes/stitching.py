@@ -119,6 +119,7 @@ class Stitcher:
             serial=serials(rows["time"], rows["unit"]) if fields.joins else None,
             time=rows["time"].copy() if timed else None,
             unit=rows["cluster"].copy(),
+            episode=rows["unit"].copy() if fields.cluster else None,
             # Times may contradict the order of the steps.
             elapsed=None if elapsed is None else np.where(ending | (elapsed < 0), np.nan, elapsed),
             step=np.where(np.abs(rows["number"]) < 2**52, rows["number"], np.nan) if fields.step else None,

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from spdstream.data.columns import Coded, Column, Problems, converted
 from spdstream.data.limits import Limits
-from spdstream.deciding.arms import unit_text
+from spdstream.data.units import unit_text
 from spdstream.runtime.compiled import kernel, nonnegative
 from spdstream_connectors.mapping.texts import Texts
 

@@ -40,4 +40,4 @@ class Clusters:
         keys, clusters = self._parts[0]
         wanted = instants(batch.unit, np.round(batch.time * 1e6))
         places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-        return replace(batch, unit=np.where(keys[places] == wanted, clusters[places], batch.unit))
+        return replace(batch, unit=np.where(keys[places] == wanted, clusters[places], batch.unit), episode=batch.unit)

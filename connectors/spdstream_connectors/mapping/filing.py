@@ -20,7 +20,7 @@ from spdstream_connectors.mapping.own_records import OwnTable, as_floats
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
 
-_DRAWN = ("default", "allowed", "actions", "probabilities")
+_DRAWN = ("default", "allowed", "actions", "probabilities", "past")
 
 
 def own_facts(table: OwnTable, events: TimedRows) -> Events:
@@ -135,7 +135,7 @@ def _probability(action: Label | None, offer: Offer | None) -> float:
 
 
 def _terms(offer: Offer | None) -> tuple[Any, ...]:
-    return (None,) * 4 if offer is None else (None, offer.actions if offer.complete else None, *offer[:2])
+    return (None,) * 5 if offer is None else (None, offer.actions if offer.complete else None, *offer[:2], None)
 
 
 def _states_of(labels: Column, fields: Frame, raw: np.ndarray) -> pa.Array:

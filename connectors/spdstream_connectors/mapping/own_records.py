@@ -18,7 +18,7 @@ from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.data.raw import checked_record
 from spdstream.data.times import ZONED, read_time
 from spdstream.data.transition import Offer, listed
-from spdstream.deciding.arms import unit_text
+from spdstream.data.units import unit_text
 from spdstream.deciding.records import checked_metrics
 from spdstream.policy.encoding import only_fields, value_at
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows

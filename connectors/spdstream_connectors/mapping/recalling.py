@@ -42,11 +42,13 @@ def _steps(rows: pa.RecordBatch, reader: RowReader, limits: Limits) -> tuple[Bat
     draws = converted(_distinct(rows["draw"]), partial(_draw, limits=limits), Problems())
     action, offer = (Coded([draw[place] if draw else None for draw in draws.values], draws.codes) for place in range(2))
     time, unit = column("time").copy(), column("unit_key").copy()
+    costs = reader.costs_of(action)
     batch = Batch(
         state=labels[:size],
         action=action,
         next_state=Coded(labels.values, np.where(done, labels.codes[:size], labels.codes[size:])),
-        reward=column("discounted") - reader.costs_of(action),
+        reward=column("discounted") - costs,
+        known_reward=column("known") - costs,
         done=done,
         fields=fields and fields[:size],
         next_fields=fields and fields[size:],

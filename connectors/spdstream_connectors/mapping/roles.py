@@ -28,7 +28,7 @@ from spdstream.data.labels import Label, label_key, label_text, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.raw import spread_out
 from spdstream.data.times import LOCAL, ZONED
-from spdstream.deciding.arms import unit_text
+from spdstream.data.units import unit_text
 from spdstream.policy.encoding import MISSING_BIN, FieldPath, bin_names
 from spdstream_connectors.mapping.cells import Cells, TextCells, may_mean_no_number, without_placeholders
 from spdstream_connectors.mapping.dates import Dates, Moments, epoch_seconds

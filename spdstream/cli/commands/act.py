@@ -15,6 +15,7 @@ from spdstream.cli.printing import warn
 from spdstream.data.labels import label_text
 from spdstream.data.limits import Refused
 from spdstream.policy import Policy
+from spdstream.policy.render.memory import draws_warning
 from spdstream.policy.render.spreadsheet import safe_cell
 from spdstream.runtime.storage import replacing
 from spdstream_connectors.files.states import StateRow, state_rows
@@ -24,6 +25,8 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
     policy = Policy.load(path)
     if best and policy.snapshot.budgets:
         warn("the likeliest actions need not keep the policy's budgets; leave --best out to keep them")
+    if best and (draws := draws_warning(policy, "leave --best out")):
+        warn(draws)
     policy = Policy((policy.rounded() if best else policy).snapshot, seed)
     rows = state_rows(file, policy, wiring.limits(given), wiring.file_options(given), warn)
     with nullcontext(sys.stdout.buffer) if output == "-" else replacing(output) as out:

@@ -63,7 +63,7 @@ def _is_news(figures: dict[str, Any], said: dict[str, Any] | None) -> bool:
 def _simulate(
     story: Story,
     running: Running,
-    send: Callable[[Sequence[bytes]], None],
+    send: Callable[[Sequence[bytes]], object],
     seconds: float | None,
     quiet: bool,
     stop: threading.Event,

@@ -39,7 +39,7 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
         return print_json(found.reading.summary() | asdict(found.lift) | {"warnings": found.warnings})
     text = str(found.lift)
     text = text.replace("fresh transitions", "transitions, not all of them fresh") if found.seen else text
-    over_usual = [] if found.lift.problem else [found.lift.over_usual()]
+    over_usual = () if found.lift.problem else filter(None, [found.lift.over_usual(), found.lift.assumption()])
     return print(*found.reading.lines(), f"{text[0].upper()}{text[1:]}.", *over_usual, sep="\n")
 
 

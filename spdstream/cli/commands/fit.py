@@ -23,6 +23,7 @@ from spdstream.forecast.holdout import Holdout
 from spdstream.learners.discounting import Discounting
 from spdstream.policy import Policy
 from spdstream.policy.render.difference import difference
+from spdstream.policy.render.memory import memory_lines, memory_status
 from spdstream.policy.render.numbers import with_interval
 from spdstream.policy.render.rules import fields_that_matter
 from spdstream.policy.render.table import lookalikes_warning, raw_states_warning, verdict
@@ -69,7 +70,7 @@ def _fit(
                 comparison.add(batch)
             if parted:
                 batch, held = parted(batch)
-                fresh.starts.add(batch)
+                fresh.add_earlier(batch, given.categories)
                 fresh.add(held, given.categories)
             learner.learn_many(batch)
             fingerprint.add(batch)
@@ -105,6 +106,7 @@ def _fit(
             "verdict": advice,
             "output": output,
             "change": change.share,
+            "memory": memory_status(policy),
         } | ({"comparison": [arm._asdict() for arm in arms]} if arms else {})
         return print_json(reading.summary() | coverage | parts)
     print(
@@ -112,11 +114,12 @@ def _fit(
         *(_comparison_lines(arms) if arms else (_rule_lines if policy.rules else _table_lines)(policy, coverage)),
         *map(printable, change.lines("the log", _GROUPS_SHOWN)),
         *_budget_lines(policy),
+        *map(printable, memory_lines(policy)),
         sep="\n",
     )
     if lift:
         print(f"On the held-out {'clusters' if clustered else 'end'}: {lift}.")
-        print(*[] if lift.problem else [lift.over_usual()], _UNSEEN_PART, sep="\n")
+        print(*[] if lift.problem else filter(None, [lift.over_usual(), lift.assumption()]), _UNSEEN_PART, sep="\n")
     return print(printable(f"Wrote {output}. Read it with: spdstream show {output}"), advice, sep="\n")
 
 

@@ -137,6 +137,9 @@ def _marks(record: dict[str, Any]) -> str:
 def _decision_row(decision: dict[str, Any]) -> list[str]:
     state = decision["state"]
     fields = ", ".join(f"{name} {value}" for name, value in state.items()) if isinstance(state, dict) else str(state)
+    fields += "".join(
+        f", {name} {'unknown' if n is None else f'{n:.3g}'}" for name, n in decision.get("past", {}).items()
+    )
     chance = f" at {decision['probability']:.0%}" if (decision["probability"] or 1) < 0.995 else ""
     version = (
         f"version {decision['policy_version']}, " if decision["policy_version"] and decision["arm"] != "control" else ""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
+from spdstream.data.times import zone_named
 from spdstream.learners.protocol import Learner, LiveLearner
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.history import History
@@ -21,6 +22,7 @@ from spdstream.runtime.clock import Clock
 from spdstream.runtime.spark import check_client
 from spdstream.runtime.storage import read_archive, restoring
 from spdstream.runtime.threads import CORES
+from spdstream.service import recent
 from spdstream.service.analysis import Analysis
 from spdstream.service.backup import Backup
 from spdstream.service.erasing import Eraser
@@ -31,6 +33,7 @@ from spdstream.service.operating import Operator
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
 from spdstream.service.rejections import Rejections
+from spdstream.service.remembering import Remembering
 from spdstream.service.repairs import Repairs, units_in
 from spdstream.service.replay import Replay
 from spdstream.service.tidying import Retention, Tidier
@@ -111,7 +114,12 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         def is_erased(value: bytes, key: bytes | None) -> bool:
             return bool(ledger.manifest.erased) and any(unit in ledger.manifest.erased for unit in units_of(value, key))
 
-        pipeline = Pipeline(stages, WriteBuffer(ledger), training, Rejections(letters, is_erased))
+        zone, latest = zone_named(timing.timezone), None
+        if given.memory:
+            latest = stack.enter_context(closing(recent.RecentRecords(folder.path, ledger, zone)))
+        else:
+            recent.discard(folder.path)
+        pipeline = Pipeline(stages, WriteBuffer(ledger, latest), training, Rejections(letters, is_erased))
         experimenting = Experimenting(wiring.plan(given, folder.salt()), given.salt is not None)
         clock, history = Clock(), History(ledger, timing.timezone, given.spark)
         grace = 0 if "ledger_keep" in given.model_fields_set else DAY
@@ -143,7 +151,10 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         repairs = Repairs(service, worker, pipeline.buffer, backup)
         requests = RequestChecker(inbox, fields, limits)
         controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json")
-        recording = Recording(inbox.append, requests.check, local=True)
+        remembering = None
+        if latest:
+            remembering = Remembering(latest, ledger, zone, inbox.append, lambda: inbox.offset(pipeline.positions))
+        recording = Recording(remembering.post if remembering else inbox.append, requests.check, True, remembering)
         stack.callback(recording.recorder.close)
         if not listener.loopback and not tokens:
             log.warning(

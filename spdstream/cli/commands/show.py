@@ -12,6 +12,7 @@ from spdstream.cli.printing import counted, print_json, print_table, shown, warn
 from spdstream.data.labels import label_key, label_text
 from spdstream.data.limits import Refused, quoted
 from spdstream.policy import Policy
+from spdstream.policy.render.memory import draws_warning, memory_lines
 from spdstream.policy.render.rules import Rule, fields_that_matter, rules
 from spdstream.policy.render.spreadsheet import safe_cell
 from spdstream.policy.render.sql import case_expression
@@ -22,15 +23,31 @@ _ACTION_COLUMNS = ("state", "period", "action", "probability", "logged")
 
 
 def run_show(
-    path: Path, state: str | None, period: int | None, differs: bool, form: str, dialect: str | None = None
+    path: Path,
+    state: str | None,
+    period: int | None,
+    differs: bool,
+    form: str,
+    dialect: str | None = None,
+    memory: bool = False,
 ) -> None:
     policy = Policy.load(path)
+    if memory and (policy.remembering is None or form == "sql"):
+        raise ValueError(
+            "SQL has no past to read"
+            if form == "sql"
+            else "this policy has no rules that read a past; fit it with --memory"
+        )
+    if memory and policy.remembering:
+        policy = policy.remembering.amended(learner=policy.snapshot.learner | policy.remembering.snapshot.learner)
     if period is not None and period >= (policy.horizon or 0):
         raise ValueError(f"--period must be below the policy's horizon, which is {policy.horizon or 'not set'}")
     if form != "table":  # a file, which must not depend on the terminal's locale
         sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
     if form == "sql":
         print(case_expression(policy, dialect and dialect.lower()))
+        if draws := draws_warning(policy, "draw with `spdstream act`, as SQL takes only the likeliest"):
+            warn(draws)
         return None if dialect else warn("this is standard SQL, which MySQL, Spark and BigQuery misread; see --dialect")
     if policy.rules and state is None:
         return _show_rules(policy, [rule for rule in rules(policy) if rule.differs or not differs], form)
@@ -102,6 +119,8 @@ def _show_rules(policy: Policy, listed: list[Rule], form: str) -> None:
     print_table(headers, rows, right=["rule", "traffic", "evidence", "gain"])
     print("Evidence is how often the log took the action there. Gain is the long-run reward that one decision adds,")
     print("as fitted, which flatters it.")
+    for line in memory_lines(policy):
+        print(line)
     for note in snapshot.notes:
         warn(note)
     return None
@@ -130,6 +149,8 @@ def _print_states(policy: Policy, verdicts: list[Verdict]) -> None:
     for row in [] if policy.horizon else [headers, *rows]:
         del row[1]
     print_table(headers, rows, right=["period", "probability", "visits", "value"])
+    for line in memory_lines(policy):
+        print(line)
 
 
 def _write_csv(headers: tuple[str, ...], rows: list[Any], horizon: int | None) -> None:

@@ -14,6 +14,7 @@ from spdstream.cli.options import with_settings
 @click.option("--state", help="Show every action of one state: its label, or its fields as JSON.")
 @click.option("--period", type=click.IntRange(0), help="Under a horizon, show only this period.")
 @click.option("--differs", is_flag=True, help="Show only states where the policy departs from the log.")
+@click.option("--memory", is_flag=True, help="Show the rules that read each unit's past.")
 @click.option("--csv", "as_csv", is_flag=True, help="Write CSV that is safe to open in a spreadsheet.")
 @click.option("--sql", "as_sql", is_flag=True, help="Write the likeliest action as a SQL CASE expression.")
 @click.option("--dialect", help="For --sql: postgres, mysql, mariadb, sqlite, duckdb, spark, databricks or bigquery.")
@@ -23,6 +24,7 @@ def show(
     state: str | None,
     period: int | None,
     differs: bool,
+    memory: bool,
     as_csv: bool,
     as_sql: bool,
     dialect: str | None,
@@ -32,7 +34,7 @@ def show(
     from spdstream.cli.commands.show import run_show
 
     form = "sql" if as_sql or dialect else "json" if as_json else "csv" if as_csv else "table"
-    run_show(policy, state, period, differs, form, dialect)
+    run_show(policy, state, period, differs, form, dialect, memory)
 
 
 @cli.command()

@@ -24,6 +24,7 @@ class LearnerSettings(Settings):
     actions: Annotated[list[Any], BeforeValidator(names)] = setting([], "The actions to explore, with commas between.")
     budgets: list[BudgetSettings] = setting([], "Limits on the mean cost of a decision.")
     half_life: float | None = setting(None, "Transitions after which evidence counts half.")
+    memory: bool = setting(False, "Serve rules that read each unit's past, if that past matters.")
     max_successors: int = setting(128, "Next states kept per state and action.")
     max_rules: int = setting(512, "With --features: the most rules in the policy; 16 fit on a page.")
     sample_size: int = setting(200_000, "With --features: the raw transitions kept for refits.")

@@ -27,10 +27,11 @@ _FIRST_CUSTOMERS, _NEWCOMERS = 80, 12  # a day, in the first step and afterwards
 class Customers:
     SECONDS_PER_STEP = 1.2
     INTRODUCTION = (
-        "Simulated customers come when they like, and leave without a word. They get a discount when they have been\n"
-        "away for 50 days, and nothing else. That rule never varies, so there is no log to learn from. The shop calls\n"
-        "`decide` at each visit, and `outcome` when the bill is paid. A tenth of customers explore, and a tenth get\n"
-        "what has been learned. A month passes each second. Values are a new customer's exact discounted profit."
+        "Simulated customers come when they like, leave without a word, and tire of offers, which no field says.\n"
+        "They get a discount when they have been away for 50 days, and nothing else. That rule never varies, so there\n"
+        "is no log to learn from. The shop calls `decide` at each visit, and `outcome` when the bill is paid. A tenth\n"
+        "of customers explore, and a tenth get what has been learned. A month passes each second. Values are a new\n"
+        "customer's exact discounted profit, and the optimum knows how tired each one is."
     )
 
     def __init__(self) -> None:
@@ -44,7 +45,7 @@ class Customers:
         self.hand_rule, self.optimum = visits.value(visits.HAND_RULE), visits.optimum()
 
     def settings(self) -> dict[str, Any]:
-        fields = {"features": ["idle_days", "plan", "recent_offers", "age"], "action_cost": visits.COSTS}
+        fields = {"features": ["idle_days", "plan", "age"], "action_cost": visits.COSTS}
         return fields | {
             "max_rules": 12,
             "look_ahead": visits.LOOK_AHEAD * DAY,
@@ -119,8 +120,11 @@ class Customers:
         return int(visits.AWAY[state, self._rng.integers(visits.DAYS_A_LEVEL)])
 
     def _fields(self, state: int, days_away: int) -> dict[str, Any]:
-        known = {"plan": visits.PLANS[visits.PLAN[state]], "recent_offers": int(visits.RECENT[state])}
-        return {"idle_days": days_away, **known, "age": int(18 + 60 * self._rng.random())}
+        return {
+            "idle_days": days_away,
+            "plan": visits.PLANS[visits.PLAN[state]],
+            "age": int(self._rng.integers(18, 78)),
+        }
 
 
 def _terms(state: int) -> tuple[str, tuple[str, ...]]:

@@ -7,7 +7,8 @@ import numpy as np
 OFFERS, PLANS = ("nothing", "mail", "discount"), ("basic", "plus", "pro")
 COSTS = {"mail": 0.5}
 LOOK_AHEAD, PAYS_AFTER = 300, 2  # days
-# What the learner does not see: a level of idleness, which says how many days a customer stays away.
+# What the learner does not see: a level of idleness, which says how many days a customer stays away, and how
+# many offers they have had of late.
 IDLE, PLAN, RECENT = np.array(list(itertools.product(range(6), range(3), range(3)))).T
 SIZE, DAYS_A_LEVEL, FEWEST_DAYS = len(IDLE), 8, 10
 AWAY = FEWEST_DAYS + DAYS_A_LEVEL * IDLE[:, None] + np.arange(DAYS_A_LEVEL)  # by state, each as likely

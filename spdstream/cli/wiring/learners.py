@@ -10,12 +10,12 @@ if TYPE_CHECKING:
 
 
 _ONLY_FOR = {
-    "spd": ("look_ahead", "caution", "explore", "actions", "budgets", "half_life", "max_successors"),
+    "spd": ("look_ahead", "caution", "explore", "actions", "budgets", "half_life", "max_successors", "memory"),
     "classic": ("n_states", "n_actions", "reward_max", "reweight"),
 }
 
 
-_SHARED = ("gamma", "look_ahead", "horizon", "caution", "explore", "half_life", "seed")
+_SHARED = ("gamma", "look_ahead", "horizon", "caution", "explore", "half_life", "seed", "memory")
 
 
 def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "LiveLearner":

@@ -29,6 +29,7 @@ class FitConfig:
     thinning: bool = True
     carry_over: bool = True
     hysteresis: bool = True
+    memory: bool = True
 
     # The embedding
     most_levels: int = 64  # of a category
@@ -157,6 +158,28 @@ class FitConfig:
     fence_share: float = 0.25  # of the rules
     rules_per_bound: int = 12
     bound_rows: int = 1500  # that show the old rule at a bound
+
+    # A unit's past
+    least_linked_rows: int = 500  # that follow another
+    least_linked_share: float = 0.25
+    most_tracks: int = 3  # of single actions
+    most_running_means: int = 4
+    decays: tuple[float, float] = (0.85, 0.95)  # the slow one follows the discount, within these
+    hidden_rows: int = 30_000  # that are tested
+    hidden_z: float = 4.0
+    hidden_effect: float = 0.15  # of the advantages' size
+    hidden_share: float = 0.03  # of δ's variance
+    anchored_caution: float = 0.3  # standard errors, for the rules that remember to depart from the mix
+
+    # The mix
+    mix_rules: int = 48
+    mix_leaf_rows: int = 300
+    mix_split_gain: float = 0.003  # of the variance in what the policy with memory does
+    mix_ridge: float = 0.3  # of the fit's, which would hide that an effect runs out
+    mix_steps: int = 40
+    mix_caution: float = 0.7  # standard errors
+    mix_evidence: float = 2.0  # standard errors, to claim a gain. It acts on half of that
+    mix_alike: float = 0.08  # two rules whose probabilities differ by less become one
 
     # The stream
     damping: float = 0.1

@@ -75,6 +75,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         Not supported: log the periods left as a field.
     look_ahead
         Seconds. If set, a row with a column `elapsed` is discounted by exp(−elapsed / look_ahead), and not by `gamma`.
+    memory
+        If the units' pasts matter, the policy also gets rules that read them, which `Policy.follow` uses.
 
     Examples
     --------
@@ -109,6 +111,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         limits: Limits | None = None,
         horizon: None = None,
         look_ahead: float | None = None,
+        memory: bool = False,
     ) -> None:
         if horizon is not None:
             raise ValueError(NO_HORIZON)
@@ -119,7 +122,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         self.categories = None if categories is None else _names(categories)
         self.max_rules = whole_setting("max_rules", max_rules, 1, 10_000)
         self.sample_size = whole_setting("sample_size", sample_size, 100, 2_000_000)
-        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead)
+        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead, memory)
 
         self._sample = Sample(self.sample_size, self.half_life, self.seed or 0)
         self._refitter = Refitter(self._sample, self._objective, self.half_life, self._config)
@@ -160,7 +163,10 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         return self._refitter.behind or self._maker.job is not None
 
     def learn_one(self, transition: Any) -> None:
-        """Learn `(state, action, next_state, reward[, done])`, whose states are dicts of fields."""
+        """Learn `(state, action, next_state, reward[, done])`, whose states are dicts of fields.
+
+        A dict with those keys may also hold the row's `unit` and `time`.
+        """
         if not self._queue.offer(transition):
             self.learn_many([transition])
         elif self._queue.full:
@@ -170,6 +176,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         """Learn an iterable of transitions, or a mapping of columns. One bad row refuses them all.
 
         In a mapping, `state` and `next_state` are each a dataframe, a mapping of columns or a column of dicts.
+        With a column `unit`, and `time` unless each unit's rows are in order, it can find effects that no field shows.
         """
         batch = to_raw_batch(rows, self._limits, bool(self.look_ahead), self._fractions.label)
         raise_first(self.refusals(batch), len(batch))
@@ -192,6 +199,9 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     def predict_proba_one(self, state: Any) -> dict[Any, float]:
         """Each action's probability under the weights as they stand, exploration included."""
         shares = with_exploration(self._shares(state), self.explore, self.actions)
+        if self._refitter.recollection:  # weights on the fields alone would mislead, and the others need a past
+            mix = self._maker.policy
+            return (self._with_fractions(mix) if mix and mix.snapshot.memory else self.policy()).probabilities(state)
         return {self._fractions.given(action): share for action, share in shares.items()}
 
     def predict_one(self, state: Any) -> Any:
@@ -318,9 +328,10 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
         budgets = self.planned_budgets or self.budgets or []
         if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
-            settings = TreeSettings(self.max_rules, self.explore, self.actions, budgets, self._sample.evidence)
+            sample, recollection = self._sample, self._refitter.recollection
+            settings = TreeSettings(self.max_rules, self.explore, self.actions, budgets, sample.evidence, self.memory)
             self._maker.source = source
-            self._maker.begin(fit, self._sample.log(), settings, learned, self._sample.capped_rewards, time_limited)
+            self._maker.begin(fit, recollection, sample.log(), settings, learned, sample.capped_rewards, time_limited)
 
     def _predict(self, state: Any) -> tuple[Prediction | None, np.ndarray]:
         record = checked_record(state, self._limits)

@@ -17,6 +17,7 @@ from spdstream.learners.budgets import Budget
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.exploration import likeliest, uniform_choice, with_exploration
 from spdstream.learners.extremes import capped_note
+from spdstream.learners.hindsight import Hindsight
 from spdstream.learners.settings import SharedSettings
 from spdstream.learners.snapshots import new_policy
 from spdstream.learners.stored import Stored, stored_settings
@@ -71,6 +72,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         Bounds on the input.
     look_ahead
         Seconds. If set, a row with a column `elapsed` is discounted by exp(−elapsed / look_ahead), and not by `gamma`.
+    memory
+        If the units' pasts matter, the policy also gets rules that read them, which `Policy.follow` uses.
 
     Examples
     --------
@@ -106,10 +109,11 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         seed: int | None = None,
         limits: Limits | None = None,
         look_ahead: float | None = None,
+        memory: bool = False,
     ) -> None:
         self.horizon = None if horizon is None else whole_setting("horizon", horizon, 1, MAX_HORIZON)
         self.gamma = (1.0 if horizon else 0.95) if gamma is None else discount_setting(gamma, horizon)
-        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead)
+        self._configure(caution, explore, actions, budgets, half_life, seed, limits, look_ahead, memory)
         if self.look_ahead and self.horizon:
             raise ValueError("look_ahead does not go with a horizon, which counts decisions and not time")
         self.max_successors = whole_setting("max_successors", max_successors, 1, 1_000_000)
@@ -145,6 +149,16 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         self._drain()
         return self._capping.capped
 
+    @property
+    def busy(self) -> bool:  # type: ignore[override]
+        """Whether work in the background will give a newer policy."""
+        return self._hindsight.job is not None
+
+    @property
+    def trouble(self) -> str | None:  # type: ignore[override]
+        """Why the latest correction for hidden state failed, until one succeeds."""
+        return self._hindsight.trouble
+
     def learn_one(self, transition: Any) -> None:
         """Take one step on `(state, action, next_state, reward[, done])`."""
         # Compiled code pays in batches, so checked rows wait in a queue that every read drains first.
@@ -167,7 +181,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         """Count every row, then take one step on each pair they touch. One bad row refuses them all.
 
         `rows` is an iterable of transitions, a dataframe, or a mapping of the columns `state`, `action`,
-        `next_state` and `reward`, and optionally `done`, `count`, `reward_variance` and `elapsed`.
+        `next_state` and `reward`, and optionally `done`, `count`, `reward_variance` and `elapsed`. With `unit`, and
+        `time` unless each unit's rows are in order, `policy` allows for effects that no state shows.
         """
         batch = to_batch(rows, self._limits, timed=bool(self.look_ahead))
         self._drain()
@@ -176,6 +191,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
                 raise_first(self.refusals(batch), len(batch))
             numbered = self._capped(self._counts.number(batch))
             self._iterate.step_once(self._counts.add(numbered))
+            self._hindsight.sample.add(batch)
             if batch.offer is not None:
                 self._offers.add(numbered.state, batch.offer)
             self._open_the_queue()
@@ -230,7 +246,15 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         unknown: dict[str, Any] = {"states": (), "fallback": uniform_choice(self.actions or [])}
         parts = self._solved(seconds) if len(self._counts.pairs) else unknown
         about, notes = self._described() | parts.pop("learner", {}), capped_note(self.capped_rewards)
-        return new_policy(SNAPSHOT_FORMAT, self.transitions, about, self.seed, notes=notes, **parts)
+        table = new_policy(SNAPSHOT_FORMAT, self.transitions, about, self.seed, notes=notes, **parts)
+        if self.horizon or not table.snapshot.states:
+            return table
+        corrected = self._hindsight.corrected(table, self, waits=time_limit is None)
+        return table if corrected is table else Policy(corrected.snapshot, self.seed)
+
+    def resume_from(self, other: "SPD") -> None:
+        """Serve another learner's correction for hidden state, until this one has made its own."""
+        self._hindsight.resume_from(other._hindsight)
 
     def merge(self, other: "SPD") -> Self:
         """Add another learner's counts to this one's, and return this one."""
@@ -263,6 +287,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
             "iterate": self._iterate.dump(),
             "offers": self._offers.dump(),
             "extremes": self._capping.dump(),
+            "hindsight": self._hindsight.dump() if self._hindsight.sample.seen else None,
         }
 
     def restore(self, tree: StateDict) -> None:
@@ -273,6 +298,9 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         self._counts.restore(tree["counts"])
         self._capping = Capping(self._counts, tree.get("extremes"))
         self._offers = Offers.restored(tree.get("offers", {}))
+        self._hindsight = Hindsight()
+        if stored_rows := tree.get("hindsight"):
+            self._hindsight.restore(stored_rows)
         if self.horizon and self.horizon != stored["horizon"] and room.spare(self._counts, self.horizon) < 0:
             raise room.too_many(self._counts, self.horizon, "the number of stored pairs or states")
         self._settled = SPD._settled
@@ -307,6 +335,10 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
     @cached_property
     def _capping(self) -> Capping:  # pickles of the first release lack it
         return Capping(self._counts)
+
+    @cached_property
+    def _hindsight(self) -> Hindsight:
+        return Hindsight()
 
     def _capped(self, rows: NumberedRows) -> NumberedRows:
         rows = self._capping.admit(rows)
@@ -349,6 +381,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         raise_first(self.refusals(batch), 1)
         rows = self._capped(counts.number(batch))
         self._iterate.step_each(rows)
+        self._hindsight.sample.add(batch)
         self._open_the_queue()
 
     def _drain(self) -> None:

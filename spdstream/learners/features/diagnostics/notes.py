@@ -10,7 +10,6 @@ from spdstream.data.limits import quoted
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.nuisance.dependence import explained_share, grouped, imbalance_p_value
-from spdstream.learners.features.nuisance.lags import overlooked_effects
 
 NO_EVIDENCE = (
     "the log holds almost no evidence, because its actions follow from the fields. The policy copies the old rule; "
@@ -29,24 +28,7 @@ def notes(fit: FittedModel, log: Dataset) -> tuple[str, ...]:
     if is_long_enough:
         found += filter(None, (_about_field(log[:20_000], name) for name in log.state.names))
         found += _affected_fields(log[:50_000])
-    return (*found, *_noisy_fields(fit, log[:100_000]))
-
-
-def _noisy_fields(fit: FittedModel, log: Dataset) -> list[str]:
-    """Those through which the fit misses more of the action's effect than it has found in all."""
-    if fit.model is None or not log.discount(fit.objective.discounting).any():
-        return []
-    model, log = fit.model, log.under(fit.actions)
-    rows = fit.rows(log)
-    some = rows[:3000]
-    slopes = np.abs(model.phi.gradients(some.point, model.w).mean(axis=0))
-    found = some.taken(fit.predict(some).advantage).std()
-    missed = overlooked_effects(log, rows, model.codes, slopes)
-    return [
-        f"the field {quoted(name)} looks like a noisy reading of something slow, so the policy undervalues what "
-        "actions do to it; add a running mean of it and of the past actions as fields"
-        for name in dict.fromkeys(fit.embedding.owners[coordinate] for coordinate in np.flatnonzero(missed > found))
-    ]
+    return tuple(found)
 
 
 def _affected_fields(log: Dataset) -> list[str]:

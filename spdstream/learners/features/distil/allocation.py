@@ -16,13 +16,17 @@ _PRICED_CELLS = 12_000  # rows times actions
 
 @dataclass(frozen=True)
 class TreeSettings:
-    """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for."""
+    """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for.
+
+    `memory` asks for a second tree, which reads the units' pasts.
+    """
 
     max_rules: int
     explore: float
     actions: list[Label] | None
     budgets: list[Budget]
     traffic: float
+    memory: bool = False
 
 
 class Menu:

@@ -16,6 +16,7 @@ from spdstream.learners.features.distil.structure import Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.nuisance.simulator import NearestRows, jittered
+from spdstream.policy.memory import PAST
 
 
 def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]) -> list[Dataset]:
@@ -26,7 +27,8 @@ def imagined_rows(fit: FittedModel, log: Dataset, max_rules: int, tick: Callable
     config = fit.config
     logged = log[: config.pilot_rows]
     going = np.count_nonzero(logged.discount(fit.objective.discounting))
-    if not config.dagger or fit.model is None or going < config.pilot_least_rows:
+    remembers = any(name.startswith(PAST) for name in log.state.names)  # the dynamics here would scramble a past
+    if not config.dagger or fit.model is None or going < config.pilot_least_rows or remembers:
         return []
     dynamics, walkers = _Dynamics(fit, logged), min(len(log), 3 * config.pilot_rows) // (4 * config.pilot_steps)
     found: list[Dataset] = []

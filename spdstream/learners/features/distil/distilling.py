@@ -6,68 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.sparse import coo_array
 
-from spdstream.data.frame import Frame
 from spdstream.learners.budgets import excess_costs
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.allocation import Menu, TreeSettings, row_prices, within_budgets
 from spdstream.learners.features.distil.dagger import imagined_rows
+from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
 from spdstream.learners.features.distil.estimates import Estimates
-from spdstream.learners.features.distil.fence import tried_nearby
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
 from spdstream.learners.features.distil.structure import Splits, Structure
-from spdstream.learners.features.encode.chunks import chunks
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import Design
-from spdstream.learners.features.encode.leaves import by_action, rule_places
+from spdstream.learners.features.encode.leaves import by_action, rule_shares
 from spdstream.learners.features.estimate.fitted import FittedModel, Progress, check_box
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import BudgetUse, Choice, Entry, Snapshot
+from spdstream.policy.snapshot import BudgetUse
 
 _IMAGINED_VISITS = 0.02  # budgets go by the logged rows, but every rule must count for something
-
-
-class _Leaves:
-    """A tree's `splits`, and what the rows under each of its rules say. Arrays are by rule, and then by action.
-
-    `logged` counts the `whole` log's rows, scaled to `traffic`. `kept` are the served rules, if the splits are theirs.
-    """
-
-    def __init__(
-        self,
-        splits: Splits,
-        states: Frame,
-        rows: Design,
-        whole: Dataset,
-        traffic: float,
-        earlier: Snapshot | None,
-        near_rows: int,
-    ) -> None:
-        self.size, self._rows = len(splits) + 1, rows
-        self.kept = earlier.states if earlier and splits is earlier.splits else None
-        self._places = places = rule_places(splits, states)
-        shares = rows.weight / np.maximum(self.totals(rows.weight), 1e-300)[places]
-        self._members = coo_array((shares, (places, np.arange(len(places)))), (self.size, len(places))).tocsc()
-        self.logged = np.zeros((self.size, len(whole.actions)))
-        weight = whole.weight * traffic / whole.weight.sum()
-        np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
-        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged, near_rows))
-
-    def totals(self, column: np.ndarray | None = None) -> np.ndarray:
-        """The sum of a number of each row, or the number of rows."""
-        return np.bincount(self._places, column, self.size)
-
-    def means(self, column: np.ndarray) -> np.ndarray:
-        """The first axis of `column` is the rows'."""
-        flat = column.reshape(len(column), -1)
-        pieces = (self._members[:, part] @ flat[part].astype(float) for part in chunks(len(column)))
-        return sum(pieces, np.zeros(1)).reshape(self.size, *column.shape[1:])
-
-    def usual(self) -> np.ndarray:
-        """The log's own mix of actions."""
-        traffic = self.logged.sum(axis=1, keepdims=True)
-        return np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
 
 
 class _Tree(NamedTuple):
@@ -75,7 +30,7 @@ class _Tree(NamedTuple):
 
     structure: Structure
     splits: Splits
-    rules: _Leaves
+    rules: Leaves
     scores: np.ndarray
     chosen: np.ndarray
     uses: tuple[BudgetUse, ...]
@@ -83,13 +38,23 @@ class _Tree(NamedTuple):
 
 
 def distil(
-    fit: FittedModel, log: Dataset, settings: TreeSettings, progress: Progress, served: Policy | None = None
+    fit: FittedModel,
+    log: Dataset,
+    settings: TreeSettings,
+    progress: Progress,
+    served: Policy | None = None,
+    anchor: Policy | None = None,
 ) -> dict[str, Any]:
-    """The log's rows must be in random order. What is `served` changes only for a gain beyond noise."""
+    """The log's rows must be in random order. What is `served` changes only for a gain beyond noise.
+
+    Where the fit is unsure, the rules stay near the `anchor`, or else near the log.
+    """
     tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
     config = fit.config
     earlier = served.snapshot if config.hysteresis and served and served.snapshot.states else None
-    log, rows, estimates = _scored_rows(fit, whole, settings.max_rules, tick)
+    log, rows, estimates = scored_rows(fit, whole, settings.max_rules, tick)
+    if anchor is not None:
+        estimates = estimates.anchored(rule_shares(anchor, log.state, fit.actions), rows, fit)
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
 
@@ -98,7 +63,7 @@ def distil(
         lead = head_start(earlier, log, rows, priced, estimates.posterior_errors, config.head_start)
         structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, config, tick)
         splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
-        rules = _Leaves(splits, log.state, rows, whole, settings.traffic, earlier, config.near_rows)
+        rules = Leaves(splits, log.state, rows, whole, settings.traffic, earlier, config.near_rows)
         scores, visits = rules.means(estimates.scores), rules.totals(estimates.visits)
         leading = scores if settings.budgets else scores + rules.means(lead)
         chosen, uses = within_budgets(leading, visits, rules.open_to, menu, settings, fit.scale)
@@ -121,30 +86,14 @@ def distil(
         chosen = rules.means(rows.propensity)
 
     # 3. What each rule says of itself.
-    values, thompson = rules.means(estimates.value) * fit.scale, rules.means(estimates.thompson)
-    if rules.kept:  # a served rule that no row falls under any more goes on as it was
-        for place in np.flatnonzero(rules.totals() == 0).tolist():
-            before = by_action([rules.kept[place]], fit.actions).argmax()
-            chosen[place] = thompson[place] = np.arange(len(fit.actions)) == before
-            values[place] = rules.kept[place].value
-    entries = _entries(rules, menu, chosen, values)
-    if fit.model:
-        gains = (rules.means(estimates.advantage) * chosen).sum(axis=1) * fit.scale
-        gains[doubtful | ~rules.logged.any(axis=1)] = np.nan
-        evidence = (scores - charge) * fit.scale, rules.open_to, thompson, gains
-        entries = [_with_evidence(entry, menu, *own) for entry, *own in zip(entries, *evidence, strict=True)]
-    shares = rules.logged.sum(axis=0, keepdims=True) / rules.logged.sum()
-    overall = menu.served(shares, np.ones(shares.shape, bool))[0]
-    return {
-        "states": tuple(entries),
-        "splits": splits,
-        "fallback": Choice(menu.actions, tuple(overall.round(12).tolist())),
+    gains = np.where(doubtful, np.nan, (rules.means(estimates.advantage) * chosen).sum(axis=1))
+    return snapshot_parts(fit, rules, estimates, menu, chosen, gains, charge) | {
         "budgets": uses,
-        "importance": _as_shares(structure.lost_without(splits, chosen)),
+        "importance": as_shares(structure.lost_without(splits, chosen)),
     }
 
 
-def _scored_rows(
+def scored_rows(
     fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]
 ) -> tuple[Dataset, Design, Estimates]:
     """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
@@ -168,7 +117,7 @@ def _wastes_a_budget(uses: tuple[BudgetUse, ...], prices: np.ndarray) -> bool:
 
 
 def _on_the_evidence(
-    fit: FittedModel, rules: _Leaves, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
+    fit: FittedModel, rules: Leaves, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `chosen` actions where they are better beyond noise, and which rules claim no gain."""
     config = fit.config
@@ -184,31 +133,6 @@ def _on_the_evidence(
     # Keeping the log's mix has a cost too, so acting takes less than a claim. A lone rule was not picked from many.
     as_logged = in_doubt(caution * (config.evidence_to_act if rules.size > 1 else config.evidence_to_act_alone))
     return np.where(as_logged[:, None] & config.evidence_gate, usual, chosen), in_doubt(caution)
-
-
-def _entries(rules: _Leaves, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
-    served = menu.served(chosen, rules.open_to).round(12).tolist()
-    logged = menu.widened(rules.logged).round().astype(np.int64).tolist()
-    return [
-        Entry(number, menu.actions, tuple(shares), _short(value), sum(counts), tuple(counts))
-        for number, (shares, value, counts) in enumerate(zip(served, values, logged, strict=True), 1)
-    ]
-
-
-def _with_evidence(
-    entry: Entry, menu: Menu, scores: np.ndarray, open_to: np.ndarray, thompson: np.ndarray, gain: float
-) -> Entry:
-    """`gain` is NaN where the rule claims none."""
-    ranks = zip(menu.widened(scores), menu.widened(open_to), strict=True)
-    ranking = tuple(_short(score) if tried else None for score, tried in ranks)
-    optimistic = tuple(menu.widened(thompson).round(4).tolist())
-    return replace(entry, scores=ranking, gain=None if np.isnan(gain) else _short(gain), optimistic=optimistic)
-
-
-def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """The actions that each rule may take, (rules, actions). One with no logged row may have support for none."""
-    both = supported & tried
-    return np.where(both.any(axis=1, keepdims=True), both, tried)
 
 
 def _in_doubt(
@@ -229,12 +153,3 @@ def _in_doubt(
     if traffic @ gain >= config.tree_evidence * np.average(caution, weights=traffic) * whole_error:
         return np.zeros(len(gain), bool)
     return gain < config.rule_evidence * caution * np.sqrt((errors**2).mean(axis=1))
-
-
-def _as_shares(lost: dict[str, float]) -> dict[str, float]:
-    total = sum(lost.values()) or 1.0
-    return {field: round(lost[field] / total, 4) for field in sorted(lost, key=lambda field: -lost[field])}
-
-
-def _short(number: float) -> float:
-    return float(f"{number:.5g}")

@@ -1,7 +1,7 @@
 """What a fit says about each row of its sample: all that the rules are made from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -60,6 +60,16 @@ class Estimates:
         fields = _most_relied_on([fit.propensity.reliance, _slopes(fit, rows), stacked.reliance], config.tree_fields)
         visits = rows.weight * predicted.density_ratio.clip(1e-3)
         return cls(scores, bound.scores(caution=0), predicted.value, visits, thompson, errors, fields)
+
+    def anchored(self, shares: np.ndarray, rows: Design, fit: FittedModel) -> "Estimates":
+        """With caution about leaving another policy, and not the log. Its `shares` are (rows, actions)."""
+
+        def errors(drawn: np.ndarray, own: np.ndarray) -> np.ndarray:
+            return np.sqrt(((drawn - np.einsum("na,nad->nd", own, drawn.astype(float))[:, None]) ** 2).mean(axis=2))
+
+        error = fit.objective.caution * fit.config.anchored_caution * chunked(errors, self.posterior_errors, shares)
+        margin = error.mean() + np.ptp(fit.objective.charge)
+        return replace(self, scores=_with_support(self.advantage - error, rows, margin))
 
 
 def _with_support(scores: np.ndarray, rows: Design, margin: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from spdstream.data.frame import Frame
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.cuts import Cut, cuts_of
 from spdstream.learners.features.distil.pruning import Node
+from spdstream.learners.features.distil.splitting import Splitter
 from spdstream.learners.features.distil.tree import TreeSearch
 from spdstream.learners.features.encode.chunks import chunks
 from spdstream.learners.features.encode.design import Design
@@ -60,6 +61,31 @@ class Structure:
             if search.worth(amended) >= min(target, search.worth(root)) and amended.size <= 1.25 * root.size + 2:
                 root = amended
         search.round_thresholds(root, [cut.roundness for cut in cuts], self._config.rounding_allowance * allowance)
+        return _as_splits(root, cuts)
+
+    def regression(self, fields: list[str], targets: np.ndarray, most: int) -> Splits:
+        """A greedy regression tree of `targets` (rows, columns), with up to `most` rules."""
+        if not (cuts := self._cuts(fields)):
+            return ()
+        config, root = self._config, Node(np.arange(len(targets)))
+        bins = np.column_stack([cut.bins(self._states) for cut in cuts]).astype(np.uint8)
+        splitter = Splitter(bins, np.array([cut.edges is not None for cut in cuts]), config.mix_leaf_rows)
+        weighted = np.column_stack([targets * self._weight[:, None], self._weight, np.ones(len(targets))])
+        least = config.mix_split_gain * targets.var(axis=0).sum() * self._weight.sum()
+        tests = {root: splitter.best(root.rows, weighted, rerouting=False)}
+        for _ in range(most - 1):
+            node = max(tests, key=lambda leaf: tests[leaf][0])
+            gain, field, passes = tests.pop(node)
+            if not gain > least:
+                break
+            passed = passes[bins[node.rows, field]]
+            node.field, node.passes, node.yes, node.no = (
+                field,
+                passes,
+                Node(node.rows[passed]),
+                Node(node.rows[~passed]),
+            )
+            tests |= {part: splitter.best(part.rows, weighted[part.rows], rerouting=False) for part in node.children()}
         return _as_splits(root, cuts)
 
     def pilot(self, fields: list[str], most: int) -> Callable[[Frame], np.ndarray]:

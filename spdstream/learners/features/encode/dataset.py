@@ -12,7 +12,7 @@ from spdstream.data.labels import Label, Labels, label_order, to_label
 from spdstream.learners.discounting import Discounting
 from spdstream.runtime.storage import StateDict
 
-_UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan}
+_UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan, "episode": 0, "known_reward": np.nan}
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Dataset:
     All three are None if no row says.
 
     `elapsed` is the seconds until the next state and `time` the decision's own, each NaN where it is unknown. `unit` is
-    the key of the row's customer or machine, or 0, and `step` its number in the episode, or NaN. Each is None if no row
-    says.
+    the key of the row's customer or machine, or 0, and `step` its number in the episode, or NaN. `episode` and
+    `known_reward` are those of `Batch`. Each is None if no row says.
     """
 
     actions: tuple[Label, ...]
@@ -42,6 +42,8 @@ class Dataset:
     time: np.ndarray | None = None
     unit: np.ndarray | None = None
     step: np.ndarray | None = None
+    episode: np.ndarray | None = None
+    known_reward: np.ndarray | None = None
 
     @classmethod
     def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Dataset":
@@ -80,6 +82,12 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.reward)
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The key of the customer or machine whose past each row belongs to, or 0."""
+        unit = np.zeros(len(self), np.int64) if self.unit is None else self.unit
+        return unit if self.episode is None else np.where(self.episode, self.episode, unit)
 
     @property
     def certain(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.policy.memory import PAST
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Design:
     propensity            (rows, actions)       the estimated b(a|x)
     recorded_propensity   (rows, actions)       what the action was drawn with, or b where that is unknown
     supported, barred     (rows, actions)       which actions the log takes often enough, and which were not allowed
+
+    The coordinates from `first_past` on are the unit's past.
     """
 
     point: np.ndarray
@@ -33,6 +36,7 @@ class Design:
     recorded_propensity: np.ndarray
     supported: np.ndarray
     barred: np.ndarray
+    first_past: int | None = None
 
     @classmethod
     def of(
@@ -55,13 +59,22 @@ class Design:
             recorded_propensity.astype(np.float32, copy=False),
             supported(propensity, config),
             np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed,
+            next((place for place, field in enumerate(embedding.owners) if field.startswith(PAST)), None),
         )
 
     def __len__(self) -> int:
         return len(self.reward)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Design":
-        return Design(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Design(*(getattr(self, field.name)[rows] for field in fields(self)[:-1]), self.first_past)  # type: ignore[call-arg]
+
+    @property
+    def own(self) -> np.ndarray:
+        """Which coordinates are the caller's fields.
+
+        Only those are guarded at the log's edge. A policy that always acts must leave the log's range of counts.
+        """
+        return np.arange(self.point.shape[1]) < (np.inf if self.first_past is None else self.first_past)
 
     @property
     def steps(self) -> float:

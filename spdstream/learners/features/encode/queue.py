@@ -1,5 +1,6 @@
 """Single transitions wait here until there are enough for arrays to pay. It also knows what there is room for."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,17 @@ from spdstream.data.batch import Batch
 from spdstream.data.cells import MAX_FIELDS, too_many_fields
 from spdstream.data.columns import Problems, as_column, coded, unlabelled
 from spdstream.data.frame_builder import FrameBuilder
+from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import Labels
 from spdstream.data.limits import Limits, Reason, Refused
+from spdstream.data.times import to_seconds
+from spdstream.data.transition import REQUIRED
+from spdstream.data.units import unit_text
 from spdstream.learners.features.encode.dataset import Dataset
 
 MAX_ACTIONS = 200
 _ROWS = 2048
+_KEYS = {*REQUIRED, "done", "unit", "time"}
 
 
 class Queue:
@@ -34,6 +40,16 @@ class Queue:
     def offer(self, transition: Any) -> bool:
         """Takes a transition that is plainly good, with an action and fields that are known."""
         try:
+            unit, time = "", math.nan
+            if type(transition) is dict:
+                if not transition.keys() <= _KEYS:
+                    return False
+                if (named := transition.get("unit")) is not None:
+                    unit, time = (
+                        unit_text(named),
+                        math.nan if (at := transition.get("time")) is None else to_seconds(at),
+                    )
+                transition = (*(transition[key] for key in REQUIRED), transition.get("done", False))
             state, action, following, reward, done = transition if len(transition) == 5 else (*transition, False)
             action = self._actions.shown[self._actions.ids[action]]
             if not (isinstance(reward, float | int) and abs(reward) <= self._limits.max_reward and done in (0, 1)):
@@ -44,13 +60,14 @@ class Queue:
             cells, later = frames.cells(state), frames.blank if done else frames.cells(following)
         except (KeyError, TypeError, ValueError, OverflowError):
             return False
-        self._rows.append((cells, action, later, reward, done))
+        self._rows.append((cells, action, later, reward, done, unit, time))
         return True
 
     def take(self) -> Batch:
-        state, action, following, reward, done = zip(*self._rows, strict=True)
+        state, action, following, reward, done, unit, time = zip(*self._rows, strict=True)
         self._rows, blank = [], unlabelled(len(reward))
         frames: dict[str, Any] = {"fields": self._frames.frame(state), "next_fields": self._frames.frame(following)}
+        frames |= {"unit": keys_of_texts(unit), "time": np.array(time)} if any(unit) else {}
         return Batch(
             blank, coded(as_column(action)), blank, np.array(reward, float), np.array(done, bool), None, None, **frames
         )

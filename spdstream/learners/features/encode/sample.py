@@ -17,7 +17,7 @@ from spdstream.data.frame import text_code
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
-from spdstream.learners.features.encode.runs import drawn_by_run
+from spdstream.learners.features.encode.runs import COUNTERS, drawn_by_run
 from spdstream.runtime.storage import StateDict
 
 MOST_CELLS = 20_000_000  # rows times fields and actions
@@ -27,8 +27,8 @@ _SLACK = 0.1  # of the capacity: the rows that may stay after they have lost the
 class Sample:
     """Rows are added at the end and dropped in bulk, so that one dump mostly begins with the one before."""
 
-    def __init__(self, size: int, half_life: float | None = None, seed: int = 0, in_runs: bool = True) -> None:
-        self._in_runs = in_runs
+    def __init__(self, size: int, half_life: float | None = None, seed: int = 0) -> None:
+        self._counts = np.zeros(COUNTERS, np.uint32)
         self._size, self._decay, self._seed = size, math.log(2) / (half_life or math.inf), seed % 2**64
         self.seen = 0
         self.capacity = size
@@ -61,8 +61,7 @@ class Sample:
         """The rows may be a random `share` of those that they stand for, unless there is a half-life."""
         places = self.seen + np.arange(len(log))
         bits = mixed(mixed(places if serial is None else serial) ^ np.uint64(self._seed))
-        if self._in_runs:
-            bits = drawn_by_run(log, bits, self._seed, self._size)
+        bits = drawn_by_run(log, bits, self._seed, self._size, self._counts)
         priority = self._decay * places - np.log(share * ((bits >> np.uint64(11)) + 0.5) / 2**53)
         for action, rows in zip(log.actions, np.bincount(log.action, minlength=len(log.actions)).tolist(), strict=True):
             self._seen_by_action[_name(action)] = self._seen_by_action.get(_name(action), 0) + round(rows / share)
@@ -117,7 +116,7 @@ class Sample:
 
     def dump(self) -> StateDict:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}
-        rows |= {"extremes": self._extremes}
+        rows |= {"extremes": self._extremes} | ({"counts": self._counts.copy()} if self._counts.any() else {})
         return rows | {"seen": self.seen, "capacity": self.capacity, "by_action": list(self._seen_by_action.items())}
 
     def restore(self, tree: StateDict) -> None:
@@ -125,6 +124,7 @@ class Sample:
         self._logs, self._ranks = ([Dataset.restored(tree["log"])], [tree["ranks"]]) if self.seen else ([], [])
         self._held, self._bars = sum(map(len, self._logs)), {}
         self.capacity = min(self._size, tree["capacity"])
+        self._counts = np.array(tree.get("counts", np.zeros(COUNTERS)), np.uint32)
         self._note_extremes(tree.get("extremes", self._logs[0].reward if self.seen else np.zeros(0)))
 
     def _note_extremes(self, rewards: np.ndarray) -> None:
@@ -163,11 +163,15 @@ def _name(action: Label) -> str:
 
 
 def shuffled(log: Dataset) -> Dataset:
-    """In an order that looks random, and depends only on what the rows hold."""
+    return log[random_order(log)]
+
+
+def random_order(log: Dataset) -> np.ndarray:
+    """One that depends only on what the rows hold."""
     actions = np.array([text_code(label_text(label_key(action))) for action in log.actions])[log.action]
     bits = np.zeros(len(log), np.uint64)
     for column in (actions, log.reward, log.done, *log.state.cells.T, *log.next_state.cells.T):
         bits = mixed(bits ^ (np.nan_to_num(column.astype(float), nan=math.pi) + 0.0).view(np.uint64))
     order = np.argsort(bits, kind="stable")
     copy = np.arange(len(log)) - np.searchsorted(bits[order], bits[order])  # or equal rows would stay together
-    return log[order[np.argsort(mixed(bits[order] + copy.astype(np.uint64)), kind="stable")]]
+    return order[np.argsort(mixed(bits[order] + copy.astype(np.uint64)), kind="stable")]

@@ -38,7 +38,7 @@ def fit_model(
     parts = [early] * (config.rounds - 2) + [middle, rows]
     metrics, moved = first_metrics(early, codes, config), moved_coordinates(rows, codes, config)
     denoiser = Denoiser(rows, codes, moved, config)
-    has_edges = ~clocks(rows, config) & bool(objective.gamma or objective.look_ahead)
+    has_edges = rows.own & ~clocks(rows, config) & bool(objective.gamma or objective.look_ahead)
     last: Round | None = None
     for number, part in enumerate(parts):
         progress(0.1 + 0.8 * sum(map(len, parts[:number])) / sum(map(len, parts)))

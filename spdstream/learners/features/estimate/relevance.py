@@ -66,15 +66,16 @@ def next_metrics(
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
     sharp = Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None
-    return Metrics(of_value, of_effect, sharp, _curved(of_value, rows.point, config) if config.curves else ())
+    return Metrics(of_value, of_effect, sharp, _curved(of_value, rows, config) if config.curves else ())
 
 
-def _curved(of_value: Metric, points: np.ndarray, config: FitConfig) -> tuple[int, ...]:
+def _curved(of_value: Metric, rows: Design, config: FitConfig) -> tuple[int, ...]:
     """The coordinates that the value follows most. One with up to three levels needs no curve."""
     weights = of_value.matrix.diagonal()
     ranked = np.argsort(-weights)
     strong = ranked[weights[ranked] > config.curved_share * weights.max()].tolist()
-    return tuple(place for place in strong if len(np.unique(points[:3000, place])) > 3)[: config.most_curves]
+    curved = (place for place in strong if rows.own[place] and len(np.unique(rows.point[:3000, place])) > 3)
+    return tuple(curved)[: config.most_curves]
 
 
 def effect_gradients(model: LinearModel, points: np.ndarray) -> np.ndarray:
@@ -95,7 +96,7 @@ def _worth(model: LinearModel, points: np.ndarray) -> np.ndarray:
 
 
 def moved_coordinates(rows: Design, codes: np.ndarray, config: FitConfig) -> np.ndarray:
-    """Those whose change from one state to the next the action explains in good part."""
+    """Of the caller's, those whose change from one state to the next the action explains in good part."""
     going = rows[:50_000]
     going = going[going.discount > 0]
     if len(going) < 20 * codes.shape[1] + 200:
@@ -103,7 +104,7 @@ def moved_coordinates(rows: Design, codes: np.ndarray, config: FitConfig) -> np.
     residual, change = going.action_residual(codes), going.next_point - going.point
     change -= change.mean(axis=0)
     explained = residual @ np.linalg.lstsq(residual, change)[0]
-    return np.flatnonzero(explained.var(axis=0) > config.moved_share * (change.var(axis=0) + 1e-9))
+    return np.flatnonzero(rows.own & (explained.var(axis=0) > config.moved_share * (change.var(axis=0) + 1e-9)))
 
 
 def _unexplained(point: np.ndarray, factors: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -29,11 +29,11 @@ def bounds_of(
 ) -> list[Bound]:
     """The most important first. `weights` says how much each field matters, and is infinite if the action moves it."""
     going, owners = rows[np.flatnonzero(rows.discount > 0)[:50_000]], embedding.owners
-    is_clock = clocks(rows, config)
+    is_free = clocks(rows, config) | ~rows.own
     bounds: list[Bound] = []
     for field in sorted(embedding.fields, key=lambda field: -weights.get(field.name, 0)):
         weight, coordinate = weights.get(field.name, 0), owners.index(field.name)
-        if field.is_quantity and len(going) and weight >= config.fenced_weight and not is_clock[coordinate]:
+        if field.is_quantity and len(going) and weight >= config.fenced_weight and not is_free[coordinate]:
             now, later = going.point[:, coordinate], going.next_point[:, coordinate]
             if math.isinf(weight) or _wanders(now, later, config):
                 numbers = (column := states.column(field.name))[column < TEXT]

@@ -130,7 +130,7 @@ def noisy_coordinates(
         return np.zeros(0, np.int64)
     going = rows[places]
     change, slopes = going.next_point - going.point, phi.gradients(going.next_point, w)
-    stake = (slopes * change).var(axis=0)
+    stake = (slopes * change).var(axis=0) * rows.own  # the action moves the past too
     least, stake[moved] = 1e-3 * stake.max(), 0
     ranked = np.argsort(-stake, kind="stable")[: config.innovation_coordinates]
     if not len(chosen := ranked[stake[ranked] > least]):

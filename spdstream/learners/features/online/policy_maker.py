@@ -14,10 +14,11 @@ from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.distilling import distil
 from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.leaves import rule_shares
+from spdstream.learners.features.encode.leaves import by_action, rule_places, rule_shares
 from spdstream.learners.features.encode.near_ties import allowing_for_rounding, without_near_ties
 from spdstream.learners.features.encode.sample import shuffled
 from spdstream.learners.features.estimate.fitted import Diverged, FittedModel, Progress
+from spdstream.learners.features.online.recollection import Recollection, mixed_parts, remembered
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import RULES_FORMAT, Snapshot, decode_snapshot, timestamp
 from spdstream.runtime.background import Job
@@ -35,25 +36,38 @@ class PolicyMaker:
         self.trouble: str | None = None
 
     def begin(
-        self, fit: FittedModel, rows: Dataset, settings: TreeSettings, transitions: int, capped: int, with_change: bool
+        self,
+        fit: FittedModel,
+        recollection: Recollection | None,
+        rows: Dataset,
+        settings: TreeSettings,
+        transitions: int,
+        capped: int,
+        with_change: bool,
     ) -> None:
         """`with_change` is for a live system: the last policy changes only for a gain beyond noise, and the
         new one says what it plans to invest. `capped` counts the rewards that were capped.
         """
         last, states = self.policy if with_change else None, rows.state
+        recalled = recollection and (recollection.memory, recollection.fit)  # steps go on meanwhile
 
         def work(progress: Progress) -> Policy:
             exact = without_near_ties(rows)
             in_order, lacking = shuffled(exact), [name for name in states.names if np.isnan(states.column(name)).any()]
             fence = Fence.of(fit, settings.max_rules)
             within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
-            inner = distil(fit, in_order, within, progress, last and unfenced(last))
+            served, memory = last and unfenced(last), None
+            inner = distil(fit, in_order, within, progress, None if served and served.snapshot.memory else served)
+            if recalled:
+                rival = by_action(inner["states"], fit.actions)[rule_places(inner["splits"], in_order.state)]
+                mix, memory = mixed_parts(*recalled, remembered(exact, recalled[0])[0], within, progress, served, rival)
+                inner = mix or inner
             parts = fence.around(inner, in_order, settings.explore, settings.actions)
             parts["notes"] = notes(fit, in_order) + capped_note(capped)
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
             about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
             parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
-            policy = self.described(parts, transitions, **about)
+            policy = self.described(parts | {"memory": memory}, transitions, **about)
             decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 

@@ -5,8 +5,10 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from msgspec.json import decode, encode
 
 from spdstream.data.labels import Label, label_key
 from spdstream.learners.features.config import FitConfig
@@ -14,10 +16,12 @@ from spdstream.learners.features.encode.chunks import CHUNK
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.near_ties import without_near_ties
 from spdstream.learners.features.encode.sample import Sample, shuffled
-from spdstream.learners.features.estimate.fitted import FittedModel, Progress
+from spdstream.learners.features.estimate.fitted import Diverged, FittedModel, Progress
 from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.online.recollection import Recollection, memory_if_hidden
 from spdstream.learners.features.online.sample_fit import fit_sample
 from spdstream.learners.features.online.steps import stepped
+from spdstream.policy.snapshot import Memory
 from spdstream.runtime.background import Job
 from spdstream.runtime.records import dumped, restored
 from spdstream.runtime.storage import StateDict
@@ -43,7 +47,8 @@ class Refitter:
         self.patient = True
         self.trouble: str | None = None
         self.fitted_at = self.adopted_at = self.adoptions = 0
-        self.job: Job[FittedModel] | None = None
+        self.recollection: Recollection | None = None
+        self.job: Job[tuple[FittedModel, Recollection | None]] | None = None
         self._backlog: deque[Dataset] = deque()
         self._backlog_cells = 0
         self._strangers = 0  # rows with an action or a field that the fit does not know
@@ -99,9 +104,10 @@ class Refitter:
 
     def dump(self) -> StateDict:
         # A refit under way is not stored, and so falls due again.
-        fit = dumped(self.fit)
+        recollection = self.recollection
         return {
-            "fit": fit and {key: part for key, part in fit.items() if key != "config"},
+            "fit": _dumped_fit(self.fit),
+            "with_past": recollection and {"fit": _dumped_fit(recollection.fit), "memory": encode(recollection.memory)},
             "fitted_at": self.adopted_at,
         }
 
@@ -112,6 +118,11 @@ class Refitter:
         self._backlog.clear()
         self.fit = _restored_fit(tree["fit"], self._config) if same_aims else None
         self.fitted_at = self.adopted_at = tree["fitted_at"] if self.fit else 0
+        self.recollection = None
+        if self.fit and (stored := tree.get("with_past")) and (fit := _restored_fit(stored["fit"], self._config)):
+            self.recollection = Recollection(decode(stored["memory"], type=Memory), fit, self._sample.log())
+        if self.fit and "with_past" not in tree:  # it was never tested for hidden state
+            self.fitted_at *= self._sample.log().unit is None
         if self.fit:
             self._known = {*map(label_key, self.fit.actions), *((name,) for name in self._sample.log().state.names)}
 
@@ -139,8 +150,8 @@ class Refitter:
             self._backlog_cells = 0
         self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
-        config = self._config
-        self.job = Job(lambda progress: fit_sample(shuffled(without_near_ties(rows)), aims, config, progress, earlier))
+        recalled = self.recollection if earlier else None
+        self.job = Job(partial(_both_fits, rows, aims, self._config, earlier, recalled))
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
@@ -154,10 +165,11 @@ class Refitter:
         while self.job is None and self._backlog and most_rows > 0:
             most_rows -= self._step(self._sample.capped(self._next_rows()))
 
-    def _adopt(self, job: Job[FittedModel]) -> None:
+    def _adopt(self, job: Job[tuple[FittedModel, Recollection | None]]) -> None:
         self.job = None
         try:
-            self.fit, self.trouble, self.adopted_at = job.result(), None, self.fitted_at
+            self.fit, self.recollection = job.result()
+            self.trouble, self.adopted_at = None, self.fitted_at
             self.adoptions += 1
         except Exception as error:
             self._fail(f"a refit failed ({error or type(error).__name__})")
@@ -178,21 +190,50 @@ class Refitter:
         fit = self.fit
         if fit is None or fit.model is None or not len(rows := arrived.under(fit.actions)):
             return len(arrived)
+        try:
+            self.fit, size = self._stepped(fit, rows)
+            self._surprise += min(len(rows) / 5000, 1) * (min(size, 10) - self._surprise)
+            if (recollection := self.recollection) and len(known := recollection.with_past(rows)):
+                recollection.fit = self._stepped(recollection.fit, known)[0]
+        except Diverged:
+            self._surprise = math.inf
+            self._fail("a step diverged")
+        return len(arrived)
+
+    def _stepped(self, fit: FittedModel, rows: Dataset) -> tuple[FittedModel, float]:
+        """With the size of the rows' errors, over the usual."""
+        assert fit.model is not None
         growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
             moved, errors = stepped(fit, fit.rows(fit.weighed(rows)), growth)
-        size = float(np.abs(errors).mean()) / (fit.typical + 1e-3)
         if not (moved.model and np.isfinite(moved.model.w).all() and np.isfinite(moved.model.theta).all()):
-            self._surprise = math.inf
-            self._fail("a step diverged")
-        else:
-            self.fit = moved
-            self._surprise += min(len(rows) / 5000, 1) * (min(size, 10) - self._surprise)
-        return len(arrived)
+            raise Diverged
+        return moved, float(np.abs(errors).mean()) / (fit.typical + 1e-3)
 
     def _fail(self, what: str) -> None:
         self.trouble = f"{what}, so the last good policy stays in place" if self.fit else what
         log.error("%s", self.trouble)
+
+
+def _both_fits(
+    rows: Dataset,
+    aims: Objective,
+    config: FitConfig,
+    earlier: FittedModel | None,
+    recalled: Recollection | None,
+    progress: Progress,
+) -> tuple[FittedModel, Recollection | None]:
+    """On the caller's fields, and with the units' pasts if those show hidden state."""
+    rows = without_near_ties(rows)
+    fit = fit_sample(shuffled(rows), aims, config, progress, earlier)
+    memory = memory_if_hidden(fit, rows, recalled.memory if recalled else None)
+    if memory is None:
+        return fit, None
+    return fit, Recollection.of(rows, memory, aims, config, lambda share: progress(0.9), recalled)
+
+
+def _dumped_fit(fit: FittedModel | None) -> StateDict | None:
+    return {key: part for key, part in dumped(fit).items() if key != "config"} if fit else None
 
 
 def _restored_fit(tree: StateDict | None, config: FitConfig) -> FittedModel | None:

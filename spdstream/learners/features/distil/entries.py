@@ -1,0 +1,122 @@
+"""What the rows under each rule of a tree say, and the snapshot's entries that are made from that."""
+
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.sparse import coo_array
+
+from spdstream.data.frame import Frame
+from spdstream.learners.features.distil.allocation import Menu
+from spdstream.learners.features.distil.estimates import Estimates
+from spdstream.learners.features.distil.fence import tried_nearby
+from spdstream.learners.features.distil.structure import Splits
+from spdstream.learners.features.encode.chunks import chunks
+from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.leaves import by_action, rule_places
+from spdstream.learners.features.estimate.fitted import FittedModel
+from spdstream.policy.snapshot import Choice, Entry, Snapshot
+
+
+class Leaves:
+    """A tree's `splits`, and what the rows under each of its rules say. Arrays are by rule, and then by action.
+
+    `logged` counts the `whole` log's rows, scaled to `traffic`. `kept` are the served rules, if the splits are theirs.
+    """
+
+    def __init__(
+        self,
+        splits: Splits,
+        states: Frame,
+        rows: Design,
+        whole: Dataset,
+        traffic: float,
+        earlier: Snapshot | None,
+        near_rows: int,
+    ) -> None:
+        self.splits, self.size, self._rows = splits, len(splits) + 1, rows
+        self.kept = earlier.states if earlier and splits is earlier.splits else None
+        self._places = places = rule_places(splits, states)
+        shares = rows.weight / np.maximum(self.totals(rows.weight), 1e-300)[places]
+        self._members = coo_array((shares, (places, np.arange(len(places)))), (self.size, len(places))).tocsc()
+        self.logged = np.zeros((self.size, len(whole.actions)))
+        weight = whole.weight * traffic / whole.weight.sum()
+        np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
+        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged, near_rows))
+
+    def totals(self, column: np.ndarray | None = None) -> np.ndarray:
+        """The sum of a number of each row, or the number of rows."""
+        return np.bincount(self._places, column, self.size)
+
+    def means(self, column: np.ndarray) -> np.ndarray:
+        """The first axis of `column` is the rows'."""
+        flat = column.reshape(len(column), -1)
+        pieces = (self._members[:, part] @ flat[part].astype(float) for part in chunks(len(column)))
+        return sum(pieces, np.zeros(1)).reshape(self.size, *column.shape[1:])
+
+    def usual(self) -> np.ndarray:
+        """The log's own mix of actions."""
+        traffic = self.logged.sum(axis=1, keepdims=True)
+        return np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
+
+
+def snapshot_parts(
+    fit: FittedModel,
+    rules: Leaves,
+    estimates: Estimates,
+    menu: Menu,
+    chosen: np.ndarray,
+    gains: np.ndarray,
+    charge: np.ndarray,
+) -> dict[str, Any]:
+    """`chosen` is (rules, actions). `gains` is in the model's units, and NaN where a rule claims none."""
+    values, thompson = rules.means(estimates.value) * fit.scale, rules.means(estimates.thompson)
+    if rules.kept:  # a served rule that no row falls under any more goes on as it was
+        for place in np.flatnonzero(rules.totals() == 0).tolist():
+            before = by_action([rules.kept[place]], fit.actions).argmax()
+            chosen[place] = thompson[place] = np.arange(len(fit.actions)) == before
+            values[place] = rules.kept[place].value
+    entries = _entries(rules, menu, chosen, values)
+    if fit.model:
+        gains = np.where(rules.logged.any(axis=1), gains * fit.scale, np.nan)
+        evidence = (rules.means(estimates.scores) - charge) * fit.scale, rules.open_to, thompson, gains
+        entries = [_with_evidence(entry, menu, *own) for entry, *own in zip(entries, *evidence, strict=True)]
+    shares = rules.logged.sum(axis=0, keepdims=True) / rules.logged.sum()
+    overall = menu.served(shares, np.ones(shares.shape, bool))[0]
+    fallback = Choice(menu.actions, tuple(overall.round(12).tolist()))
+    return {"states": tuple(entries), "splits": rules.splits, "fallback": fallback}
+
+
+def _entries(rules: Leaves, menu: Menu, chosen: np.ndarray, values: np.ndarray) -> list[Entry]:
+    served = menu.served(chosen, rules.open_to).round(12).tolist()
+    logged = menu.widened(rules.logged).round().astype(np.int64).tolist()
+    return [
+        Entry(number, menu.actions, tuple(shares), _short(value), sum(counts), tuple(counts))
+        for number, (shares, value, counts) in enumerate(zip(served, values, logged, strict=True), 1)
+    ]
+
+
+def _with_evidence(
+    entry: Entry, menu: Menu, scores: np.ndarray, open_to: np.ndarray, thompson: np.ndarray, gain: float
+) -> Entry:
+    """`gain` is NaN where the rule claims none."""
+    ranks = zip(menu.widened(scores), menu.widened(open_to), strict=True)
+    ranking = tuple(_short(score) if tried else None for score, tried in ranks)
+    optimistic = tuple(menu.widened(thompson).round(4).tolist())
+    return replace(entry, scores=ranking, gain=None if np.isnan(gain) else _short(gain), optimistic=optimistic)
+
+
+def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
+    """The actions that each rule may take, (rules, actions). One with no logged row may have support for none."""
+    both = supported & tried
+    return np.where(both.any(axis=1, keepdims=True), both, tried)
+
+
+def as_shares(lost: dict[str, float]) -> dict[str, float]:
+    total = sum(lost.values()) or 1.0
+    return {field: round(lost[field] / total, 4) for field in sorted(lost, key=lambda field: -lost[field])}
+
+
+def _short(number: float) -> float:
+    return float(f"{number:.5g}")

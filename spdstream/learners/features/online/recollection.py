@@ -1,0 +1,131 @@
+"""The second fit, which reads each unit's past, and the policies that are made from it."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from spdstream.data.arrays import grown
+from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.distil.allocation import TreeSettings
+from spdstream.learners.features.distil.distilling import distil
+from spdstream.learners.features.distil.fence import Fence, unfenced
+from spdstream.learners.features.distil.mixing import Mixer
+from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.memory import advanced, memory_for, with_past, without_past
+from spdstream.learners.features.encode.sample import random_order
+from spdstream.learners.features.encode.sequences import sequences
+from spdstream.learners.features.estimate.fitted import FittedModel, Progress
+from spdstream.learners.features.estimate.hidden import misses_the_past
+from spdstream.learners.features.estimate.lower_bound import Objective
+from spdstream.learners.features.online.sample_fit import fit_sample
+from spdstream.learners.snapshots import new_policy
+from spdstream.policy import Policy
+from spdstream.policy.memory import PAST, past_names, size_of
+from spdstream.policy.snapshot import RULES_FORMAT, Memory, Tree
+
+_MOST_UNITS = 250_000  # whose pasts the steps keep. Beyond that all begin anew
+
+
+class Recollection:
+    """A `fit` on states with their pasts. It keeps each unit's sums, from the `sample` on, for the rows to come."""
+
+    def __init__(self, memory: Memory, fit: FittedModel, sample: Dataset) -> None:
+        self.memory, self.fit = memory, fit
+        self._slots: dict[int, int] = {}
+        self._sums = np.zeros((0, size_of(memory)))
+        self.with_past(sample)
+
+    @classmethod
+    def of(
+        cls,
+        sample: Dataset,
+        memory: Memory,
+        objective: Objective,
+        config: FitConfig,
+        progress: Progress,
+        earlier: "Recollection | None" = None,
+    ) -> "Recollection | None":
+        """None if the actions follow from the fields and the past together."""
+        before = earlier.fit if earlier and earlier.memory == memory else None
+        fit = fit_sample(remembered(sample, memory)[0], objective, config, progress, before)
+        return cls(memory, fit, sample) if fit.model else None
+
+    def with_past(self, rows: Dataset) -> Dataset:
+        """Those of the rows that name their unit. They must come after all that it has been given."""
+        rows = rows[rows.owner != 0]
+        units, places = np.unique(rows.owner, return_inverse=True)
+        if len(self._slots) + len(units) > _MOST_UNITS:
+            self._slots, self._sums = {}, self._sums[:0]
+        slots = np.array([self._slots.setdefault(unit, len(self._slots)) for unit in units.tolist()], np.int64)[places]
+        if len(self._slots) > len(self._sums):
+            self._sums = grown(self._sums, 2 * len(self._slots))
+        found = sequences(rows)
+        is_first = np.diff(rows.owner[found.order], prepend=0) != 0
+        result = advanced(rows, found._replace(begins=found.begins & ~is_first), self.memory, self._sums, slots)
+        last = found.order[np.roll(is_first, -1)]
+        self._sums[slots[last[rows.done[last]]]] = 0
+        return result
+
+
+def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None) -> Memory | None:
+    """What to remember, if the fit misses something that the past shows. The `earlier` choice stays if it is alike."""
+    found = sequences(sample)
+    memory = memory_for(sample, found, fit.objective.discounting, fit.config)
+    if memory is None or fit.model is None:
+        return None
+    if earlier and (earlier.tracks, earlier.numbers, earlier.decay) == (memory.tracks, memory.numbers, memory.decay):
+        memory = earlier
+    tested = with_past(sample, found, memory)[random_order(sample)[: fit.config.hidden_rows]]
+    names, rows = past_names(memory), fit.rows(without_past(tested))
+    return (
+        memory
+        if misses_the_past(fit.model, rows, tested.state.under(names).cells, names, fit.objective, fit.config)
+        else None
+    )
+
+
+def remembered(sample: Dataset, memory: Memory) -> tuple[Dataset, np.ndarray]:
+    """The rows with their pasts, in random order, and that order."""
+    order = random_order(sample)
+    return with_past(sample, sequences(sample), memory)[order], order
+
+
+def mixed_parts(
+    memory: Memory,
+    fit: FittedModel,
+    log: Dataset,
+    settings: TreeSettings,
+    progress: Progress,
+    served: Policy | None,
+    rival: np.ndarray,
+) -> tuple[dict[str, Any] | None, Memory]:
+    """The mix as a snapshot's parts, and what the snapshot says of its memory. The log is `remembered`.
+
+    The `rival` is the policy that was fitted on the fields alone, as (rows, actions). If even this fit finds that one
+    better, there are no parts.
+    """
+    mixer = Mixer(fit, log, settings, partial(progress, 0.95))
+    parts = mixer.parts(served.snapshot if served and served.snapshot.memory else None)
+    judged, of_the_rival = mixer.judged(parts), mixer.judged_by_row(rival)
+    is_beaten = mixer.is_better(of_the_rival, judged)
+
+    fence, last = Fence.of(fit, settings.max_rules), served.remembering if served else None
+    within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
+    is_alike = last is not None and last.lookup.fields == list(log.state.names)
+    anchor = new_policy(RULES_FORMAT, 0, {}, None, **parts)
+    inner = distil(fit, log, within, progress, unfenced(last) if last and is_alike else None, anchor)
+    remembering, judged = mixer.judged(inner), of_the_rival if is_beaten else judged
+    adds, error = remembering.value - judged.value, mixer.system.error(remembering, judged)
+    memory = replace(memory, adds=(float(f"{adds * fit.scale:.2g}"), float(f"{error * fit.scale:.2g}")))
+    if settings.memory and any(split.field.startswith(PAST) for split in inner["splits"]):
+        about = {"features": list(log.state.names), "with_missing": _lacking(log)} | fence.described(inner)
+        fenced = fence.around(inner, log, settings.explore, settings.actions)
+        memory = replace(memory, policy=Tree(about, fenced["states"], fenced["splits"], fenced["importance"]))
+    return None if is_beaten else parts, memory
+
+
+def _lacking(log: Dataset) -> list[str]:
+    return [name for name in log.state.names if np.isnan(log.state.column(name)).any()]
