@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { Asker } from "./asking.js";
 import { Connection } from "./connection.js";
 import { type Decided, Decider, type Question } from "./decider.js";
 import { INSIDES } from "./insides.js";
@@ -15,11 +16,13 @@ export interface Options {
   refreshMs?: number | undefined;
   /** How many records may wait to be sent. Beyond that they are dropped, and counted in `lost`. By default, 100,000. */
   buffer?: number | undefined;
+  /** How long `ask` waits for a learner with `--memory`. By default, 250. */
+  askMs?: number | undefined;
   /** Hears of outages and of lost records. By default, `console.warn`. */
   warn?: ((message: string) => void) | undefined;
 }
 
-const OPTION_KEYS = new Set(["token", "refreshMs", "buffer", "warn"]);
+const OPTION_KEYS = new Set(["token", "refreshMs", "buffer", "askMs", "warn"]);
 const MOST_WARNINGS = 100;
 
 /** The server refused the token. */
@@ -35,6 +38,7 @@ export class PolicyClient {
   readonly warn: (message: string) => void;
   readonly #connection: Connection;
   readonly #recorder: Recorder;
+  readonly #asker: Asker;
   readonly #refreshMs: number;
   readonly #watchers = new Set<() => void>();
   readonly #missed = new Set<string>();
@@ -44,13 +48,15 @@ export class PolicyClient {
   #refreshAt = 0;
   #notBefore = 0; // as the server asked
   #closed = false;
+  #saidToAsk = false;
 
   /** Starts at once, even if the server is down. `decide` answers with `default` until it is reached. */
   constructor(url: string, options: Options = {}) {
     checkKeys(options, OPTION_KEYS);
     const { SPDSTREAM_CLIENT_TOKEN, SPDSTREAM_TOKEN } = process.env;
     const { token = SPDSTREAM_CLIENT_TOKEN || SPDSTREAM_TOKEN, refreshMs = 2000, buffer = 100_000, warn } = options;
-    for (const [name, value] of Object.entries({ refreshMs, buffer })) {
+    const { askMs = 250 } = options;
+    for (const [name, value] of Object.entries({ refreshMs, buffer, askMs })) {
       if (!(typeof value === "number" && value >= 1)) {
         throw new RangeError(`${name} must be at least 1; got ${quoted(value)}`);
       }
@@ -59,6 +65,7 @@ export class PolicyClient {
     this.warn = warn ?? ((message) => console.warn(`spdstream: ${message}`));
     this.#connection = new Connection(url, token);
     this.#recorder = new Recorder(this.#connection, buffer, this.warn);
+    this.#asker = new Asker(this.#connection, askMs, this.warn);
     void this.#work();
   }
 
@@ -96,7 +103,20 @@ export class PolicyClient {
   decide(question: Question): Decided;
   decide(question: Question): Decided {
     const { decided, record } = this.#decider.decide(question, this.#warnOfField);
+    if (!this.#saidToAsk && this.#decider.needsThePast(question.unit)) {
+      this.#saidToAsk = true;
+      this.warn("the learner has each unit's past, and `decide` cannot wait for that; use `await client.ask`");
+    }
     this.#recorder.add(record);
+    return decided;
+  }
+
+  /** Like `decide`, but under `--memory` it asks the learner. With no answer in time, it decides without the past. */
+  ask<const A extends Action>(question: Question<A> & { allowed: readonly A[] }): Promise<Decided<A>>;
+  ask(question: Question): Promise<Decided>;
+  async ask(question: Question): Promise<Decided> {
+    const { decided, record } = await this.#asked(question);
+    if (record) this.#recorder.add(record);
     return decided;
   }
 
@@ -128,11 +148,18 @@ export class PolicyClient {
   [INSIDES]() {
     return {
       decider: () => this.#decider,
-      decide: (question: Question) => this.#decider.decide(question, this.#warnOfField),
+      decide: (question: Question) => this.#asked(question),
       record: (record: string) => this.#recorder.add(record),
       /** They are called after each check in the background. */
       watchers: this.#watchers,
     };
+  }
+
+  /** With no record if the learner has made it. If its answer comes too late, the same id shows the two as one. */
+  async #asked(question: Question): Promise<{ decided: Decided; record?: string }> {
+    const own = this.#decider.decide(question, this.#warnOfField);
+    const decided = this.#decider.needsThePast(question.unit) && (await this.#asker.ask(question, own.record));
+    return decided ? { decided } : own;
   }
 
   readonly #warnOfField = (path: string): void => {

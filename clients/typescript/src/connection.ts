@@ -39,9 +39,9 @@ export class Connection {
   }
 
   /** With a body it is a POST. */
-  async request(path: string, headers: Record<string, string>, body?: string): Promise<Answer> {
+  async request(path: string, headers: Record<string, string>, body?: string, ms = REQUEST_MS): Promise<Answer> {
     const control = new AbortController();
-    const timer = setTimeout(() => control.abort(), REQUEST_MS);
+    const timer = setTimeout(() => control.abort(), ms);
     this.#underWay.add(control);
     try {
       const request = this.#protocol.request(this.#url + path, {

@@ -83,6 +83,13 @@ export class Decider {
     this.#fractions = new Map(fractions.map((action) => [labelKey(toLabel(action, "action")), action]));
   }
 
+  /** Whether only the learner can make this unit's decisions as they are meant to be. */
+  needsThePast(unit: Id): boolean {
+    const rollout = this.rollout;
+    if (!rollout || !this.policy?.snapshot.memory?.policy) return false;
+    return armAt(pointOf(rollout.salt, idText(unit, "unit")), rollout) !== "control";
+  }
+
   /** `missed` gets the path of each field that cannot be recorded. */
   decide(question: Question, missed: (path: string) => void = () => {}): { decided: Decided; record: string } {
     checkKeys(question, QUESTION_KEYS);

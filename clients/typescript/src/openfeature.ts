@@ -148,12 +148,12 @@ export class SpdstreamProvider implements Provider {
     return failed(fallback, ErrorCode.FLAG_NOT_FOUND, `this provider decides only the flag ${quoted(flag)}`);
   }
 
-  #decide<T extends FlagValue>(
+  async #decide<T extends FlagValue>(
     kind: string,
     key: string,
     fallback: T,
     context: EvaluationContext,
-  ): ResolutionDetails<T> {
+  ): Promise<ResolutionDetails<T>> {
     const unit = context.targetingKey;
     const notFound = this.#notFound(key, fallback);
     if (notFound) return notFound;
@@ -170,10 +170,10 @@ export class SpdstreamProvider implements Provider {
           `not each of the actions ${quoted(given.allowed)} is a ${kind}`,
         );
       }
-      const { decided, record } = this.#insides.decide({ ...given, unit, default: fallback });
+      const { decided, record } = await this.#insides.decide({ ...given, unit, default: fallback });
       const held = this.#held.get(context); // there is none if it was called without the SDK's hooks
-      if (held) held.push(record);
-      else this.#insides.record(record);
+      if (record && held) held.push(record);
+      else if (record) this.#insides.record(record);
       const { action, rule, ...about } = decided;
       return {
         value: action as T,

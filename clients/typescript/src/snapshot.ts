@@ -57,6 +57,8 @@ export interface Snapshot {
   fallback: Choice;
   splits?: readonly Split[];
   rollout?: Partial<Rollout> | null;
+  /** Only the learner can apply `policy`, the rules that read a unit's past. */
+  memory?: { policy?: object | null } | null;
 }
 
 const HAS_LONG_INTEGER = /[[,:\s]-?\d{16,}\s*[,\]}]/;

@@ -5,6 +5,7 @@ import { copyFileSync, readdirSync, readFileSync, symlinkSync, writeFileSync } f
 import { join } from "node:path";
 import { test } from "node:test";
 import { OpenFeature } from "@openfeature/server-sdk";
+import { pointOf } from "../src/arms.js";
 import { PolicyClient, Unauthorized } from "../src/index.js";
 import { SpdstreamProvider } from "../src/openfeature.js";
 import { Learner, PACKAGE, ROOT, run, scratchFolder, until } from "./service.js";
@@ -19,6 +20,37 @@ function example(language: string, mark: string, { url }: Learner): string {
   assert.ok(code, `docs/clients.md has no example with ${mark}`);
   return code.replaceAll("http://127.0.0.1:8000", url);
 }
+
+test("under --memory, `ask` has the learner decide, and does without it in an outage", async (t) => {
+  const flags = "--features plan --look-ahead 10d --memory --rollout 1 --explorers 0 --ledger-keep 9000d";
+  const learner = await new Learner(t, flags).start();
+  const timeOf = (night: number) => 1.7e9 + 86_400 * night;
+  const records = Array.from({ length: 6000 }, (_, row) => {
+    const isMailed = (place: number) => pointOf("mail", String(place)) < 0.4;
+    const [unit, night, isTired] = [Math.floor(row / 30), row % 30, row % 30 > 0 && isMailed(row - 1)];
+    const reward = (isMailed(row) ? (isTired ? -6 : 6) : 0) + pointOf("noise", String(row));
+    const action = isMailed(row) ? "mail" : "none";
+    return [
+      { spdstream: "decision", unit, time: timeOf(night), state: { plan: "plus" }, action },
+      { spdstream: "outcome", unit, time: timeOf(night) + 60, reward },
+    ];
+  });
+  await learner.ask("/v1/records", records.flat());
+  await until(async () => (await learner.ask("/v1/status")).policy?.memory?.rules);
+  const warnings: string[] = [];
+  const options = { token: Learner.TOKEN, askMs: 30_000, warn: (message: string) => warnings.push(message) };
+  const client = await PolicyClient.connect(learner.url, options);
+  const question = { state: { plan: "plus" }, unit: "ann", default: "none", allowed: ["none", "mail"] } as const;
+  const actions = [];
+  for (const night of [30, 31, 32]) actions.push((await client.ask({ ...question, time: timeOf(night) })).action);
+  assert.deepEqual(actions, ["mail", "none", "mail"]);
+  await learner.kill();
+  assert.ok((await client.ask(question)).probability < 1);
+  assert.match(warnings.join(), /without the units' pasts/);
+  await learner.start();
+  await client.close();
+  assert.equal(client.lost, 0);
+});
 
 test("with a real learner", async (t) => {
   const learner = await new Learner(t, FLAGS).start();
