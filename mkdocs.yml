@@ -21,6 +21,7 @@ nav:
   - Using it:
       - logs.md
       - features.md
+      - Memory: memory.md
       - rules.md
       - deciding.md
       - clients.md

@@ -88,7 +88,6 @@ def hidden_forecasts(systems=hidden.GIVEN + hidden.FURTHER, seeds=SEEDS):
                 is_advised,
                 is_advised and is_worse,
             ]
-            print(" ", world.name, f"{truth:.2f}", str(lift)[:52], lift.unseen_share, is_advised, is_worse, flush=True)
         lines.append([world.name, *counts])
     table(["System", "Runs", "With a number", "Cover", "Advised", "Advised, and worse"], lines)
 
@@ -98,7 +97,7 @@ def as_table(columns):
     return columns | {role: columns[role]["segment"] for role in ("state", "next_state")}
 
 
-def hidden_tables(systems=hidden.GIVEN[:5], seeds=SEEDS[:3]):
+def hidden_tables(systems=hidden.GIVEN[:5], seeds=SEEDS[:2]):
     """The table learner, which sees only the segment: the gap left without the units, with them, and with memory."""
     lines = []
     for world in systems:
@@ -147,7 +146,7 @@ def step_count(seeds=SEEDS):
     table(["Seed", "Without the test", "No flag", "With memory"], lines)
 
 
-def observed(seeds=SEEDS):
+def observed(seeds=SEEDS[:3]):
     """Systems whose fields are the whole state, with each row's unit: what the test for hidden state costs there."""
     lines = []
     for world in (make() for make in (*worlds.published(), *further_worlds.written_later())):

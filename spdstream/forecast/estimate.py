@@ -82,6 +82,7 @@ class Estimate:
         return f"Over {baseline}{where}: {'UNSAFE ' * bool(self.unsafe)}lift {lift} (95% interval {interval})."
 
     def assumption(self) -> str | None:
+        """What it assumes about the units' pasts, in words."""
         return _ASSUMPTIONS.get(self.past or "") if self.lift is not None else None
 
     def __str__(self) -> str:

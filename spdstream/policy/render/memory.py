@@ -4,7 +4,6 @@ from typing import Any
 
 from spdstream.policy.memory import DRAWN
 from spdstream.policy.policy import Policy
-from spdstream.policy.render.numbers import with_interval
 
 
 def drawn_share(policy: Policy) -> float:
@@ -30,11 +29,9 @@ def memory_lines(policy: Policy) -> list[str]:
     if share := drawn_share(policy):
         lines.append(f"  For {share:.0%} of the traffic its rules draw among actions. Use `sample`, and not `best`.")
     if memory.adds:
-        gain, error = memory.adds
-        size, interval = with_interval(gain, gain - 2 * error, gain + 2 * error)
         rules = f"Its {len(memory.policy.states):,} further rules that read the past" if memory.policy else None
         lines.append(
-            f"  {rules + ' add' if rules else '--memory would add'} about {size} of value ({interval}), as fitted."
+            f"  {rules + ' add' if rules else '--memory would add'} roughly {memory.adds[0]:+.2g} of value, as fitted."
         )
     return lines
 
