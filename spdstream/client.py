@@ -15,7 +15,9 @@ import msgspec
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding import exits, forks
 from spdstream.deciding.asking import Asker
+from spdstream.deciding.campaign import Campaign, Learner
 from spdstream.deciding.decider import Decided, Decider, Question
+from spdstream.deciding.frames import decide_frame, outcome_records
 from spdstream.deciding.records import outcome_record
 from spdstream.deciding.sender import Sender
 from spdstream.deciding.stamps import new_id, now
@@ -128,7 +130,7 @@ class PolicyClient:
     ) -> Decided:
         """Choose an action for `unit`, such as a customer, and record the decision.
 
-        It waits for the network only under `--memory`, as the learner alone has each unit's past.
+        It waits for the network only under `--memory` or `--cap`, as the learner alone has each unit's past.
 
         `default` is what the old rule would do, and must be among `allowed`. `time` defaults to now. A retry with the
         same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
@@ -160,6 +162,39 @@ class PolicyClient:
         forks.notice()
         moment, name = now() if time is None else time, new_id() if id is None else id
         self._recorder.add(outcome_record(unit, reward, done, moment, name, decision_id, _LIMITS, metrics))
+
+    def decide_many(self, frame: Any, unit: str, default: Any, allowed: Any = None, at: Any = None) -> Any:
+        """Decide for each row of a pandas or polars frame, and give it back with the decisions as further columns.
+
+        `unit` names a column. `default` and `allowed` each name one, or give one value for all rows. A decision's id
+        comes from its unit and `at`, or else today's date, so a second call gives the same actions and records nothing.
+        It returns once all are recorded. One bad row refuses them all.
+        """
+        with suppress(_NoPolicy):
+            self.refresh()
+        learner = Learner(self._http, self._url)
+        reading = learner.reading()
+        return decide_frame(
+            Campaign(learner, self._decider, reading, at), learner, reading, frame, unit, default, allowed
+        )
+
+    def outcome_many(
+        self,
+        frame: Any,
+        unit: str,
+        reward: str,
+        time: str,
+        done: str | None = None,
+        id: str | None = None,
+        decision_id: str | None = None,
+        metrics: Iterable[str] = (),
+    ) -> Any:
+        """Record an outcome for each row of a frame, whose columns the arguments name. The same rows count once."""
+        forks.notice()
+        columns = {"unit": unit, "reward": reward, "time": time, "done": done, "id": id, "decision_id": decision_id}
+        names = [metrics] if isinstance(metrics, str) else list(metrics)
+        sum(Learner(self._http, self._url).store(outcome_records(frame, columns, names, _LIMITS)))
+        return frame
 
     def flush(self, timeout: float = 30.0) -> bool:
         """Wait until every record so far is stored. False if that has not happened in time."""
@@ -210,9 +245,10 @@ class PolicyClient:
         if not (decider := self._decider).may_need_the_past or not decider.needs_the_past(question.unit):
             return decider.decide(*question)
         question = question.settled()
-        own = decider.decide(*question)  # this also refuses a bad question
-        asked = self._asker.ask(question)
-        return own if asked is None else (asked, b"")
+        decider.decide(*question)  # so that a bad question is refused here
+        if (asked := self._asker.ask(question)) is not None:
+            return asked, b""
+        return decider.decide(*decider.within(question, decider.caps))
 
     def _connect(self) -> None:
         self._http = http_client(self._url, headers=self._headers, timeout=_REQUEST_SECONDS)

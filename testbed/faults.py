@@ -17,6 +17,7 @@ import numpy as np
 from deploy.kafka.broker import free_port
 from spdstream import SPD, FeatureSPD
 from spdstream.cli.commands.simulate import as_records
+from spdstream.learners.hindsight import Hindsight
 from spdstream.mdp import systems
 from spdstream.mdp.logs import uniform_samples
 from testbed.harness import Server, Topic, largest_difference, wait_for
@@ -161,6 +162,9 @@ def run(folder, brokers, work, kills, upsets, seed=0):
         assert Counter(held.tolist()) == Counter(work.log["reward"].tolist())
     else:
         (undisturbed := SPD()).learn_many(work.log)
+        if "done" in work.log:  # all units end at one age, which is hidden state, and `undisturbed` knows no units
+            (table := SPD.load(max(folder.glob("checkpoint-*"))))._hindsight = Hindsight()
+            policy = table.policy()
         assert largest_difference(policy, undisturbed.policy()) < 1e-7
     assert all(earlier < later for earlier, later in pairwise(on_topic)), on_topic
     assert all(earlier[0] < later[0] or earlier == later for earlier, later in pairwise(served))

@@ -21,7 +21,7 @@ PREFIX = "SPDSTREAM_"
 _FIELDS = {name: field for model in ALL_COMMANDS for name, field in model.model_fields.items()}
 _SECRETS = [name for name, field in _FIELDS.items() if SecretStr in get_args(field.annotation)]
 _KNOWN = {*_FIELDS, *(f"{name}_file" for name in _SECRETS)}
-_PLURALS = {"topics": "topic", "bins": "bin", "budget": "budgets"}
+_PLURALS = {"topics": "topic", "bins": "bin", "budget": "budgets", "caps": "cap"}
 
 Given = dict[str, tuple[Any, str]]  # each value, and how its user spelt the setting
 
@@ -45,7 +45,7 @@ def _option(name: str, field: FieldInfo) -> Callable[[Any], Any]:
     default = field.default[0] if isinstance(field.default, list) and field.default else field.default
     shown = (
         ""
-        if default in (None, [], {})
+        if field.is_required() or default in (None, [], {})
         else f"  [default: {default:g}]"
         if type(default) is float
         else f"  [default: {default}]"
@@ -141,6 +141,8 @@ def _checked(model: type[Settings], layers: list[Given]) -> Settings:
     except ValidationError as error:
         problem = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
         name, inside = str(problem["loc"][0]), problem["loc"][1:]
+        if name not in given:
+            raise ValueError(f"{_flag(name)} is needed. {model.model_fields[name].description}") from None
         where = " ".join([given[name][1], *(quoted(part) for part in inside if isinstance(part, str))])
         if problem["type"] == "extra_forbidden":
             raise ValueError(f"{where} {_unknown(str(inside[-1]), BudgetSettings.model_fields)}") from None

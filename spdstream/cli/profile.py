@@ -12,6 +12,7 @@ from spdstream.data.cells import as_number, flattened
 from spdstream.data.labels import printable
 from spdstream.data.limits import Refused
 from spdstream_connectors.files.reader import LogReader
+from spdstream_connectors.files.rows import whole_rows
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
 
@@ -43,7 +44,7 @@ def print_help(given: settings.Fit, path: str) -> None:
     reader = LogReader(Fields(rows_are="anything"), wiring.limits(given), wiring.file_options(given))
     cells: dict[str, list[Any]] = {}
     try:
-        rows = [row for table in next(reader.chunks(path)).parsed.tables for row in table.whole or ()]
+        rows = [row for table in next(reader.chunks(path)).parsed.tables for row in whole_rows(table.whole)]
         for names, values in rows[:_ROWS]:
             for name, value in flattened(dict(zip(names, values, strict=True))).items():
                 cells.setdefault(name, []).append(value)

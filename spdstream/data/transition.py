@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from spdstream.data.labels import Label
+from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused, quoted
 
 
@@ -25,11 +25,28 @@ class Transition(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """What an action was drawn from. If `complete`, no other action was allowed."""
+    """What an action was drawn from. If `complete`, no other action was allowed. A probability may be unknown."""
 
     actions: tuple[Label, ...]
-    probabilities: tuple[float, ...]
+    probabilities: tuple[float | None, ...]
     complete: bool
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every action's probability is known."""
+        return None not in self.probabilities and sum(filter(None, self.probabilities)) > 1 - 1e-3
+
+
+def partial_offer(action: Label, allowed: Iterable[Label] | None, probability: float | None) -> Offer | None:
+    """From an old log, which has at most the probability of the action that it took."""
+    if allowed is None and probability is None:
+        return None
+    others = {label_key(other): other for other in allowed or ()}
+    others.pop(label_key(action), None)
+    if allowed is not None and not others:
+        return Offer((action,), (1.0,), True)
+    rest = 1 - probability if probability is not None and (len(others) == 1 or probability == 1) else None
+    return Offer((action, *others.values()), (probability, *[rest] * len(others)), allowed is not None)
 
 
 FIELDS = ("state", "action", "next_state", "reward", "done", "count", "reward_variance")

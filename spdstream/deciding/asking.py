@@ -2,9 +2,9 @@
 
 import logging
 import time
+from typing import Any
 
 import httpx
-import msgspec
 
 from spdstream.data.labels import label_key, logged_label
 from spdstream.deciding.decider import Decided, Question
@@ -26,8 +26,9 @@ class Asker:
         if time.monotonic() < self._not_before:
             return None
         try:
-            (decided,) = self.ask_many([question], self._seconds, is_batch=False)
-        except ConnectionError as error:
+            response = self._http.post(self._url, content=encode_record(body_of(question)), timeout=self._seconds)
+            decided = as_given(question, response.raise_for_status().json())
+        except (httpx.HTTPError, ValueError, RuntimeError) as error:  # the last is a closed client's
             if not self._has_failed:
                 log.warning("deciding without the units' pasts: %s", error)
             self._not_before, self._has_failed = time.monotonic() + _REST_SECONDS, True
@@ -35,30 +36,15 @@ class Asker:
         self._has_failed = False
         return decided
 
-    def ask_many(self, questions: list[Question], seconds: float, is_batch: bool = True) -> list[Decided]:
-        """Raises `ConnectionError` unless the learner has recorded them all."""
-        bodies = [one._asdict() | {"state": as_recorded(one.state)[1]} for one in questions]
-        try:
-            response = self._http.post(
-                self._url, content=encode_record(bodies if is_batch else bodies[0]), timeout=seconds
-            )
-        except (httpx.HTTPError, RuntimeError) as error:  # the second is a closed client's
-            raise ConnectionError(f"the policy server cannot be reached: {error}") from None
-        if response.status_code != 200:
-            raise ConnectionError(f"the policy server answered {response.status_code}: {response.text[:200]!r}")
-        answers = msgspec.json.decode(response.content)
-        return list(map(_as_given, questions, answers if is_batch else [answers]))
+
+def body_of(question: Question) -> dict[str, Any]:
+    return question._asdict() | {"state": as_recorded(question.state)[1]}
 
 
-def _as_given(question: Question, answer: dict[str, object]) -> Decided:
+def as_given(question: Question, answer: dict[str, Any]) -> Decided:
     """With the action as the caller's own object, which JSON does not carry."""
-    action = answer["action"]
-    given = {label_key(logged_label(one, "action")): one for one in (*(question.allowed or ()), question.default)}
-    return Decided.of(
-        answer
-        | {
-            "action": given.get(
-                label_key(logged_label(action, "action")), tuple(action) if isinstance(action, list) else action
-            )
-        }
-    )
+    action = tuple(answer["action"]) if isinstance(answer["action"], list) else answer["action"]
+    if action != question.default or type(action) is not type(question.default):
+        key, given = label_key(logged_label(action, "action")), (question.default, *(question.allowed or ()))
+        action = next((one for one in given if label_key(logged_label(one, "action")) == key), action)
+    return Decided.of(answer | {"action": action})

@@ -3,7 +3,7 @@
 import itertools
 import random
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -12,6 +12,7 @@ from spdstream.data.given import Fractions
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Reason, Refused, whole_setting
 from spdstream.data.times import recorded_time
+from spdstream.data.transition import listed
 from spdstream.data.units import unit_text
 from spdstream.deciding.arms import Arm, arm_at, point_of
 from spdstream.deciding.records import DecisionRecord, encode_record
@@ -19,9 +20,10 @@ from spdstream.deciding.stamps import new_id, now
 from spdstream.deciding.states import as_recorded
 from spdstream.policy import Policy
 from spdstream.policy.allowed import Shares, Terms, explored, permitted
+from spdstream.policy.caps import binds
 from spdstream.policy.encoding import only_fields
 from spdstream.policy.render.rules import reason_for
-from spdstream.policy.snapshot import Entry, Rollout
+from spdstream.policy.snapshot import Cap, Entry, Rollout
 
 BY_DEFAULT = "the default, as "
 IS_OFF = f"{BY_DEFAULT}the rollout is off"
@@ -111,13 +113,28 @@ class Decider:
         self._shares = (self.rollout.learned, self.rollout.explorers) if self.rollout else None
         self._fractions = Fractions(policy.snapshot.learner.get("fractions", ()) if policy else ())
         self._draws: dict[Any, _Draw] = {}
-        self.may_need_the_past = bool(policy and policy.remembering)
+        self.caps = self.rollout.caps if self.rollout else ()
+        self.may_need_the_past = bool(self.caps or (policy and policy.remembering))
 
     def needs_the_past(self, unit: Any) -> bool:
         """Whether only the learner can make this unit's decisions as they are meant to be."""
         if self.rollout is None or not self.may_need_the_past:
             return False
-        return arm_at(point_of(self.rollout.salt, unit_text(unit)), self.rollout) != "control"
+        return bool(self.caps) or arm_at(point_of(self.rollout.salt, unit_text(unit)), self.rollout) != "control"
+
+    def within(self, question: Question, spent: Sequence[Cap]) -> Question:
+        """Without the actions that these caps bind. If the default is one, the first that is left takes its place."""
+        if not spent or question.default is None:
+            return question
+        terms = Terms.of(question.default, question.allowed)
+        known = self.policy.snapshot.fallback.actions if self.policy and terms.allowed is None else ()
+        given = {label_key(action): terms.given(action, self._fractions) for action in known} | terms.spelt
+        left = {key: action for key, action in given.items() if not any(binds(cap, key) for cap in spent)}
+        if not left:
+            names = listed(cap.name for cap in spent)
+            raise Refused(f"every action that is allowed is barred by {names}; allow one that no cap binds")
+        default = question.default if terms.default in left else next(iter(left.values()))
+        return question._replace(default=default, allowed=tuple(left.values()))
 
     def decide(
         self,
@@ -143,10 +160,9 @@ class Decider:
             if period is None and policy.horizon:
                 raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
             if past is not None and arm != "control" and policy.remembering:
-                fields, policy = {**policy.as_fields(state), **past}, policy.remembering
-                entry, past = (
-                    policy.entry(fields),
-                    {field: past[field] for field in policy.lookup.tested if field in past},
+                entry, policy = policy.remembering.entry({**policy.as_fields(state), **past}), policy.remembering
+                past = {field: past[field] for field in policy.lookup.tested if field in past} or dict(
+                    list(past.items())[:1]
                 )
             else:
                 entry, past = _entry(policy, state, period or 0), None
@@ -171,6 +187,18 @@ class Decider:
         decided = Decided(draw.given[place], draw.probabilities[place], arm, self._version, name)
         decided.rule, decided.reason = draw.rule, draw.reason
         return decided, encode_record(record)
+
+    def explained(
+        self, arm: Arm, state: Any, default: Any, allowed: Any, period: int | None, past: Mapping[str, Any] | None
+    ) -> tuple[int | None, str]:
+        """The rule and the reason of a decision that was made in this `arm`."""
+        policy, entry = self.policy, None
+        if policy is not None and past and policy.remembering:
+            entry, policy = policy.remembering.entry({**policy.as_fields(state), **past}), policy.remembering
+        elif policy is not None and policy.snapshot.states:
+            entry = _entry(policy, state, period or 0)
+        choice = self._choose(arm, policy, entry, (), Terms.of(default, allowed))
+        return choice.rule, choice.reason
 
     def _prepare(
         self, key: Any, arm: Arm, policy: Policy | None, entry: Entry | None, default: Any, allowed: Any

@@ -20,7 +20,7 @@ Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_defaults=True, gc=False):
     """`probabilities` are those of `actions` within the unit's arm. `shares` are the learned and explorer shares
     that placed the unit, and `value` is what the policy expected of its state. `past` holds the fields of the unit's
-    past that the policy's rules read.
+    past that the policy's rules read. An old log may give only the `probability` of the action that it took.
     """
 
     unit: Any
@@ -39,6 +39,7 @@ class DecisionRecord(msgspec.Struct, tag_field=TAG, tag="decision", omit_default
     period: int | None = None
     phase: int = 0
     past: Mapping[str, float | None] | None = None
+    probability: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
 
 
 class OutcomeRecord(msgspec.Struct, tag_field=TAG, tag="outcome", omit_defaults=True, gc=False):
@@ -114,3 +115,8 @@ def outcome_record(
         checked_metrics(metrics, limits),
     )
     return encode_record(record)
+
+
+def outcome_name(time: float | str, reward: Any) -> str:
+    """The start of an id for an outcome that has none. Like ones are then numbered."""
+    return f"{time}:{_amount(reward, 'reward', Limits())!r}"

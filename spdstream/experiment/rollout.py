@@ -51,7 +51,8 @@ class Steering:
 
     def adopt(self, rollout: Rollout) -> None:
         """Go on with what was published before the state folder was lost."""
-        self.rollout, self._widest = replace(rollout, phase=max(rollout.phase, 1)), (rollout.learned, rollout.explorers)
+        self.rollout = replace(rollout, phase=max(rollout.phase, 1), caps=self.plan.rollout.caps)
+        self._widest = (rollout.learned, rollout.explorers)
 
     def steer(self, result: Result, forecast: float | None = None) -> None:
         """Act on a look at the experiment. `forecast` is the lift that was expected of the policy."""

@@ -94,6 +94,7 @@ class Holdout:
         self._sample, self._earlier = Sample(_SAMPLE_ROWS), Sample(2 * _SAMPLE_ROWS)
         self._labelled, self._earlier_labelled = LabelSample(), LabelSample()
         self._room, self._tails, self._units = Queue(limits), Tails(), UnitRows()
+        self._earlier_room = Queue(limits)
         self._categories: list[str] = []
         self._goes_on = False  # whether any row has a next state
         self._starts = Starts(units_are_episodes=not clustered)
@@ -120,6 +121,7 @@ class Holdout:
         if _is_labelled(batch):
             self._earlier_labelled.add(batch)
         elif len(batch) and batch.unit is not None:
+            batch = self._earlier_room.admit(batch, self._earlier)
             self._earlier.add(Dataset.of(batch, categories or ()), batch.serial)
 
     def add(self, batch: Batch, categories: list[str] | None = None) -> None:
@@ -132,7 +134,7 @@ class Holdout:
                 self._units.add(numbered, batch.unit)
             self._tails.add(batch.reward, batch.count)
         if len(batch) and batch.fields is not None and not self._room.refusals(batch):
-            self._room.admit(batch)
+            batch = self._room.admit(batch, self._sample)
             self._categories = categories or []
             self._sample.add(Dataset.of(batch, categories or ()), batch.serial)
 

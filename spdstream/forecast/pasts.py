@@ -55,7 +55,7 @@ def as_new_units(states: Frame, memory: Memory) -> Frame:
     """The states with an empty past."""
     past = Past(memory).fields(dict.fromkeys(memory.numbers), None)
     cells = np.tile(np.array(list(past.values()), float), (len(states), 1))
-    for place, field in enumerate(memory.numbers, len(past) - len(memory.numbers)):
+    for place, field in enumerate(memory.numbers, len(past) - len(memory.numbers) - 2 * len(memory.caps)):
         cells[:, place] = states.numbers(field)
     return Frame(states.names + tuple(past), np.hstack([states.cells, cells]), states.texts)
 

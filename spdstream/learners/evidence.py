@@ -80,7 +80,7 @@ class Sampled:
         batch, dropped = admitted(batch, self._room.refusals(batch))
         self.dropped += round(dropped / share)
         if len(batch):
-            self._room.admit(batch)
+            batch = self._room.admit(batch, self._sample)
             self._sample.add(Dataset.of(batch, self._learner.categories or ()), batch.serial, share)
 
     def learner(self, latest: Policy | None) -> LiveLearner:

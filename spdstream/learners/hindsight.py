@@ -16,7 +16,7 @@ from spdstream.learners.label_sample import LabelSample, table_errors, table_mem
 from spdstream.learners.snapshots import new_policy
 from spdstream.policy import Policy
 from spdstream.policy.memory import label_fields
-from spdstream.policy.snapshot import RULES_FORMAT, Entry, Memory
+from spdstream.policy.snapshot import RULES_FORMAT, Cap, Entry, Memory
 from spdstream.runtime.background import Job
 from spdstream.runtime.storage import StateDict
 
@@ -48,12 +48,12 @@ class Hindsight:
         self.trouble: str | None = None
         self._is_hidden, self._tested_at = False, 0
 
-    def corrected(self, table: Policy, learner: Any, waits: bool) -> Policy:
+    def corrected(self, table: Policy, learner: Any, caps: tuple[Cap, ...], waits: bool) -> Policy:
         """Unless it `waits`, the fit goes on in the background. Until the first is done, the policy is the log's."""
         for _ in range(2):  # one that was under way, and then one from everything
             is_due = self.sample.seen > self._tested_at * (1 if waits else _GROWTH)
             if self.job is None and is_due and len(self.sample):
-                self._test(table, learner)
+                self._test(table, learner, caps)
             if self.job is not None and self.job.finished(None if waits else 0):
                 self._adopt(self.job)
         if not self._is_hidden:
@@ -78,10 +78,10 @@ class Hindsight:
         self.sample.restore(tree["sample"])
         self.mix, self._is_hidden = tree["mix"] and Policy.from_json(tree["mix"]), tree["is_hidden"]
 
-    def _test(self, table: Policy, learner: Any) -> None:
+    def _test(self, table: Policy, learner: Any, caps: tuple[Cap, ...]) -> None:
         self._tested_at, (rows, labels, places) = self.sample.seen, self.sample.rows()
         values = np.array([table.value(label) for label in labels])
-        memory = table_memory(rows, places, values, Discounting(learner.gamma, learner.look_ahead))
+        memory = table_memory(rows, places, values, Discounting(learner.gamma, learner.look_ahead), caps)
         self._is_hidden = memory is not None
         if memory is None:
             self.mix = None

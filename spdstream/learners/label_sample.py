@@ -19,10 +19,10 @@ from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.memory import memory_for, with_past
-from spdstream.learners.features.encode.sequences import sequences
+from spdstream.learners.features.encode.sequences import ending_factors, sequences
 from spdstream.learners.features.nuisance.hidden_state import shows_hidden_state
 from spdstream.policy.memory import label_fields, past_names
-from spdstream.policy.snapshot import Memory
+from spdstream.policy.snapshot import Cap, Memory
 from spdstream.runtime.storage import StateDict
 
 _MOST_ROWS = 80_000
@@ -129,12 +129,16 @@ def table_errors(
     return beyond_the_pair(target[:, None])[:, 0], np.bincount(pair, target)[pair] / sizes - by_state, beyond_the_pair
 
 
-def table_memory(log: Dataset, places: np.ndarray, values: np.ndarray, discounting: Discounting) -> Memory | None:
-    """What to remember, if a table with these `values` misses something that the units' pasts show."""
+def table_memory(
+    log: Dataset, places: np.ndarray, values: np.ndarray, discounting: Discounting, caps: tuple[Cap, ...] = ()
+) -> Memory | None:
+    """What to remember, if a table with these `values` misses something that the units' pasts show, or under caps."""
+    kept = ~log.done | (ending_factors(log) > 0.5)
+    log, places = log[kept], places[kept]
     found = sequences(log)
-    memory = memory_for(log, found, discounting, DEFAULT) if len(log.actions) <= _MOST_ACTIONS else None
-    if memory is None:
-        return None
+    memory = memory_for(log, found, discounting, DEFAULT, caps) if len(log.actions) <= _MOST_ACTIONS else None
+    if memory is None or memory.caps:
+        return memory
     error, advantage, beyond_the_pair = table_errors(log, places, values, discounting)
     names = past_names(memory)
     past = with_past(log, found, memory).state.under(names).cells

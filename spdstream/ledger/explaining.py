@@ -5,12 +5,15 @@ from typing import Any
 
 import msgspec
 import numpy as np
+import pyarrow as pa
 
 from spdstream.data.limits import Refused
+from spdstream.deciding.decider import Decider
 from spdstream.ledger.manifest import Void
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.reader import Reader
 from spdstream.policy.render.rules import Reason, reason
+from spdstream.policy.snapshot import Rollout
 
 _MOST_RECORDS = 10_000
 
@@ -18,6 +21,7 @@ _MOST_RECORDS = 10_000
 class Explainer:
     def __init__(self, archive: PolicyArchive) -> None:
         self._policy = lru_cache(16)(archive.find)
+        self._decider = lru_cache(16)(self._decider_of)
 
     def rule(self, version: int | None, state: Any, period: int | None, past: dict[str, Any] | None) -> Reason | None:
         """The rule of that version that covers the state, whichever arm the unit was in."""
@@ -28,6 +32,23 @@ class Explainer:
             return reason(policy, state, period or 0) if policy and policy.snapshot.states else None
         except Refused:
             return None
+
+    def why(self, record: dict[str, Any], draw: dict[str, Any]) -> tuple[int | None, str]:
+        """The rule and the reason that `decide` gave, worked out again by the same code."""
+        arm, version = record["arm"], record["policy_version"]
+        if arm is None or draw.get("default") is None:
+            return None, "it was made outside the experiment"
+        if (decider := self._decider(version)) is None:
+            return None, f"version {version} is no longer kept"
+        try:
+            state, terms = msgspec.json.decode(record["state"]), (draw["default"], draw.get("allowed"))
+            return decider.explained(arm, state, *terms, record["period"], draw.get("past"))
+        except Refused:
+            return None, f"version {version} cannot read this state"
+
+    def _decider_of(self, version: int | None) -> Decider | None:
+        policy = self._policy(version) if version else None
+        return Decider(policy, Rollout()) if policy or not version else None
 
 
 def story(reader: Reader, explainer: Explainer, unit: str, key: int) -> dict[str, Any] | None:
@@ -51,6 +72,34 @@ def story(reader: Reader, explainer: Explainer, unit: str, key: int) -> dict[str
         "outcomes": [_outcome(record) for record in records if not record["decides"]],
         "earlier_records": records[0]["total"] - len(records),
     }
+
+
+def answers(reader: Reader, explainer: Explainer, ids: list[str], since: float) -> list[dict[str, Any]]:
+    """What `decide` answered for each of these decisions that is held. Of two under one id, the first counts."""
+    reader.add_table("asked", pa.table({"decision_id": pa.array(ids, pa.string())}))
+    query = """
+        SELECT decision_id, state, period, draw, probability, arm, policy_version FROM steps
+        WHERE time >= $since AND name IN (SELECT hash(decision_id) FROM asked) AND kind = 'decision'
+        QUALIFY row_number() OVER (PARTITION BY decision_id ORDER BY arrived, position) = 1"""
+    found = []
+    for record in reader.table(query, since=since).to_pylist():
+        draw = msgspec.json.decode(record["draw"])
+        rule, reason = explainer.why(record, draw)
+        own = {
+            "probability": record["probability"] or 1.0,
+            "arm": record["arm"] or "control",
+            "rule": rule,
+            "reason": reason,
+        }
+        found.append(
+            {
+                "action": draw["action"],
+                "policy_version": record["policy_version"] or 0,
+                "decision_id": record["decision_id"],
+            }
+            | own
+        )
+    return found
 
 
 def iso_time(seconds: float) -> str:

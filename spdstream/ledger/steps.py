@@ -82,22 +82,31 @@ def unknown_reward(reader: Reader) -> str:
 
 
 def transitions(
-    reader: Reader, reckoning: Reckoning, after: float, until: float, share: float = 1.0, run: float = 1.0
+    reader: Reader,
+    reckoning: Reckoning,
+    after: float,
+    until: float,
+    share: float = 1.0,
+    run: float = 1.0,
+    metric: str | None = None,
 ) -> Iterator[pa.RecordBatch]:
     """The decisions made in that stretch, by time. `discounted` is their reward with each outcome at its own time.
 
     `known` is the part that had come by the unit's next decision. Only a live decision shows what had arrived by then.
 
-    A `share` is drawn by unit, in runs of `run` seconds.
+    A `share` is drawn by unit, in runs of `run` seconds. With a `metric`, `discounted` is its sum, plus the cost.
     """
     drawn = f"hash(hash(unit_key), floor(time / {run:.17e})) / 2 ** 64 < {share:.17e}" if share < 1 else "true"
     delay = f"greatest({reckoning.between('decided', 'time')}, 0)"
     own = f"unit_key, action, cost, reward, {reckoning.gap} AS gap, {reckoning.ends} AS done"
     paid = f"fsum(reward * exp(-{delay} / '{reckoning.look_ahead or math.inf}'::DOUBLE)) AS discounted"
+    if metric:  # its name is letters, digits and underscores
+        paid = f"fsum(metrics['{metric}']) AS discounted"
     paid += ", list((time, arrived, reward)) AS payments"
     in_time = "lambda one: one[1] < next_time AND (next_arm IS NULL OR one[2] <= next_arrived)"
     known = f"coalesce(list_sum(list_transform(list_filter(payments, {in_time}), lambda one: one[3])), 0) AS known"
-    columns = "unit_key, time, state, action, draw, cost, reward, coalesce(discounted, 0) AS discounted, gap, done"
+    columns = "unit_key, time, state, action, draw, cost, reward, gap, done, coalesce(discounted, 0)"
+    columns += f"{' + cost' * bool(metric)} AS discounted"
     chosen = f"{reckoning.learnable(reader)} AND {drawn}"
     for piece in in_order(reader, after, until, chosen, own, paid, _ROW_BYTES, with_next=not reckoning.one_step):
         yield from reader.table(f"SELECT {columns}, {known}, next_state FROM {piece}").combine_chunks().to_batches()

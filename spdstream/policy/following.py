@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from spdstream.data.labels import Label, logged_label
 from spdstream.data.limits import Limits, number_setting
 from spdstream.data.times import recorded_time, to_seconds
-from spdstream.policy.memory import advance, numbers_in, past_names, recall, size_of, tracks_of
+from spdstream.policy.caps import binds
+from spdstream.policy.memory import advance, numbers_in, past_names, recall, recall_caps, size_of, spend, tracks_of
 from spdstream.policy.snapshot import Memory
 
 if TYPE_CHECKING:
     from spdstream.policy.policy import Decision, Policy
 
 _LIMITS = Limits()
+_MOST_KNOWN = 10_000
+# By a memory and an action: its tracks, and the caps that bind it. Finding those takes longer than the sums.
+_KNOWN: dict[tuple[int, Label], tuple[Memory, list[bool], list[bool]]] = {}
 
 
 class _Latest(NamedTuple):
@@ -28,11 +32,16 @@ class Past:
     def __init__(self, memory: Memory) -> None:
         self._memory, self._names = memory, past_names(memory)
         self._sums = [0.0] * size_of(memory)
+        self._sizes = [cap.most for cap in memory.caps]
+        self._first_slot = len(self._sums) - sum(self._sizes)
         self._latest: _Latest | None = None
 
     def fields(self, state: Mapping[str, Any], time: float | None) -> dict[str, float | None]:
         memory, fields = self._memory, [0.0] * len(self._names)
-        recall(self._at(time), len(memory.tracks), memory.reward, numbers_in(memory, state), fields)
+        sums, of_caps = self._at(time), [0.0] * (2 * len(memory.caps))
+        recall(sums, len(memory.tracks), memory.reward, numbers_in(memory, state), fields)
+        recall_caps(sums[self._first_slot :], self._sizes, of_caps)
+        fields[len(fields) - len(of_caps) :] = of_caps
         return {name: float(f"{n:.6g}") if n == n else None for name, n in zip(self._names, fields, strict=True)}
 
     def decided(self, state: Mapping[str, Any], action: Label, time: float | None) -> None:
@@ -48,8 +57,16 @@ class Past:
         if latest := self._latest:
             is_timed = memory.gap and time is not None and latest.time is not None
             steps = max(time - latest.time, 0.0) / memory.gap if is_timed else 1.0  # type: ignore[operator]
-            taken = tracks_of(memory, latest.action)
-            advance(sums, taken, latest.reward - memory.reward, latest.numbers, steps, memory.decay)
+            if (known := _KNOWN.get(key := (id(memory), latest.action))) is None or known[0] is not memory:
+                if len(_KNOWN) > _MOST_KNOWN:
+                    _KNOWN.clear()
+                binding = [binds(cap, latest.action) for cap in memory.caps]
+                known = _KNOWN[key] = memory, tracks_of(memory, latest.action), binding
+            advance(sums, known[1], latest.reward - memory.reward, latest.numbers, steps, memory.decay)
+            if memory.caps and memory.gap:
+                slots = sums[self._first_slot :]
+                spend(slots, self._sizes, [cap.seconds / memory.gap for cap in memory.caps], known[2], steps)
+                sums[self._first_slot :] = slots
         return sums
 
 

@@ -1,7 +1,7 @@
 """A unit's past, as a few fading sums, and the fields that rules read from them.
 
-`advance` and `recall` are the only code that works these out. Deciding calls them on lists, and learning compiles
-them, so keep them to plain loops.
+`advance` and `recall`, and their likes for caps, are the only code that works these out. Deciding calls them on
+lists, and learning compiles them, so keep them to plain loops.
 """
 
 from collections.abc import Mapping, MutableSequence, Sequence
@@ -9,9 +9,10 @@ from typing import Any
 
 from spdstream.data.cells import as_number, to_cell
 from spdstream.data.labels import Label, label_key, label_text
-from spdstream.policy.snapshot import Memory
+from spdstream.policy.snapshot import Cap, Memory
 
 PAST = "past: "  # begins the name of each such field
+ANY = "*"
 DRAWN = 0.95  # with no action as likely as this, a rule draws
 
 _RECENT, _LASTING = 0.7, 0.98  # what is left after a step
@@ -88,6 +89,37 @@ def recall(
         place += 1
 
 
+def spend(
+    slots: MutableSequence[float], sizes: Sequence[int], spans: Sequence[float], binding: Sequence[bool], steps: float
+) -> None:
+    """Like `advance`, for the caps. Each has as many `slots` as its size, which hold the steps until they free."""
+    first = 0
+    for cap in range(len(sizes)):
+        freest = first
+        for slot in range(first, first + sizes[cap]):
+            freest = slot if slots[slot] < slots[freest] else freest
+        for slot in range(first, first + sizes[cap]):
+            left = (spans[cap] if binding[cap] and slot == freest else slots[slot]) - steps
+            slots[slot] = left if left > 1e-6 else 0.0
+        first += sizes[cap]
+
+
+def recall_caps(slots: Sequence[float], sizes: Sequence[int], fields: MutableSequence[float]) -> None:
+    """Two for each cap: how much of it is left, and the steps until more is."""
+    first = 0
+    for cap in range(len(sizes)):
+        left, soonest = 0, 0.0
+        for slot in range(first, first + sizes[cap]):
+            left += slots[slot] == 0
+            soonest = slots[slot] if slots[slot] and not 0 < soonest < slots[slot] else soonest
+        fields[2 * cap], fields[2 * cap + 1] = left, soonest
+        first += sizes[cap]
+
+
+def left_of(cap: Cap) -> str:
+    return f"{PAST}left of {cap.name}"
+
+
 def past_names(memory: Memory) -> tuple[str, ...]:
     names = ["decisions", "last reward", "recent reward", "mean reward"]
     names += [f"action {lag + 1} ago" for lag in range(_LAGS)]
@@ -95,19 +127,31 @@ def past_names(memory: Memory) -> tuple[str, ...]:
         names += [f"reward after {track}", f"recent count of {track}", f"count of {track}", f"steps since {track}"][
             : 4 if place else 1
         ]
-    return tuple(PAST + name for name in (*names, *(f"running mean of {field}" for field in memory.numbers)))
+    names += [f"running mean of {field}" for field in memory.numbers]
+    of_caps = (name for cap in memory.caps for name in (left_of(cap), f"{PAST}steps until {cap.name} frees"))
+    return (*(PAST + name for name in names), *of_caps)
 
 
 def size_of(memory: Memory) -> int:
-    """The number of sums, which are all 0 for a new unit."""
-    return _OF_THE_UNIT + _OF_A_TRACK * len(memory.tracks) + _OF_A_NUMBER * len(memory.numbers)
+    """The number of sums, which are all 0 for a new unit. The caps' slots come last."""
+    slots = sum(cap.most for cap in memory.caps)
+    return _OF_THE_UNIT + _OF_A_TRACK * len(memory.tracks) + _OF_A_NUMBER * len(memory.numbers) + slots
 
 
 def tracks_of(memory: Memory, action: Label) -> list[bool]:
     """An action that is newer than the policy is on the track of all but the usual one, if there is such a track."""
     key, usual = label_key(action), next(iter(memory.tracks.values()))
-    is_usual = key in map(label_key, usual)
-    return [key in map(label_key, actions) if actions else not is_usual for actions in memory.tracks.values()]
+    is_usual = any(_is_like(key, member) for member in usual)
+    return [
+        any(_is_like(key, one) for one in actions) if actions else not is_usual for actions in memory.tracks.values()
+    ]
+
+
+def _is_like(key: Label, member: Label) -> bool:
+    member = label_key(member)
+    if isinstance(key, tuple) and isinstance(member, tuple) and len(key) == len(member):
+        return all(part in (own, ANY) for own, part in zip(key, member, strict=True))
+    return key == member
 
 
 def numbers_in(memory: Memory, state: Mapping[str, Any]) -> list[float]:
@@ -127,3 +171,7 @@ def label_fields(label: Label) -> dict[str, Any]:
 
 def is_about_actions(name: str) -> bool:
     return name.removeprefix(PAST).startswith(("action ", "recent count of ", "count of ", "steps since "))
+
+
+def is_about_caps(name: str) -> bool:
+    return name.startswith((f"{PAST}left of ", f"{PAST}steps until "))

@@ -75,11 +75,24 @@ class BudgetUse(msgspec.Struct, frozen=True):
     met: bool
 
 
+class Cap(msgspec.Struct, frozen=True):
+    """At `most` so many of some actions for one unit, in any span of `seconds`.
+
+    Those are the `actions` by their texts, and the ones with any of `parts`, each a place and a text.
+    """
+
+    name: str
+    most: Whole
+    seconds: Annotated[float, msgspec.Meta(gt=0)]
+    actions: tuple[str, ...] = ()
+    parts: tuple[tuple[int, str], ...] = ()
+
+
 class Rollout(msgspec.Struct, frozen=True):
     """The shares of units that are in the learned arm and that explore. The rest are the control.
 
     `halted` says why a proven loss sent everyone back to their default. `phase` counts the times that the arms
-    have begun, and `phase_version` is the first version of this one.
+    have begun, and `phase_version` is the first version of this one. The `caps` bind every arm.
     """
 
     learned: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.1
@@ -90,6 +103,7 @@ class Rollout(msgspec.Struct, frozen=True):
     phase: int = 0
     phase_version: int = 0
     explorers_halted: str | None = None
+    caps: tuple[Cap, ...] = ()
 
 
 class Tree(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -114,8 +128,9 @@ class Memory(msgspec.Struct, frozen=True, omit_defaults=True):
     """What is remembered of each unit, in a policy that was learned with the units' pasts.
 
     Each of `tracks` is a set of actions that are counted together. The first holds the usual ones, and an empty one
-    stands for all others. `numbers` are the fields that get a running mean. A step is `gap` seconds, or else one
-    decision, and `decay` is what it leaves of a count. `reward` is the log's mean.
+    stands for all others. In an action with parts, * stands for any value. `numbers` are the fields that get a running
+    mean. A step is `gap` seconds, or else one decision, and `decay` is what it leaves of a count. `reward` is the log's
+    mean. What is left of the `caps` is remembered too.
 
     `policy` is the tree that reads the past, if it was asked for. `adds` is its gain in value over the snapshot's own
     rules, and that gain's standard error, by the fit itself.
@@ -126,6 +141,7 @@ class Memory(msgspec.Struct, frozen=True, omit_defaults=True):
     reward: float
     numbers: tuple[str, ...] = ()
     gap: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    caps: tuple[Cap, ...] = ()
     adds: tuple[float, float] | None = None
     policy: Tree | None = None
 

@@ -24,6 +24,8 @@ _IN_OWN_WORDS = {
     "retention",
     "dropped",
     "erasing",
+    "caps",
+    "budget",
 }
 
 

@@ -7,6 +7,7 @@ from spdstream.experiment.results import Result
 from spdstream.policy.naming import Name
 from spdstream.service.analysis import Findings
 from spdstream.service.experimenting import Experimenting
+from spdstream.service.money import Spent
 from spdstream.service.reports import Erasures, Gathered, RelearningDue, Report, Ripened, Scrub, Standing, Withhold
 from spdstream.service.training import Training
 
@@ -61,6 +62,7 @@ class Liaison:
             is_refitting=training.refitting_since is not None,
             served=training.served,
             policies=tuple(filter(None, (training.served, training.latest, training.trials.proven))),
+            money_budgets=training.money.budgets,
             withheld=self._withheld,
             scrubbed=self._scrubbed,
         )
@@ -70,6 +72,8 @@ class Liaison:
         match report:
             case Findings():
                 self.findings = report
+            case Spent():
+                training.money.spent = training.money.spent | {report.budget.name: report}
             case Result():
                 self._experimenting.take(report, training.trials.latest["lift"])
             case Ripened(batches, learned):

@@ -185,6 +185,7 @@ class Service:
         self._experimenting.note_served(self._training.served)
         self._progress = self._tallies()
         self._note("checkpoint", self.committer.trouble)
+        self._note("budget", self._training.money.trouble)
         self._note("dropped", self._training.dropped_trouble)
         for part, trouble in (
             self._liaison.findings.trouble | self._worker.trouble | self._experimenting.trouble
@@ -289,6 +290,8 @@ class Service:
             return False
         if training.relearned != self._relearned:
             self._relearned, self._may_shrink, self._solver.solved = training.relearned, True, None
+            self._unsolved_since = self._unsolved_since or self._clock.elapsed()
+        if self._solver.must_steer and training.learner.transitions:
             self._unsolved_since = self._unsolved_since or self._clock.elapsed()
         if self.options.gate and result.verdict != self._experimenting.result.verdict:
             self._solver.solved = None

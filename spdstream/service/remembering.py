@@ -12,16 +12,21 @@ import msgspec
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import Label, logged_label
 from spdstream.data.limits import Refused
+from spdstream.data.transition import listed
 from spdstream.deciding.decider import Decider, Question
 from spdstream.deciding.records import encode_record
 from spdstream.deciding.states import as_recorded
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.policy import Policy
+from spdstream.policy.allowed import Terms
+from spdstream.policy.caps import binds, is_spent
 from spdstream.policy.following import Past
-from spdstream.policy.snapshot import Memory
+from spdstream.policy.snapshot import Cap, Memory
+from spdstream.service.protocols import Unavailable
 from spdstream.service.recent import KEPT_DECISIONS, RecentRecords, Record
 
 _PATIENCE = 10.0  # seconds that many decisions wait for the records that came before them
+_ENOUGH_DECISIONS = 100
 
 
 class Made(NamedTuple):
@@ -41,13 +46,25 @@ class Remembering:
         zone: tzinfo,
         store: Callable[[Sequence[bytes]], int],
         read: Callable[[], int],
+        caps: tuple[Cap, ...] = (),
     ) -> None:
+        self._caps, self._idle, self._decisions = caps, set(caps), 0
         self._recent, self._ledger, self._zone, self._store, self._read = recent, ledger, zone, store, read
-        self._posted = store([])
+        self._posted = self._decided_elsewhere = store([])
+
+    @property
+    def trouble(self) -> str | None:
+        """A misspelt cap would otherwise bind nothing in silence."""
+        if not self._idle or self._decisions < _ENOUGH_DECISIONS:
+            return None
+        names = listed(sorted(cap.name for cap in self._idle))
+        return f"no action that was offered since the start falls under the cap {names}; check its spelling"
 
     def post(self, records: Sequence[bytes]) -> None:
         """Store records that were made elsewhere."""
         self._posted = max(self._store(records), self._posted)
+        if self._caps and any(b'"decision"' in record for record in records):
+            self._decided_elsewhere = self._posted
 
     def decide(
         self,
@@ -60,9 +77,12 @@ class Remembering:
 
         They are durable here first. After a kill in between, a retry gets the same answer, and stores its record.
         """
-        deadline, posted = clock.monotonic() + _PATIENCE, self._posted
-        while is_batch and self._read() < posted and clock.monotonic() < deadline:
+        deadline, needed = clock.monotonic() + _PATIENCE, self._decided_elsewhere if self._caps else 0
+        wanted = max(needed, self._posted * is_batch)
+        while self._read() < wanted and clock.monotonic() < deadline:
             clock.sleep(0.005)
+        if self._read() < needed:
+            raise Unavailable("decisions that were made elsewhere are still being read, and may count towards a cap")
         new: list[Record] = []
         with self._recent.changing():
             made = each(lambda question: self._one(decider, question, new))
@@ -85,7 +105,9 @@ class Remembering:
         if policy and policy.remembering and policy.snapshot.memory and state is not None:
             earlier = [record for record in records if record.time <= moment and not self._is_void(record)]
             past = _past(policy, policy.snapshot.memory, earlier).fields(policy.as_fields(state), moment)
-        decided, record = decider.decide(*question, past=past)
+        spent = [cap for cap in self._caps if is_spent(cap, _times(cap, records), moment)]
+        self._note_actions(question)
+        decided, record = decider.decide(*decider.within(question, spent), past=past)
         answer = decided.as_answer()
         draw, state_json = encode_record({"action": logged_label(decided.action, "action")}), encode_record(state)
         new.append(
@@ -96,9 +118,22 @@ class Remembering:
         self._recent.put(new[-1]._replace(unsent=record))
         return Made(answer, record)
 
+    def _note_actions(self, question: Question) -> None:
+        self._decisions += 1
+        if self._idle and question.default is not None:
+            offered = Terms.of(question.default, question.allowed).spelt
+            self._idle = {cap for cap in self._idle if question.allowed and not any(binds(cap, key) for key in offered)}
+
     def _is_void(self, record: Record) -> bool:
         """The money of a void stretch is wrong, but its actions were taken all the same."""
         return not record.draw and any(void.since <= record.time < void.until for void in self._ledger.manifest.voids)
+
+
+def _times(cap: Cap, records: Sequence[Record]) -> list[float]:
+    return [record.time for record in records if record.draw and _binds(cap, action_of(record))]
+
+
+_binds = lru_cache(4096)(binds)
 
 
 def _past(policy: Policy, memory: Memory, records: Sequence[Record]) -> Past:

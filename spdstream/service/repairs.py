@@ -15,7 +15,7 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.data.units import unit_text
 from spdstream.ledger import parts
-from spdstream.ledger.explaining import Explainer, iso_time, story, void_in_words
+from spdstream.ledger.explaining import Explainer, answers, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format
 from spdstream.ledger.manifest import Manifest, Void
 from spdstream.ledger.salvage import salvage
@@ -70,6 +70,22 @@ class Repairs:
             self._wait_for_the_latest(0.5)
             with self._history.reading() as reader:
                 return story(reader, Explainer(self._worker.archive), text, key)
+
+    def decided(self, ids: list[str], since: float, wait: bool) -> list[dict[str, Any]]:
+        with self._or_unavailable():
+            if wait and not self._wait_for_the_latest(_FLUSHING_SECONDS):
+                raise Unavailable("the latest records are still being filed")
+            if not self._folder.parts:
+                return []
+            with self._history.reading() as reader:
+                return answers(reader, Explainer(self._worker.archive), ids, since)
+
+    def left_out(self) -> dict[str, int] | None:
+        """None until the latest records are filed."""
+        with self._or_unavailable():
+            if not self._wait_for_the_latest(_FLUSHING_SECONDS):
+                return None
+        return self._worker.skipped() | {"rejected": self._service.status()["rejected"]}
 
     def export(self, since: float, until: float, format: Format) -> Generator[bytes, None, None]:
         worker = self._worker

@@ -44,7 +44,7 @@ class Replay:
         self.progress = 0.0
         self.wake_at = math.inf
         self._history = history
-        self._decode = decode
+        self.decode = decode
         self._clock = clock
         self._asked = Findings()
         self._gathering: Generator[Learned | None, None, None] | None = None
@@ -123,7 +123,7 @@ class Replay:
         reckoning = findings.reckoning._replace(look_ahead=learned.look_ahead or findings.reckoning.look_ahead)
         batches, tallies, unreadable = [], learned.tallies, learned.unreadable
         for rows in steps.transitions(reader, reckoning, after, findings.until):
-            batch, unread = self._decode(rows)
+            batch, unread = self.decode(rows)
             batches.append(batch)
             tallies = steps.added(tallies, steps.tallies_of(rows))
             unreadable += unread
@@ -139,7 +139,7 @@ class Replay:
         revision, tallies, unreadable = self._history.folder.manifest.revision, Tallies(), 0
         with self._history.reading() as reader:
             for rows in steps.transitions(reader, reckoning, -math.inf, findings.until, share, run):
-                batch, unread = self._decode(rows)
+                batch, unread = self.decode(rows)
                 evidence.add(batch, share)
                 relearning.holders.add(batch)
                 tallies = steps.added(tallies, steps.tallies_of(rows))

@@ -13,6 +13,7 @@ from spdstream.policy import Policy
 from spdstream.policy.naming import Name
 from spdstream.policy.snapshot import Rollout
 from spdstream.service.analysis import Findings
+from spdstream.service.money import MoneyBudget, Spent
 from spdstream.service.training import Learned, Relearning
 
 Erasures = Mapping[int, float]  # by a unit's key, the time of its erasure
@@ -37,6 +38,7 @@ class Standing(NamedTuple):
     is_refitting: bool = False
     served: Policy | None = None
     policies: tuple[Policy, ...] = ()
+    money_budgets: tuple[MoneyBudget, ...] = ()
     withheld: Erasures = {}  # noqa: RUF012 (never changed)
     scrubbed: Erasures = {}  # noqa: RUF012 (never changed)
 
@@ -65,4 +67,4 @@ class Scrub(NamedTuple):
     erasures: Erasures
 
 
-Report = Findings | Result | Ripened | RelearningDue | Gathered | Withhold | Scrub
+Report = Spent | Findings | Result | Ripened | RelearningDue | Gathered | Withhold | Scrub

@@ -35,6 +35,7 @@ class Solver:
         self.in_background = False
         self.is_refitted = True  # whether the last policy was made after the last relearning
         self.looked = False
+        self._steered_by: tuple[object, object] = (None, None)
 
     @property
     def unfinished(self) -> bool:
@@ -43,7 +44,14 @@ class Solver:
             or bool(self._solves_left)
             or self.in_background
             or not self.is_refitted
+            or self.must_steer
         )
+
+    @property
+    def must_steer(self) -> bool:
+        """Whether the spending or the shares have changed since a budget in money was last kept to."""
+        spent, rollout = self._training.money.spent, self._experimenting.steering.rollout
+        return bool(spent) and (spent is not self._steered_by[0] or rollout != self._steered_by[1])
 
     @property
     def gate_rests_on(self) -> str | None:
@@ -82,7 +90,9 @@ class Solver:
         if training.refitting_since is None:
             trials.offer(policy)
         self.looked, self.in_background = bool(estimate), training.learner.busy or trials.due or self._checker.busy
-        return self._through_the_gate(policy) if self._gate else policy
+        policy = self._through_the_gate(policy) if self._gate else policy
+        self._steered_by = training.money.spent, self._experimenting.steering.rollout
+        return training.money.steered(policy, self._experimenting.steering.rollout)
 
     def _through_the_gate(self, policy: Policy) -> Policy:
         training = self._training

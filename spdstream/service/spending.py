@@ -73,7 +73,7 @@ class Spending:
         agreed, expected, compared = self._agreement
         slack = 4 * np.sqrt(self._surprise[1]) + 0.1 * compared * np.abs(self._limits)
         alike = compared > 0 and agreed >= 0.8 * expected and (np.abs(self._surprise[0]) <= slack).all()
-        uses, before = policy.snapshot.budgets, self._offsets
+        uses, before = policy.snapshot.budgets[: len(self._budgets)], self._offsets  # those in money come after
         self.followed = bool(self._in_the_arm or alike)
         if self.followed and len(uses) == len(before) and policy.snapshot.pinned is None:
             step = 0.6 * self._window_over / (self._window + _HALF_GAIN_AT)

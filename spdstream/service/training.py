@@ -21,6 +21,7 @@ from spdstream.ledger.steps import Tallies
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
 from spdstream.service.holders import Holders
+from spdstream.service.money import Money
 from spdstream.service.protocols import Events
 from spdstream.service.spending import Spending
 
@@ -67,8 +68,8 @@ class Training:
     `past` is the evidence that the ledger lacks. It is kept apart once the ledger is first learned from.
     """
 
-    def __init__(self, new_learner: Callable[[float | None], LiveLearner]) -> None:
-        self.new_learner = new_learner
+    def __init__(self, new_learner: Callable[[float | None], LiveLearner], money: Money | None = None) -> None:
+        self.new_learner, self.money = new_learner, money or Money()
         self.use(new_learner(None))
         self.trials, self.spending = Trials(), Spending(self.learner.budgets or ())
         self.served: Policy | None = None
@@ -203,7 +204,7 @@ class Training:
             "mean_reward": self.mean_reward,
             "total_reward": self.total_reward,
             "drift": {"signals": self.drifts, "last_at": self.drifted_at},
-            "spending": self.spending.status(),
+            "spending": self.spending.status() + self.money.status(),
             "lift_history": list(self.trials.history),
         }
 

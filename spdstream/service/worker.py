@@ -23,6 +23,7 @@ from spdstream.runtime.clock import Clock
 from spdstream.service import erasing, replay
 from spdstream.service.analysis import Analysis, Findings
 from spdstream.service.erasing import Eraser
+from spdstream.service.money import measured
 from spdstream.service.replay import Replay
 from spdstream.service.reports import Report, Standing
 from spdstream.service.tidying import Tidier
@@ -289,6 +290,8 @@ class LedgerWorker:
         phase = self._analysis.phase(findings, standing.rollout.phase, reader)
         reading = PhaseReader(reader, self._enrolment, standing.plan, standing.rollout, standing.began_at, phase)
         self._send(reading.result(findings.overview.buckets))
+        for budget in standing.money_budgets:
+            self._send(measured(reader, budget, findings, self._replay.decode))
         if self._replay.stage is replay.Stage.IDLE:
             self._send(self._replay.turn(reader, findings, standing))
         else:

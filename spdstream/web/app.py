@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Annotated, Any, Protocol
@@ -14,6 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from prometheus_client.exposition import choose_encoder
 
 from spdstream.data.limits import Limits, Reason, Refused
+from spdstream.deciding.campaign import Reading
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
@@ -26,6 +27,7 @@ from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.deciding import Recording, add_deciding_routes
 from spdstream.web.failures import Failures
 from spdstream.web.guard import Guard, may_read_ledger
+from spdstream.web.jobs import add_job_routes
 from spdstream.web.ledger import Ledger, add_ledger_routes
 from spdstream.web.tokens import Tokens
 
@@ -78,6 +80,7 @@ class Controls:
     ledger: Ledger
     fed_by_requests: bool
     counters_file: Path | None = None
+    reading: Reading = field(default_factory=Reading)
 
 
 def create_app(
@@ -92,7 +95,8 @@ def create_app(
     recording = recording or Recording()
 
     def whole_status() -> dict[str, Any]:
-        return host.status() | {"recording": recording.status()}
+        status = host.status()
+        return status | {"recording": recording.status(), "trouble": status["trouble"] | recording.trouble}
 
     app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
     registry, latency = make_registry(whole_status, controls.counters_file if controls else None)
@@ -104,6 +108,7 @@ def create_app(
     if controls:
         _add_learner_routes(app, host, limits, controls)
         add_ledger_routes(app, controls.ledger, limits)
+        add_job_routes(app, controls.ledger, controls.reading, limits)
 
     @app.get("/v1/status", openapi_extra=described(gives=schemas.STATUS))
     async def status(request: Request) -> Response:

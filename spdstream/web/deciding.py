@@ -52,6 +52,10 @@ class Recording:
 
         if self._remembering:
             return [one.answer for one in self._remembering.decide(decider, each, self.check, isinstance(asked, list))]
+        if decider.caps:
+            raise HTTPException(
+                409, "there is a cap, and only the learner knows what each unit has had; ask the learner"
+            )
         made = each(lambda question: decider.decide(*question))
         self.check(records := [record for _, record in made])
         self._record(records)
@@ -71,6 +75,10 @@ class Recording:
         if self.store is None:
             raise HTTPException(409, _NOWHERE)
         self.store(records)
+
+    @property
+    def trouble(self) -> dict[str, str]:
+        return {"caps": text} if self._remembering and (text := self._remembering.trouble) else {}
 
     def status(self) -> dict[str, Any]:
         of_clients, recorder = self.numbering.status(), self.recorder  # the first may add to `lost`

@@ -18,8 +18,8 @@ _OPEN_WITHOUT_TOKENS = {
     *((method, f"/v1/{name}") for method in ("GET", "HEAD") for name in ("policy", "states", "status", "snapshots")),
 }
 _FOR_CLIENTS = {
-    ("GET", "/v1/policy"),
-    *(("POST", f"/v1/{name}") for name in ("decide", "outcomes", "records", "transitions", "act")),
+    *(("GET", f"/v1/{name}") for name in ("policy", "reading", "filed")),
+    *(("POST", f"/v1/{name}") for name in ("decide", "decided", "outcomes", "records", "transitions", "act")),
 }
 _MAY_READ_LEDGER = "spdstream.may_read_ledger"
 

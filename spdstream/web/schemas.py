@@ -84,6 +84,7 @@ _DECISION_RECORD = record(
     value=NUMBER,
     period=_PERIOD,
     phase=INTEGER,
+    probability=_SHARE,
     past=map_of(or_null(NUMBER)),
 )
 _OUTCOME_RECORD = record(
@@ -126,6 +127,7 @@ STRETCH = named("VoidRequest", record({"since": _TIME, "until": _TIME}, only=_ON
 _VOIDS = list_of(named("Void", record({"since": TEXT, "until": TEXT, "only": _ONLY})))
 VOIDS = named("Voids", record({"voids": _VOIDS}))
 LOSS = named("Loss", record({"damage": TEXT, "voids": _VOIDS}))
+FILED = named("Filed", record({"skipped": or_null(map_of(INTEGER))}))
 ERASED = named("Erased", record({"erased": FLAG}))
 UNITS = named("EraseRequest", record({"units": list_of(_ID) | {"minItems": 1}}))
 ERASED_UNITS = named("ErasedUnits", record({"erased": FLAG, "unknown": list_of(TEXT)}))

@@ -20,7 +20,7 @@ def decoded(states, draws=None, **fields):
     size, texts = len(states), [json.dumps(state) for state in states]
     columns = {"state": texts, "next_state": [*texts[1:], None], "draw": draws or ['{"action":"a"}'] * size}
     columns |= {"done": [False] * (size - 1) + [True], "unit_key": [1] * size}
-    columns |= {name: list(map(float, range(size))) for name in ("time", "discounted", "gap")}
+    columns |= {name: list(map(float, range(size))) for name in ("time", "discounted", "known", "gap")}
     return Stages(Fields(**fields), Limits()).mapper.decode_steps(pa.record_batch(columns))
 
 

@@ -65,6 +65,7 @@ def test_rows_that_wait_stand_for_survivors(learner, cli, tmp_path):
     assert Policy.load(tmp_path / "policy.json").value({"kind": "member"}) == pytest.approx(
         10 / (1 - 0.95 * 0.9), rel=0.05
     )
+    assert Policy.load(tmp_path / "policy.json").snapshot.memory is None
 
 
 @pytest.mark.parametrize("form", ["csv", "jsonl", "parquet"])

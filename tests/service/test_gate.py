@@ -37,7 +37,7 @@ def test_with_arms_only_their_verdict_opens_the_gate(doubt):
 @pytest.mark.parametrize(("looks", "unseen", "proves"), [(0, 0.0, True), (50, 0.0, False), (0, 0.5, False)])
 def test_the_gate_asks_more_of_later_looks_and_nothing_unseen_is_proven(monkeypatch, looks, unseen, proves):
     three_errors = Estimate(2000, lift=3.0, standard_error=1.0, unseen_share=unseen)
-    monkeypatch.setattr(Holdout, "evaluation", lambda *_: lambda progress: three_errors)
+    monkeypatch.setattr(Holdout, "evaluation", lambda *_, **__: lambda progress: three_errors)
     trials, learner = Trials(), SPD(0.5)
     learner.learn_many(ROWS)
     trials.offer(learner.policy())

@@ -19,7 +19,13 @@ from spdstream.web.tokens import Tokens
 from tests.samples import learned
 
 BOTH = {"SPDSTREAM_TOKEN": "operator", "SPDSTREAM_CLIENT_TOKEN": "application"}
-FOR_CLIENTS = {"GET /v1/policy", *(f"POST /v1/{n}" for n in ("decide", "outcomes", "records", "transitions", "act"))}
+FOR_CLIENTS = {
+    "GET /v1/filed",
+    "POST /v1/decided",
+    "GET /v1/reading",
+    "GET /v1/policy",
+    *(f"POST /v1/{n}" for n in ("decide", "outcomes", "records", "transitions", "act")),
+}
 ALICE = "alice@example.com"
 
 
@@ -33,7 +39,7 @@ def replica_app(tokens=None, loopback=True):
     return create_app(host, Limits(), token=tokens, loopback=loopback)
 
 
-def test_the_client_token_opens_its_six_routes_and_no_other(start, tmp_path):
+def test_the_client_token_opens_its_routes_and_no_other(start, tmp_path):
     (tmp_path / "client-token").write_text("application\n")
     server = start("run", "--client-token-file", "client-token", env={"SPDSTREAM_TOKEN": "operator"})
     opened = set()

@@ -102,7 +102,7 @@ export class PolicyClient {
   decide<const A extends Action>(question: Question<A> & { allowed: readonly A[] }): Decided<A>;
   decide(question: Question): Decided;
   decide(question: Question): Decided {
-    const { decided, record } = this.#decider.decide(question, this.#warnOfField);
+    const { decided, record } = this.#decider.decide(this.#decider.uncapped(question), this.#warnOfField);
     if (!this.#saidToAsk && this.#decider.needsThePast(question.unit)) {
       this.#saidToAsk = true;
       this.warn("the learner has each unit's past, and `decide` cannot wait for that; use `await client.ask`");
@@ -159,7 +159,10 @@ export class PolicyClient {
   async #asked(question: Question): Promise<{ decided: Decided; record?: string }> {
     const own = this.#decider.decide(question, this.#warnOfField);
     const decided = this.#decider.needsThePast(question.unit) && (await this.#asker.ask(question, own.record));
-    return decided ? { decided } : own;
+    if (decided) return { decided };
+    if (!this.#decider.rollout?.caps.length) return own;
+    const settled = { ...question, decisionId: own.decided.decisionId };
+    return this.#decider.decide(this.#decider.uncapped(settled), this.#warnOfField);
   }
 
   readonly #warnOfField = (path: string): void => {

@@ -1,13 +1,13 @@
 /** Makes one decision for one unit, and its record. */
 
 import { type Arm, armAt, pointOf } from "./arms.js";
-import { idText, type Key, type Label, labelKey, toLabel } from "./labels.js";
+import { idText, isList, type Key, type Label, labelKey, toLabel } from "./labels.js";
 import type { Policy } from "./policy.js";
 import { Prepared } from "./prepared.js";
 import { checkKeys, type Id, newId, recordedTime, type Time } from "./records.js";
 import { quoted, Refused } from "./refused.js";
 import { evenly, explored, permitted, type Shares } from "./shares.js";
-import { type Entry, type Rollout, readRollout } from "./snapshot.js";
+import { type Cap, type Entry, type Rollout, readRollout } from "./snapshot.js";
 import { asRecorded } from "./states.js";
 import { type Action, Terms, type Value } from "./terms.js";
 
@@ -86,8 +86,21 @@ export class Decider {
   /** Whether only the learner can make this unit's decisions as they are meant to be. */
   needsThePast(unit: Id): boolean {
     const rollout = this.rollout;
+    if (rollout?.caps.length) return true;
     if (!rollout || !this.policy?.snapshot.memory?.policy) return false;
     return armAt(pointOf(rollout.salt, idText(unit, "unit")), rollout) !== "control";
+  }
+
+  /** Without the actions that any cap binds. If the default is one, the first that is left takes its place. */
+  uncapped(question: Question): Question {
+    const caps = this.rollout?.caps ?? [];
+    if (!caps.length) return question;
+    const isFree = (action: Action) => !caps.some((cap) => binds(cap, toLabel(action, "action")));
+    const known = (this.policy?.snapshot.fallback.actions ?? []) as readonly Action[];
+    const allowed = (question.allowed ?? [...known, question.default]).filter(isFree);
+    if (allowed[0] === undefined)
+      throw new Refused("every action that is allowed is capped; allow one that no cap binds");
+    return { ...question, allowed, default: isFree(question.default) ? question.default : allowed[0] };
   }
 
   /** `missed` gets the path of each field that cannot be recorded. */
@@ -182,6 +195,14 @@ export class Decider {
 function behindTheGate(entry: Entry, terms: Terms): Shares | undefined {
   const { candidate } = entry;
   return candidate?.length ? permitted({ ...entry, probabilities: candidate }, terms) : permitted(entry, terms, true);
+}
+
+/** A plain name also means every action that has it as a part. */
+function binds({ actions = [], parts = [] }: Cap, action: Label): boolean {
+  const texts = (isList(action) ? action : [action]).map((part) => String(part).normalize("NFC"));
+  return texts.some(
+    (text, place) => actions.includes(text) || parts.some((one) => one[0] === place && one[1] === text),
+  );
 }
 
 function checkedPeriod(period: number | null | undefined): number | undefined {

@@ -34,11 +34,19 @@ export interface Recipe {
   bins?: Record<string, readonly number[]>;
 }
 
+/** A limit on how often one unit may get some actions. Each of `parts` is a place and a text. */
+export interface Cap {
+  name: string;
+  actions?: readonly string[];
+  parts?: readonly (readonly [number, string])[];
+}
+
 export interface Rollout {
   learned: number;
   explorers: number;
   salt: string;
   phase: number;
+  caps: readonly Cap[];
 }
 
 export interface Snapshot {
@@ -72,11 +80,11 @@ export function parseExactly(document: string): unknown {
 }
 
 export function readRollout(given: Partial<Rollout> | null | undefined): Rollout {
-  const { learned = 0.1, explorers = 0.1, salt = "spdstream", phase = 0 } = given ?? {};
+  const { learned = 0.1, explorers = 0.1, salt = "spdstream", phase = 0, caps = [] } = given ?? {};
   if (![learned, explorers].every((share) => typeof share === "number" && share >= 0 && share <= 1)) {
     throw new Error("the rollout's shares must be from 0 to 1");
   }
-  return { learned, explorers, salt, phase };
+  return { learned, explorers, salt, phase, caps };
 }
 
 export function readSnapshot(document: string): Snapshot {

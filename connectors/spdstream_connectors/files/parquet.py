@@ -12,7 +12,7 @@ import pyarrow.parquet
 from spdstream.data.columns import Coded, Column, as_column
 from spdstream.data.limits import Limits
 from spdstream.policy.encoding import FieldPath, value_at
-from spdstream_connectors.files.arrow_values import python_values, written_values
+from spdstream_connectors.files.arrow_values import python_values
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import table_layout
@@ -50,10 +50,6 @@ def _column(batch: pa.RecordBatch, path: FieldPath, own: list[FieldPath], partit
     return Coded([*python_values(distinct.dictionary), None], codes.to_numpy())
 
 
-def _whole_rows(batch: pa.RecordBatch) -> list[tuple[list[str], list[Any]]]:
-    return [(batch.schema.names, list(row)) for row in zip(*map(written_values, batch.columns), strict=True)]
-
-
 class _Outside:
     """Reads the fields without a role, in a pass of its own that goes only as far as it is asked to."""
 
@@ -88,7 +84,7 @@ def parquet_tables(file: IO[bytes], fields: Fields, limits: Limits, partition: d
         read_more = _Outside(parquet, layout.outside[:MOST_FIELDS], own, partition)
         for batch in parquet.iter_batches(_ROWS, columns=wanted):
             columns = {path: _column(batch, path, own, partition) for path in layout.paths}
-            whole = None if wanted is not None else _whole_rows(batch)
+            whole = batch if fields.keeps_rows else None
             yield Table(layout, columns, row + np.arange(len(batch)), Cells(limits), whole, partial(read_more, row - 1))
             row += len(batch)
     except pa.ArrowException as error:

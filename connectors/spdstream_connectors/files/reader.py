@@ -67,14 +67,15 @@ class LogReader:
     """`chosen` and `notes` say how the files were read."""
 
     def __init__(self, fields: Fields, limits: Limits, options: FileOptions) -> None:
-        self._fields, self._limits, self._options = fields, limits, options
+        self.fields, self._limits, self._options = fields, limits, options
+        self.titles: set[str] = set()  # of the features that any record had
         self.chosen: list[dict[str, str]] = []
         self.notes: list[str] = []
         self.operands: dict[str, dict[str, bool]] = {}  # whether any record had each field of each role's formula
 
     def settle_dates(self, paths: list[str], rows: RowReader) -> None:
         """Look ahead for a date that shows whether days or months come first, if the first ones leave it open."""
-        scout, outcomes = LogReader(self._fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
+        scout, outcomes = LogReader(self.fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
         for chunk in (chunk for path in paths for chunk in scout.chunks(path, outcomes=outcomes)):
             for table in chunk.parsed.tables:
                 RoleReader(table, rows.fields, self._limits).times(rows.dates)
@@ -83,7 +84,7 @@ class LogReader:
 
     def has_only_midnights(self, paths: list[str], rows: RowReader) -> bool:
         """It reads no further than the first other time."""
-        scout, outcomes = LogReader(self._fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
+        scout, outcomes = LogReader(self.fields, self._limits, self._options), rows.fields.rows_are == "outcomes"
         chunks = (chunk for path in paths for chunk in scout.chunks(path, outcomes=outcomes))
         readers = (RoleReader(table, rows.fields, self._limits) for chunk in chunks for table in chunk.parsed.tables)
         return all(rows.dates.are_midnights(reading.moments(rows.dates)) for reading in readers)
@@ -97,7 +98,7 @@ class LogReader:
     ) -> Iterator[Chunk]:
         """`-` is standard input. `advance` hears how many bytes were read."""
         name = "standard input" if (name or path) == "-" else name or path
-        fields = self._fields.for_outcomes() if outcomes else self._fields
+        fields = self.fields.for_outcomes() if outcomes else self.fields
         options = replace(self._options, sheet=None, columns=()) if outcomes else self._options
         with ExitStack() as stack:
             file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
@@ -160,7 +161,7 @@ class LogReader:
         blocks = itertools.chain([first], blocks)
         if is_json(first):
             _refuse_columns(options, "JSON")
-            decoder = RecordDecoder(self._fields, self._limits, quiet=True, are_outcomes=fields.rows_are == "outcomes")
+            decoder = RecordDecoder(self.fields, self._limits, quiet=True, are_outcomes=fields.rows_are == "outcomes")
             for values, lines in json_records(blocks, self._limits):
                 yield Chunk(decoder.decode(values), name, "line", lines)
         else:
@@ -171,6 +172,7 @@ class LogReader:
 
     def _note_choices(self, tables: list[Table]) -> None:
         for table in tables:
+            self.titles.update(table.layout.titles.get("features", ()))
             for role, formula in table.layout.formulas.items():
                 seen = self.operands.setdefault(role, dict.fromkeys(formula.names, False))
                 seen |= dict.fromkeys(table.layout.titles[role], True)

@@ -11,7 +11,7 @@ from spdstream_connectors.mapping.expressions import MOST_CHARACTERS, parsed
 
 SINGLE_ROLES = (
     "action", "reward", "cost", "done", "truncated", "count", "reward_variance", "episode", "step", "time",
-    "id", "where", "cluster",
+    "id", "where", "cluster", "probability",
 )  # fmt: skip
 
 
@@ -20,7 +20,8 @@ class Fields:
     """A name that is None is found by its usual spellings, and one that is empty is not looked for.
 
     If `outcomes_follow`, a row needs no reward of its own. `outcome_names` are the names of roles in a separate log of
-    outcomes. Rows that are `states`, or `anything`, are also kept whole.
+    outcomes. Rows that are `states`, `payments` or `anything` have only the roles that are named, and are kept
+    whole.
     """
 
     state: tuple[str, ...] = ()
@@ -52,6 +53,10 @@ class Fields:
     id: str | None = None
     decision: str | None = None
     where: str | None = None
+    probability: str | None = None
+    default: str | None = None  # these two name a field, or else are one value for all rows
+    allowed: str | None = None
+    metrics: tuple[str, ...] = ()
     missing_reward: float | None = None
     ends_at_last_row: bool = False
     action_costs: dict[str, float] = field(default_factory=dict)
@@ -59,7 +64,7 @@ class Fields:
     has_outcome_log: bool = False
     outcome_names: dict[str, str] = field(default_factory=dict)
     outcome_wait: float = 60.0
-    rows_are: Literal["transitions", "outcomes", "states", "anything"] = "transitions"
+    rows_are: Literal["transitions", "outcomes", "states", "payments", "anything"] = "transitions"
     look_ahead: float | None = None
 
     @classmethod
@@ -116,7 +121,7 @@ class Fields:
 
     @property
     def keeps_rows(self) -> bool:
-        return self.rows_are in ("states", "anything")
+        return self.rows_are in ("states", "payments", "anything")
 
     @property
     def optional_roles(self) -> set[str]:

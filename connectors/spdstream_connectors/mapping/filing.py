@@ -20,7 +20,7 @@ from spdstream_connectors.mapping.own_records import OwnTable, as_floats
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
 
-_DRAWN = ("default", "allowed", "actions", "probabilities", "past")
+_DRAWN = ("default", "allowed", "actions", "probabilities", "past", "probability")
 
 
 def own_facts(table: OwnTable, events: TimedRows) -> Events:
@@ -131,11 +131,19 @@ def _decided(states: pa.Array, draws: Coded, costs: np.ndarray) -> dict[str, pa.
 def _probability(action: Label | None, offer: Offer | None) -> float:
     if action is None or offer is None:
         return np.nan
-    return offer.probabilities[list(map(label_key, offer.actions)).index(label_key(action))]
+    return offer.probabilities[list(map(label_key, offer.actions)).index(label_key(action))] or np.nan
 
 
 def _terms(offer: Offer | None) -> tuple[Any, ...]:
-    return (None,) * 5 if offer is None else (None, offer.actions if offer.complete else None, *offer[:2], None)
+    """The fields of _DRAWN. In an offer that is known only in part, the action that was taken comes first."""
+    if offer is None:
+        return (None,) * len(_DRAWN)
+    allowed = offer.actions if offer.complete else None
+    return (
+        (None, allowed, *offer[:2], None, None)
+        if offer.is_whole
+        else (None, allowed, (), (), None, offer.probabilities[0])
+    )
 
 
 def _states_of(labels: Column, fields: Frame, raw: np.ndarray) -> pa.Array:

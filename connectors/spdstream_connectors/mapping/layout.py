@@ -85,9 +85,8 @@ class _Finder:
         fields, search, layout = self._fields, self.search, self.layout
         if fields.rows_are == "outcomes":
             self._outcomes()
-        elif fields.rows_are == "states":
-            self._states(with_next=False)
-            self._single("step", needed=bool(fields.step), guess=False)
+        elif fields.rows_are in ("states", "payments"):
+            self._named()
         elif fields.rows_are == "transitions":
             self._transitions()
         used = {path[:depth] for path in layout.paths for depth in range(1, len(path) + 1)}
@@ -125,6 +124,17 @@ class _Finder:
         self._assign("learnable", [("learnable",) if ("learnable",) in search.paths else None], [], False)
         in_order = sorted(layout.lacking, key=lambda role: not getattr(fields, role, None))
         layout.lacking = {role: layout.lacking[role] for role in in_order}
+
+    def _named(self) -> None:
+        fields = self._fields
+        if fields.rows_are == "states":
+            self._states(with_next=False)
+        for role in ("step", "episode", "time", "action", "reward", "id", "probability"):
+            self._single(role, needed=bool(getattr(fields, role)), guess=False)
+        for role in ("done", "decision", "default", "allowed"):
+            self._single(role, guess=False)
+        if fields.metrics:
+            self._titled("metrics", _by_title(self.search, fields.metrics, fields.metrics), fields.metrics)
 
     def _outcomes(self) -> None:
         """A name that was given for decisions holds for outcomes too, where they have such a field."""
@@ -219,9 +229,14 @@ def table_layout(fields: Fields, paths: list[FieldPath]) -> Layout:
     for name in fields.features:
         if not any(f"{title}.".startswith(f"{name}.") for title in layout.titles["features"]):
             raise search.missing("features", name)
-    for name in fields.effects:
+    for role, name in (
+        *(("effects", name) for name in fields.effects),
+        *(("metrics", name) for name in fields.metrics),
+    ):
         if not search.under(name):
-            raise search.missing("effects", name)
+            raise search.missing(role, name)
+    if fields.rows_are == "payments" and fields.decision and "decision" not in layout.roles:
+        raise search.missing("decision", fields.decision)
     if "next_features" in layout.roles and (
         static := set(layout.titles["features"]) - set(layout.titles["next_features"])
     ):

@@ -10,14 +10,24 @@ import pyarrow as pa
 
 from spdstream.data.batch import Batch
 from spdstream.data.cells import Cell, matched_names
-from spdstream.data.columns import Coded, Column, Problems, coded, converted, label_column, unlabelled, zipped
+from spdstream.data.columns import (
+    Coded,
+    Column,
+    Problems,
+    coded,
+    converted,
+    is_missing,
+    label_column,
+    unlabelled,
+    zipped,
+)
 from spdstream.data.frame import Frame, frame_of, frame_of_records
 from spdstream.data.keys import keys_of_integers, keys_of_texts
 from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.data.raw import checked_record
 from spdstream.data.times import ZONED, read_time
-from spdstream.data.transition import Offer, listed
+from spdstream.data.transition import Offer, listed, partial_offer
 from spdstream.data.units import unit_text
 from spdstream.deciding.records import checked_metrics
 from spdstream.policy.encoding import only_fields, value_at
@@ -79,7 +89,9 @@ class _Reading:
         convert = partial(logged_label, field="action", limits=self._limits)
         action = label_column(self._columns["action"], convert, self.problems)
         state, fields, raw = self._states()
-        drawn = zipped([*(coded(self._columns[name]) for name in ("actions", "probabilities", "allowed")), action])
+        drawn = zipped(
+            [*(coded(self._columns[name]) for name in ("actions", "probabilities", "allowed", "probability")), action]
+        )
         labels, ended = (state, action, converted(drawn, self._offer, self.problems)), self._rows.are_terminal(state)
         kind, reward = np.where(ended, SIGHTING, DECISION), -self._rows.costs_of(action)
         time = self._rows.dates.placed(self._moments())
@@ -173,10 +185,16 @@ def _used_part(state: dict[str, Any], features: tuple[str, ...]) -> dict[str, An
 
 
 def read_offer(
-    offered: tuple[Any, ...], shares: tuple[float, ...], allowed: tuple[Any, ...] | None, action: Label, limits: Limits
+    offered: tuple[Any, ...],
+    shares: tuple[float, ...],
+    allowed: tuple[Any, ...] | None,
+    probability: float | None,
+    action: Label,
+    limits: Limits,
 ) -> Offer | None:
     if not offered:
-        return None
+        listed = None if allowed is None else [logged_label(one, "each of allowed", limits) for one in allowed]
+        return partial_offer(action, listed, None if is_missing(probability) else probability)
     if len(offered) != len(shares) or abs(sum(shares) - 1) > 1e-3:
         raise Refused("probabilities must have one number for each of actions, and sum to 1")
     labels = (logged_label(one, "each of actions", limits) for one in (*offered, *(allowed or ())))

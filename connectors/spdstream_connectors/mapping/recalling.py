@@ -81,7 +81,7 @@ def _draw(text: memoryview, limits: Limits) -> tuple[Label, Offer | None] | None
     with suppress(*_UNREADABLE, KeyError, TypeError):
         draw = _decode(text)
         action = logged_label(draw["action"], "action", limits)
-        offered = draw.get("actions", ()), draw.get("probabilities", ()), draw.get("allowed")
+        offered = draw.get("actions", ()), draw.get("probabilities", ()), draw.get("allowed"), draw.get("probability")
         return action, read_offer(*offered, action, limits)
     return None
 

@@ -42,15 +42,15 @@ from spdstream_connectors.mapping.texts import Texts
 class Table:
     """Rows of one layout. Row `k` came from the record or line `origin[k]`.
 
-    `whole` holds each row's own names and cells, where rows are to be written out again. `read_more` gives
-    fields without a role, for some rows. Where a record has several rows, `place` numbers them.
+    `whole` holds each row's own names and cells, or a Parquet file's batch, where rows are to be written out again.
+    `read_more` gives fields without a role, for some rows. Where a record has several rows, `place` numbers them.
     """
 
     layout: Layout
     columns: dict[FieldPath, Column]
     origin: np.ndarray
     cells: Cells
-    whole: list[tuple[list[str], list[Any]]] | None = None
+    whole: Any = None
     read_more: Callable[[list[FieldPath], np.ndarray], dict[FieldPath, Column]] | None = None
     place: np.ndarray | None = None
 
@@ -145,6 +145,29 @@ class RoleReader:
         if len(parts) == 1:
             return parts[0]
         return converted(zipped(parts), partial(logged_label, field=role, limits=self._limits), self.problems, needed)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the fields that have no role."""
+        return [".".join(path) for path in self._table.layout.idle]
+
+    def spelt(self, role: str, read: Callable[[Any], Any]) -> list[Any]:
+        """The role's cells through `read`, which may refuse one."""
+        self._note_lacking(role, None)
+        return (
+            converted(self._column(role), read, self.problems).tolist() if role in self._roles else [None] * self.size
+        )
+
+    def probabilities(self) -> list[float | None]:
+        """That of each row's own action. None where there is none."""
+        numbers = self.numbers("probability", default=math.nan)
+        if numbers is None:
+            return [None] * self.size
+        self.problems.note(
+            (numbers <= 0) | (numbers > 1 + 1e-6),
+            lambda row: Refused(f"probability must be above 0 and at most 1; got {numbers[row]:g}"),
+        )
+        return [None if number != number else min(number, 1.0) for number in numbers.tolist()]
 
     def states(self) -> Coded:
         """In a log that has no state, every row is in the same one."""

@@ -1,24 +1,23 @@
 """`spdstream act`: a file of states in, and the same file with an action for each row out."""
 
-import csv
 import sys
-from collections.abc import Iterator
-from contextlib import nullcontext
-from io import TextIOWrapper
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
-
-import msgspec
+from typing import Any
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import warn
-from spdstream.data.labels import label_text
+from spdstream.cli.terms import read_terms
+from spdstream.cli.writing import rows_to
 from spdstream.data.limits import Refused
 from spdstream.policy import Policy
 from spdstream.policy.render.memory import draws_warning
-from spdstream.policy.render.spreadsheet import safe_cell
-from spdstream.runtime.storage import replacing
-from spdstream_connectors.files.states import StateRow, state_rows
+from spdstream_connectors.files.reader import LogReader
+from spdstream_connectors.files.rows import file_rows
+from spdstream_connectors.mapping.fields import Fields
+from spdstream_connectors.mapping.roles import RoleReader
+
+_NO_RECORD = "`act` records nothing and holds nobody out. `spdstream decide` does both."
 
 
 def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool, seed: int | None) -> None:
@@ -27,39 +26,39 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
         warn("the likeliest actions need not keep the policy's budgets; leave --best out to keep them")
     if best and (draws := draws_warning(policy, "leave --best out")):
         warn(draws)
+    if policy.snapshot.rollout and policy.snapshot.rollout.caps:
+        warn("`act` does not know what each unit has had, so it cannot keep the policy's caps")
     policy = Policy((policy.rounded() if best else policy).snapshot, seed)
-    rows = state_rows(file, policy, wiring.limits(given), wiring.file_options(given), warn)
-    with nullcontext(sys.stdout.buffer) if output == "-" else replacing(output) as out:
-        _write(_decided(policy, rows), out, as_json=output.endswith((".jsonl", ".ndjson")))
+    fields, limits = (
+        replace(Fields.for_states(policy), default=given.default, allowed=given.allowed),
+        wiring.limits(given),
+    )
+    reader, seen = LogReader(fields, limits, wiring.file_options(given)), set[str]()
 
+    def read(reading: RoleReader) -> dict[str, list[Any]]:
+        states = reading.frame("features").records() if fields.features else reading.labels("state").tolist()
+        periods = reading.labels("step").tolist() if policy.horizon else [0] * reading.size
+        seen.update(states[0] if fields.features else ())
+        terms = read_terms(reading, given.default, given.allowed, policy.snapshot.fallback.actions)
+        return {"state": states, "period": periods} | terms
 
-def _decided(policy: Policy, rows: Iterator[StateRow]) -> Iterator[tuple[StateRow, Any, float]]:
-    for row in rows:
-        try:
-            decision = policy.sample(row.state, row.period)
-        except Refused as error:
-            raise Refused(f"{row.place}: {error}") from None
-        yield row, decision.action, decision.probability
-
-
-def _write(rows: Iterator[tuple[StateRow, Any, float]], out: IO[bytes], as_json: bool) -> None:
-    """JSON gives JSON Lines, and a table gives CSV."""
-    text = TextIOWrapper(out, "utf-8", newline="")
-    writer, names = csv.writer(text, lineterminator="\n"), None
-    for row, action, probability in rows:
-        added = [_free(name, row.names) for name in ("action", "probability")]
-        if as_json or row.is_json:
-            record = dict(zip([*row.names, *added], [*row.cells, action, probability], strict=True))
-            text.write(msgspec.json.encode(record, enc_hook=str).decode() + "\n")
-            continue
-        if names is None:
-            writer.writerow(map(safe_cell, names := [*row.names, *added]))
-        writer.writerow(map(safe_cell, [*row.cells, label_text(action), probability]))
-    text.detach()
-
-
-def _free(name: str, taken: list[str]) -> str:
-    """A log already has an action, which must not be overwritten."""
-    while name in taken:
-        name = f"policy_{name}"
-    return name
+    with rows_to(output) as write:
+        for rows in file_rows(reader, file, file, limits, read):
+            decisions = []
+            for row, asked in enumerate(
+                zip(*map(rows.columns.__getitem__, ("state", "period", "allowed", "default")), strict=True)
+            ):
+                try:
+                    decisions.append(policy.sample(*asked))
+                except Refused as error:
+                    raise rows.refused(row, error) from None
+            write(
+                rows,
+                {"action": [one.action for one in decisions], "probability": [one.probability for one in decisions]},
+            )
+        if seen and (never := [name for name in policy.lookup.tested if name not in seen]):
+            raise Refused(f"no row has the field {never[0]!r}, which the policy reads")
+    for note in reader.notes:
+        warn(note)
+    if output != "-" or given.default:
+        print(_NO_RECORD, file=sys.stderr)

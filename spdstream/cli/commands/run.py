@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
 from spdstream.data.times import zone_named
+from spdstream.deciding.campaign import Reading
 from spdstream.learners.protocol import Learner, LiveLearner
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.history import History
@@ -29,6 +30,7 @@ from spdstream.service.erasing import Eraser
 from spdstream.service.experimenting import Experimenting
 from spdstream.service.folder import StateFolder
 from spdstream.service.loop import Options, Service
+from spdstream.service.money import Money
 from spdstream.service.operating import Operator
 from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import DeadLetterSink, Fenced, PolicySink, Source
@@ -93,7 +95,8 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
     CORES.most = given.threads
     limits, fields, tokens = wiring.limits(given), wiring.fields(given), wiring.tokens(given)
     timing, stages = wiring.timing(given, fields), stages_of(given, ledger=True)
-    training = Training(partial(_new_learner, given, timing.follows_gaps))
+    caps = wiring.caps(given)
+    training = Training(partial(_new_learner, given, timing.follows_gaps), Money(wiring.money_budgets(given)))
     unit_fields = {
         "unit",
         *(name for text in (given.outcome_unit, given.episode) for name in (text or "unit").split(",")),
@@ -115,8 +118,9 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
             return bool(ledger.manifest.erased) and any(unit in ledger.manifest.erased for unit in units_of(value, key))
 
         zone, latest = zone_named(timing.timezone), None
-        if given.memory:
-            latest = stack.enter_context(closing(recent.RecentRecords(folder.path, ledger, zone)))
+        if given.memory or caps:
+            longest = max((cap.seconds for cap in caps), default=0.0)
+            latest = stack.enter_context(closing(recent.RecentRecords(folder.path, ledger, zone, longest)))
         else:
             recent.discard(folder.path)
         pipeline = Pipeline(stages, WriteBuffer(ledger, latest), training, Rejections(letters, is_erased))
@@ -150,10 +154,20 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         operator = Operator(service, worker, folder, training, experimenting)
         repairs = Repairs(service, worker, pipeline.buffer, backup)
         requests = RequestChecker(inbox, fields, limits)
-        controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json")
+        reading = Reading(
+            fields.features,
+            fields.categories,
+            fields.state,
+            tuple(fields.bins),
+            tuple(given.action_parts),
+            timing.timezone,
+        )
+        controls = Controls(requests.accept, operator, repairs, not given.kafka, folder.path / "counters.json", reading)
         remembering = None
         if latest:
-            remembering = Remembering(latest, ledger, zone, inbox.append, lambda: inbox.offset(pipeline.positions))
+            remembering = Remembering(
+                latest, ledger, zone, inbox.append, lambda: inbox.offset(pipeline.positions), caps
+            )
         recording = Recording(remembering.post if remembering else inbox.append, requests.check, True, remembering)
         stack.callback(recording.recorder.close)
         if not listener.loopback and not tokens:
@@ -169,7 +183,12 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
 
 def _new_learner(given: settings.Run, follows_gaps: bool, look_ahead: float | None) -> LiveLearner:
     own = given.model_copy(update={"look_ahead": look_ahead}) if follows_gaps else given
-    return wiring.learner(own, wiring.limits(given))
+    learner = wiring.learner(own, wiring.limits(given))
+    if caps := wiring.caps(given):
+        if not hasattr(learner, "plan_with"):
+            raise ValueError("--cap needs --learner spd")
+        learner.plan_with(caps)
+    return learner
 
 
 def _connected(

@@ -45,10 +45,42 @@ def show(
 @click.option("--seed", type=click.IntRange(0), help="Makes the draws repeatable.")
 @with_settings(settings.Act, hidden=["max_request_bytes", "max_states", "max_actions", "max_reward", "skip_bad_rows"])
 def act(given: settings.Act, policy: Path, file: str, output: str, best: bool, seed: int | None) -> None:
-    """Add an action and its probability to each row of a file."""
+    """Add an action and its probability to each row of a file. It records nothing: see `decide`."""
     from spdstream.cli.commands.act import run_act
 
     run_act(given, policy, file, output, best, seed)
+
+
+_UNUSED = ["max_request_bytes", "max_states", "max_actions", "skip_bad_rows"]
+
+
+@cli.command()
+@click.argument("file")
+@click.option("-o", "--output", required=True, metavar="PATH", help="A .parquet, .csv, .tsv, .jsonl or .json file.")
+@click.option(
+    "--at",
+    metavar="TIME",
+    help="The decisions' time. With the unit, it makes their ids; by default now, and today's date.",
+)
+@json_flag
+@with_settings(settings.Decide, hidden=[*_UNUSED, "max_reward"])
+def decide(given: settings.Decide, file: str, output: str, at: str | None, as_json: bool) -> None:
+    """Decide for each row of a file, record that, and write a file for the sender."""
+    from spdstream.cli.commands.decide import run_decide
+
+    run_decide(given, file, output, at, as_json)
+
+
+@cli.command()
+@click.argument("file")
+@click.option("--as", "kind", required=True, type=click.Choice(["outcomes", "decisions"]), help="What its rows are.")
+@json_flag
+@with_settings(settings.Load, hidden=_UNUSED)
+def load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
+    """Send a file of orders, or of old decisions, to a running learner."""
+    from spdstream.cli.commands.load import run_load
+
+    run_load(given, file, kind, as_json)
 
 
 @cli.command()

@@ -3,20 +3,17 @@
 from spdstream.cli.settings.base import LimitSettings, Settings
 from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
 from spdstream.cli.settings.files import FileSettings
+from spdstream.cli.settings.jobs import Act, Decide, Load
 from spdstream.cli.settings.kafka import KafkaSettings, TopicSettings, topic_name
 from spdstream.cli.settings.learner import BudgetSettings, LearnerSettings
 from spdstream.cli.settings.logs import Evaluate, Fit
 from spdstream.cli.settings.service import DecidingSettings, Demo, Remote, Run, Serve, TokenSettings
 
 __all__ = [
-    "ALL_COMMANDS", "Act", "BudgetSettings", "DecidingSettings", "Demo", "Evaluate", "FieldSettings", "FileSettings",
-    "Fit", "Flink", "KafkaSettings", "LearnerSettings", "LimitSettings", "OutcomeSettings", "Remote", "Run", "Serve",
-    "Settings", "Simulate", "TokenSettings", "TopicSettings", "topic_name",
+    "ALL_COMMANDS", "Act", "BudgetSettings", "Decide", "DecidingSettings", "Demo", "Evaluate", "FieldSettings",
+    "FileSettings", "Fit", "Flink", "KafkaSettings", "LearnerSettings", "LimitSettings", "Load", "OutcomeSettings",
+    "Remote", "Run", "Serve", "Settings", "Simulate", "TokenSettings", "TopicSettings", "topic_name",
 ]  # fmt: skip
-
-
-class Act(LimitSettings, FileSettings):
-    pass
 
 
 class Simulate(TopicSettings, KafkaSettings):
@@ -27,4 +24,4 @@ class Flink(LimitSettings, FieldSettings, TopicSettings, KafkaSettings):
     pass
 
 
-ALL_COMMANDS = (Run, Fit, Remote)
+ALL_COMMANDS = (Decide, Load, Run, Fit, Remote)

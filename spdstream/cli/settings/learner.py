@@ -2,15 +2,27 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field, model_validator
 
 from spdstream.cli.settings.base import Settings, names, seconds, setting
 
 
 class BudgetSettings(Settings):
+    """With `costs`, a limit on a decision's mean cost. With a `metric`, one on that metric's sum `per` period."""
+
     name: str
-    costs: dict[str, float]
     limit: float
+    costs: dict[str, float] = {}  # noqa: RUF012 (pydantic copies it)
+    metric: str | None = Field(None, pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")
+    per: Annotated[float | None, BeforeValidator(seconds)] = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> "BudgetSettings":
+        if (bool(self.costs), bool(self.metric), bool(self.per)) not in ((True, False, False), (False, True, True)):
+            raise ValueError("a budget needs either costs, or else a metric and per, such as per = '7d'")
+        if self.metric and self.limit <= 0:
+            raise ValueError("a budget in money needs a limit above 0")
+        return self
 
 
 class LearnerSettings(Settings):
@@ -22,7 +34,7 @@ class LearnerSettings(Settings):
     caution: float = setting(1.0, "How near to stay to the log where data is thin; 0 trusts every average.")
     explore: float = setting(0.0, "The share of decisions drawn uniformly.")
     actions: Annotated[list[Any], BeforeValidator(names)] = setting([], "The actions to explore, with commas between.")
-    budgets: list[BudgetSettings] = setting([], "Limits on the mean cost of a decision.")
+    budgets: list[BudgetSettings] = setting([], "Limits on the mean cost of a decision, or on money in a period.")
     half_life: float | None = setting(None, "Transitions after which evidence counts half.")
     memory: bool = setting(False, "Serve rules that read each unit's past, if that past matters.")
     max_successors: int = setting(128, "Next states kept per state and action.")

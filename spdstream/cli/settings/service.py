@@ -60,6 +60,12 @@ class DecidingSettings(OutcomeSettings):
         ge=0,
     )
     segments: Names = setting([], "Fields of the state, for whose values the rate is also given.", max_length=5)
+    cap: Annotated[list[str], BeforeValidator(several)] = setting(
+        [],
+        "mail,push=2/7d allows a unit at most two of those actions in any seven days. It switches on --memory.",
+        max_length=8,
+    )
+    action_parts: Names = setting([], "The names of an action's parts, such as channel,offer,creative.", max_length=8)
     salt: str | None = setting(
         None, "What deals the units into arms. By default each state folder draws its own.", max_length=256
     )

@@ -3,12 +3,26 @@
 from typing import TYPE_CHECKING
 
 from spdstream.cli import settings
-from spdstream.policy.snapshot import Rollout
+from spdstream.policy.caps import cap_of
+from spdstream.policy.snapshot import Cap, Rollout
 from spdstream_connectors.mapping.fields import Fields
 
 if TYPE_CHECKING:
     from spdstream.experiment.plan import Plan
     from spdstream.service.analysis import Timing
+    from spdstream.service.money import MoneyBudget
+
+
+def caps(given: settings.Run) -> tuple[Cap, ...]:
+    return tuple(dict.fromkeys(cap_of(text, given.action_parts) for text in given.cap))
+
+
+def money_budgets(given: settings.Run) -> list["MoneyBudget"]:
+    from spdstream.service.money import MoneyBudget
+
+    if len({budget.name for budget in given.budgets}) < len(given.budgets):
+        raise ValueError("each budget needs a name of its own")
+    return [MoneyBudget(one.name, one.metric, one.limit, one.per) for one in given.budgets if one.metric and one.per]
 
 
 def plan(given: settings.Run, own_salt: str) -> "Plan":
@@ -16,9 +30,9 @@ def plan(given: settings.Run, own_salt: str) -> "Plan":
 
     auto, salt = given.rollout == "auto", own_salt if given.salt is None else given.salt
     return Plan(
-        rollout=Rollout(0.1 if auto else float(given.rollout), given.explorers, salt, auto),
+        rollout=Rollout(0.1 if auto else float(given.rollout), given.explorers, salt, auto, caps=caps(given)),
         max_loss=None if given.max_loss == "off" else given.max_loss,
-        stated=bool(given.model_fields_set & {"rollout", "explorers", "salt", "guard"})
+        stated=bool(given.model_fields_set & {"rollout", "explorers", "salt", "guard", "cap"})
         or isinstance(given.max_loss, float),
         unit_name=given.unit_name,
         guards=given.guard,

@@ -28,13 +28,15 @@ def learner(given: settings.Fit | settings.Run, bounds: Limits) -> "LiveLearner"
         for name in names:
             if kind != given.learner and getattr(given, name) != settings.LearnerSettings.model_fields[name].default:
                 raise ValueError(f"--{name.replace('_', '-')} needs --learner {kind}")
+    if isinstance(given, settings.Fit) and (in_money := [budget.name for budget in given.budgets if budget.metric]):
+        raise ValueError(f"the budget {in_money[0]!r} is money in a period, which only `spdstream run` can keep")
     if given.learner == "classic":
         return _classic(given)
     from spdstream.data.labels import label_key
     from spdstream.learners.budgets import Budget
 
     actions = [label_key(action) if isinstance(action, str) else action for action in given.actions]
-    budgets = [Budget(budget.name, budget.costs, budget.limit) for budget in given.budgets]
+    budgets = [Budget(budget.name, budget.costs, budget.limit) for budget in given.budgets if budget.costs]
     shared = {name: getattr(given, name) for name in _SHARED}
     shared |= {"actions": actions or None, "budgets": budgets or None, "limits": bounds}
     if given.one_step and given.gamma is None:

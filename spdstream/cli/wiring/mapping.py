@@ -14,6 +14,7 @@ def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead
     if given.cluster and given.episode and given.time and not given.step and not from_files:
         raise ValueError("a stream that is joined by time is clustered by --episode; --cluster needs --step, or files")
     has_outcome_log = bool(getattr(given, "outcomes", None) or getattr(given, "outcome_topic", None))
+    roles: dict[str, Any] = {role: getattr(given, role, None) for role in SINGLE_ROLES}
     return Fields(
         date_order=given.date_order,
         timezone=given.timezone,
@@ -39,7 +40,7 @@ def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead
         max_open_episodes=given.max_open_episodes,
         episode_expiry=given.episode_expiry,
         look_ahead=getattr(given, "look_ahead", look_ahead),
-        **{role: getattr(given, role) for role in SINGLE_ROLES},
+        **roles,
     )
 
 

@@ -44,6 +44,7 @@ class FitConfig:
     propensity_rate: float = 0.3
     taught_share: float = 0.85  # the trees stop growing by the rest
     least_propensity: float = 0.003  # for an action to be chosen
+    largest_weight: float = 20  # of a row whose own probability was logged
     least_random_actions: int = 10  # for a log to hold evidence
     least_certain_rows: int = 10_000  # that thinning keeps
 
@@ -170,6 +171,10 @@ class FitConfig:
     hidden_effect: float = 0.15  # of the advantages' size
     hidden_share: float = 0.03  # of δ's variance
     anchored_caution: float = 0.3  # standard errors, for the rules that remember to depart from the mix
+
+    # The caps' prices
+    planned_rows: int = 10_000
+    planned_steps: int = 100  # of a walk
 
     # The mix
     mix_rules: int = 48

@@ -35,6 +35,7 @@ from spdstream.learners.features.online.refitting import Refitter
 from spdstream.learners.settings import SharedSettings
 from spdstream.learners.stored import Stored, stored_settings
 from spdstream.policy import Policy
+from spdstream.policy.snapshot import Cap
 from spdstream.runtime.storage import StateDict
 
 NO_HORIZON = "FeatureSPD takes no horizon: log the periods left as a field, and mark the last one as done"
@@ -249,6 +250,10 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         if before != self._sample.survivors and self._refitter.patient and not self._sample.full:
             self._refitter.fitted_at = 0
 
+    def plan_with(self, caps: tuple[Cap, ...]) -> None:
+        """Caps that the service keeps on each unit's actions."""
+        self._refitter.caps = caps
+
     def never_wait(self) -> None:
         """From now on, a flood of rows during a refit counts only through the sample, and time limits are brief."""
         self._refitter.patient = False
@@ -312,7 +317,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             self._learn(self._queue.take())
 
     def _learn(self, batch: Batch) -> None:
-        self._queue.admit(batch)
+        batch = self._queue.admit(batch, self._sample)
         start = 0
         while start < len(batch):
             # The batch is cut where the sample fills, so that the rows beyond it are known.
@@ -352,7 +357,9 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     def _shares(self, state: Any) -> dict[Label, float]:
         (predicted, shares), fit = self._predict(state), self._refitter.fit
         if predicted and fit:
-            shares = choose(predicted.bound, shares, supported(shares, fit.config), fit.objective, fit.config)[0]
+            shares = choose(
+                predicted.bound, shares, supported(shares, fit.actions, fit.config), fit.objective, fit.config
+            )[0]
         return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
 
 

@@ -35,7 +35,7 @@ from spdstream.learners.tabular.saddle import Saddle
 from spdstream.learners.tabular.solving import as_it_stands, solve
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows
 from spdstream.policy import Policy
-from spdstream.policy.snapshot import SNAPSHOT_FORMAT
+from spdstream.policy.snapshot import SNAPSHOT_FORMAT, Cap
 from spdstream.runtime.storage import StateDict
 
 MAX_HORIZON = 10_000
@@ -94,6 +94,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
 
     KIND = "spd"
     _offers = Offers()  # pickles of the first release lack it
+    _caps: tuple[Cap, ...] = ()
     _settled = (-1, 0)  # at how many transitions a solve got back to which period
 
     def __init__(
@@ -249,8 +250,12 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         table = new_policy(SNAPSHOT_FORMAT, self.transitions, about, self.seed, notes=notes, **parts)
         if self.horizon or not table.snapshot.states:
             return table
-        corrected = self._hindsight.corrected(table, self, waits=time_limit is None)
+        corrected = self._hindsight.corrected(table, self, self._caps, waits=time_limit is None)
         return table if corrected is table else Policy(corrected.snapshot, self.seed)
+
+    def plan_with(self, caps: tuple[Cap, ...]) -> None:
+        """Caps that the service keeps on each unit's actions."""
+        self._caps = caps
 
     def resume_from(self, other: "SPD") -> None:
         """Serve another learner's correction for hidden state, until this one has made its own."""

@@ -7,7 +7,6 @@ import pytest
 from scipy.special import expit
 
 from spdstream import Budget, FeatureSPD
-from testbed.systems.noisy import Goodwill
 
 
 def customers(size, effect, seed=0):
@@ -130,12 +129,3 @@ def test_a_budget_is_spent_on_those_who_gain_although_its_price_takes_all_their_
     )
     shares = [learner.policy().probabilities({"idle": flag}).get(1, 0) for flag in (0, 1)]
     assert shares == pytest.approx([0, 0.25], abs=0.02)
-
-
-@pytest.mark.parametrize(
-    ("world", "warned"),
-    [(Goodwill(noise=0.5), True), (Goodwill(noise=0), False), (Goodwill(noise=0.5, effect=0), False)],
-)
-def test_a_noisy_field_draws_a_warning_only_if_it_hides_an_effect(world, warned):
-    notes = taught(world.log(500, 20, 0), world.gamma).policy().snapshot.notes
-    assert [note.startswith("the field 'score' looks like a noisy reading") for note in notes] == [True] * warned

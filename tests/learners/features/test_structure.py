@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from spdstream import FeatureSPD, Limits, Policy
 from spdstream.data.frame import Frame
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.distil import distilling
+from spdstream.learners.features.distil import entries
 from spdstream.learners.features.distil.cuts import cuts_of
 from spdstream.learners.features.distil.fence import unfenced
 from spdstream.learners.features.distil.hysteresis import head_start
@@ -66,7 +66,7 @@ def test_rules_that_clients_could_not_read_never_replace_the_last_good_ones(monk
     learner = FeatureSPD(0)
     learner.learn_many(offers(1000))
     good = learner.policy()
-    monkeypatch.setattr(distilling, "_short", lambda number: float("nan"))
+    monkeypatch.setattr(entries, "_short", lambda number: float("nan"))
     learner.learn_many(offers(1000, 1))
     assert learner.policy() is good and "the rules could not be made" in learner.trouble
 

@@ -14,10 +14,12 @@ from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
+from spdstream.learners.features.distil.planning import Plan
 from spdstream.learners.features.distil.structure import Splits, Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.leaves import by_action, rule_shares
+from spdstream.learners.features.encode.retiring import off_offer
 from spdstream.learners.features.estimate.fitted import FittedModel, Progress, check_box
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse
@@ -44,15 +46,16 @@ def distil(
     progress: Progress,
     served: Policy | None = None,
     anchor: Policy | None = None,
+    plan: Plan | None = None,
 ) -> dict[str, Any]:
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise.
 
-    Where the fit is unsure, the rules stay near the `anchor`, or else near the log.
+    Where the fit is unsure, the rules stay near the `anchor`, or else near the log. Under caps they follow a `plan`.
     """
     tick, menu, whole = partial(progress, 0.95), Menu(fit.actions, settings), log.under(fit.actions)
     config = fit.config
     earlier = served.snapshot if config.hysteresis and served and served.snapshot.states else None
-    log, rows, estimates = scored_rows(fit, whole, settings.max_rules, tick)
+    log, rows, estimates = scored_rows(fit, whole, settings.max_rules, tick, plan)
     if anchor is not None:
         estimates = estimates.anchored(rule_shares(anchor, log.state, fit.actions), rows, fit)
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
@@ -94,15 +97,17 @@ def distil(
 
 
 def scored_rows(
-    fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None]
+    fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None], plan: Plan | None = None
 ) -> tuple[Dataset, Design, Estimates]:
     """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
-    log = fit.thinned(log)[: fit.config.tree_rows]
-    real = len(log)
+    retired, log = off_offer(log), fit.thinned(log)[: fit.config.tree_rows]
+    real = len(log := plan.rows if plan else log)
     log = join_datasets([log, *imagined_rows(fit, log, max_rules, tick)])
     rows = fit.rows(log)
-    estimates = Estimates.of(fit, log.state, rows, tick)
+    estimates = Estimates.of(fit, log.state, rows, tick, plan)
     check_box(estimates.value[:real], rows[:real], fit.objective)
+    if retired.any():  # or the tree would be split for their sake
+        estimates.scores[:, retired] = estimates.scores.min(axis=1, keepdims=True)
     estimates.visits[real:] = _IMAGINED_VISITS * rows.weight[real:]
     return log, rows, estimates
 

@@ -15,6 +15,8 @@ from spdstream.learners.features.encode.chunks import chunks
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.leaves import by_action, rule_places
+from spdstream.learners.features.encode.parts import by_rarest_part
+from spdstream.learners.features.encode.retiring import is_pooled, off_offer
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.policy.snapshot import Choice, Entry, Snapshot
 
@@ -43,7 +45,8 @@ class Leaves:
         self.logged = np.zeros((self.size, len(whole.actions)))
         weight = whole.weight * traffic / whole.weight.sum()
         np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
-        self.open_to = _open_to(self.means(rows.supported) > 0, tried_nearby(splits, self.logged, near_rows))
+        tried = by_rarest_part(tried_nearby(splits, self.logged, near_rows), whole.actions) > 0
+        self.open_to = _narrowed(_narrowed(tried, ~off_offer(whole)), self.means(rows.supported) > 0)
 
     def totals(self, column: np.ndarray | None = None) -> np.ndarray:
         """The sum of a number of each row, or the number of rows."""
@@ -107,10 +110,10 @@ def _with_evidence(
     return replace(entry, scores=ranking, gain=None if np.isnan(gain) else _short(gain), optimistic=optimistic)
 
 
-def _open_to(supported: np.ndarray, tried: np.ndarray) -> np.ndarray:
-    """The actions that each rule may take, (rules, actions). One with no logged row may have support for none."""
-    both = supported & tried
-    return np.where(both.any(axis=1, keepdims=True), both, tried)
+def _narrowed(open_to: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The actions that each rule may take, (rules, actions). A rule that would be left with none keeps what it had."""
+    both = open_to & wanted
+    return np.where(both.any(axis=1, keepdims=True), both, open_to)
 
 
 def as_shares(lost: dict[str, float]) -> dict[str, float]:
@@ -120,3 +123,20 @@ def as_shares(lost: dict[str, float]) -> dict[str, float]:
 
 def _short(number: float) -> float:
     return float(f"{number:.5g}")
+
+
+def without_pooled(parts: dict[str, Any]) -> dict[str, Any]:
+    """A snapshot's parts with only real actions. What a rule gave to the pooled ones goes to the others alike."""
+    kept = [place for place, action in enumerate(parts["fallback"].actions) if not is_pooled(action)]
+    if len(kept) in (0, len(parts["fallback"].actions)):
+        return parts
+
+    def narrowed(choice: Any) -> Any:
+        names = (
+            name for name in ("actions", "probabilities", "logged", "scores", "optimistic") if getattr(choice, name, ())
+        )
+        own = {name: tuple(getattr(choice, name)[place] for place in kept) for name in names}
+        shares = np.array(own["probabilities"]) + 1e-12 * (not any(own["probabilities"]))
+        return replace(choice, **own | {"probabilities": tuple((shares / shares.sum()).round(12).tolist())})
+
+    return parts | {"states": tuple(map(narrowed, parts["states"])), "fallback": narrowed(parts["fallback"])}

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from spdstream.data.frame import Frame
-from spdstream.learners.features.distil.boosting import bootstrap_errors, stacked_advantage
+from spdstream.learners.features.distil.boosting import Stacked, bootstrap_errors, stacked_advantage
+from spdstream.learners.features.distil.planning import Plan
 from spdstream.learners.features.encode.chunks import chunked, chunks
-from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.encode.design import Design, centred
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.learners.features.estimate.relevance import effect_gradients
 
@@ -37,7 +38,9 @@ class Estimates:
     fields: list[str]
 
     @classmethod
-    def of(cls, fit: FittedModel, states: Frame, rows: Design, tick: Callable[[], None]) -> "Estimates":
+    def of(
+        cls, fit: FittedModel, states: Frame, rows: Design, tick: Callable[[], None], plan: Plan | None = None
+    ) -> "Estimates":
         model, objective, config = fit.model, fit.objective, fit.config
         if model is None:
             blank = np.zeros(rows.propensity.shape)
@@ -51,7 +54,13 @@ class Estimates:
             errors[part] = drawn.clip(-6e4, 6e4)
         variance = (rows.taken(errors).astype(float) ** 2).mean(axis=1)
         td_error = fit.td_errors(rows, predicted)
-        stacked = stacked_advantage(states, rows, predicted.advantage, variance, td_error, config, tick)
+        if plan:  # its rows have simulated pasts, and so no errors to learn from
+            stacked = Stacked(predicted.advantage - centred(plan.prices, rows.propensity), 0.0, {})
+            predicted = predicted._replace(
+                value=predicted.value + plan.gain * rows.steps, density_ratio=1 + 0 * td_error
+            )
+        else:
+            stacked = stacked_advantage(states, rows, predicted.advantage, variance, td_error, config, tick)
         bound, priced = predicted.bound._replace(advantage=stacked.advantage), stacked.advantage - objective.charge
         thompson = chunked(partial(_thompson, optimism=config.optimism), priced, errors)
         scores = _with_support(bound.scores(objective.caution), rows, bound.error.mean() + np.ptp(objective.charge))

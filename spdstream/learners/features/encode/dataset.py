@@ -1,6 +1,6 @@
 """The transitions that a fit works on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from spdstream.data.batch import Batch
 from spdstream.data.frame import Frame, join_frames
-from spdstream.data.labels import Label, Labels, label_order, to_label
+from spdstream.data.labels import Label, Labels, label_key, label_order, to_label
 from spdstream.learners.discounting import Discounting
 from spdstream.runtime.storage import StateDict
 
 _UNKNOWN = {"elapsed": np.nan, "time": np.nan, "unit": 0, "step": np.nan, "episode": 0, "known_reward": np.nan}
+_UNKNOWN |= {"probability": np.nan}
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Dataset:
 
     `elapsed` is the seconds until the next state and `time` the decision's own, each NaN where it is unknown. `unit` is
     the key of the row's customer or machine, or 0, and `step` its number in the episode, or NaN. `episode` and
-    `known_reward` are those of `Batch`. Each is None if no row says.
+    `known_reward` are those of `Batch`. `probability` is that of the row's own action, where only
+    that is known. Each is None if no row says.
     """
 
     actions: tuple[Label, ...]
@@ -44,6 +46,7 @@ class Dataset:
     step: np.ndarray | None = None
     episode: np.ndarray | None = None
     known_reward: np.ndarray | None = None
+    probability: np.ndarray | None = None
 
     @classmethod
     def of(cls, batch: Batch, categories: Sequence[str] = ()) -> "Dataset":
@@ -65,8 +68,11 @@ class Dataset:
             allowed = np.ones(propensities.shape, bool)
             for code, offer in offers.items():
                 places = list(map(labels.find, offer.actions))
-                propensities[code], allowed[code] = 0, not offer.complete
-                propensities[code, places], allowed[code, places] = offer.probabilities, True
+                allowed[code] = not offer.complete
+                allowed[code, places] = True
+                if offer.is_whole:
+                    propensities[code] = 0
+                    propensities[code, places] = offer.probabilities
             restricted = np.array([bool(offer and offer.complete) for offer in batch.offer.values])
             rows = batch.offer.codes
             propensities, allowed, restricted = propensities[rows], allowed[rows], restricted[rows]
@@ -77,7 +83,10 @@ class Dataset:
         if batch.done.any():
             following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
         parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
-        known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name)) is not None}
+        known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name, None)) is not None}
+        if batch.offer is not None and any(not offer.is_whole and offer.probabilities[0] for offer in offers.values()):
+            own = [offer.probabilities[0] if offer and not offer.is_whole else None for offer in batch.offer.values]
+            known["probability"] = np.array(own, float)[batch.offer.codes]
         return cls(tuple(labels.shown), *parts, np.ones(len(batch)), propensities, allowed, restricted, **known)
 
     def __len__(self) -> int:
@@ -116,6 +125,19 @@ class Dataset:
             propensities[:, places[known]] = log.propensities[:, known]
             allowed[:, places[known]] = log.allowed[:, known]
         return replace(log, actions=actions, action=places[log.action], propensities=propensities, allowed=allowed)
+
+    def pooled(self, pooling: Mapping[Label, Label]) -> "Dataset":
+        """With the actions under their keys in `pooling` taken as others."""
+        renamed = [pooling.get(label_key(action), action) for action in self.actions]
+        labels = _sorted(renamed)
+        places = np.array(list(map(labels.find, renamed)))
+        log, members = (
+            replace(self, actions=tuple(labels.shown), action=places[self.action]),
+            np.eye(len(labels), dtype=np.float32)[places],
+        )
+        if self.propensities is None or self.allowed is None:
+            return log
+        return replace(log, propensities=self.propensities @ members, allowed=self.allowed @ members > 0)
 
     def trimmed(self) -> "Dataset":
         return replace(self, state=self.state.trimmed(), next_state=self.next_state.trimmed())

@@ -4,10 +4,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from spdstream.data.labels import Label
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.encode.parts import by_rarest_part
 from spdstream.policy.memory import PAST
 
 
@@ -48,17 +50,22 @@ class Design:
         recorded_propensity = propensity
         if log.propensities is not None:
             recorded_propensity = np.where(np.isnan(log.propensities), propensity, log.propensities)
+        weight = log.weight
+        if log.probability is not None:  # weighted so, the log is as if the estimated propensity had drawn it
+            ratio = propensity[np.arange(len(log)), log.action] / log.probability
+            weight = weight * np.nan_to_num(ratio, nan=1.0).clip(max=config.largest_weight)
+        barred = np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed
         return cls(
             embedding(log.state),
             log.action,
             embedding(log.next_state),
             log.reward,
             log.discount(discounting),
-            log.weight.astype(np.float32),
+            weight.astype(np.float32),
             propensity,
             recorded_propensity.astype(np.float32, copy=False),
-            supported(propensity, config),
-            np.zeros(propensity.shape, bool) if log.allowed is None else ~log.allowed,
+            supported(propensity, log.actions, config) & ~barred,
+            barred,
             next((place for place, field in enumerate(embedding.owners) if field.startswith(PAST)), None),
         )
 
@@ -90,9 +97,9 @@ class Design:
         return by_action[np.arange(len(self)), self.action]
 
 
-def supported(propensity: np.ndarray, config: FitConfig) -> np.ndarray:
-    """The actions that the log takes often enough, at these fields, for them to be chosen."""
-    return propensity >= config.least_propensity * min(1, 10 / propensity.shape[1])
+def supported(propensity: np.ndarray, actions: tuple[Label, ...], config: FitConfig) -> np.ndarray:
+    """The actions that the log takes often enough, at these fields, for them to be chosen; or whose parts it does."""
+    return by_rarest_part(propensity, actions) >= config.least_propensity * min(1, 10 / propensity.shape[1])
 
 
 def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:

@@ -10,14 +10,15 @@ from spdstream.data.cells import MAX_FIELDS, too_many_fields
 from spdstream.data.columns import Problems, as_column, coded, unlabelled
 from spdstream.data.frame_builder import FrameBuilder
 from spdstream.data.keys import keys_of_texts
-from spdstream.data.labels import Labels
+from spdstream.data.labels import Labels, label_key
 from spdstream.data.limits import Limits, Reason, Refused
 from spdstream.data.times import to_seconds
 from spdstream.data.transition import REQUIRED
 from spdstream.data.units import unit_text
 from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.retiring import MAX_ACTIONS, OnOffer, pooled_batch
+from spdstream.learners.features.encode.sample import Sample
 
-MAX_ACTIONS = 200
 _ROWS = 2048
 _KEYS = {*REQUIRED, "done", "unit", "time"}
 
@@ -26,6 +27,7 @@ class Queue:
     def __init__(self, limits: Limits, known: Dataset | None = None) -> None:
         self._limits = limits
         self._actions = Labels(known.actions if known else ())
+        self._on_offer = OnOffer(known)
         self._fields = set(known.state.names if known else ())
         self._rows: list[tuple[Any, ...]] = []
         self._frames = FrameBuilder((), limits)
@@ -78,17 +80,26 @@ class Queue:
             strange = [name not in self._fields for name in batch.fields.names]
             problems.note(~np.isnan(batch.fields.cells[:, strange]).all(axis=1), lambda row: too_many_fields())
         most = min(MAX_ACTIONS, self._limits.max_actions)
-        if len(self._actions) + len(batch.action.values) > most:
-            actions, in_order = Labels(self._actions.shown), codes[np.sort(np.unique(codes, return_index=True)[1])]
-            beyond = [code for code in in_order.tolist() if actions.add(batch.action.values[code]) >= most]
+        on_offer, pooling = self._on_offer.after(batch)
+        if len(on_offer) > most:
+            action = pooled_batch(batch, pooling).action
+            actions = Labels(pooling.get(label_key(known), known) for known in self._actions.shown)
+            in_order = codes[np.sort(np.unique(codes, return_index=True)[1])]
+            beyond = [code for code in in_order.tolist() if actions.add(action.values[code]) >= most]
             text = f"the number of actions is past the limit for raw fields ({most}); round quantities to fewer values"
             problems.note(np.isin(codes, beyond), lambda row: Refused(text, Reason.LIMIT))
         return problems
 
-    def admit(self, batch: Batch) -> None:
+    def admit(self, batch: Batch, sample: Sample) -> Batch:
+        """The batch as it is to be learned. Retired actions are pooled in it, and in the `sample`."""
+        if pooling := self._on_offer.admit(batch):
+            batch = pooled_batch(batch, pooling)
+            self._actions = Labels(pooling.get(label_key(known), known) for known in self._actions.shown)
+            sample.pool(pooling)
         for code in batch.action.used().tolist():
             self._actions.add(batch.action.values[code])
         self._fields.update(batch.fields.names if batch.fields else ())
+        return batch
 
     def _begin(self, state: Any) -> None:
         """The states that follow most likely list their fields as this one does."""

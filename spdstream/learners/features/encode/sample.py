@@ -7,7 +7,7 @@ The rows of a run have nearly the same u, and so stay or go together.
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from spdstream.data.labels import Label, label_key, label_text
 from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.runs import COUNTERS, drawn_by_run
+from spdstream.learners.features.encode.sequences import ending_factors
 from spdstream.runtime.storage import StateDict
 
 MOST_CELLS = 20_000_000  # rows times fields and actions
@@ -103,7 +104,8 @@ class Sample:
                 / np.bincount(log.action, weight, len(seen)).clip(1e-300)
             )
             waiting = np.array([self.survivors[label_key(action)] for action in log.actions])
-            weight = np.where(log.done, weight * ((going + 1) / (going + waiting + 1))[log.action], weight)
+            share = ((going + 1) / (going + waiting + 1))[log.action] * ending_factors(log, waiting.sum() / self.seen)
+            weight = np.where(log.done, weight * share.clip(1e-6, 1), weight)
         return self.capped(replace(log, weight=weight))
 
     def revise(self, change: Callable[[Dataset], Dataset], half_life: float | None) -> None:
@@ -113,6 +115,13 @@ class Sample:
             faster = self._decay - math.log(2) / (half_life or math.inf)
             self._logs, self._ranks, self._bars = [change(log)], [ranks + np.outer(ranks[:, 1], [faster, 0])], {}
             self._note_extremes(self._logs[0].reward)
+
+    def pool(self, pooling: Mapping[Label, Label]) -> None:
+        """Take the actions with these keys as others, in the rows that are held."""
+        for key, other in pooling.items():
+            if seen := self._seen_by_action.pop(_name(key), 0):
+                self._seen_by_action[_name(other)] = self._seen_by_action.get(_name(other), 0) + seen
+        self._logs, self._bars = [log.pooled(pooling) for log in self._logs], {}
 
     def dump(self) -> StateDict:
         rows = {"log": (held := self._compact())[0].dump(), "ranks": held[1]} if self.seen else {}

@@ -27,6 +27,12 @@ class Sequences(NamedTuple):
         """How many rows follow another."""
         return int(np.count_nonzero(~self.begins))
 
+    @property
+    def depth(self) -> np.ndarray:
+        """Along the order, how many rows of its sequence came before each."""
+        places = np.arange(len(self.begins))
+        return places - np.maximum.accumulate(np.where(self.begins, places, 0))
+
 
 def sequences(log: Dataset) -> Sequences:
     """By units, and their times or steps. Without those, by the rows' order or else by matching states."""
@@ -69,3 +75,19 @@ def _hashes(states: Frame) -> np.ndarray:
     for column in states.cells.T:
         bits = mixed(bits ^ (np.nan_to_num(column, nan=np.pi) + 0.0).view(np.uint64))
     return bits
+
+
+def ending_factors(log: Dataset, waiting: float = 1.0) -> np.ndarray:
+    """How much more than usual an ending counts at each row's depth, with up to that share of further rows `waiting`.
+
+    If all units began together, the last step holds only endings, and a unit's past would seem to foretell them.
+    """
+    if not (log.done.any() and log.owner.any()):
+        return np.ones(len(log))
+    found, depth = sequences(log), np.empty(len(log), np.int64)
+    depth[found.order] = found.depth
+    last = found.order[np.roll(found.begins, -1)]
+    going = np.bincount(depth, ~log.done, depth.max() + 2)
+    cut = np.bincount(depth[last] + 1, ~log.done[last], len(going)).astype(float)
+    cut *= min(waiting * len(log) / max(cut.sum(), 1), 1)
+    return ((going + 1) / (going + cut + 1))[depth] * (going.sum() + cut.sum() + 1) / (going.sum() + 1)

@@ -11,6 +11,7 @@ from spdstream.learners.features.config import DEFAULT, FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.encode.memory import Barring
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.model import LinearModel, Prediction
 from spdstream.learners.features.estimate.support import Bound
@@ -44,6 +45,7 @@ class FittedModel:
     certain_share: float = 1.0
     bounds: list[Bound] | None = None
     config: FitConfig = DEFAULT
+    barring: Barring | None = None
 
     def thinned(self, log: Dataset) -> Dataset:
         """The log's rows must be in random order, and stay so."""
@@ -58,7 +60,12 @@ class FittedModel:
 
     def rows(self, log: Dataset) -> Design:
         scaled = replace(log, reward=log.reward / self.scale)
-        return Design.of(scaled, self.embedding, self.propensity(log.state), self.objective.discounting, self.config)
+        rows = Design.of(scaled, self.embedding, self.propensity(log.state), self.objective.discounting, self.config)
+        return self.barring.applied(rows, log.state) if self.barring else rows
+
+    def taught(self, log: Dataset) -> Design:
+        """The rows as the weights learn from them."""
+        return self.barring.at_rest(self.rows(log)) if self.barring else self.rows(log)
 
     def predict(self, rows: Design) -> Prediction:
         assert self.model is not None

@@ -9,6 +9,7 @@ from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.design import Design
 
 _PRICED_ROWS = 5000
+_UNTRIED = np.float32(1e-4)  # the least propensity, for an action that only its parts support
 
 
 class Objective(NamedTuple):
@@ -85,7 +86,9 @@ def choose(
     score = bound.scores(objective.caution) - objective.charge.astype(np.float32)
     open_scores = np.where(supported, score, -np.inf)
     temperature = np.maximum(config.temperature * bound.error.mean(axis=1, keepdims=True), 1e-9)
-    policy = propensity * np.exp((open_scores - open_scores.max(axis=1, keepdims=True)) / temperature)
+    policy = np.maximum(propensity, _UNTRIED) * np.exp(
+        (open_scores - open_scores.max(axis=1, keepdims=True)) / temperature
+    )
     policy /= policy.sum(axis=1, keepdims=True)
     return policy, np.einsum("na,na->n", policy, score)
 

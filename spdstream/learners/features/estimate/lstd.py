@@ -69,6 +69,8 @@ class ValueFeatures:
         return self.ridge.solve(self.moments(target))
 
     def residual(self, target: np.ndarray) -> np.ndarray:
+        """The ridge would leave some of the mean in, which passes for the effect of an action that is hardly taken."""
+        target = target - np.average(target, weights=self.weight)
         return target - self.at(self.regression(target))
 
     def projection(self, target: np.ndarray) -> np.ndarray:

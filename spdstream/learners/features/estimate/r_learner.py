@@ -4,9 +4,12 @@ It regresses δ on the action's residual, so that nothing foreseeable can pass f
 each row's action residual times ψ, and the step solves Zᵀδ = ridge · θ.
 """
 
+import math
+
 import numpy as np
 
 from spdstream.learners.features.config import FitConfig
+from spdstream.learners.features.encode.action_codes import interactions_among
 from spdstream.learners.features.encode.bases import Basis
 from spdstream.learners.features.encode.chunks import LONG_CHUNK, chunked, gram_of, summed
 from spdstream.learners.features.encode.design import centred, crossed
@@ -32,6 +35,7 @@ class EffectFeatures:
     ) -> None:
         self.rows, self.psi = states.rows, psi
         self.action_residual = self.rows.action_residual(codes)
+        self.is_interaction = interactions_among(codes)
         self.weight = self.rows.weight / states.spread**2
         self.effects = chunked(psi, self.rows.point)
         self.variance_scaled, found = bool(variance_scaled), None
@@ -80,7 +84,8 @@ class EffectFeatures:
 class RLearner:
     """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
 
-    It is the product of one factor for the weight's part of ψ, and one for its code.
+    It is the product of one factor for the weight's part of ψ, and one for its code. The interactions of an
+    action's parts share a further one.
     """
 
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
@@ -88,14 +93,17 @@ class RLearner:
         moments, noise = features.moments(target), features.noise_variance(target)
         features.ridge.fit(moments, noise)
         usual, parts, width = noise / features.ridge.penalty, features.psi.parts, features.action_residual.shape[1]
-        groupings = np.tile(parts, width), np.repeat(np.arange(width), len(parts))
-        variances = [np.full(groups.max() + 1, usual) for groups in groupings]
-        for own, other in ((0, 1), (1, 0)) * 2:
-            held = np.sqrt(variances[other] / usual)[groupings[other]]
+        groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
+        if features.is_interaction.any():  # one by one, they have too little evidence to leave their prior
+            groupings.insert(1, np.repeat(features.is_interaction.astype(int), len(parts)))
+        factors = [np.ones(groups.max() + 1) for groups in groupings]
+        for own in [*range(len(groupings))] * 2:
+            others = (factors[other][groups] for other, groups in enumerate(groupings) if other != own)
+            held, is_pooled = np.sqrt(math.prod(others)), 0 < own < len(groupings) - 1
             system = features.gram * np.outer(held, held / noise), moments * held / noise
-            update = towards(usual, config.effect_prior_count)
-            variances[own] = ard(*system, groupings[own], variances[own], update).updated
-        self.scales = np.sqrt(variances[0][groupings[0]] * variances[1][groupings[1]]) / usual
+            update, steps = (towards(usual, 0.5), 3) if is_pooled else (towards(usual, config.effect_prior_count), 1)
+            factors[own] = ard(*system, groupings[own], usual * factors[own], update, steps).updated / usual
+        self.scales = np.sqrt(math.prod(one[groups] for one, groups in zip(factors, groupings, strict=True)))
         self.ridge = Ridge(features.gram * self.scales * self.scales[:, None])
 
     @property

@@ -12,6 +12,7 @@ from spdstream.learners.features.diagnostics.notes import notes
 from spdstream.learners.features.diagnostics.outlay import tree_outlay
 from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.distilling import distil
+from spdstream.learners.features.distil.entries import without_pooled
 from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import by_action, rule_places, rule_shares
@@ -67,7 +68,7 @@ class PolicyMaker:
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
             about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
             parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
-            policy = self.described(parts | {"memory": memory}, transitions, **about)
+            policy = self.described(without_pooled(parts) | {"memory": memory}, transitions, **about)
             decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last
             return _with_change(policy, last, in_order[:10_000], self._seed) if last else policy
 

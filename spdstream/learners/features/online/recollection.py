@@ -11,10 +11,12 @@ from spdstream.data.arrays import grown
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.distilling import distil
+from spdstream.learners.features.distil.entries import without_pooled
 from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.distil.mixing import Mixer
+from spdstream.learners.features.distil.planning import planned
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.memory import advanced, memory_for, with_past, without_past
+from spdstream.learners.features.encode.memory import advanced, barring, memory_for, with_past, without_past
 from spdstream.learners.features.encode.sample import random_order
 from spdstream.learners.features.encode.sequences import sequences
 from spdstream.learners.features.estimate.fitted import FittedModel, Progress
@@ -24,7 +26,7 @@ from spdstream.learners.features.online.sample_fit import fit_sample
 from spdstream.learners.snapshots import new_policy
 from spdstream.policy import Policy
 from spdstream.policy.memory import PAST, past_names, size_of
-from spdstream.policy.snapshot import RULES_FORMAT, Memory, Tree
+from spdstream.policy.snapshot import RULES_FORMAT, Cap, Memory, Tree
 
 _MOST_UNITS = 250_000  # whose pasts the steps keep. Beyond that all begin anew
 
@@ -50,7 +52,8 @@ class Recollection:
     ) -> "Recollection | None":
         """None if the actions follow from the fields and the past together."""
         before = earlier.fit if earlier and earlier.memory == memory else None
-        fit = fit_sample(remembered(sample, memory)[0], objective, config, progress, before)
+        bars = barring(memory, sample.actions) if memory.caps else None
+        fit = fit_sample(remembered(sample, memory)[0], objective, config, progress, before, bars)
         return cls(memory, fit, sample) if fit.model else None
 
     def with_past(self, rows: Dataset) -> Dataset:
@@ -70,15 +73,22 @@ class Recollection:
         return result
 
 
-def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None) -> Memory | None:
-    """What to remember, if the fit misses something that the past shows. The `earlier` choice stays if it is alike."""
+def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None, caps: tuple[Cap, ...]) -> Memory | None:
+    """What to remember, if the fit misses something that the past shows, or if there are caps.
+
+    The `earlier` choice stays if it is alike.
+    """
     found = sequences(sample)
-    memory = memory_for(sample, found, fit.objective.discounting, fit.config)
+    memory = memory_for(sample, found, fit.objective.discounting, fit.config, caps)
     if memory is None or fit.model is None:
         return None
-    if earlier and (earlier.tracks, earlier.numbers, earlier.decay) == (memory.tracks, memory.numbers, memory.decay):
+    if earlier and replace(memory, reward=earlier.reward, gap=earlier.gap) == earlier:
         memory = earlier
+    if memory.caps:
+        return memory
     tested = with_past(sample, found, memory)[random_order(sample)[: fit.config.hidden_rows]]
+    # The test takes no weights, so endings that count for less are thinned.
+    tested = tested[~tested.done | (np.linspace(0, 1, len(tested)) * np.median(tested.weight) <= tested.weight)]
     names, rows = past_names(memory), fit.rows(without_past(tested))
     return (
         memory
@@ -105,26 +115,30 @@ def mixed_parts(
     """The mix as a snapshot's parts, and what the snapshot says of its memory. The log is `remembered`.
 
     The `rival` is the policy that was fitted on the fields alone, as (rows, actions). If even this fit finds that one
-    better, there are no parts.
+    better, there are no parts. Nor are there under caps, which no mix can keep.
     """
-    mixer = Mixer(fit, log, settings, partial(progress, 0.95))
+    tick = partial(progress, 0.95)
+    fence, last = Fence.of(fit, settings.max_rules), served.remembering if served else None
+    within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
+    last = unfenced(last) if last is not None and last.lookup.fields == list(log.state.names) else None
+
+    def with_rules(inner: dict[str, Any]) -> Memory:
+        about = {"features": list(log.state.names), "with_missing": _lacking(log)} | fence.described(inner)
+        fenced = without_pooled(fence.around(inner, log, settings.explore, settings.actions))
+        return replace(memory, policy=Tree(about, fenced["states"], fenced["splits"], fenced["importance"]))
+
+    if memory.caps:
+        return None, with_rules(distil(fit, log, within, progress, last, plan=planned(fit, memory, log, tick)))
+    mixer = Mixer(fit, log, settings, tick)
     parts = mixer.parts(served.snapshot if served and served.snapshot.memory else None)
     judged, of_the_rival = mixer.judged(parts), mixer.judged_by_row(rival)
     is_beaten = mixer.is_better(of_the_rival, judged)
-
-    fence, last = Fence.of(fit, settings.max_rules), served.remembering if served else None
-    within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
-    is_alike = last is not None and last.lookup.fields == list(log.state.names)
-    anchor = new_policy(RULES_FORMAT, 0, {}, None, **parts)
-    inner = distil(fit, log, within, progress, unfenced(last) if last and is_alike else None, anchor)
+    inner = distil(fit, log, within, progress, last, new_policy(RULES_FORMAT, 0, {}, None, **parts))
     remembering, judged = mixer.judged(inner), of_the_rival if is_beaten else judged
     adds, error = remembering.value - judged.value, mixer.system.error(remembering, judged)
     memory = replace(memory, adds=(float(f"{adds * fit.scale:.2g}"), float(f"{error * fit.scale:.2g}")))
-    if settings.memory and any(split.field.startswith(PAST) for split in inner["splits"]):
-        about = {"features": list(log.state.names), "with_missing": _lacking(log)} | fence.described(inner)
-        fenced = fence.around(inner, log, settings.explore, settings.actions)
-        memory = replace(memory, policy=Tree(about, fenced["states"], fenced["splits"], fenced["importance"]))
-    return None if is_beaten else parts, memory
+    reads_the_past = any(split.field.startswith(PAST) for split in inner["splits"])
+    return None if is_beaten else parts, with_rules(inner) if settings.memory and reads_the_past else memory
 
 
 def _lacking(log: Dataset) -> list[str]:

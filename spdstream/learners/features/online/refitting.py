@@ -21,7 +21,7 @@ from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.online.recollection import Recollection, memory_if_hidden
 from spdstream.learners.features.online.sample_fit import fit_sample
 from spdstream.learners.features.online.steps import stepped
-from spdstream.policy.snapshot import Memory
+from spdstream.policy.snapshot import Cap, Memory
 from spdstream.runtime.background import Job
 from spdstream.runtime.records import dumped, restored
 from spdstream.runtime.storage import StateDict
@@ -29,6 +29,7 @@ from spdstream.runtime.storage import StateDict
 log = logging.getLogger(__name__)
 
 _BACKLOG_CELLS = 8_000_000
+_MOST_STRANGERS = 5000  # rows; a new action is worth most while it is new
 
 
 class Refitter:
@@ -45,6 +46,7 @@ class Refitter:
         self._sample, self._aims, self._half_life = sample, aims, half_life or math.inf
         self.fit: FittedModel | None = None
         self.patient = True
+        self.caps: tuple[Cap, ...] = ()
         self.trouble: str | None = None
         self.fitted_at = self.adopted_at = self.adoptions = 0
         self.recollection: Recollection | None = None
@@ -109,6 +111,7 @@ class Refitter:
             "fit": _dumped_fit(self.fit),
             "with_past": recollection and {"fit": _dumped_fit(recollection.fit), "memory": encode(recollection.memory)},
             "fitted_at": self.adopted_at,
+            "caps": [cap.name for cap in self.caps],
         }
 
     def restore(self, tree: StateDict, same_aims: bool) -> None:
@@ -121,8 +124,9 @@ class Refitter:
         self.recollection = None
         if self.fit and (stored := tree.get("with_past")) and (fit := _restored_fit(stored["fit"], self._config)):
             self.recollection = Recollection(decode(stored["memory"], type=Memory), fit, self._sample.log())
-        if self.fit and "with_past" not in tree:  # it was never tested for hidden state
-            self.fitted_at *= self._sample.log().unit is None
+        is_untested = "with_past" not in tree or tree.get("caps", []) != [cap.name for cap in self.caps]
+        if self.fit and is_untested and self._sample.log().unit is not None:
+            self.fitted_at = 0
         if self.fit:
             self._known = {*map(label_key, self.fit.actions), *((name,) for name in self._sample.log().state.names)}
 
@@ -138,7 +142,7 @@ class Refitter:
         filled = self.fitted_at < self._sample.capacity <= self._sample.seen
         # A live policy leads to states that the bases have not met, where steps alone can go far wrong.
         live = not self.patient and not self._sample.full
-        return grown or filled or (enough and (changed or live))
+        return grown or filled or (enough and (changed or live)) or self._strangers >= _MOST_STRANGERS
 
     def _begin(self) -> None:
         if self.job is not None:
@@ -151,7 +155,7 @@ class Refitter:
         self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
         recalled = self.recollection if earlier else None
-        self.job = Job(partial(_both_fits, rows, aims, self._config, earlier, recalled))
+        self.job = Job(partial(_both_fits, rows, aims, self._config, self.caps, earlier, recalled))
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
@@ -205,7 +209,7 @@ class Refitter:
         assert fit.model is not None
         growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            moved, errors = stepped(fit, fit.rows(fit.weighed(rows)), growth)
+            moved, errors = stepped(fit, fit.taught(fit.weighed(rows)), growth)
         if not (moved.model and np.isfinite(moved.model.w).all() and np.isfinite(moved.model.theta).all()):
             raise Diverged
         return moved, float(np.abs(errors).mean()) / (fit.typical + 1e-3)
@@ -219,6 +223,7 @@ def _both_fits(
     rows: Dataset,
     aims: Objective,
     config: FitConfig,
+    caps: tuple[Cap, ...],
     earlier: FittedModel | None,
     recalled: Recollection | None,
     progress: Progress,
@@ -226,7 +231,7 @@ def _both_fits(
     """On the caller's fields, and with the units' pasts if those show hidden state."""
     rows = without_near_ties(rows)
     fit = fit_sample(shuffled(rows), aims, config, progress, earlier)
-    memory = memory_if_hidden(fit, rows, recalled.memory if recalled else None)
+    memory = memory_if_hidden(fit, rows, recalled.memory if recalled else None, caps)
     if memory is None:
         return fit, None
     return fit, Recollection.of(rows, memory, aims, config, lambda share: progress(0.9), recalled)

@@ -12,6 +12,7 @@ from spdstream.learners.features.encode.chunks import chunked, chunks
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design, centred, crossed
 from spdstream.learners.features.encode.embedding import Embedding
+from spdstream.learners.features.encode.memory import Barring
 from spdstream.learners.features.estimate.fitted import Diverged, FittedModel, Progress, check_box
 from spdstream.learners.features.estimate.fitting import fit_model
 from spdstream.learners.features.estimate.lower_bound import Objective
@@ -20,21 +21,30 @@ from spdstream.learners.features.estimate.support import bounds_of
 from spdstream.learners.features.nuisance.propensity import PropensityModel, has_overlap
 from spdstream.learners.features.nuisance.ridge import Ridge
 from spdstream.learners.features.online.steps import stepped
+from spdstream.policy.memory import is_about_caps
 
 
 def fit_sample(
-    log: Dataset, objective: Objective, config: FitConfig, progress: Progress, earlier: FittedModel | None = None
+    log: Dataset,
+    objective: Objective,
+    config: FitConfig,
+    progress: Progress,
+    earlier: FittedModel | None = None,
+    barring: Barring | None = None,
 ) -> FittedModel:
     """The log's rows must be in random order. What `earlier` learned from rows beyond the sample is carried over."""
     propensity = PropensityModel.of(log, config, lambda: progress(0))
     scale = float(log.reward.std()) or float(np.abs(log.reward).max()) or 1.0
-    embedding = Embedding.of(log.state, config)
+    embedding = Embedding.of(
+        log.state.under(tuple(name for name in log.state.names if not is_about_caps(name))), config
+    )
     fit = FittedModel(log.actions, embedding, propensity, scale, objective, float(log.weight.sum()), config=config)
+    fit = replace(fit, barring=barring)
     if len(log) < config.least_rows or not has_overlap(log, propensity, config):
         return fit
     fit = replace(fit, certain_share=_certain_share(log, config))
     log = fit.thinned(log)
-    rows = fit.rows(log)
+    rows = fit.taught(log)
     growth = 1.0
     if config.carry_over and earlier and earlier.model and earlier.actions == log.actions:
         growth = max(earlier.evidence * earlier.model.growth / fit.evidence, 1.0)
@@ -52,7 +62,7 @@ def _with_model(
     """Some rows are kept back to check the result, and then learned by a step."""
     kept_back = min(len(rows) // 50, 1000)
     unseen, taught = rows[:kept_back], rows[kept_back:]
-    codes = action_codes(fit.actions)
+    codes = action_codes(fit.actions, fit.config.most_effects // max(2 * rows.point.shape[1], 10))
     last = fit_model(taught, codes, fit.objective, fit.config, progress, ridge_multiplier, growth, _read(fit))
     fit = replace(fit, objective=last.objective, model=last.model)
     fit = replace(fit, typical=_checked(fit, taught[:5000], unseen))
@@ -99,7 +109,7 @@ def _checked(fit: FittedModel, taught: Design, unseen: Design) -> float:
 
 def _carried_over(earlier: FittedModel, fit: FittedModel, log: Dataset, growth: float) -> FittedModel:
     """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
-    new, rows = fit.model, fit.rows(log)
+    new, rows = fit.model, fit.taught(log)
     assert new is not None
     before, now = earlier.predict(replace(rows, point=earlier.embedding(log.state))), fit.predict(rows)
     units, share = earlier.scale / fit.scale, 1 - 1 / growth

@@ -1,0 +1,120 @@
+"""Frees the places of actions that are no longer on offer. Their rows stay, under one pooled name for each part."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from spdstream.data.batch import Batch
+from spdstream.data.columns import Coded
+from spdstream.data.labels import Label, label_key
+from spdstream.data.transition import Offer
+from spdstream.learners.features.encode.dataset import Dataset
+
+MAX_ACTIONS = 200
+RETIRED = "(retired)"
+_ROOMY = 64  # with no more actions than this, none is pooled
+_PATIENCE = 30 * 86_400.0
+_PATIENT_ROWS = 5000  # for rows without times
+
+Pooling = dict[Label, Label]  # by key
+
+
+def is_pooled(action: Label) -> bool:
+    return RETIRED in (action if isinstance(action, tuple) else (action,))
+
+
+class OnOffer:
+    """When each action was last taken or allowed: at what time, or NaN, and in which row."""
+
+    def __init__(self, known: Dataset | None = None) -> None:
+        self._last: dict[Label, tuple[float, int]] = {}
+        self._rows = 0
+        if known is not None:
+            offered = _offered(known)
+            times = np.full(len(known), np.nan) if known.time is None else known.time
+            self._last = {
+                label_key(action): (float(np.fmax.reduce(times[rows], initial=np.nan)), len(known))
+                for action, rows in zip(known.actions, offered.T, strict=True)
+            }
+            self._rows = len(known)
+
+    def __len__(self) -> int:
+        return len(self._last)
+
+    def after(self, batch: Batch) -> tuple[dict[Label, tuple[float, int]], Pooling]:
+        """What it would hold with these rows, and how the retired actions would be pooled."""
+        last, times = dict(self._last), np.full(len(batch), np.nan) if batch.time is None else batch.time
+        for column in filter(None, (batch.action, batch.offer)):
+            latest, rows = np.full(len(column.values), np.nan), np.zeros(len(column.values), np.int64)
+            np.fmax.at(latest, column.codes, times)
+            rows[column.codes] = self._rows + np.arange(len(batch))
+            for code in column.used().tolist():
+                value = column.values[code]
+                for key in map(label_key, value.actions if isinstance(value, Offer) else [value] * (value is not None)):
+                    time, row = last.get(key, (np.nan, 0))
+                    last[key] = float(np.fmax(time, latest[code])), max(row, int(rows[code]))
+        pooling = _pooling(last, self._rows + len(batch))
+        return {pooling.get(key, key): seen for key, seen in last.items()}, pooling
+
+    def admit(self, batch: Batch) -> Pooling:
+        self._last, pooling = self.after(batch)
+        self._rows += len(batch)
+        return pooling
+
+
+def off_offer(log: Dataset) -> np.ndarray:
+    """By action, whether no policy should choose it: it is pooled, or the latest rows' lists have all left it out."""
+    found = np.array(list(map(is_pooled, log.actions)))
+    if log.restricted is not None and log.time is not None and np.isfinite(log.time).any():
+        recent = log[log.time > np.nanmax(log.time) - _PATIENCE]
+        if recent.restricted is not None and recent.restricted.all() and len(recent) >= 10 * len(log.actions):
+            found |= ~_offered(recent).any(axis=0)
+    return found if not found.all() else ~found
+
+
+def pooled_batch(batch: Batch, pooling: Pooling) -> Batch:
+    def pooled(action: Label | None) -> Label | None:
+        return None if action is None else pooling.get(label_key(action), action)
+
+    def pooled_offer(offer: Offer | None) -> Offer | None:
+        if offer is None:
+            return None
+        shares: dict[Label, float | None] = {}
+        for action, share in zip(map(pooled, offer.actions), offer.probabilities, strict=True):
+            assert action is not None
+            before = shares.get(action, 0.0)
+            shares[action] = None if share is None or before is None else before + share
+        return Offer(tuple(shares), tuple(shares.values()), offer.complete)
+
+    offer = batch.offer and Coded(list(map(pooled_offer, batch.offer.values)), batch.offer.codes)
+    return replace(batch, action=Coded(list(map(pooled, batch.action.values)), batch.action.codes), offer=offer)
+
+
+def _offered(log: Dataset) -> np.ndarray:
+    """(rows, actions): taken, or on the row's own list."""
+    taken = log.action[:, None] == np.arange(len(log.actions))
+    return taken if log.allowed is None or log.restricted is None else taken | (log.allowed & log.restricted[:, None])
+
+
+def _pooling(last: dict[Label, tuple[float, int]], rows: int) -> Pooling:
+    if len(last) <= _ROOMY:
+        return {}
+    now = float(np.fmax.reduce([time for time, _ in last.values()]))
+    live = {
+        key
+        for key, (time, row) in last.items()
+        if (len(last) <= MAX_ACTIONS or row >= rows - _PATIENT_ROWS if np.isnan(time) else time >= now - _PATIENCE)
+    }
+    values = {value for key in live for value in _placed(key)}
+
+    def pooled(key: Label) -> Label:
+        if not isinstance(key, tuple):
+            return RETIRED
+        return tuple(value[1] if value in values else RETIRED for value in _placed(key))
+
+    return {key: new for key in last.keys() - live if (new := pooled(key)) != key}
+
+
+def _placed(key: Label) -> Iterable[tuple[int, int | str]]:
+    return enumerate(key) if isinstance(key, tuple) else ()

@@ -1,0 +1,150 @@
+"""Budgets in money over a period: what was really spent, and how much a decision may cost."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from msgspec.structs import replace
+
+from spdstream.data.batch import Batch, join_batches
+from spdstream.data.limits import quoted
+from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.leaves import rule_places
+from spdstream.learners.features.encode.memory import with_past
+from spdstream.learners.features.encode.sequences import sequences
+from spdstream.ledger import steps
+from spdstream.ledger.reader import Reader
+from spdstream.ledger.schema import DAY
+from spdstream.policy import Policy
+from spdstream.policy.snapshot import BudgetUse, Rollout
+from spdstream.service.analysis import Findings
+from spdstream.service.pricing import PricedRules
+
+_PERIODS = 6  # that costs are learned from
+_MOST_ROWS = 30_000
+_MOST_MARGIN = 0.05  # of the limit
+_OVERSPENT = 1.1
+
+
+class MoneyBudget(NamedTuple):
+    """The sum of a `metric` over all arms may be at most `limit` in any `per` seconds."""
+
+    name: str
+    metric: str
+    limit: float
+    per: float
+
+
+class Spent(NamedTuple):
+    """`rows` are recent steps, with the metric as their reward. `decisions` is a period's number of them.
+
+    `by_default` is what a decision costs in the control. `latest` is what the last period cost in all.
+    """
+
+    budget: MoneyBudget
+    rows: Batch
+    decisions: float
+    by_default: float
+    latest: float
+    is_reported: bool
+
+
+def measured(
+    reader: Reader, budget: MoneyBudget, findings: Findings, decode: Callable[[pa.RecordBatch], tuple[Batch, int]]
+) -> Spent | None:
+    """None while no decision is old enough for its money to be known."""
+    held, now = findings.overview, findings.watermark.now
+    if now is None or held.last_decided is None or held.first_decided is None:
+        return None
+    paid_by = min(held.last_decided, now - findings.reckoning.money_age)
+    since, end = paid_by - _PERIODS * budget.per, held.last_decided
+    count = steps.count(reader, since, paid_by)
+    if not count:
+        return None
+    reckoning, share = findings.reckoning._replace(look_ahead=None), min(_MOST_ROWS / count, 1.0)
+    pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
+    rows = join_batches([decode(piece)[0] for piece in pieces])
+    days = (end - held.first_decided) // DAY + 1
+    # A job's time drifts, and a period must not hold the same weekday's job twice.
+    last_period = end - budget.per + min(DAY, budget.per / 7) / 2
+    decisions = steps.count(reader, last_period, end) * max(budget.per / (days * DAY), 1.0)
+    cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
+    by_default, by_the_old_rule, latest = reader.rows(
+        f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),
+            avg(coalesce(paid.cost, 0)) FILTER (arm IS NULL AND time <= $paid_by),
+            coalesce(fsum(paid.cost) FILTER (time > $last_period), 0)
+        FROM steps LEFT JOIN {cost} AS paid ON step = id WHERE kind = 'decision' AND time > $since""",
+        since=since,
+        paid_by=paid_by,
+        last_period=last_period,
+    )[0]
+    usual = by_default if by_default is not None else by_the_old_rule or 0.0
+    return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics)
+
+
+class Money:
+    """Holds the latest measurements, and steers each policy by them."""
+
+    def __init__(self, budgets: Sequence[MoneyBudget] = ()) -> None:
+        self.budgets = tuple(budgets)
+        self.spent: dict[str, Spent] = {}
+        self._controls: dict[str, float] = {}
+
+    def steered(self, policy: Policy, rollout: Rollout) -> Policy:
+        """Each budget in turn makes the rules that gain least for their money take cheaper actions."""
+        for spent in self.spent.values() if policy.snapshot.states and not policy.horizon else ():
+            treated = max(rollout.learned + rollout.explorers, 1e-9)
+            self._controls[spent.budget.name] = control = max(1 - treated, 0) * spent.decisions * spent.by_default
+            noise = float(
+                np.sqrt(spent.budget.limit * np.sum(spent.rows.reward**2) / (np.abs(spent.rows.reward).sum() or 1))
+            )
+            aim = spent.budget.limit - min(noise / 2, _MOST_MARGIN * spent.budget.limit)
+            allowance = (aim - control) / (treated * max(spent.decisions, 1))
+            policy, cost, price = _within(policy, spent, allowance)
+            use = control + treated * spent.decisions * cost
+            own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
+            policy = policy.amended(budgets=(*policy.snapshot.budgets, own))
+        return policy
+
+    @property
+    def trouble(self) -> str | None:
+        for name, (budget, _, _, _, latest, is_reported) in self.spent.items():
+            whole = f"the budget {quoted(name)}, which is {budget.limit:,g}"
+            if not is_reported:
+                return f"the budget {quoted(name)} reads the metric {budget.metric}, which no outcome has reported"
+            if (control := self._controls.get(name, 0.0)) > budget.limit:
+                return f"the control alone spends about {control:,.0f} of {whole}"
+            if latest > _OVERSPENT * budget.limit:
+                return f"the last period spent {latest:,.0f} of {whole}"
+        return None
+
+    def status(self) -> list[dict[str, Any]]:
+        spent = {name: one.latest for name, one in self.spent.items()}
+        return [
+            {"name": one.name, "limit": one.limit, "spent": spent.get(one.name), "followed": True, "per": one.per}
+            for one in self.budgets
+        ]
+
+
+def _within(policy: Policy, spent: Spent, allowance: float) -> tuple[Policy, float, float | None]:
+    """With the mean cost of a decision, and the price of a unit of money, or None if no price keeps the allowance."""
+    rows, memory = spent.rows, policy.snapshot.memory
+    if not len(rows):
+        return policy, 0.0, 0.0
+    priced = partial(PricedRules, rows=rows, by_default=spent.by_default, per=spent.budget.per)
+    if policy.rules is None:
+        places = {id(entry): place for place, entry in enumerate(policy.snapshot.states)}
+        found = {code: policy.entry(rows.state.values[code]) for code in rows.state.used().tolist()}
+        own = np.array([places.get(id(found[code]), -1) for code in rows.state.codes.tolist()])
+        entries, cost, price = priced(policy, own).steered(allowance)
+        # Its rules with a past cannot be priced here, so they are not served.
+        return policy.amended(states=entries, memory=memory and replace(memory, policy=None)), cost, price
+    log = Dataset.of(rows, policy.lookup.categories)
+    entries, cost, price = priced(policy, rule_places(policy.snapshot.splits, log.state)).steered(allowance)
+    if memory and memory.policy and policy.remembering:
+        own = rule_places(memory.policy.splits, with_past(log, sequences(log), memory).state)
+        further, cost, price = priced(policy.remembering, own).steered(allowance)
+        memory = replace(memory, policy=replace(memory.policy, states=further))
+    return policy.amended(states=entries, memory=memory), cost, price

@@ -1,0 +1,65 @@
+import itertools
+
+import numpy as np
+
+from spdstream import FeatureSPD
+from spdstream.policy.caps import cap_of
+from testbed.ledgers import DAY
+
+
+def taught(learner, actions, worth, rng, rows, **columns):
+    taken, state = (
+        [actions[one] for one in rng.integers(len(actions), size=rows)],
+        {"plan": rng.choice(["a", "b"], rows)},
+    )
+    reward = rng.normal(list(map(worth, taken)), 3)
+    learner.learn_many({"state": state, "next_state": state, "action": taken, "reward": reward} | columns)
+    return learner
+
+
+def test_a_pair_that_was_hardly_tried_is_scored_from_its_parts():
+    rng, menu = np.random.default_rng(0), list(itertools.product(("email", "push"), (0, 10, 20)))
+    learner = taught(
+        FeatureSPD(0),
+        [a for a in menu if a != ("push", 10)],
+        lambda a: 3 * (a[0] == "push") + 3 * (a[1] == 10),
+        rng,
+        2000,
+    )
+    taught(learner, [("push", 10)], lambda a: 6, rng, 2)
+    assert learner.policy().best({"plan": "a"}) == ("push", 10)
+
+
+def test_parts_that_only_interact_are_learned_too():
+    menu = list(itertools.product("abc", "abc", "xy"))
+    learner = taught(FeatureSPD(0), menu, lambda a: 2 * (a == ("b", "c", "x")), np.random.default_rng(0), 4000)
+    assert learner.policy().best({"plan": "a"}) == ("b", "c", "x")
+
+
+def test_retired_actions_free_their_places():
+    rng, learner = np.random.default_rng(0), FeatureSPD(0)
+    for fortnight in range(20):
+        menu = [f"{way}_c{2 * fortnight + k}" for way in "abcdef" for k in range(6)]
+        when = {"unit": np.arange(400), "time": np.full(400, 14 * DAY * fortnight)}
+        taught(learner, menu, lambda a: 10 * a.endswith("c41"), rng, 400, **when)
+    policy = learner.policy()
+    assert policy.transitions == 8000 and policy.best({"plan": "a"}).endswith("c41")
+    assert len(policy.snapshot.fallback.actions) <= 64 and "a_c0" not in policy.snapshot.fallback.actions
+
+
+def test_a_cap_is_saved_for_the_day_that_pays():
+    """A mail earns 1, but 4 on day 3. The old rule spends the week's one mail on day 0."""
+    rng, rows = np.random.default_rng(0), []
+    for unit in range(150):
+        last = -99
+        for night in range(70):
+            mails = night - last >= 7 and rng.random() < (0.7 if night % 7 == 0 else 0.2)
+            last, reward = night if mails else last, rng.normal(mails * (4 if night % 7 == 3 else 1), 2)
+            step = {"state": {"day": f"d{night % 7}"}, "next_state": {"day": f"d{(night + 1) % 7}"}, "reward": reward}
+            rows.append(step | {"action": "mail" if mails else "none", "unit": unit, "time": night * DAY})
+    learner = FeatureSPD(0.97, memory=True, seed=0)
+    learner.plan_with((cap_of("mail=1/7d"),))
+    learner.learn_many(rows)
+    unit = learner.policy().follow()
+    taken = [unit.sample({"day": f"d{night % 7}"}, night * DAY).action for night in range(35)]
+    assert [night for night, action in enumerate(taken) if action == "mail"] == [3, 10, 17, 24, 31]
