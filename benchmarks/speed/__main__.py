@@ -20,6 +20,7 @@ from benchmarks.report import run_parts, table
 from benchmarks.speed.ages import ages, widths
 from benchmarks.speed.features import deciding, raw_fields, raw_memory
 from benchmarks.speed.hostile import hostile
+from benchmarks.speed.jobs import jobs
 from benchmarks.speed.kafka import kafka, latency, sizes
 from benchmarks.speed.ledger import ledger
 from benchmarks.speed.records import joining, raw_policy, records, refit_latency
@@ -283,5 +284,6 @@ if __name__ == "__main__":
             raw_memory,
             deciding,
             hostile,
+            jobs,
         ],
     )
