@@ -10,6 +10,7 @@ import numpy as np
 
 _NEARLY_ALL = 0.95
 YOUNG_LOG = 0.3  # of the rows, which are learned at the least
+_MOST, _SEEN_TO_END = 0.8, 0.6  # that share of the returns must come within this share of the log's age
 _LEAST_PAYMENTS = 20  # for an action to have a delay of its own
 _BURST = 0.01  # of the mean gap
 DISCOUNT_PER_GAP = 0.95
@@ -32,13 +33,17 @@ class Payments(NamedTuple):
 
 
 class Ripeness(NamedTuple):
-    """In seconds. `age` is the ripe age, which is `provisional` while the log is too young to show it."""
+    """In seconds. `age` is the ripe age, which is `provisional` while the log is too young to show it.
+
+    While it is `too_young`, first returns are still coming in, and every action would seem to drive units away.
+    """
 
     age: float
     provisional: bool
     money_age: float
     typical_gap: float | None
     return_age: float = 0.0
+    too_young: bool = False
 
 
 def ripeness(returns: Returns, payments: Payments, look_ahead: float | None) -> Ripeness:
@@ -54,7 +59,8 @@ def ripeness(returns: Returns, payments: Payments, look_ahead: float | None) -> 
     # Decisions that come in a burst, as when a page asks several times, are one visit.
     visits = gaps > _BURST * gaps @ chances / (chances.sum() or 1)
     typical_gap = _quantile(gaps[visits], chances[visits], 0.5) or None
-    return Ripeness(min(needed, max(reached, 0.0)), needed > reached, money_age, typical_gap, return_age)
+    too_young = _quantile(gaps, discounted, _MOST) > _SEEN_TO_END * float(returns.age.max(initial=0))
+    return Ripeness(min(needed, max(reached, 0.0)), needed > reached, money_age, typical_gap, return_age, too_young)
 
 
 def money_delay(payments: Payments) -> float:

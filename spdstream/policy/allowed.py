@@ -11,7 +11,7 @@ from spdstream.policy.snapshot import Choice, Entry
 Shares = dict[Label, float]  # by `label_key`
 
 _LIMITS = Limits()
-_BLIND_SHARE = 0.3  # of an explorer's decisions while there is no model
+_BLIND_SHARE = 0.8  # of an explorer's decisions while there is no model
 _UNIFORM_SHARE = 0.1  # and afterwards, so that every allowed action holds some surprise
 _UNTRIED_SHARE = 0.9
 

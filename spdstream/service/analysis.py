@@ -20,6 +20,7 @@ from spdstream.ledger.steps import Reckoning, Survey, Tallies
 from spdstream.ledger.unplaced import Unplaced, unplaced
 from spdstream.ledger.watermark import Watermark, read_watermark
 from spdstream.policy import Policy
+from spdstream.policy.render.durations import duration
 from spdstream.runtime.clock import Clock
 
 _SURVEYED = 50_000  # decisions
@@ -95,13 +96,22 @@ class Findings(NamedTuple):
 
     def ripening_status(self) -> dict[str, Any]:
         found, first, now = self.review.ripeness, self.overview.first_decided, self.watermark.now
-        waits = found and first is not None and now is not None and self.until < first
+        waiting = first_at = None
+        if found and first is not None and now is not None and self.until < first:
+            if self.until == -math.inf:
+                waiting = "units are still coming back for the first time, so it is too early to tell who has left"
+            elif found.provisional:
+                waiting = "no decision is old enough yet, and it is not yet known how long outcomes and returns take"
+            else:
+                waiting = f"a decision is learned once it is {duration(now - self.until)} old, on the records' clock"
+                first_at = iso_time(first + now - self.until)
         return {
             "decisions": self.ripening,
             "age": found and found.age,
             "provisional": found is None or found.provisional,
             "typical_gap": found and found.typical_gap,
-            "first_policy_at": iso_time(first + now - self.until) if waits and first and now else None,
+            "first_policy_at": first_at,
+            "waiting": waiting,
         }
 
 
@@ -113,7 +123,7 @@ class Analysis:
         self.review_at = math.inf
         self._clock = clock
         self._is_whole_log = is_whole_log
-        self._review = Review()
+        self._review, self._is_grown = Review(), False
         self._reviewed: tuple[int, object] = (0, None)
         self._rested_at = -math.inf
 
@@ -149,6 +159,9 @@ class Analysis:
         until = (
             min(returned, now - min(found.money_age, found.age)) - timing.outcome_wait + 1e-6
         )  # times are to a microsecond
+        self._is_grown |= not (found.too_young or found.provisional)
+        if found.too_young and not (self._is_whole_log or self._is_grown):
+            until = -math.inf
         return Findings(
             overview=held,
             watermark=watermark,

@@ -5,6 +5,7 @@ import time
 
 from spdstream.data.labels import printable
 from spdstream.policy import Policy
+from spdstream.policy.boldness import for_explorers
 from spdstream.policy.render.table import raw_states_warning
 from spdstream.service.checking import Checker
 from spdstream.service.experimenting import Experimenting
@@ -92,7 +93,8 @@ class Solver:
         self.looked, self.in_background = bool(estimate), training.learner.busy or trials.due or self._checker.busy
         policy = self._through_the_gate(policy) if self._gate else policy
         self._steered_by = training.money.spent, self._experimenting.steering.rollout
-        return training.money.steered(policy, self._experimenting.steering.rollout)
+        rollout = self._experimenting.steering.rollout
+        return training.money.steered(for_explorers(policy, rollout.explorers), rollout)
 
     def _through_the_gate(self, policy: Policy) -> Policy:
         training = self._training

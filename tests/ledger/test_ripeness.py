@@ -28,7 +28,7 @@ def test_a_young_log_learns_from_its_oldest_three_rows_in_ten():
 
 def test_on_a_regular_beat_it_is_one_step():
     age = np.repeat(np.arange(10.0), 50)
-    assert ripeness(Returns(age, np.where(age > 0, 1, np.nan), age < 0), NO_MONEY, None) == (1, False, 0, 1, 1)
+    assert ripeness(Returns(age, np.where(age > 0, 1, np.nan), age < 0), NO_MONEY, None) == (1, False, 0, 1, 1, False)
 
 
 def test_a_rare_actions_refunds_are_waited_for_and_one_wild_outcome_is_not():

@@ -6,7 +6,7 @@ import type { Terms } from "./terms.js";
 
 export type Shares = Map<Key, number>;
 
-const BLIND_SHARE = 0.3; // of an explorer's decisions while there is no model
+const BLIND_SHARE = 0.8; // of an explorer's decisions while there is no model
 const UNIFORM_SHARE = 0.1; // and afterwards, so that every allowed action holds some surprise
 const UNTRIED_SHARE = 0.9;
 
