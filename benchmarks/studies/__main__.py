@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.report import run_parts, table
+from benchmarks.studies.budgets import learning_budget, planning, report_intervals
 from benchmarks.studies.campaigns import action_parts, meal_kit_shop, rotating_creatives, weekly_money
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
 from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
@@ -117,8 +118,10 @@ def drift():
 if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
     from benchmarks.studies.deciding import churn_loop, closed_loop, exploring, exploring_development
+    from benchmarks.studies.first_year import first_years
 
-    loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits, live_fatigue]
+    loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits, live_fatigue, first_years]
+    loops += [learning_budget, report_intervals, planning]
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, churn_bias, traps]
     hidden = [hidden_state, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]

@@ -22,7 +22,7 @@ def warm_service(shop, seed, nights, *flags, config=""):
     with tempfile.TemporaryDirectory() as folder:
         shop.back_fill(nights, 0.2).to_parquet(f"{folder}/old.parquet")
         Path(folder, "own.toml").write_text(config)
-        flags += ("--config", "own.toml", "--salt", f"salt-{seed}", *_QUICKLY)
+        flags += ("--config", "own.toml", "--salt", f"salt-{seed}", "--publish-every", 45, "--ledger-keep", "9000d")
         with Server("run", *meal_kits.FLAGS, *flags, cwd=folder) as server:
             roles = ("--unit", "customer", "--time", "time", "--action", "action", "--reward", "profit")
             load = command("load", "old.parquet", "--as", "decisions", *roles, "--metrics", "discount")
@@ -32,16 +32,17 @@ def warm_service(shop, seed, nights, *flags, config=""):
                 yield server, client
 
 
-def weeks_of(shop, server, client, weeks):
-    """Arms, discounts and expected profits, each as (nights, customers). It waits for the learner once a week."""
+def traded(shop, server, client, weeks):
+    """Arms, discounts and expected profits, each as (nights, customers). It waits for the learner once a fortnight."""
     nights = []
-    for _ in range(weeks):
-        nights += [shop.trade(client) for _ in range(7)]
-        server.digested(900)
+    for night in range(7 * weeks):
+        if night % 14 == 7:
+            server.digested(900)
+        nights.append(shop.trade(client))
     return map(np.array, zip(*nights, strict=True))
 
 
-def meal_kit_shop(seeds=range(5), customers=1000, weeks=8):
+def meal_kit_shop(seeds=range(5), customers=1000, weeks=4):
     """What the learned arm earns over the old rule, as a share of what the tuned rule does, for the same customers."""
     lines, rule = [], meal_kits.tuned_rule()
     for seed in seeds:
@@ -49,7 +50,7 @@ def meal_kit_shop(seeds=range(5), customers=1000, weeks=8):
         with warm_service(shop, seed, 364, "--rollout", 0.8) as (server, client):
             old = shop.earnings(meal_kits.Shop.by_the_old_rule, 7 * weeks)
             tuned = shop.earnings(lambda own: own.by_rule(*rule), 7 * weeks)
-            arms, _, expected = weeks_of(shop, server, client, weeks)
+            arms, _, expected = traded(shop, server, client, weeks)
         old, tuned, learned = (one[arms[0] == "learned"].mean() for one in (old, tuned, expected.mean(axis=0)))
         lines.append([seed, *(f"{one:.3f}" for one in (old, tuned, learned)), f"{(learned - old) / (tuned - old):.0%}"])
         print(lines[-1], flush=True)

@@ -1,6 +1,7 @@
 """Shops on the real service, from their hand rules alone. These are parts of `make studies`."""
 
 import heapq
+import itertools
 import tempfile
 
 import numpy as np
@@ -12,28 +13,46 @@ from testbed.ledgers import DAY, T0
 from testbed.systems.tiring import TiringCustomers
 from testbed.systems.visits import ACTIONS, FIELDS, LOOK_AHEAD, Visits
 
-CUSTOMERS, DAYS, A_FETCH = 9000, 365, 30  # the client fetches the policy every so many days
+CUSTOMERS, DAYS = 9000, 365
+FETCHES = [*range(7, 43, 7), *range(65, DAYS + 1, 25)]  # the days on which the client waits for the learner
 
 
-def a_year(world, server, seed):
-    """Nobody says that a customer has left. Returns the last policy."""
-    rng = np.random.default_rng(seed)
+def advantages(world):
+    """What each action adds over the hand rule, by state, with all that follows from it."""
+    values = world.values(world.hand_rule)
+    return world.reward + world.discount * (values[world.next] @ world.chance) - values[:, None]
+
+
+def a_year(world, seed, decide, report=lambda *outcome: None, fetch=lambda: None):
+    """The sum of all decisions' advantages. Nobody says that a customer has left."""
+    rng, gains, earned = np.random.default_rng(seed), advantages(world), 0.0
     starts = rng.choice(world.n, CUSTOMERS, p=world.start)
     due = sorted(zip(rng.uniform(0, DAYS, CUSTOMERS).tolist(), range(CUSTOMERS), starts.tolist(), strict=True))
+    for until in FETCHES:
+        while due[0][0] < until:
+            day, customer, state = heapq.heappop(due)
+            action = decide(customer, state, day, rng)
+            reward, gap, following = (one.item() for one in world.step(np.array([state]), np.array([action]), rng))
+            report(customer, reward, False, T0 + day * DAY)
+            heapq.heappush(due, (day + gap, customer, following))
+            earned += gains[state, action]
+        fetch()
+    return earned
+
+
+def a_live_year(world, server, seed):
     with PolicyClient(server.url, refresh_every=1e6) as client:
-        for until in [*range(A_FETCH, DAYS, A_FETCH), DAYS]:
-            while due[0][0] < until:
-                day, customer, state = heapq.heappop(due)
-                fields = {name: column.item() for name, column in world.observe(np.array([state]), rng).items()}
-                rule, now = ACTIONS[world.hand_rule[state].argmax()], T0 + day * DAY
-                action = ACTIONS.index(client.decide(fields, customer, rule, ACTIONS, now, decision_id=str(day)).action)
-                reward, gap, following = (one.item() for one in world.step(np.array([state]), np.array([action]), rng))
-                client.outcome(customer, reward, time=now)
-                heapq.heappush(due, (day + gap, customer, following))
-            assert client.flush()
-            if server.digested(600)["policy_version"]:
+
+        def decide(customer, state, day, rng):
+            fields = {name: column.item() for name, column in world.observe(np.array([state]), rng).items()}
+            rule, now = ACTIONS[world.hand_rule[state].argmax()], T0 + day * DAY
+            return ACTIONS.index(client.decide(fields, customer, rule, ACTIONS, now, decision_id=str(day)).action)
+
+        def fetch():
+            if client.flush() and server.digested(600)["policy_version"]:
                 client.refresh()
-    return server.policy()
+
+        return a_year(world, seed, decide, client.outcome, fetch)
 
 
 def served(world, policy):
@@ -43,19 +62,20 @@ def served(world, policy):
     return np.array([[own.get(action, 0.0) for action in ACTIONS] for own in shares])
 
 
-def live_visits(seeds=5):
-    def runs():
-        for seed in range(seeds):
-            flags = ("--features", ",".join(FIELDS), "--look-ahead", LOOK_AHEAD * DAY, "--salt", f"salt-{seed}")
-            with tempfile.TemporaryDirectory() as folder:
-                server = Server("run", *flags, "--state-dir", folder, "--publish-every", 1, "--ledger-keep", "9000d")
-                with server:
-                    policy = a_year(world, server, seed)
-            gaps = (world.gap_left(own) for own in (world.hand_rule, served(world, policy)))
-            yield [seed, f"{policy.transitions:,}", *(f"{gap:.2f}" for gap in gaps)]
-
-    world = Visits()
-    table(["Seed", "Ripe decisions", "The rule's gap left", "The last policy's"], runs())
+def live_visits(seeds=range(5), budgets=(("--learning-budget", 0.03), ())):
+    """What was earned is a share of what the best policy would have earned from the first day."""
+    world, lines = Visits(), []
+    most = np.mean([a_year(world, seed, lambda customer, state, day, rng: world.choice[state]) for seed in range(3)])
+    for budget, seed in itertools.product(budgets, seeds):
+        flags = ("--features", ",".join(FIELDS), "--look-ahead", LOOK_AHEAD * DAY, "--salt", f"salt-{seed}")
+        flags += ("--rollout", "auto", *budget, "--publish-every", 1, "--ledger-keep", "9000d")
+        with tempfile.TemporaryDirectory() as folder, Server("run", *flags, cwd=folder) as server:
+            earned, rollout = a_live_year(world, server, seed) / most, server.status()["rollout"]
+            gap = world.gap_left(served(world, server.policy()))
+        shares = f"{rollout['learned']:.0%} and {rollout['explorers']:.0%}"
+        lines.append([budget[1] if budget else "None", seed, f"{earned:.2f}", f"{gap:.2f}", shares])
+        print(lines[-1], rollout["halted"], rollout["explorers_halted"], flush=True)
+    table(["Budget", "Seed", "Earned", "The last policy's gap left", "Learned and exploring at the end"], lines)
 
 
 def live_fatigue(seeds=5, flags=((), ("--memory",))):

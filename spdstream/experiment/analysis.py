@@ -16,11 +16,13 @@ from spdstream.deciding.arms import ARMS
 from spdstream.experiment import guards
 from spdstream.experiment.cohort import CONTROL, EXPLORER, LEARNED, REWARD, Cohort, Epoch, arm_bounds
 from spdstream.experiment.differences import Differences, differences
+from spdstream.experiment.earnings import earnings
+from spdstream.experiment.learning import learning
 from spdstream.experiment.moments import ONE, PRIOR, Moments, Outlier, summed
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import ARMED, Contamination, LiftAtAge, PeriodRate, Rate, Result, SegmentRate, Verdict
 from spdstream.experiment.views import Phase, Views
-from spdstream.policy.render.durations import duration
+from spdstream.policy.render.durations import duration, period_name
 
 Z_TOTAL, Z_RATE = 3.5, 3.8
 _WRONG_SIZE = 5.0  # standard errors
@@ -29,6 +31,7 @@ _LEAST_FOR_BALANCE = 50  # units in each arm
 _MOST_CONTAMINATED = 0.01
 _AHEAD = (4, 13)  # periods
 _YOUNG_PERIODS = 2
+_LEAST_FOR_A_RATE = 0.125  # periods
 _LEAST_IN_A_SEGMENT = 10  # units; the value of a smaller one could single somebody out
 
 
@@ -90,8 +93,14 @@ class _Look:
         held = views.until - latest.start >= max(views.calendar.period, views.settle / 2)
         widens_from = latest.learned if verdict == "gain" and held else None
         outlier = moments.outlier if self._dominates(moments.outlier) else None
+        result = replace(result, verdict=verdict, why=why, widens_from=widens_from)
+        budget = self._plan.learning_budget
         return replace(
-            result, verdict=verdict, why=why, widens_from=widens_from, outlier=outlier and sources.describe(outlier)
+            result,
+            outlier=outlier and sources.describe(outlier),
+            earned=earnings(moments, views.all)[views.pooled[0]],
+            learning=learning(budget, views, moments, self._explorers, self._phase.epochs) if budget else None,
+            advice=_advice(result, latest),
         )
 
     def _lifts(self) -> dict[str, Any]:
@@ -118,12 +127,19 @@ class _Look:
             return Rate()
         return Rate(*(_number(column[view] / periods) for column in (self._learned.value, low, high)))
 
+    @property
+    def _is_brief(self) -> bool:
+        """Scaled up from a moment, a rate would be absurd."""
+        views = self._views
+        seen = views.until - self._phase.epochs[0].start + views.first_step
+        return seen < _LEAST_FOR_A_RATE * views.calendar.period and not views.calendar.one_off
+
     def _headline(self) -> dict[str, Any]:
         views, learned = self._views, self._learned
         view = views.headline[REWARD]
-        if (rate := self._rate(view)).rate is None:
-            return {}
         window = views.until - views.all[view].after
+        if (rate := self._rate(view)).rate is None or self._is_brief:
+            return {}
         unit_periods = self._moments.enrolled * learned.periods[view]
         return asdict(rate) | {
             "window": window,
@@ -184,6 +200,8 @@ class _Look:
             for view in views.by_age
             if learned.error[view] > 0
         )
+        if self._is_brief:
+            return {}
         return {
             "metrics": {name: self._rate(view) for name, view in views.headline.items() if name != REWARD},
             "segments": tuple(segments),
@@ -219,6 +237,18 @@ class _Look:
         """Whether, uncapped, it would move a mean of the smaller arm by more than the interval's half-width."""
         smaller = max(min(self._units["learned"], self._units["control"]), 1)
         return outlier is not None and outlier.excess / smaller > Z_TOTAL * self._learned.error[self._views.whole]
+
+
+def _advice(result: Result, shares: Epoch) -> str | None:
+    """Whether equal arms would soon prove a rate that these will not."""
+    half, least = (1 - shares.explorers) / 2, result.detectable.get(str(_AHEAD[-1]))
+    if result.verdict not in ("waiting", "unclear") or not least or not 0 < shares.learned < half - 0.1:
+        return None
+    narrowing = math.sqrt(2 / half / (1 / shares.learned + 1 / (2 * half - shares.learned)))
+    if not narrowing * least < (result.rate or 0) < least:
+        return None
+    soon = f"{_AHEAD[-1]} more {period_name(result.period or 0)}s"
+    return f"if this rate holds, a share of {half:.0%} would prove it in about {soon}, and this share would not"
 
 
 def _number(value: float) -> float | None:

@@ -52,7 +52,8 @@ class View(NamedTuple):
     """One comparison: of a metric, over the stretch after `after` and up to `until`.
 
     It takes the units that had entered by `entered_by`, and that kept their arm throughout the stretch. With `unmoved`
-    they must have kept it since entry. `segment` is a field and its value.
+    they must have kept it since entry. `segment` is a field and its value. If `pooled`, every unit that has ever been
+    outside the control counts as learned.
     """
 
     after: float
@@ -62,6 +63,7 @@ class View(NamedTuple):
     unmoved: bool = False
     age: float = np.inf
     segment: tuple[str, str] | None = None
+    pooled: bool = False
 
 
 def arm_bounds(epochs: list[Epoch]) -> np.ndarray:

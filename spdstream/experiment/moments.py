@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spdstream.experiment.cohort import LEFT_OUT, Cohort, Epoch, Units, View, arm_bounds, arms_within
+from spdstream.experiment.cohort import CONTROL, LEARNED, LEFT_OUT, Cohort, Epoch, Units, View, arm_bounds, arms_within
 
 # The columns whose products are summed. The four covariates are known at entry.
 ONE, PRIOR, VALUE, VALUED, ENTERED, CAPPED, WITH_LOSSES = range(7)
@@ -146,8 +146,10 @@ class _Reduction:
         at_entry, at_start = self._epoch_at(units.entered), self._epoch_at(np.nextafter(after, np.inf))
         first = np.where(unmoved, at_entry, np.maximum(at_entry, at_start))
         arms = arms_within(units.point, self._bounds[first, self._epoch_at(until)])
-        foreign = np.isnan(units.point)
+        foreign, pooled = np.isnan(units.point), np.array([view.pooled for view in views])
+        first[pooled] = 0
         arms[:, foreign], first[:, foreign] = units.arm[foreign], len(self._starts)
+        arms[pooled] = np.where(arms[pooled] == CONTROL, CONTROL, LEARNED)
         for row, view in zip(arms, views, strict=True):
             row[units.entered > min(view.until, view.entered_by)] = LEFT_OUT
             if view.segment:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from spdstream.experiment.cohort import REWARD
+from spdstream.experiment.results import Earned
 from spdstream.policy.snapshot import Rollout
 
 _DEFAULT_SHARE = 0.1
@@ -15,7 +16,7 @@ class Plan:
     """`stated` is whether any flag spoke of arms. A limit in `guards` is on a rise if above 0, else on a fall.
 
     A `max_loss` of None is no guard on the reward. An automatic one allows for the `outlay`, which is the most that a
-    policy of this phase has planned to invest in a unit.
+    policy of this phase has planned to invest in a unit. `earlier` is what the phases before this one earned.
     """
 
     rollout: Rollout = field(default_factory=Rollout)
@@ -27,6 +28,9 @@ class Plan:
     segments: tuple[str, ...] = ()
     one_step: bool = False
     outlay: float = 0.0
+    learning_budget: float | None = None
+    action_parts: tuple[str, ...] = ()
+    earlier: tuple[Earned, ...] = ()
 
     @property
     def limits(self) -> dict[str, float]:

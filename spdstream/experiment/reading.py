@@ -12,11 +12,12 @@ from spdstream.data.limits import quoted
 from spdstream.deciding.arms import ARMS
 from spdstream.deciding.records import MAX_METRICS
 from spdstream.experiment.analysis import Sources, look
-from spdstream.experiment.cohort import REWARD, Units, arm_bounds, arms_within
+from spdstream.experiment.cohort import REWARD, Units, View, arm_bounds, arms_within
+from spdstream.experiment.earnings import earnings
 from spdstream.experiment.enrolment import ARM, Enrolment, has_happened, in_phase
-from spdstream.experiment.moments import Outlier
+from spdstream.experiment.moments import Calendar, Outlier, summed
 from spdstream.experiment.plan import Plan
-from spdstream.experiment.results import Contamination, Result
+from spdstream.experiment.results import Contamination, Earned, Result
 from spdstream.experiment.views import HEADLINE_PERIODS, INSTANT, Phase, period_for, reward_gap
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.reader import Keys, Reader
@@ -79,6 +80,12 @@ class PhaseReader:
         self.phase = self.phase._replace(reward_gap=self._reward_gap(first))
         sources = Sources(chain([first], cohorts), lambda: Contamination(**self._counts), self._described)
         return look(self.phase, self.plan, sources)
+
+    def earnings(self, buckets: list[Keys], since: float, ends: list[float]) -> list[Earned | None]:
+        """From `since` up to each of the `ends`. It needs a `result` first."""
+        views = [View(since - INSTANT, end, pooled=True) for end in ends]
+        calendar = Calendar(self._period, math.inf)
+        return earnings(summed(self._cohorts(buckets), views, self.phase.epochs, calendar), views)
 
     @property
     def _period(self) -> float:

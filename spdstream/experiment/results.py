@@ -58,11 +58,41 @@ class Contamination(msgspec.Struct, frozen=True):
     dated_early: int = 0
 
 
+class Earned(msgspec.Struct, frozen=True):
+    """By all `units` outside the control, over the old rule. `by_the_old_rule` is what all would have brought."""
+
+    since: float
+    until: float
+    total: float
+    low: float
+    high: float
+    error: float
+    by_the_old_rule: float
+    units: int
+    control_units: int
+
+
+class Learning(msgspec.Struct, frozen=True):
+    """The learning budget in money, and this phase's `cost` in the year up to `until`, which a settled gain lowers.
+
+    `ahead` is what it would cost to have every unit explore for the time that a cost takes to show.
+    """
+
+    allowed: float
+    cost: float
+    error: float
+    ahead: float | None
+    error_ahead: float | None
+    periods_held: float
+    until: float
+
+
 class Result(Rate, frozen=True, kw_only=True):
     """The rate is over the `window` seconds up to `until`, and the lifts are totals a unit since it entered.
 
     `why` explains the verdict. `widens_from` is the learned share that has now held for long enough to be widened.
     While the phase is `young`, it is no fault that a guard has too little to go by. Only `outlier` names a unit.
+    `earned` is of the phase's last year.
     """
 
     phase: int = 0
@@ -93,6 +123,10 @@ class Result(Rate, frozen=True, kw_only=True):
     explorers_lift: float | None = None
     explorers_lift_low: float | None = None
     explorers_lift_high: float | None = None
+
+    earned: Earned | None = None
+    learning: Learning | None = None
+    advice: str | None = None
 
     young: bool = True
     guard: str = NOBODY_YET

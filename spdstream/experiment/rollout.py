@@ -6,8 +6,9 @@ import logging
 import msgspec
 from msgspec.structs import replace
 
+from spdstream.experiment.learning import affordable
 from spdstream.experiment.plan import Plan
-from spdstream.experiment.results import Result
+from spdstream.experiment.results import Earned, Learning, Result
 from spdstream.experiment.words import breach_in_words
 from spdstream.policy.snapshot import Rollout, timestamp
 from spdstream.runtime.storage import StateDict
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _STEPS = (0.1, 0.25, 0.5, 1.0)
 _LEAST_CONTROL = 0.1
+_LITTLE_DOUBT = 0.15
+_KEPT_PHASES = 50
 _DEALT_ANEW = "#phase"
 
 
@@ -36,6 +39,7 @@ class Steering:
         self.began_at: str = timestamp()
         self.ended_at: str | None = None
         self._widest = (plan.rollout.learned, plan.rollout.explorers)  # of each arm, in this phase
+        self._earned: Earned | None = None
 
     def set(self, share: float | None) -> None:
         """None is automatic, and 0 is the off switch, which stops the explorers too. Any other clears the halts."""
@@ -54,11 +58,15 @@ class Steering:
         self.rollout = replace(rollout, phase=max(rollout.phase, 1), caps=self.plan.rollout.caps)
         self._widest = (rollout.learned, rollout.explorers)
 
-    def steer(self, result: Result, forecast: float | None = None) -> None:
-        """Act on a look at the experiment. `forecast` is the lift that was expected of the policy."""
+    def steer(self, result: Result, forecast: float | None = None, doubt: float = 1.0) -> None:
+        """Act on a look at the experiment. `forecast` is the lift that was expected of the policy.
+
+        `doubt` is the share of an explorer's draws that differ from the policy's choice.
+        """
         rollout = self.rollout
         if result.phase != rollout.phase or self.ended_at:
             return
+        self._earned = result.earned or self._earned
         breaches = {breach.arm: breach for breach in reversed(result.breaches)}
         if "learned" in breaches and rollout.learned:
             why = (
@@ -70,16 +78,15 @@ class Steering:
             why = f"{breach_in_words(breaches['explorer'], self.plan.unit_name)}, so exploring has stopped"
             self._change(replace(rollout, explorers=0.0, explorers_halted=why))
             log.error("%s", why)
-        elif rollout.auto and result.widens_from == rollout.learned:
-            widest = round(1 - self._widest[1] - _LEAST_CONTROL, 6)
-            wider = min(next(step for step in _STEPS if step > rollout.learned or step == 1), widest)
-            if wider > rollout.learned:
-                self._change(replace(rollout, learned=wider))
-                log.info("the gain is proven, so the rollout widens to %.0f%% of units", 100 * wider)
+        elif rollout.auto:
+            self._widen(result, doubt)
+        if result.learning and self.rollout is rollout and rollout.auto and not rollout.explorers_halted:
+            self._spend(result.learning, is_sound=result.verdict != "unsound")
 
     def dump(self) -> StateDict:
         times = {"began_at": self.began_at, "ended_at": self.ended_at, "widest": self._widest}
-        plan = {"planned": self.plan.rollout, "outlay": self.plan.outlay}
+        plan = {"planned": self.plan.rollout, "outlay": self.plan.outlay, "earlier": self.plan.earlier}
+        plan["earned"] = self._earned
         return msgspec.to_builtins({"rollout": self.rollout, **plan, **times})
 
     def restore(self, tree: StateDict, salt_is_given: bool = True) -> None:
@@ -88,16 +95,40 @@ class Steering:
         self.began_at, self.ended_at = tree.get("began_at", self.began_at), tree.get("ended_at")
         self._widest = tuple(tree.get("widest", self._widest))
         self.allow_for(tree.get("outlay", 0.0))
+        self._earned = msgspec.convert(tree.get("earned"), Earned | None)
+        self.plan = dataclasses.replace(self.plan, earlier=msgspec.convert(tree.get("earlier", ()), tuple[Earned, ...]))
         wanted, is_off = self.rollout, not (self.rollout.learned or self.rollout.explorers)
         if not wanted.halted:
             if sets_share := (was.learned, was.auto) != (now.learned, now.auto):
                 wanted = replace(wanted, learned=now.learned, auto=now.auto)
             switched_off = is_off and bool(was.learned or was.explorers) and not sets_share
-            if not (switched_off or wanted.explorers_halted):
+            is_budgeted = self.plan.learning_budget and wanted.auto and was.explorers == now.explorers
+            if not (switched_off or wanted.explorers_halted or is_budgeted):
                 wanted = replace(wanted, explorers=now.explorers)
         self._change(wanted)
         if salt_is_given and self.rollout.salt.partition(_DEALT_ANEW)[0] != now.salt:
             self._begin_phase(now.salt)
+
+    def _widen(self, result: Result, doubt: float) -> None:
+        rollout, usual = self.rollout, self.plan.rollout.explorers
+        if result.widens_from != rollout.learned:
+            return
+        wider = next(step for step in _STEPS if step > rollout.learned or step == 1)
+        if (room := round(1 - self._widest[1] - _LEAST_CONTROL, 6)) > rollout.learned:
+            self._change(replace(rollout, learned=min(wider, room)))
+        elif self._widest[1] > usual and (doubt < _LITTLE_DOUBT or rollout.explorers <= usual):
+            # The learned arm can grow only through the control, so the units are dealt anew.
+            explorers = min(usual, rollout.explorers)
+            learned = min(max(wider, rollout.learned + rollout.explorers - explorers), 1 - usual - _LEAST_CONTROL)
+            self._change(replace(rollout, learned=round(learned, 6), explorers=explorers))
+        if self.rollout is not rollout:
+            log.info("the gain is proven, so the rollout widens to %.0f%% of units", 100 * self.rollout.learned)
+
+    def _spend(self, found: Learning, is_sound: bool) -> None:
+        now, room = self.rollout.explorers, round(1 - self._widest[0] - _LEAST_CONTROL, 6)
+        if (share := affordable(found, self.plan.earlier, now, room if is_sound else now)) != now:
+            self._change(replace(self.rollout, explorers=share))
+            log.info("the learning budget pays for %.3g%% of units to explore", 100 * share)
 
     def _change(self, new: Rollout) -> None:
         old, self.rollout = self.rollout, new
@@ -116,6 +147,7 @@ class Steering:
 
     def _begin_phase(self, salt: str) -> None:
         rollout = self.rollout
-        self.plan = dataclasses.replace(self.plan, outlay=0.0)
+        earlier = (*self.plan.earlier, *filter(None, [self._earned]))[-_KEPT_PHASES:]
+        self.plan, self._earned = dataclasses.replace(self.plan, outlay=0.0, earlier=earlier), None
         self.rollout = replace(rollout, salt=salt, phase=rollout.phase + 1, phase_version=self.version + 1)
         self.began_at, self.ended_at, self._widest = timestamp(), None, (rollout.learned, rollout.explorers)

@@ -13,6 +13,7 @@ from spdstream.ledger.schema import DAY
 
 HEADLINE_PERIODS = 8
 INSTANT = 1e-6  # seconds; a stretch leaves out its own start
+YEAR = 365.0 * DAY
 _WEEK = 7.0 * DAY
 _PERIODS = {
     6.0: 60.0,
@@ -97,6 +98,13 @@ class Views:
             for field, values in sample.units.segments.items()
             for value, _ in sorted(Counter(values.tolist()).most_common(_MOST_SEGMENTS))
         }
+        self.recent = self._place(recent := self._latest(max(self.settle / 2, 2 * period)))
+        year = self._latest(YEAR)._replace(pooled=True)
+        pooled = year, recent._replace(pooled=True), year._replace(until=max(settled_by, year.after))
+        self.pooled = [self._place(view) for view in pooled]
+        half_way = max((self._start + self.settle + self.until) / 2, self.until - YEAR / 2)
+        lasting = View(min(half_way, self.until), self.until, entered_by=half_way - self.settle, unmoved=True)
+        self.lasting = self._place(lasting)
         self.by_period = [self._place(view) for view in self._plotted(age)] if details else []
         ages = [period * 2**power for power in range(len(doubling) - 1)] if details else []
         self.by_age = [

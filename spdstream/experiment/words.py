@@ -36,13 +36,15 @@ def experiment_lines(result: dict[str, Any]) -> list[str]:
     lift, interval = with_interval(result["lift"], result["lift_low"], result["lift_high"])
     until = f" until {result['ended_at']}" if result["ended_at"] else " in all"
     lines.append(f"Measured{until}: {lift} a {name} ({interval}), {sizes}.")
-    if "why" not in result:  # from a learner of an earlier release
-        return lines
     measured = {f"{found['field']} {found['value']}": found for found in result["segments"]} | result["metrics"]
     lines += [
         f"  {title}: {rate_in_words(result, found)}" for title, found in measured.items() if found["rate"] is not None
     ]
-    lines.append(f"{result['why'][0].upper()}{result['why'][1:]}.")
+    lines += [f"{text[0].upper()}{text[1:]}." for text in (result["why"], result.get("advice")) if text]
+    if found := result.get("learning"):
+        lines.append(
+            f"Learning has cost {max(found['cost'], 0):,.0f} of the {found['allowed']:,.0f} that it may in a year."
+        )
     lines += [f"The guard is {result['guard']}." if result["guard"] == ARMED else f"No guard acts: {result['guard']}."]
     return lines + [f"Look at this: {outlier}." for outlier in [result.get("outlier")] if outlier]
 

@@ -1,5 +1,6 @@
 """Keeps the arms' shares in step with the latest look at the experiment."""
 
+import heapq
 from typing import Any
 
 import msgspec
@@ -22,7 +23,7 @@ class Experimenting:
 
     def __init__(self, plan: Plan, salt_is_given: bool = True) -> None:
         self.steering, self.active, self._salt_is_given = Steering(plan), plan.stated, salt_is_given
-        self._result = Result()
+        self._result, self._doubt = Result(), 1.0
         self.blinded_by: str | None = None  # why the ledger cannot be studied
 
     @property
@@ -37,12 +38,13 @@ class Experimenting:
 
     def take(self, result: Result, forecast: float | None) -> None:
         self._result = result
-        self.steering.steer(result, forecast)
+        self.steering.steer(result, forecast, self._doubt)
 
     def note_served(self, policy: Policy | None) -> None:
         """So that the default guard allows for what it plans to invest."""
         if policy is not None:
             self.steering.allow_for(policy.snapshot.learner.get("outlay", 0.0))
+            self._doubt = _doubt_of(policy.remembering or policy)
 
     def set_share(self, share: float | None) -> None:
         self.steering.set(share)
@@ -71,7 +73,7 @@ class Experimenting:
         own |= {"guard": guards["learned arm"], "explorers_guard": guards["explorers"]}
         is_default = plan.max_loss == "auto"
         flags = {"active": self.active, "max_loss": None if is_default else plan.max_loss, "guards": dict(plan.guards)}
-        flags |= {"default_guard": is_default, "outlay": plan.outlay}
+        flags |= {"default_guard": is_default, "outlay": plan.outlay, "learning_budget": plan.learning_budget}
         return {
             "experiment": msgspec.to_builtins(self.result) | own,
             "rollout": msgspec.to_builtins(steering.rollout) | flags,
@@ -113,3 +115,10 @@ class Experimenting:
             arm: "off" if not share else (self.blinded_by or state) if compares(rollout) else _NO_CONTROL
             for arm, (share, state) in arms.items()
         }
+
+
+def _doubt_of(policy: Policy) -> float:
+    """Over the commonest states, the share of an explorer's draws that the policy would not make."""
+    entries = heapq.nlargest(1000, policy.snapshot.states, key=lambda entry: entry.visits)
+    agreed = (entry.visits * sum(map(min, entry.optimistic, entry.probabilities)) for entry in entries)
+    return 1 - sum(agreed) / (sum(entry.visits for entry in entries) or 1)

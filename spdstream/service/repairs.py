@@ -1,9 +1,11 @@
 """What an operator can ask of the ledger: a story, an export, a void, an erasure or a backup. Any thread may ask."""
 
+import dataclasses
 import logging
 import math
 import re
 import time
+from collections import Counter
 from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -14,10 +16,13 @@ from msgspec.structs import replace
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.data.units import unit_text
+from spdstream.experiment.report import Report, report
+from spdstream.experiment.results import NOBODY_YET
 from spdstream.ledger import parts
-from spdstream.ledger.explaining import Explainer, answers, iso_time, story, void_in_words
+from spdstream.ledger.explaining import MOST_RECORDS, Explainer, answers, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format
 from spdstream.ledger.manifest import Manifest, Void
+from spdstream.ledger.questions import Asked, latest_questions
 from spdstream.ledger.salvage import salvage
 from spdstream.runtime.background import Stopped
 from spdstream.service.backup import Backup
@@ -64,12 +69,19 @@ class Repairs:
         self._history = worker.history
         self._folder = worker.history.folder
 
-    def story(self, unit: str) -> dict[str, Any] | None:
+    def story(self, unit: str, offset: int = 0, limit: int = MOST_RECORDS) -> dict[str, Any] | None:
         ((key, text),) = _by_key([unit]).items()
         with self._or_unavailable():
             self._wait_for_the_latest(0.5)
             with self._history.reading() as reader:
-                return story(reader, Explainer(self._worker.archive), text, key)
+                return story(reader, Explainer(self._worker.archive), text, key, offset, limit)
+
+    def questions(self) -> list[Asked]:
+        """It does not wait for tables that are being rebuilt, or fail with a damaged ledger."""
+        if not self._history.is_ready or self._folder.damage:
+            return []
+        with self._or_unavailable(), self._history.reading() as reader:
+            return latest_questions(reader)
 
     def decided(self, ids: list[str], since: float, wait: bool) -> list[dict[str, Any]]:
         with self._or_unavailable():
@@ -79,6 +91,17 @@ class Repairs:
                 return []
             with self._history.reading() as reader:
                 return answers(reader, Explainer(self._worker.archive), ids, since)
+
+    def report(self, since: float, until: float) -> Report:
+        """As of the latest look at the experiment."""
+        findings, last = self._worker.findings, self._worker.last_look
+        if last is None:
+            problem = "the ledger is still being studied" if self._folder.parts else NOBODY_YET
+            return Report(None, None, self._worker.standing.plan.unit_name, None, problem, [], [], [], [])
+        with self._or_unavailable(), self._history.reading() as reader:
+            reader.run("BEGIN")
+            reading = dataclasses.replace(last[0], reader=reader, _counts=Counter())
+            return report(reading, last[1], findings.reckoning, findings.overview.buckets, since, until)
 
     def left_out(self) -> dict[str, int] | None:
         """None until the latest records are filed."""

@@ -11,6 +11,7 @@ from typing import Any
 from spdstream.experiment.carrying import carried_from_before, carried_past
 from spdstream.experiment.enrolment import Enrolment
 from spdstream.experiment.reading import PhaseReader
+from spdstream.experiment.results import Result
 from spdstream.ledger.explaining import iso_time, void_in_words
 from spdstream.ledger.folder import LedgerDamaged
 from spdstream.ledger.history import History
@@ -58,6 +59,7 @@ class LedgerWorker:
         self.archive = archive
         self.reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
         self.findings = Findings()
+        self.last_look: tuple[PhaseReader, Result] | None = None
         self.exporting: float | None = None  # the share that is done
         self._folder = history.folder
         self._analysis = analysis
@@ -289,7 +291,9 @@ class LedgerWorker:
         self._send(findings)
         phase = self._analysis.phase(findings, standing.rollout.phase, reader)
         reading = PhaseReader(reader, self._enrolment, standing.plan, standing.rollout, standing.began_at, phase)
-        self._send(reading.result(findings.overview.buckets))
+        result = reading.result(findings.overview.buckets)
+        self.last_look = reading, result
+        self._send(result)
         for budget in standing.money_budgets:
             self._send(measured(reader, budget, findings, self._replay.decode))
         if self._replay.stage is replay.Stage.IDLE:

@@ -17,9 +17,13 @@ from starlette.types import Message, Receive, Scope, Send
 
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.data.times import to_bound
+from spdstream.experiment.report import Report
+from spdstream.ledger.explaining import MOST_RECORDS
 from spdstream.ledger.manifest import Void
+from spdstream.ledger.questions import Asked
 from spdstream.web import schemas
 from spdstream.web.bodies import answer, described, parse, read_body
+from spdstream.web.openapi import schema_of
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +56,13 @@ class Units(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Ledger(Protocol):
-    def story(self, unit: str) -> dict[str, Any] | None: ...
+    def story(self, unit: str, offset: int, limit: int) -> dict[str, Any] | None: ...
+
+    def questions(self) -> list[Asked]: ...
 
     def decided(self, ids: list[str], since: float, wait: bool) -> list[dict[str, Any]]: ...
+
+    def report(self, since: float, until: float) -> Report: ...
 
     def left_out(self) -> dict[str, int] | None: ...
 
@@ -75,9 +83,13 @@ class Ledger(Protocol):
 
 def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
     @app.get("/v1/units/{unit:id}", openapi_extra=described(gives=schemas.STORY), responses={"4XX": {}})
-    def why(unit: str) -> Response:
-        """A unit's arm, decisions and outcomes, each decision with the rule that made it."""
-        if (story := ledger.story(unit)) is None:
+    def why(
+        unit: str,
+        offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
+        limit: Annotated[int, Query(ge=1, le=MOST_RECORDS)] = MOST_RECORDS,
+    ) -> Response:
+        """A unit's arm, outcomes and decisions, with the reasons that `decide` gave. `offset` skips the latest."""
+        if (story := ledger.story(unit, offset, limit)) is None:
             raise HTTPException(404, f"the ledger does not hold the unit {quoted(unit)}")
         return answer(story, headers={"Cache-Control": "no-store"})
 
@@ -128,11 +140,12 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         format: Literal["parquet", "csv"] = "parquet", since: Moment = None, until: Moment = None
     ) -> Response:
         """The decisions from `since` and before `until`, one to a row, each with its reward."""
-        first = -math.inf if since is None else to_bound(since, "since")
-        last = math.inf if until is None else to_bound(until, "until")
-        if first >= last:
-            raise Refused("since must be before until")
-        return await download(ledger.export(first, last, format), f"decisions.{format}", _TYPES[format])
+        return await download(ledger.export(*_bounds(since, until), format), f"decisions.{format}", _TYPES[format])
+
+    @app.get("/v1/report", openapi_extra=described(gives=schema_of(Report)), responses={"4XX": {}})
+    def report(since: Moment = None, until: Moment = None) -> Response:
+        """The money earned over the control from `since` and before `until`, what was sent, and what worked."""
+        return answer(ledger.report(*_bounds(since, until)), headers={"Cache-Control": "no-store"})
 
     archive = {"description": "The file", "content": {_TAR: {}}}
 
@@ -150,6 +163,14 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
         opening = await run_in_threadpool(next, pieces)  # so that a failure to begin is still an error
         headers = {"Content-Disposition": f'attachment; filename="{name}"', "Cache-Control": "no-store"}
         return _Download(opening, pieces, headers, kind, ledger.is_erasing)
+
+
+def _bounds(since: str | None, until: str | None) -> tuple[float, float]:
+    first = -math.inf if since is None else to_bound(since, "since")
+    last = math.inf if until is None else to_bound(until, "until")
+    if first >= last:
+        raise Refused("since must be before until")
+    return first, last
 
 
 class _Download(StreamingResponse):

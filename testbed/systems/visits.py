@@ -42,6 +42,7 @@ class Visits:
         self.logging = policy = (1 - explore) * self.hand_rule + explore / 4
         for _ in range(20):
             policy = np.eye(4)[(self.reward + self.discount * (self.values(policy)[self.next] @ self.chance)).argmax(1)]
+        self.choice = policy.argmax(axis=1)  # of the best policy
         self.best, self.logged = self.start @ self.values(policy), self.start @ self.values(self.logging)
 
     def values(self, policy):

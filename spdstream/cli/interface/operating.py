@@ -53,6 +53,18 @@ def rollout(given: settings.Remote, share: str | None, as_json: bool) -> None:
 
 
 @cli.command()
+@click.option("--since", metavar="TIME", help="The first moment, as ISO 8601 or epoch seconds.")
+@click.option("--until", metavar="TIME", help="The moment after the last.")
+@json_flag
+@with_settings(settings.Remote)
+def report(given: settings.Remote, since: str | None, until: str | None, as_json: bool) -> None:
+    """Say what was earned over the control, what was sent, and what each action did."""
+    from spdstream.cli.commands.report import run_report
+
+    run_report(given, since, until, as_json)
+
+
+@cli.command()
 @click.argument("version", type=click.IntRange(1))
 @json_flag
 @with_settings(settings.Remote)

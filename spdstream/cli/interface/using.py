@@ -84,6 +84,17 @@ def load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
 
 
 @cli.command()
+@click.argument("file")
+@json_flag
+@with_settings(settings.Plan, hidden=_UNUSED)
+def plan(given: settings.Plan, file: str, as_json: bool) -> None:
+    """From past orders, say how many weeks a gain would take to prove."""
+    from spdstream.cli.commands.plan import run_plan
+
+    run_plan(given, file, as_json)
+
+
+@cli.command()
 @click.option(
     "--system", type=click.Choice(["shop", "garnet", "riverswim", "forest"]), default="shop", show_default=True
 )

@@ -3,7 +3,7 @@
 from spdstream.cli.settings.base import LimitSettings, Settings
 from spdstream.cli.settings.fields import FieldSettings, OutcomeSettings
 from spdstream.cli.settings.files import FileSettings
-from spdstream.cli.settings.jobs import Act, Decide, Load
+from spdstream.cli.settings.jobs import Act, Decide, Load, Plan
 from spdstream.cli.settings.kafka import KafkaSettings, TopicSettings, topic_name
 from spdstream.cli.settings.learner import BudgetSettings, LearnerSettings
 from spdstream.cli.settings.logs import Evaluate, Fit
@@ -12,7 +12,7 @@ from spdstream.cli.settings.service import DecidingSettings, Demo, Remote, Run, 
 __all__ = [
     "ALL_COMMANDS", "Act", "BudgetSettings", "Decide", "DecidingSettings", "Demo", "Evaluate", "FieldSettings",
     "FileSettings", "Fit", "Flink", "KafkaSettings", "LearnerSettings", "LimitSettings", "Load", "OutcomeSettings",
-    "Remote", "Run", "Serve", "Settings", "Simulate", "TokenSettings", "TopicSettings", "topic_name",
+    "Plan", "Remote", "Run", "Serve", "Settings", "Simulate", "TokenSettings", "TopicSettings", "topic_name",
 ]  # fmt: skip
 
 
@@ -24,4 +24,4 @@ class Flink(LimitSettings, FieldSettings, TopicSettings, KafkaSettings):
     pass
 
 
-ALL_COMMANDS = (Decide, Load, Run, Fit, Remote)
+ALL_COMMANDS = (Plan, Decide, Load, Run, Fit, Remote)

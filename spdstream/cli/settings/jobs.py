@@ -42,3 +42,12 @@ class Load(LimitSettings, FileSettings, Remote):
     probability: str | None = setting(None, "For decisions: the field with the probability that the action had.")
     date_order: Literal["day-first", "month-first", "year-first"] | None = _as_in_fit("date_order")
     timezone: str | None = setting(None, "The zone of times that name none. By default the learner's.")
+
+
+class Plan(LimitSettings, FileSettings):
+    unit: str = Field(description="The field with each customer's id.")
+    time: str = Field(description="The field with each order's time, or its date.")
+    reward: str = Field(description="The field with each order's profit, or a sum such as 'price - cost'.")
+    missing_reward: float | None = _as_in_fit("missing_reward")
+    date_order: Literal["day-first", "month-first", "year-first"] | None = _as_in_fit("date_order")
+    timezone: str | None = _as_in_fit("timezone")

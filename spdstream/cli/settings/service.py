@@ -46,6 +46,9 @@ class DecidingSettings(OutcomeSettings):
         0.1, "The share of units that get the learned policy; auto widens it as the gain is proven."
     )
     explorers: float = setting(0.1, "The share of units that try what may be better.", ge=0, le=1)
+    learning_budget: float | None = setting(
+        None, "With --rollout auto, the share of a year's takings that learning may cost, such as 0.03.", gt=0, le=0.5
+    )
     max_loss: Annotated[float | Literal["auto", "off"], BeforeValidator(_loss)] = setting(
         "auto",
         "Give every unit its default once a loss of more than this a unit is proven, in any recent window. "

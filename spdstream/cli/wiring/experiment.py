@@ -29,6 +29,8 @@ def plan(given: settings.Run, own_salt: str) -> "Plan":
     from spdstream.experiment.plan import Plan
 
     auto, salt = given.rollout == "auto", own_salt if given.salt is None else given.salt
+    if given.learning_budget and not auto:
+        raise ValueError("--learning-budget needs --rollout auto, as it moves the shares")
     return Plan(
         rollout=Rollout(0.1 if auto else float(given.rollout), given.explorers, salt, auto, caps=caps(given)),
         max_loss=None if given.max_loss == "off" else given.max_loss,
@@ -39,6 +41,8 @@ def plan(given: settings.Run, own_salt: str) -> "Plan":
         settle=given.settle,
         segments=tuple(given.segments),
         one_step=given.one_step,
+        learning_budget=given.learning_budget,
+        action_parts=tuple(given.action_parts),
     )
 
 

@@ -1,0 +1,93 @@
+"""The learning budget, the report and the plan."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spdstream import FeatureSPD
+from spdstream.experiment.cohort import EXPLORER
+from spdstream.experiment.plan import Plan
+from spdstream.experiment.rollout import Steering
+from spdstream.ledger.ripeness import Payments, Returns, ripeness
+from spdstream.policy.boldness import for_explorers
+from testbed import budgets
+from testbed.experiments import AUTO, Trial
+from testbed.ledgers import DAY, T0
+from testbed.shop import Shop
+from tests.learners.features.shop import offers
+
+
+@pytest.mark.parametrize("year", [lambda: budgets.dear_year(0, 0.6), lambda: budgets.borrowed_year(0)])
+def test_dear_exploring_spends_much_of_the_budget_and_no_more(year):
+    assert 0.4 < year()[0] < 1
+
+
+def test_cheap_exploring_widens_to_all_but_a_control_and_turns_into_the_learned_arm():
+    trial, shares = Trial(0, 3000, 140, AUTO, learning_budget=0.03), []
+    for day in range(140):
+        trial.earn(trial.rng.normal(10, 1, 3000) + (day > 60) * (trial.learned | (trial.arms == EXPLORER)))
+        if day % 7 == 6:
+            shares.append((trial.look(), trial.rollout.explorers)[1])
+    assert shares[:4] == [0.2, 0.4, 0.8, 0.8] and trial.result.verdict == "gain" and trial.rollout.learned == 0.1
+
+    again = Steering(Plan(AUTO, learning_budget=0.03))
+    again.restore(json.loads(json.dumps(trial.steering.dump())))
+    assert again.rollout == trial.rollout
+    again.steer(trial.result, doubt=0.05)
+    assert (again.rollout.learned, again.rollout.explorers, again.rollout.phase) == (0.8, 0.1, 2)
+    assert again.plan.earlier[0].total == pytest.approx(0.9 * 3000 * 79, rel=0.05)
+
+
+def test_few_explorers_spread_their_draws_and_many_keep_to_the_likeliest():
+    learner = FeatureSPD(0, seed=0)
+    learner.learn_many(offers(150))
+    few, many = (for_explorers(learner.policy(), share).snapshot.states for share in (0.1, 0.8))
+    pairs = [(max(one.optimistic), max(other.optimistic)) for one, other in zip(few, many, strict=True)]
+    assert all(bold <= keen for bold, keen in pairs) and any(bold < keen - 0.1 for bold, keen in pairs)
+
+
+@pytest.mark.parametrize(("days", "too_young"), [(30, True), (60, True), (200, False)])
+def test_a_log_is_too_young_while_first_returns_still_come_in(days, too_young):
+    rng = np.random.default_rng(0)
+    age, gap = rng.uniform(0, days, 3000), rng.gamma(2, 22, 3000)
+    returns = Returns(age, np.where(gap < age, gap, np.nan), np.zeros(3000, bool))
+    assert ripeness(returns, Payments(*np.zeros((3, 0), int)), 180).too_young == too_young
+
+
+def test_the_report_agrees_with_the_shops_own_books(start, cli):
+    flags = ("--state", "basket", "--bin", "basket=25", "--gamma", 0.5, "--explorers", 0.3, "--rollout", 0.3)
+    shop = Shop(start, *flags, "--unit-name", "customer", "--segments", "shop")
+    assert "not known" in cli("report", "--url", shop.server.url)
+    shop.extra = {"shop": "north"}
+    shop.trade(2), shop.trade(8, every=5)
+    orders = pd.DataFrame(shop.orders, columns=["unit", "id", "action", "time", "reward"])
+    for since in (T0, T0 + 5 * DAY):
+        report = json.loads(cli("report", "--url", shop.server.url, "--since", since, "--json"))
+        own, earned = orders[orders.time >= since], report["earned"]
+        assert earned["low"] < own.reward.sum() - 10 * len(own) < earned["high"] < 1.5 * earned["total"]
+        assert earned["by_the_old_rule"] == pytest.approx(10 * len(own), rel=0.02)
+        assert pd.DataFrame(report["sent"]).groupby("action").decisions.sum().to_dict() == dict(
+            own.action.value_counts()
+        )
+    assert report["running"][-1] == earned
+    whole, north = json.loads(cli("report", "--url", shop.server.url, "--until", T0 + 2 * DAY, "--json"))["effects"]
+    assert whole["low"] < 0.5 < whole["high"] < 4 and north == whole | {"segment": {"field": "shop", "value": "north"}}
+    assert "with exploring paid for" in cli("report", "--url", shop.server.url)
+
+
+def test_a_plan_needs_fewer_weeks_for_larger_gains_and_shares(cli, tmp_path):
+    buyers = budgets.Buyers(np.random.default_rng(0), 8000, 0)
+    days = np.array([buyers.day() for _ in range(200)])
+    day, unit = np.nonzero(days)
+    orders = pd.DataFrame({"who": unit, "day": np.datetime64("2026-01-01") + day, "paid": days[day, unit]})
+    orders.to_csv(tmp_path / "orders.csv", index=False)
+    roles = ("plan", "orders.csv", "--unit", "who", "--time", "day", "--reward", "paid")
+    weeks = {(one["gain"], one["share"]): one["weeks"] for one in json.loads(cli(*roles, "--json"))["plan"]}
+    assert weeks[0.01, 0.1] is None and weeks[0.1, 0.45] < weeks[0.1, 0.25] < weeks[0.1, 0.1]
+    # With no lasting differences, orders are Poisson: 8,000 × 0.045 × 7 a week, whose sizes have a spread of 0.66.
+    least = 3.25**2 * (1 + 0.66**2) * (2.1 / 0.45) / (0.1**2 * 8000 * 0.045 * 7)
+    assert least < weeks[0.1, 0.45] < 1.7 * least + 1 and "--rollout auto" in cli(*roles)
+    orders[day < 20].to_csv(tmp_path / "orders.csv", index=False)
+    assert "6 weeks" in cli(*roles, fails=True)
