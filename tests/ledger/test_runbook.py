@@ -86,7 +86,8 @@ def test_an_old_policy_can_be_pinned_and_a_unit_explained_exported_and_erased(sh
     assert [(one["decision_id"], one["action"]) for one in story["decisions"]] == [order[1:3] for order in own]
     assert [one["reward"] for one in story["outcomes"]] == [order[4] for order in own]
     explored = next(unit for unit, _, action, *_ in shop.orders[-300:] if action == "coupon")
-    assert "basket" in server.http.get(f"/v1/units/{explored}").json()["decisions"][-1]["reason"]
+    latest = server.http.get(f"/v1/units/{explored}").json()["decisions"][-1]
+    assert {"learned": "basket", "explorer": "an explorer"}[latest["arm"]] in latest["reason"]
     assert "6 decisions and 6 outcomes" in recipe("Somebody asks why", server)[0]
     assert server.http.get(f"/v1/units/{SEVENTH}", headers={"Origin": "http://elsewhere"}).status_code == 403
 

@@ -144,12 +144,14 @@ def _decision_row(decision: dict[str, Any]) -> list[str]:
     version = (
         f"version {decision['policy_version']}, " if decision["policy_version"] and decision["arm"] != "control" else ""
     )
-    cost = f"{-decision['cost']:g}" if decision["cost"] else ""
+    rule = f"rule {decision['rule']}: " if decision["rule"] else ""
+    barred = "".join(f"; {action} was not allowed" for action in decision.get("barred", ()))
+    cost = f"{-decision['cost']:.15g}" if decision["cost"] else ""
     return [
         decision["time"],
         f"{decision['action']}{chance}{_marks(decision)}",
         cost,
-        f"{fields}; {version}{decision['reason']}",
+        f"{fields}; {version}{rule}{decision['reason']}{barred}",
     ]
 
 
@@ -157,8 +159,8 @@ def _outcome_row(outcome: dict[str, Any]) -> list[str]:
     notes = [f"for the decision {outcome['decision_id']}"] * bool(outcome["decision_id"]) + ["the end"] * outcome[
         "done"
     ]
-    notes += [f"{name} {value:g}" for name, value in outcome["metrics"].items()]
-    return [outcome["time"], f"outcome{_marks(outcome)}", f"{outcome['reward']:g}", "; ".join(notes)]
+    notes += [f"{name} {value:.15g}" for name, value in outcome["metrics"].items()]
+    return [outcome["time"], f"outcome{_marks(outcome)}", f"{outcome['reward']:.15g}", "; ".join(notes)]
 
 
 @contextmanager
