@@ -49,7 +49,7 @@ def anonymous_status(status: dict[str, Any]) -> dict[str, Any]:
     shown = _copy_without_values(status)
     for part in shown["trouble"].keys() - _IN_OWN_WORDS:
         shown["trouble"][part] = f"there is trouble of the kind {part}; {WITHHELD}"
-    for rejection in shown.get("recent_rejections", ()):
+    for rejection in (*shown.get("recent_rejections", ()), *shown.get("requests", {}).get("recent", ())):
         rejection["error"] = WITHHELD
     if candidate := shown.get("candidate"):
         candidate["lines"] = [f"{WITHHELD.capitalize()}."]

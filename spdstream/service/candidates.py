@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spdstream.policy import Policy
-from spdstream.policy.render.difference import difference
+from spdstream.policy.render.difference import Difference, difference, rule_lines, with_defaults
 from spdstream.policy.snapshot import Choice
 from spdstream.runtime.storage import private_folder, replacing
 from spdstream.service.folder import numbered
@@ -15,10 +15,12 @@ log = logging.getLogger(__name__)
 
 _KEPT = 100
 _WORTH_A_LOOK = 0.01  # of the traffic, so that a candidate stays the same while somebody reads it
+_THE_FIRST = "No learned policy is being served, so these rules would take the place of the old rule."
 
 
 class Candidates:
-    def __init__(self, state_folder: Path) -> None:
+    def __init__(self, state_folder: Path, has_arms: Callable[[], bool]) -> None:
+        self._has_arms = has_arms
         self._folder, self._latest_file = state_folder / "candidates", state_folder / "candidate.json"
         self.latest = Policy.load(self._latest_file) if self._latest_file.exists() else None
         self._against: int | None = None
@@ -31,7 +33,7 @@ class Candidates:
     def is_new(self, policy: Policy, served: Policy | None) -> bool:
         known = self.latest or served
         try:
-            return known is None or not known.snapshot.states or difference(known, policy).share >= _WORTH_A_LOOK
+            return not (known and known.snapshot.states) or self._difference(known, policy).share >= _WORTH_A_LOOK
         except ValueError:  # a table against a tree
             return True
 
@@ -62,13 +64,15 @@ class Candidates:
         """Bring `status` up to date."""
         if self.latest is None or self._against == (version := served.version if served else 0):
             return
-        lines, share = ["No learned policy is being served, so every unit gets its default."], None
+        share = None
         if served and served.snapshot.states:
             try:
-                found = difference(served, self.latest)
-                lines, share = found.lines(f"version {version}"), found.share
+                found = self._difference(served, self.latest)
+                lines, share = found.lines("the served policy"), found.share
             except ValueError as error:
-                lines = [f"They cannot be compared: {error}."]
+                lines = [f"They cannot be compared: {error}.", *rule_lines(self._as_served(self.latest))]
+        else:
+            lines = [_THE_FIRST, *rule_lines(self._as_served(self.latest))]
         self._against = version
         self.status = {
             "version": self.latest.version,
@@ -76,6 +80,13 @@ class Candidates:
             "share": share,
             "lines": lines,
         }
+
+    def _as_served(self, policy: Policy) -> Policy:
+        """Where there are arms, units get the rules that read their past, and their default for lack of evidence."""
+        return with_defaults(policy.remembering or policy) if self._has_arms() else policy
+
+    def _difference(self, old: Policy, new: Policy) -> Difference:
+        return difference(self._as_served(old), self._as_served(new))
 
 
 def without_its_rules(policy: Policy) -> Policy:

@@ -76,7 +76,7 @@ class Service:
         self._checker = Checker(pipeline.stages.inspector, options.answers)
         stored, policy_file = folder.read_checkpoint(), options.policy_file or folder.path / "policy.json"
         self.publisher = Publisher(folder, policy_file, sinks, bool(stored), worker.archive)
-        self.candidates = Candidates(folder.path)
+        self.candidates = Candidates(folder.path, lambda: experimenting.active)
         self.publisher.version = max(self.publisher.version, self.candidates.last_version)
         if stored:
             self._restore(*stored)

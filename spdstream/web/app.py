@@ -18,24 +18,22 @@ from spdstream.deciding.campaign import Reading
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
-from spdstream.service.anonymous import anonymous_status
+from spdstream.service.anonymous import WITHHELD, anonymous_status
 from spdstream.service.metrics import WithoutSegments, make_registry
 from spdstream.service.protocols import Unavailable
 from spdstream.service.served import Served
-from spdstream.web import bodies, schemas, table
+from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.deciding import Recording, add_deciding_routes
 from spdstream.web.failures import Failures
 from spdstream.web.guard import Guard, may_read_ledger
 from spdstream.web.jobs import add_job_routes
 from spdstream.web.ledger import Ledger, add_ledger_routes
+from spdstream.web.refusals import Refusals, Watching
+from spdstream.web.table import Table
 from spdstream.web.tokens import Tokens
 
-_PAGES = {
-    "/": ("index.html", "text/html"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("dashboard", "experiment", "page")},
-    "/dashboard.css": ("dashboard.css", "text/css"),
-}
+_PAGE_KINDS = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _PAGE_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
     "Cache-Control": "no-cache",
@@ -93,17 +91,21 @@ def create_app(
     from_file: bool = False,
 ) -> FastAPI:
     recording = recording or Recording()
+    refusals = Refusals()
 
     def whole_status() -> dict[str, Any]:
         status = host.status()
-        return status | {"recording": recording.status(), "trouble": status["trouble"] | recording.trouble}
+        trouble = status["trouble"] | recording.trouble
+        return status | {"recording": recording.status(), "requests": refusals.status(), "trouble": trouble}
 
     app = FastAPI(title="spdstream", version=metadata.version("spdstream"), docs_url=None, redoc_url=None)
     registry, latency = make_registry(whole_status, controls.counters_file if controls else None)
     app.add_middleware(Failures)
     app.add_middleware(Guard, tokens=token or Tokens(), loopback=loopback, latency=latency)
+    app.add_middleware(Watching, refusals=refusals)
     _add_errors(app)
     _add_policy_routes(app, host, limits, from_file)
+    _add_table_route(app, host, controls, recording.remembers)
     add_deciding_routes(app, lambda: host.decider, limits, recording)
     if controls:
         _add_learner_routes(app, host, limits, controls)
@@ -136,17 +138,16 @@ def create_app(
         shown = registry if may_read_ledger(request.scope) else WithoutSegments(registry)
         return Response(encode(shown), headers={"Content-Type": kind})
 
-    for path, (name, kind) in _PAGES.items():
-        app.get(path, include_in_schema=False)(_page(name, kind))
+    for file in resources.files("spdstream.web").joinpath("static").iterdir():
+        if kind := _PAGE_KINDS.get(Path(file.name).suffix):
+            app.get(f"/{file.name.removesuffix('index.html')}", include_in_schema=False)(_page(file.read_bytes(), kind))
     if token:
         app.openapi().setdefault("components", {})["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         app.openapi()["security"] = [{"token": []}]
     return app
 
 
-def _page(name: str, kind: str) -> Callable[[], Any]:
-    content = resources.files("spdstream.web").joinpath("static", name).read_bytes()
-
+def _page(content: bytes, kind: str) -> Callable[[], Any]:
     async def page() -> Response:
         return Response(content, headers=_PAGE_HEADERS, media_type=kind)
 
@@ -214,15 +215,37 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool
             return Response(served.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
         return Response(served.document, 200, headers, "application/json")
 
+
+def _add_table_route(app: FastAPI, host: Host, controls: Controls | None, remembers: bool) -> None:
+    def chosen(version: int | None, is_operator: bool) -> Policy:
+        if version is None:
+            return _served(host).policy
+        if not is_operator:
+            raise HTTPException(403, f"only the served policy is open to all; {WITHHELD}")
+        if controls is None:
+            raise HTTPException(404, "a replica keeps no other version")
+        try:
+            return controls.operator.snapshot(version)
+        except (LookupError, ValueError) as error:
+            raise HTTPException(404, str(error)) from None
+
     @app.get("/v1/states", openapi_extra=described(gives=schemas.STATES), responses={"4XX": {}})
     def states(
+        request: Request,
         search: Annotated[str, Query(max_length=1000)] = "",
         differs: bool = False,
         offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
         limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+        version: Annotated[int | None, Query(ge=1, le=10**15)] = None,
     ) -> Response:
-        """A page of the policy as a table, the most visited states first."""
-        return answer(table.page(_served(host), search, differs, offset, limit))
+        """A page of the policy as a table, the most visited states first. `version` names a kept one, or a candidate.
+
+        For a caller who may read the ledger, it is compared with the latest decisions' defaults, and else with the log.
+        """
+        is_operator = may_read_ledger(request.scope)
+        policy = chosen(version, is_operator)
+        questions = controls.ledger.questions() if controls and is_operator else []
+        return answer(Table(policy, questions, remembers).page(search, differs, offset, limit))
 
 
 def _accepts_gzip(header: str) -> bool:

@@ -9,6 +9,7 @@ from fastapi import HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from spdstream.data.limits import Limits, Reason, Refused, quoted
+from spdstream.policy.snapshot import timestamp
 from spdstream.web.openapi import Schema
 from spdstream.web.schemas import OBJECT, PROBLEM
 
@@ -16,7 +17,7 @@ log = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 100
 _NAME = re.compile(r"[A-Za-z_]{1,40}")  # any other key may be a customer's id
-_warned: set[str] = set()
+_warned: dict[str, str] = {}  # when each warning last applied
 
 
 class Question(msgspec.Struct):
@@ -89,9 +90,16 @@ def _warn_of_unknown_keys(body: bytes, known: tuple[str, ...]) -> None:
     found = msgspec.json.decode(body, type=dict[str, msgspec.Raw] | list[dict[str, msgspec.Raw]])
     for key in set().union(*(found if isinstance(found, list) else [found])).difference(known):
         name = f"the key {quoted(key)}" if _NAME.fullmatch(key) else "an unknown key"
-        if len(_warned) < _MOST_WARNINGS and name not in _warned:
-            _warned.add(name)
-            log.warning("a request has %s, which is ignored; the keys are %s", name, ", ".join(known))
+        warning = f"a request has {name}, which is ignored; the keys are {', '.join(known)}"
+        if warning not in _warned:
+            if len(_warned) >= _MOST_WARNINGS:
+                continue
+            log.warning("%s", warning)
+        _warned[warning] = timestamp()
+
+
+def ignored_keys() -> list[dict[str, str]]:
+    return [{"at": at, "warning": warning} for warning, at in _warned.copy().items()]
 
 
 def answer(content: Any, code: int = 200, headers: dict[str, str] | None = None) -> Response:

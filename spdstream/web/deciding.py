@@ -77,6 +77,11 @@ class Recording:
         self.store(records)
 
     @property
+    def remembers(self) -> bool:
+        """Whether decisions are made with each unit's past."""
+        return self._remembering is not None
+
+    @property
     def trouble(self) -> dict[str, str]:
         return {"caps": text} if self._remembering and (text := self._remembering.trouble) else {}
 

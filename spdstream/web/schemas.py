@@ -114,13 +114,17 @@ SNAPSHOTS = named("Snapshots", record(_SERVING | {"snapshots": list_of(named("Ke
 _CHOICE = {"action": TEXT, "probability": NUMBER}
 _STATE_ROW = record(
     _CHOICE
-    | {"state": TEXT, "period": or_null(INTEGER), "logged_action": or_null(TEXT), "differs": FLAG}
+    | {"state": TEXT, "period": or_null(INTEGER), "logged_action": or_null(TEXT)}
+    | dict.fromkeys(("differs", "by_default"), FLAG)
     | dict.fromkeys(("visits", "value", "share"), NUMBER)
-    | dict.fromkeys(("logged_share", "gain", "evidence"), or_null(NUMBER))
-    | {"choices": list_of(record(_CHOICE))}
+    | dict.fromkeys(("logged_share", "gain", "evidence", "departs"), or_null(NUMBER))
+    | dict.fromkeys(("choices", "defaults"), list_of(record(_CHOICE)))
 )
 _ROWS = list_of(named("StateRow", _STATE_ROW))
-STATES = named("StatePage", record({"rules": FLAG, "policy_version": INTEGER, "total": INTEGER, "states": _ROWS}))
+_COMPARED = {"against": TEXT | {"enum": ["default", "log"]}, "departs": or_null(NUMBER), "reads_the_past": FLAG}
+STATES = named(
+    "StatePage", record({"rules": FLAG, "policy_version": INTEGER, "total": INTEGER, "states": _ROWS} | _COMPARED)
+)
 
 _ONLY = or_null(TEXT | {"const": "outcomes"})
 STRETCH = named("VoidRequest", record({"since": _TIME, "until": _TIME}, only=_ONLY, undo=FLAG))
@@ -132,7 +136,8 @@ ERASED = named("Erased", record({"erased": FLAG}))
 UNITS = named("EraseRequest", record({"units": list_of(_ID) | {"minItems": 1}}))
 ERASED_UNITS = named("ErasedUnits", record({"erased": FLAG, "unknown": list_of(TEXT)}))
 _PAST = {"time": TEXT, "decision_id": or_null(TEXT), "void": FLAG}
-_PAST_DECISION = record(_PAST | {"arm": or_null(_ARM), "rule": or_null(INTEGER), "reason": TEXT, "conflict": FLAG})
+_WHY = {"rule": or_null(INTEGER), "reason": TEXT, "barred": list_of(TEXT)}
+_PAST_DECISION = record(_PAST | _WHY | {"arm": or_null(_ARM), "conflict": FLAG})
 _PAST_OUTCOME = record(_PAST | {"id": or_null(TEXT), "reward": NUMBER, "done": FLAG, "metrics": map_of(NUMBER)})
 _STORY = {
     "unit": TEXT,
@@ -140,6 +145,7 @@ _STORY = {
     "decisions": list_of(named("PastDecision", _PAST_DECISION | _OPEN)),
     "outcomes": list_of(named("PastOutcome", _PAST_OUTCOME)),
     "earlier_records": INTEGER,
+    "later_records": INTEGER,
 }
 STORY = named("Story", record(_STORY))
 
@@ -163,12 +169,16 @@ _POLICY = record(
     rollout=or_null(_ROLLOUT),
 )
 _RECORDING = record(dict.fromkeys(("waiting", "lost", "expected", "found"), INTEGER) | {"trouble": or_null(TEXT)})
+_REFUSED = record({"at": TEXT, "route": TEXT, "code": INTEGER, "error": TEXT, "count": INTEGER})
+_IGNORED = record({"at": TEXT, "warning": TEXT})
+_REQUESTS = record({"refused": INTEGER, "recent": list_of(_REFUSED), "ignored": list_of(_IGNORED)})
 _STATUS = record(
     dict.fromkeys(("transitions", "rejected", "policy_version", "lag"), INTEGER)
     | {"role": TEXT, "healthy": FLAG, "trouble": map_of(TEXT), "recording": named("Recording", _RECORDING)}
     | {"policy": or_null(named("PolicySummary", _POLICY | _OPEN))},
     experiment=or_null(named("Experiment", _EXPERIMENT | _OPEN)),
     lift=or_null(_FORECAST),
+    requests=named("Requests", _REQUESTS),
     rejected_by_reason=map_of(INTEGER),
     skipped=map_of(INTEGER),
     warnings=list_of(TEXT),

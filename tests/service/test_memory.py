@@ -75,6 +75,10 @@ def test_the_learner_remembers_through_a_kill_a_lost_file_and_until_an_erasure(s
     story = json.loads(cli("why", "ann", "--url", server.url, "--json"))["decisions"]
     assert len(story) == 4 and story[1]["past"] and story[1]["reason"].endswith(answers[1]["reason"])
     assert "past: " in cli("why", "ann", "--url", server.url)
+    table = server.http.get("/v1/states").json()
+    assert table["reads_the_past"] and answers[1]["reason"] in [
+        row["state"] for row in table["states"] if row["defaults"]
+    ]
 
     server.digested()
     assert server.stop() == 0

@@ -32,6 +32,8 @@ def list_snapshots(given: settings.Remote, as_json: bool) -> None:
         version = candidate["version"]
         print(f"\nVersion {version} is a candidate, which `spdstream approve {version}` would serve.")
         print(*map(printable, candidate["lines"]), sep="\n")
+        if (departs := ask(given, "GET", f"/v1/states?version={version}&limit=1").get("departs")) is not None:
+            print(f"Of decisions like the latest, it gives {departs:.0%} another action than their default.")
     return None
 
 

@@ -4,6 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.policy.policy import Policy
 from spdstream.policy.regions import in_words, regions
@@ -11,6 +13,7 @@ from spdstream.policy.snapshot import Choice, Entry
 
 _LEAST_SHIFT = 0.01
 _SHIFTS_SHOWN = 3
+_DEFAULT = Choice(("the default",), (1.0,))
 _RAKING_WORK = 50_000  # passes times overlaps; a thin overlap takes many passes
 
 Pair = tuple[Label, Label]  # an old rule's number and a new one's
@@ -53,8 +56,7 @@ class Difference(NamedTuple):
         for action, before, after in self.shifts[:_SHIFTS_SHOWN]:
             lines.append(f"  {label_text(action)} goes from {before:.0%} to {after:.0%} of decisions.")
         for when, before_text, after_text, traffic, _ in self.changes[:most]:
-            who = "Everyone" if when == "always" else f"Where {when} ({_percent(traffic)} of traffic)"
-            lines.append(f"  {who}: {after_text}, in place of {before_text}.")
+            lines.append(f"  {_who(when, traffic)}: {after_text}, in place of {before_text}.")
         if rest := self.changes[most:]:
             groups = "1 more group changes" if len(rest) == 1 else f"{len(rest):,} more groups change"
             lines.append(f"  {groups} {_percent(sum(change.share for change in rest))} of decisions.")
@@ -86,6 +88,33 @@ def difference(old: Policy, new: Policy, states: Iterable[Any] | None = None) ->
         for (was, now), size in _raked([pair for pair in overlaps if pair[1] in after], before, after).items()
     ]
     return _summed(groups)._replace(estimated=True)
+
+
+def with_defaults(policy: Policy) -> Policy:
+    """For comparing and showing only: as `decide` acts, which gives the default wherever there is no evidence."""
+    entries = [
+        entry
+        if policy.lookup.has_evidence(entry)
+        else replace(entry, actions=_DEFAULT.actions, probabilities=_DEFAULT.probabilities)
+        for entry in policy.snapshot.states
+    ]
+    return policy.amended(states=tuple(entries), fallback=_DEFAULT)
+
+
+def rule_lines(policy: Policy, most: int = 10) -> list[str]:
+    """The rules with the most traffic, in words."""
+    groups = sorted(_shared_groups(policy, policy), key=lambda group: -group.size)
+    total = sum(group.size for group in groups) or 1
+    lines = [f"  {_who(when, size / total)}: {_actions_in_words(new)}." for when, _, new, size in groups[:most]]
+    if rest := groups[most:]:
+        lines.append(
+            f"  The other {len(rest):,} hold {_percent(sum(group.size for group in rest) / total)} of traffic."
+        )
+    return lines
+
+
+def _who(when: str, traffic: float) -> str:
+    return "Everyone" if when == "always" else f"Where {when} ({_percent(traffic)} of traffic)"
 
 
 def _by_label(policy: Policy, period: int = 0) -> dict[Label, Entry]:
