@@ -1,25 +1,12 @@
 import re
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from spdstream import FeatureSPD
 from testbed.shop import Shop
 from tests.learners.features.shop import offers
 from tests.samples import garnet_rows, learned
-
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-MARKUP = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-def page(chromium):
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium, args=QUIET) as browser:
-        page, errors = browser.new_page(), []
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-        assert errors == []
+from tests.web.browsing import MARKUP, look_up, sign_in
 
 
 def test_a_learner_behind_a_token(page, start, tmp_path):
@@ -29,8 +16,7 @@ def test_a_learner_behind_a_token(page, start, tmp_path):
     page.on("request", lambda request: asked.append(request.url))
     page.goto(server.url)
     for token in ("application", "wrong", "key"):
-        page.get_by_label("This server needs its token").fill(token)
-        page.get_by_role("button", name="Open").click()
+        sign_in(page, token)
         expect(page.get_by_text("That token was refused")).to_be_visible(visible=token != "key")
     expect(page.locator("#health")).to_have_text("Waiting for the first policy")
     expect(page.locator("#lift")).to_have_text("Not known yet")
@@ -46,13 +32,15 @@ def test_a_learner_behind_a_token(page, start, tmp_path):
     expect(page.locator("#health")).to_have_text("Needs attention")
     expect(page.locator("#refusals")).to_contain_text("max_actions")
     expect(page.locator("#budgets tbody td").first).to_have_text(MARKUP)
-    page.get_by_label("Search states").fill("<IMG")
+    page.get_by_role("searchbox").fill("<IMG")
     expect(page.locator("#policy tbody td").first).to_have_text(MARKUP)
     assert page.locator("img").count() == 0 and all(url.startswith(server.url) for url in asked)
     assert "onerror" not in server.http.get("/metrics").text
 
+    green = page.locator("#lift").evaluate("answer => getComputedStyle(answer).color")
     server.kill()
-    expect(page.locator("#health")).to_have_text("The server does not answer")
+    expect(page.locator("#stale")).to_contain_text("The server does not answer")
+    expect(page.locator("#lift")).not_to_have_css("color", green)
 
 
 def test_a_hundred_thousand_states_come_a_page_at_a_time(page, start, tmp_path):
@@ -61,10 +49,10 @@ def test_a_hundred_thousand_states_come_a_page_at_a_time(page, start, tmp_path):
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     page.goto(start("serve", "policy.json").url)
-    expect(page.locator("#range")).to_have_text("1 to 25 of 100,000")
+    expect(page.locator("#policy .range")).to_have_text("1 to 25 of 100,000")
     page.get_by_role("button", name="Next").click()
-    expect(page.locator("#range")).to_have_text("26 to 50 of 100,000")
-    page.get_by_label("Only where it departs from the log").check()
+    expect(page.locator("#policy .range")).to_have_text("26 to 50 of 100,000")
+    page.locator("#policy").get_by_label("Only where it departs from the log").check()
     expect(page.locator("#policy tbody tr")).to_have_count(1)
     expect(page.locator("#policy tbody tr")).to_contain_text("usual (67%)")
     assert not any("v1/policy" in url for url in asked)
@@ -114,8 +102,7 @@ def test_the_top_answers_three_questions_and_a_unit_can_be_looked_up(page, start
     expect(page.locator("#rates tbody td").first).to_have_text(f"note {MARKUP}")
     expect(page.locator("#figures")).to_contain_text("3,000 / 3,000")
     for unit, note in (("a/b?c", "does not hold the unit 'a/b?c'"), ("customer-7@example.com", " arm.")):
-        page.get_by_label("Look up a customer").fill(unit)
-        page.get_by_role("button", name="Look up").click()
+        look_up(page, unit)
         expect(page.locator("#unit-note")).to_contain_text(note)
     expect(page.locator("#unit tbody tr")).to_have_count(20)
     assert MARKUP in page.locator("#unit tbody").inner_text() and page.locator("img").count() == 0
