@@ -17,7 +17,6 @@ from spdstream.policy.allowed import Terms
 from spdstream.policy.render.rules import Reason, reason
 from spdstream.policy.snapshot import Rollout
 
-MOST_RECORDS = 10_000
 _LIKELY = 0.05
 
 
@@ -74,9 +73,7 @@ class Explainer:
         return Decider(policy, Rollout()) if policy or not version else None
 
 
-def story(
-    reader: Reader, explainer: Explainer, unit: str, key: int, offset: int = 0, limit: int = MOST_RECORDS
-) -> dict[str, Any] | None:
+def story(reader: Reader, explainer: Explainer, unit: str, key: int, offset: int, limit: int) -> dict[str, Any] | None:
     """None if the ledger does not hold the unit. It skips the latest `offset` records, but never all of them."""
     query = """
         WITH records AS (

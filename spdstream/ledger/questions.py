@@ -1,10 +1,11 @@
 """What callers have lately asked of `decide`, so that a policy can be compared with their defaults."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 
-from spdstream.ledger.reader import Reader
+if TYPE_CHECKING:  # a replica loads no tables
+    from spdstream.ledger.reader import Reader
 
 _LATEST = 50_000  # decisions
 _MOST_KINDS = 4000
@@ -21,7 +22,7 @@ class Asked(NamedTuple):
     times: int
 
 
-def latest_questions(reader: Reader) -> list[Asked]:
+def latest_questions(reader: "Reader") -> list[Asked]:
     """Of very many that differ, a random sample."""
     query = f"""
         WITH latest AS (

@@ -19,7 +19,7 @@ from spdstream.data.units import unit_text
 from spdstream.experiment.report import Report, report
 from spdstream.experiment.results import NOBODY_YET
 from spdstream.ledger import parts
-from spdstream.ledger.explaining import MOST_RECORDS, Explainer, answers, iso_time, story, void_in_words
+from spdstream.ledger.explaining import Explainer, answers, iso_time, story, void_in_words
 from spdstream.ledger.export import Export, Format
 from spdstream.ledger.manifest import Manifest, Void
 from spdstream.ledger.questions import Asked, latest_questions
@@ -69,7 +69,7 @@ class Repairs:
         self._history = worker.history
         self._folder = worker.history.folder
 
-    def story(self, unit: str, offset: int = 0, limit: int = MOST_RECORDS) -> dict[str, Any] | None:
+    def story(self, unit: str, offset: int, limit: int) -> dict[str, Any] | None:
         ((key, text),) = _by_key([unit]).items()
         with self._or_unavailable():
             self._wait_for_the_latest(0.5)

@@ -18,7 +18,6 @@ from starlette.types import Message, Receive, Scope, Send
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.data.times import to_bound
 from spdstream.experiment.report import Report
-from spdstream.ledger.explaining import MOST_RECORDS
 from spdstream.ledger.manifest import Void
 from spdstream.ledger.questions import Asked
 from spdstream.web import schemas
@@ -28,6 +27,7 @@ from spdstream.web.openapi import schema_of
 log = logging.getLogger(__name__)
 
 _ERASING_SECONDS = 60.0
+_MOST_RECORDS = 10_000  # of one story
 # A download keeps the ledger's files in use, so its reader may stall only for so many seconds.
 _PATIENCE = 600.0
 _PATIENCE_WHEN_ERASING = 5.0
@@ -86,7 +86,7 @@ def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
     def why(
         unit: str,
         offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
-        limit: Annotated[int, Query(ge=1, le=MOST_RECORDS)] = MOST_RECORDS,
+        limit: Annotated[int, Query(ge=1, le=_MOST_RECORDS)] = _MOST_RECORDS,
     ) -> Response:
         """A unit's arm, outcomes and decisions, with the reasons that `decide` gave. `offset` skips the latest."""
         if (story := ledger.story(unit, offset, limit)) is None:

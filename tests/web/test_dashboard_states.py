@@ -37,6 +37,8 @@ def test_a_new_service_says_what_to_do_what_it_refuses_and_why_it_waits(page, st
     expect(page.locator("#figures")).to_contain_text("301 / 101")
     expect(page.locator("#measured")).to_have_text("Not known yet")
     expect(page.locator("#worse")).to_have_text("That cannot be told yet")
+    allowed = server.status()["experiment"]["learning"]["allowed"]
+    expect(page.locator("#money")).to_contain_text(f"of the {allowed:,.0f} that it may cost in a year")
     expect(page.locator("#money")).to_contain_text("The learning budget is 3% of what the old rule brings")
     expect(page.locator("#health")).to_have_text("Waiting for the first policy")
     expect(page.locator("#waiting")).to_have_text(re.compile(rf"^{re.escape(waiting)}\.$", re.IGNORECASE))
@@ -163,7 +165,7 @@ def test_losses_are_named_the_report_prints_and_an_operator_steers(page, start):
     flags = ("--state", "plan", "--gamma", 0, "--rollout", 0.4, "--explorers", 0.2, "--segments", "plan")
     guards = ("--max-loss", 20, "--guard", "refunds=+50", "--unit-name", "customer")
     server, rng = start("run", *flags, *guards, env={"SPDSTREAM_TOKEN": "key"}), random.Random(0)
-    trade(server, range(15), {"basic": 6, MARKUP: -9}, rng)
+    trade(server, range(15), {"basic": 12, MARKUP: -9}, rng)
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     page.goto(server.url)
