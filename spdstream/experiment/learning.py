@@ -11,11 +11,15 @@ from spdstream.experiment.earnings import earnings
 from spdstream.experiment.moments import Moments
 from spdstream.experiment.results import Earned, Learning
 from spdstream.experiment.views import YEAR, Views
+from spdstream.ledger.schema import DAY
 
-SHARES = (0.0, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
+SHARES = (0.0, 0.025, 0.05, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
+LEAST_CONTROL = 0.1
 _Z = 1.65  # one run in twenty lies beyond
-_MARGIN = 0.9  # of the budget, as the year's takings are only foreseen
-_REST = 8  # periods before exploring that has stopped is tried again
+_MARGIN = 0.85  # of the budget, as takings are only foreseen, and a cost shows late
+# In standard errors. Noise grows with time and stays when exploring stops, so a rise must leave much room for it.
+_TO_RISE, _TO_STAY = 3.5, 1.3
+_WEEK = 7 * DAY
 
 
 def learning(
@@ -31,26 +35,34 @@ def learning(
     # Rates are for each explorer and period. Only that of settled units shows whether a gain was borrowed.
     with np.errstate(invalid="ignore", divide="ignore"):
         rates, errors = explorers.value / explorers.periods, explorers.error / explorers.periods
-    rate, lasting = float(rates[views.recent]), float(rates[views.lasting])
+    rate, lasting = (_beyond_noise(rates[view], errors[view]) for view in (views.recent, views.lasting))
     periods = differences(moments, LEARNED).periods * moments.enrolled
     exposure = float(periods[views.pooled[0]]) * _mean_share(epochs, year.since, year.until)
     cost = -year.total
     if not math.isfinite(lasting):
         before = settled.total if settled else 0.0
-        cost, rate = max(cost, max(-before, 0) + abs(year.total - before)), -abs(rate)
-    elif (lasting := lasting + (cost > 0) * float(errors[views.lasting])) < 0:
+        unsettled = abs(_beyond_noise(year.total - before, year.error))
+        cost, rate = max(cost, max(-before, 0) * (unsettled > 0) + unsettled), -abs(rate)
+    elif lasting < 0:
         cost, rate = max(cost, -lasting * exposure), min(lasting, rate)
-    ahead = max(views.settle / 2, 2 * period) / span * float(periods[views.pooled[1]])
+    horizon, held = max(views.settle / 2, 2 * period), views.until - epochs[-1].start
+    ahead = horizon / span * float(periods[views.pooled[1]])
     error_ahead = ahead * float(errors[views.recent])
     return Learning(
         allowed=budget * (abs(year.by_the_old_rule) + still_to_come),
         cost=cost,
         error=year.error,
+        control=year.control_units / (year.units + year.control_units),
         ahead=ahead * max(-rate, 0) if math.isfinite(rate) else None,
         error_ahead=error_ahead if math.isfinite(error_ahead) else None,
-        periods_held=(views.until - epochs[-1].start + views.calendar.beat) / period,
+        may_widen=held >= (min(period, _WEEK) - min(views.calendar.beat, DAY) if epochs[-1].explorers else horizon),
         until=year.until,
     )
+
+
+def _beyond_noise(estimate: float, error: float) -> float:
+    """Shrunk as by James and Stein: to 0 while chance explains it, and hardly at all once it is plain."""
+    return float(estimate * max(1 - (_Z * error / estimate) ** 2, 0)) if estimate else 0.0
 
 
 def _mean_share(epochs: list[Epoch], since: float, until: float) -> float:
@@ -59,17 +71,22 @@ def _mean_share(epochs: list[Epoch], since: float, until: float) -> float:
 
 
 def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: float) -> float:
-    """The explorers' next share. It falls as far as it must, and rises by a step if twice the time ahead would fit."""
-    earlier = [one for one in earlier if one.until > found.until - YEAR]
-    cost = found.cost + sum(max(-one.total, 0) for one in earlier)
-    doubt = [found.error, *(one.error for one in earlier if one.total < 0)]
+    """The explorers' next share. It falls as far as it must, and rises by a step if that leaves room to spare.
 
-    def fits(share: float, times: float = 1.0) -> bool:
-        ahead, error = (times * share * (one or 0) for one in (found.ahead, found.error_ahead))
-        return cost + ahead + _Z * math.hypot(*doubt, error) <= _MARGIN * found.allowed
+    A unit that has explored is no control again. So a share is affordable only if the control that it leaves can still
+    show that the budget is kept.
+    """
+    earlier = [one for one in earlier if one.until > found.until - YEAR and one.total < 0]
+    cost = found.cost - sum(one.total for one in earlier)
 
-    if not fits(now):
-        return max(share for share in SHARES if not share or (share < now and fits(share)))
+    def fits(share: float, errors: float) -> bool:
+        control = min(found.control, LEAST_CONTROL + most - share) if share > now else found.control
+        noise = found.error * math.sqrt((1 / control - 1) / (1 / found.control - 1))
+        doubt = math.hypot(noise, share * (found.error_ahead or 0), *(one.error for one in earlier))
+        return cost + (1 + (share > now)) * share * (found.ahead or 0) + errors * doubt <= _MARGIN * found.allowed
+
+    if not fits(now, _TO_STAY):
+        return max(share for share in SHARES if not share or (share < now and fits(share, _TO_STAY)))
     wider = min(next((share for share in SHARES if share > now), now), most)
-    is_due = found.periods_held >= (1 if now else _REST) and (found.ahead is not None or now < SHARES[3])
-    return wider if is_due and wider > now and fits(wider, 2) else now
+    is_due = found.may_widen and (found.ahead is not None or now < SHARES[3])
+    return wider if is_due and wider > now and fits(wider, _TO_RISE) else now

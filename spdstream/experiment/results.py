@@ -75,15 +75,17 @@ class Earned(msgspec.Struct, frozen=True):
 class Learning(msgspec.Struct, frozen=True):
     """The learning budget in money, and this phase's `cost` in the year up to `until`, which a settled gain lowers.
 
-    `ahead` is what it would cost to have every unit explore for the time that a cost takes to show.
+    `ahead` is what it would cost to have every unit explore for the time that a cost takes to show. `control`
+    is the share of units that have never left it.
     """
 
     allowed: float
     cost: float
     error: float
+    control: float
     ahead: float | None
     error_ahead: float | None
-    periods_held: float
+    may_widen: bool
     until: float
 
 

@@ -6,7 +6,7 @@ import logging
 import msgspec
 from msgspec.structs import replace
 
-from spdstream.experiment.learning import affordable
+from spdstream.experiment.learning import LEAST_CONTROL, affordable
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Earned, Learning, Result
 from spdstream.experiment.words import breach_in_words
@@ -16,7 +16,6 @@ from spdstream.runtime.storage import StateDict
 log = logging.getLogger(__name__)
 
 _STEPS = (0.1, 0.25, 0.5, 1.0)
-_LEAST_CONTROL = 0.1
 _LITTLE_DOUBT = 0.15
 _KEPT_PHASES = 50
 _DEALT_ANEW = "#phase"
@@ -114,18 +113,18 @@ class Steering:
         if result.widens_from != rollout.learned:
             return
         wider = next(step for step in _STEPS if step > rollout.learned or step == 1)
-        if (room := round(1 - self._widest[1] - _LEAST_CONTROL, 6)) > rollout.learned:
+        if (room := round(1 - self._widest[1] - LEAST_CONTROL, 6)) > rollout.learned:
             self._change(replace(rollout, learned=min(wider, room)))
         elif self._widest[1] > usual and (doubt < _LITTLE_DOUBT or rollout.explorers <= usual):
             # The learned arm can grow only through the control, so the units are dealt anew.
             explorers = min(usual, rollout.explorers)
-            learned = min(max(wider, rollout.learned + rollout.explorers - explorers), 1 - usual - _LEAST_CONTROL)
+            learned = min(max(wider, rollout.learned + rollout.explorers - explorers), 1 - usual - LEAST_CONTROL)
             self._change(replace(rollout, learned=round(learned, 6), explorers=explorers))
         if self.rollout is not rollout:
             log.info("the gain is proven, so the rollout widens to %.0f%% of units", 100 * self.rollout.learned)
 
     def _spend(self, found: Learning, is_sound: bool) -> None:
-        now, room = self.rollout.explorers, round(1 - self._widest[0] - _LEAST_CONTROL, 6)
+        now, room = self.rollout.explorers, round(1 - self._widest[0] - LEAST_CONTROL, 6)
         if (share := affordable(found, self.plan.earlier, now, room if is_sound else now)) != now:
             self._change(replace(self.rollout, explorers=share))
             log.info("the learning budget pays for %.3g%% of units to explore", 100 * share)
@@ -138,7 +137,7 @@ class Steering:
             self.ended_at = self.ended_at or (timestamp() if compares(old) else None)
             return
         # Units that were once in another arm are no control, so too few may be left.
-        control_is_spent = 1 - sum(self._widest) < min(_LEAST_CONTROL, 1 - new.learned - new.explorers) / 2
+        control_is_spent = 1 - sum(self._widest) < min(LEAST_CONTROL, 1 - new.learned - new.explorers) / 2
         if not compares(old) or control_is_spent or (new.learned > 0 and not old.learned):
             carries_over = was_treated or (was_exposed and not compares(old))
             self._begin_phase(
