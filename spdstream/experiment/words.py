@@ -14,7 +14,7 @@ def breach_in_words(breach: Breach, unit_name: str, forecast: float | None = Non
     if breach.metric != "reward" or forecast is None or forecast <= 0:
         return text
     outlook = f"the forecast expected {forecast:+.3g} back in the long run"
-    return f"{text} ({outlook}; if this is an outlay, raise --max-loss)"
+    return f"{text} ({outlook}; if this is an outlay, raise --max-loss, and resume with `spdstream rollout SHARE`)"
 
 
 def rate_in_words(result: dict[str, Any], found: dict[str, Any]) -> str:

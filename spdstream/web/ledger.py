@@ -17,7 +17,6 @@ from starlette.types import Message, Receive, Scope, Send
 
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.data.times import to_bound
-from spdstream.experiment.report import Report
 from spdstream.ledger.manifest import Void
 from spdstream.ledger.questions import Asked
 from spdstream.web import schemas
@@ -62,7 +61,7 @@ class Ledger(Protocol):
 
     def decided(self, ids: list[str], since: float, wait: bool) -> list[dict[str, Any]]: ...
 
-    def report(self, since: float, until: float) -> Report: ...
+    def report(self, since: float, until: float) -> Any: ...
 
     def left_out(self) -> dict[str, int] | None: ...
 
@@ -82,6 +81,8 @@ class Ledger(Protocol):
 
 
 def add_ledger_routes(app: FastAPI, ledger: Ledger, limits: Limits) -> None:
+    from spdstream.experiment.report import Report  # a replica has no ledger, and need not load SciPy
+
     @app.get("/v1/units/{unit:id}", openapi_extra=described(gives=schemas.STORY), responses={"4XX": {}})
     def why(
         unit: str,
