@@ -1,4 +1,4 @@
-"""Keeps the modules importable that released pickles and programs name, although their code lives elsewhere."""
+"""Finds the classes that released pickles name, although their modules have moved."""
 
 import sys
 from importlib import import_module
@@ -8,16 +8,11 @@ from types import ModuleType
 from typing import Any
 
 _HOMES = {
-    "counted": "learners.tabular",
     "counted.counts": "learners.tabular.counts",
     "counted.tables": "learners.tabular.tables",
-    "evaluation": "forecast",
     "evaluation.estimate": "forecast.estimate",
-    "evaluation.fresh": "forecast.holdout",
-    "features": "learners.features",
     "features.learner": "learners.features.learner",
     "labels": "data.labels",
-    "learner": "learners.tabular",
     "learner.budgets": "learners.budgets",
     "learner.iterate": "learners.tabular.iterate",
     "learner.spd": "learners.tabular.spd",
@@ -27,17 +22,20 @@ _HOMES = {
     "snapshot": "policy.snapshot",
     "transition": "data.transition",
 }
+_PACKAGES = {name.partition(".")[0] for name in _HOMES if "." in name}
 _CLASSES = {"Recipe": "StateEncoder"}
 
 
 class _Forwarder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, inner = name.partition(".")
-        return ModuleSpec(name, self, is_package=True) if package == "spdstream" and inner in _HOMES else None
+        is_old = package == "spdstream" and (inner in _HOMES or inner in _PACKAGES)
+        return ModuleSpec(name, self, is_package=True) if is_old else None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = import_module(f"spdstream.{_HOMES[module.__name__.partition('.')[2]]}")
-        vars(module)["__getattr__"] = lambda name: getattr(home, _CLASSES.get(name) or name)
+        if inner := _HOMES.get(module.__name__.partition(".")[2]):
+            home = import_module(f"spdstream.{inner}")
+            vars(module)["__getattr__"] = lambda name: getattr(home, _CLASSES.get(name) or name)
 
 
 def install() -> None:

@@ -20,17 +20,14 @@ from spdstream.service.metrics import make_registry
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 # What a learner offers only to the service.
-INTERNAL = {
-    "plan_with",
-    "resume_from",
-    *vars(Learner),
-    *vars(LiveLearner),
-    "exceeded",
-    "stand_in",
-    "keep_up",
-    "survivors",
-    "of",
-} - {"transitions", "n_states", "n_pairs", "learn_many", "policy", "refine"}
+INTERNAL = {"plan_with", "resume_from", *vars(Learner), *vars(LiveLearner), "exceeded", "survivors", "of"} - {
+    "transitions",
+    "n_states",
+    "n_pairs",
+    "learn_many",
+    "policy",
+    "refine",
+}
 
 
 def page(title, introduction, parts):

@@ -31,13 +31,6 @@ class SynchronousLearner:
     def poll(self) -> None:
         """Take over what the background has finished."""
 
-    # The names under which these were released.
-    def stand_in(self, survivors: Any) -> None:
-        self.set_censored(survivors)
-
-    def keep_up(self) -> None:
-        self.poll()
-
     def refine(self, seconds: float) -> bool:
         """Use idle time. Returns whether more would help."""
         return False

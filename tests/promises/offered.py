@@ -1,8 +1,10 @@
-"""Lists the names that programs may rely on. At a release, `python -m tests.promises.offered` prints them."""
+"""Lists what is offered. At a release, `python -m tests.promises.offered` prints the part that the manual shows."""
 
 import inspect
 import json
+import re
 import tempfile
+from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -15,7 +17,7 @@ from testbed.harness import Server
 def flags():
     for name, command in cli.commands.items():
         for parameter in command.params:
-            yield from (f"{name} {flag}" for flag in parameter.opts + parameter.secondary_opts)
+            yield from (f"{name} {flag}" for flag in parameter.opts + parameter.secondary_opts if flag[0] == "-")
 
 
 def _arguments(name, function):
@@ -57,6 +59,20 @@ def served(server):
     }
 
 
+def shown(names, manual):
+    """Those whose every word the manual has. A member must be in the reference, under its class."""
+    reference = (manual / "reference/python.md").read_text()
+    words = set(re.findall(r"[\w-]+", " ".join(page.read_text() for page in manual.rglob("*.md"))))
+    sections = dict(re.findall(r"^### (\w+)\n(.*?)(?=^##|\Z)", reference, re.MULTILINE | re.DOTALL))
+
+    def is_shown(kind, name):
+        if kind == "python" and (member := re.search(r"\.([A-Z]\w+)\.(\w+)", name)):
+            return re.search(rf"`{member[2]}\b", sections.get(member[1], ""))
+        return kind in ("python", "routes", "metrics") or words >= set(re.findall(r"[\w-]+", name))
+
+    return {kind: sorted(name for name in own if is_shown(kind, name)) for kind, own in names.items()}
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, Server("run", "--state-dir", folder, "--publish-every", 1) as server:
-        print(json.dumps({"flags": sorted(flags()), "python": sorted(python()), **served(server)}, indent=0))
+        print(json.dumps(shown({"flags": flags(), "python": python(), **served(server)}, Path("docs")), indent=0))

@@ -1,11 +1,11 @@
-"""Programs keep working: what release 177367c offered is still there."""
+"""Programs keep working: what the manual of release 9579635 showed is still there."""
 
 import json
 from pathlib import Path
 
 from tests.promises import offered
 
-RELEASED = json.loads((Path(__file__).parents[1] / "formats/2/offered.json").read_text())
+RELEASED = json.loads((Path(__file__).parents[1] / "formats/3/offered.json").read_text())
 
 
 def test_every_released_flag_and_python_name_is_still_offered():

@@ -268,8 +268,6 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         if self._maker.poll():
             self._refitter.start_over()
 
-    stand_in, keep_up = set_censored, poll  # as they were released
-
     def dump(self) -> StateDict:
         self._drain()
         return {
