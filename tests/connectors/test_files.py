@@ -24,7 +24,7 @@ LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECO
 BODY = CSV.partition("\n")[2]
 
 
-@pytest.fixture(params=[1 << 20, 37], ids=["whole", "in small chunks"])
+@pytest.fixture(params=[1 << 20, 38], ids=["whole", "in small chunks"])
 def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "CHUNK_BYTES", request.param)
     monkeypatch.setattr(text_files, "OPENING_LINES", 3)
@@ -47,6 +47,8 @@ AS_SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "UTF-16 without a mark, low byte first": lambda text: text.encode("utf-16-le"),
+    "UTF-32": lambda text: text.encode("utf-32"),
     "Windows-1252": lambda text: text.encode("cp1252"),
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "CR": lambda text: text.replace("\n", "\r"),
@@ -134,6 +136,19 @@ def test_an_ambiguous_number_names_its_cause(read):
     assert [read(text, decimal=mark)[0][0][3] for mark in ".,"] == [1234, 1.234]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("label", ["ÉTÉ", "ÄÖÜ", "€10", "é", "§4 ©®"])
+def test_labels_that_look_like_no_prose_keep_their_letters(read, encoding, label):
+    for plain in range(0, 9, 2):  # the first of them falls at several places in a chunk
+        text = "s,a,sp,r\n" + "1,x,1,1\n" * plain + f"4,{label},1,1\n" * 30
+        assert read(text.encode(encoding)) == ([(1, "x", 1, 1)] * plain + [(4, label, 1, 1)] * 30, {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_mark_outranks_the_named_encoding(read, encoding):
+    assert read(("s,a,sp,r\n" + "да,👨,1,1\n" * 99).encode(encoding), encoding="cp1251")[0] == [("да", "👨", 1, 1)] * 99
+
+
 def test_another_code_page_can_be_named(read):
     assert read("s,a,sp,r\nда,1,1,1\n".encode("cp1251"), encoding="cp1251")[0] == [("да", 1, 1, 1)]
 
@@ -142,6 +157,7 @@ def test_another_code_page_can_be_named(read):
     ("content", "named"),
     [
         ("", "empty"),
+        ("s,a,sp,r\n、,1,1,1\n".encode("shift_jis"), "not UTF-8, UTF-16 or Windows-1252; set --encoding"),
         ("when,stock,order,profit\n1,2,3,4\n", "'when', 'stock', 'order', 'profit'; set --state"),
         ("state,State,action,next_state,reward\n", "any of 'state', 'State'"),
         (CSV + '1,"a,2,3,false\n', "line 5: a quote"),

@@ -3,7 +3,7 @@
 import re
 import zipfile
 
-from spdstream_connectors.files.text import marked_encoding
+from spdstream_connectors.files.text import encoding_of
 
 _EXPORT, _UNPACK = "export it as CSV or Parquet", "unpack it first"
 _FORMATS = [
@@ -42,8 +42,13 @@ def refuse_foreign(head: bytes, encoding: str | None) -> None:
         if re.match(mark, head, re.DOTALL):
             raise ValueError(f"it is {what}, which is not read; {remedy}")
     controls = len(_CONTROLS.findall(sample := head[:_SAMPLE]))
-    if controls > max(3, len(sample) // 25) and not (encoding or marked_encoding(head)):
+    if controls > max(3, len(sample) // 25) and not (encoding or _is_wide(head)):
         raise ValueError(f"it is neither text nor in a format that is read; {_EXPORT}")
+
+
+def _is_wide(head: bytes) -> bool:
+    found = encoding_of(head)
+    return found is not None and found.encoding.startswith(("utf_16", "utf_32")) and (found.bom or found.chaos < 0.2)
 
 
 def refuse_foreign_archive(archive: zipfile.ZipFile) -> None:

@@ -108,7 +108,7 @@ class LogReader:
                     yield replace(chunk, parsed=replace(chunk.parsed, are_outcomes=outcomes))
             except ValueError as error:
                 text = f"{name}{',' if str(error).startswith('line ') else ':'} {error}"
-                text += "".join(f"; {note}" for note in self.notes if "looks like" in note or "--sheet" in note)
+                text += "".join(f"; {note}" for note in self.notes if "--encoding" in note or "--sheet" in note)
                 raise (Refused(text, error.reason) if isinstance(error, Refused) else ValueError(text)) from None
 
     def _chunks(

@@ -2,19 +2,17 @@
 
 import codecs
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
+from charset_normalizer import CharsetMatch, from_bytes
+
 OPENING_LINES = 50
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS, _WITHOUT_A_MARK = ["utf_8", "utf_16", "utf_32", "cp1252"], ["utf_16_le", "utf_16_be"]
+# To just past the first bytes that are not ASCII, and never into a character. A stray byte later costs only its row.
+_SAMPLE = re.compile(rb"(?:[\0-\x7f]{4})*+(?:.{4}){4,}?(?=[\0-\x7f]{2})|.*", re.DOTALL)
 _OTHER_ENDINGS = re.compile(rb"\r\r\n|\r\n?")
 
 
@@ -23,21 +21,28 @@ class Block(NamedTuple):
     first_line: int
 
 
-def marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: Latin letters and digits have a zero in every other byte.
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if 4 * max(even, odd) > len(head[:400]) and 4 * min(even, odd) < max(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def encoding_of(data: bytes) -> CharsetMatch | None:
+    """The library is not left to judge how like prose a table is, as it then takes some UTF-8 for other encodings."""
+    encodings, judged = (_ENCODINGS + _WITHOUT_A_MARK, 128) if b"\0" in data[:32] else (_ENCODINGS, 1)
+    sample = data[: next(_SAMPLE.finditer(data, judged // 4 * 4)).end()]
+    return from_bytes(
+        sample, steps=1, chunk_size=judged, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
+    ).best()
 
 
-def _as_utf8(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    """Bytes that the encoding cannot read stay invalid, so that only their row is refused."""
+def _as_utf8(chunks: Iterator[bytes], encoding: str | None, note: Callable[[str], None]) -> Iterator[bytes]:
+    """A mark outranks `encoding`. Bytes that cannot be read stay invalid, so that only their row is refused."""
+    while (first := next(chunks, b"")) and first.isascii() and b"\0" not in first[:32] and not encoding:
+        yield first
+    found = encoding_of(first := first + next(chunks, b""))
+    if found and (found.bom or not encoding):
+        encoding = found.encoding
+        if encoding == "cp1252":
+            note("is not UTF-8, and was read as Windows-1252; if its labels look wrong, set --encoding")
+    if not encoding:
+        raise ValueError("its text is not UTF-8, UTF-16 or Windows-1252; set --encoding")
     try:
-        for text in codecs.iterdecode(chunks, encoding, "surrogateescape"):
+        for text in codecs.iterdecode(itertools.chain([first], chunks), encoding, "surrogateescape"):
             yield text.encode("utf-8", "surrogatepass")
     except UnicodeError:
         raise ValueError(f"it is not valid {encoding}; it may be cut short, or need another --encoding") from None
@@ -60,42 +65,12 @@ def _lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     yield held.rstrip(b"\r\x1a") + b"\n"
 
 
-def _encoding_hint(data: bytes) -> str:
-    """Western text has lone accented letters, where Japanese and Chinese have runs of two-byte characters."""
-    sample = data[: data.rfind(b"\n", 0, 1 << 16) + 1] or data
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if 2 * sum(len(run) > 1 for run in runs) > len(runs):
-        for encoding, name, strict in (
-            ("gbk", "GBK", "gb2312"),
-            ("shift_jis", "Shift-JIS", "cp932"),
-            ("gbk", "GBK", "gbk"),
-        ):
-            with suppress(UnicodeError):
-                sample.decode(strict)
-                return f"it looks like {name}, so try --encoding {encoding}"
-    return "if its labels look wrong, set --encoding"
-
-
 def text_blocks(
     head: bytes, rest: Iterator[bytes], encoding: str | None, note: Callable[[str], None]
 ) -> Iterator[Block]:
-    """Only a line of over a mebibyte is ever split. Without a mark, text that is not UTF-8 is Windows-1252."""
-    encoding = marked_encoding(head) or encoding
-    chunks: Iterator[bytes] = itertools.chain([head], rest)
-    if encoding and codecs.lookup(encoding).name != "utf-8":
-        chunks = _as_utf8(chunks, encoding)
-    line, guessed = 1, False
-    for data in _lines(chunks):
-        if encoding is None and not data.isascii():
-            text = data.decode("utf-8", "replace")
-            invalid = text.count("\ufffd")
-            valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
-            guessed = invalid > valid
-            encoding = "cp1252" if guessed else "utf-8"
-            if guessed:
-                note(f"is not UTF-8, and was read as Windows-1252; {_encoding_hint(data)}")
-        if guessed:
-            data = b"".join(_as_utf8(iter([data]), "cp1252"))
+    """Only a line of over a mebibyte is ever split."""
+    line = 1
+    for data in _lines(_as_utf8(itertools.chain([head], rest), encoding, note)):
         if not data.isascii():  # files joined with `cat` have a mark on more lines than the first
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
         yield Block(data, line)
