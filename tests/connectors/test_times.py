@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spdstream.data.limits import Refused
-from spdstream.data.times import to_seconds
+from spdstream.data.times import DATED, LOCAL, to_seconds
 from spdstream_connectors.mapping.dates import Dates, epoch_seconds
 from tests.connectors.decoding import PLAIN, decode, decoder
 
@@ -41,6 +41,26 @@ def test_a_zone_that_cannot_be_known_is_refused():
         to_seconds("2026-03-14T16:30[Europe/Nowhere]")
     with pytest.raises(Refused, match="CST"):
         Dates().seconds("2026-03-14 16:30 CST")
+
+
+@pytest.mark.parametrize(
+    ("text", "day", "form"),
+    [
+        *((text, 14, DATED) for text in ("14-Mar-26", "14MAR2026", "14th of March 2026", "2026-W11-6", "2026.3.14")),
+        *((text, 1, LOCAL) for text in ("2026-03", "Mar 2026", "Mar-26", "03/2026", "2026M03")),
+    ],
+)
+def test_a_day_or_a_month(text, day, form):
+    assert Dates().read(text) == (datetime.datetime(2026, 3, day, tzinfo=datetime.UTC).timestamp(), form)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["March", "14 March", "Mar 26 15:30:00", "15:30", "Mon 03/04/26", "03 04 26", "14 Mar 2026 3 PM", "2026/14/03"],
+)
+def test_nothing_that_a_date_leaves_open_is_guessed(text):
+    with pytest.raises(Refused, match=text):
+        Dates().read(text)
 
 
 def days_read(texts, order=None):

@@ -4,6 +4,7 @@ import calendar
 import datetime
 import re
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,23 +17,21 @@ from spdstream_connectors.mapping.date_order import THREE_NUMBERS, Order, OrderE
 # Hours ahead of UTC. Names that several zones share, such as CST and IST, are refused.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+# dateutil reads only the day: it takes GMT+0100 as west of Greenwich, and drops a zone that it does not know.
 _TIME = (
     r"(?:(?:[T ,:_-]+| at )(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?"
     r"(?:(?:utc|gmt)?(?P<offset>[+-]\d\d?(?::?\d\d)?)(?: [a-z]{3,5}| \([a-z ]+\))?"
     rf"|(?P<zone>{'|'.join(_ZONES)}))? ?(?:\[?(?P<place>[a-z]+/[\w/+-]+)\]?|\[utc\])?)?"
 )
-_DAYS = [
-    THREE_NUMBERS,
-    r"(?P<year>\d{4})[./-](?P<month>\d\d?)(?:[./-](?P<day>\d\d?))?",
-    r"(?P<year>\d{4})(?:m(?P<month>\d\d?)|-?q(?P<quarter>[1-4]))",
-    r"(?P<month>\d\d?)[/-](?P<year>\d{4})",
-    r"(?:[a-z]{3,9},? )?(?:(?P<day>\d\d?)\.?[ /-]?)?(?P<name>[a-z]{3,9})[.,]?[ /-]?(?P<year>\d{4}|\d\d)",
-    r"(?:[a-z]{3,9},? )?(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{4})",
-]
-_SPELLINGS = [re.compile(day + _TIME, re.IGNORECASE) for day in _DAYS]
+# A day that has a month's name, or else starts or ends with its year, is in no doubtful order.
+_PLAIN_DAY = (
+    r"(?P<day>\d{4}(?:[./m-]\d\d?(?:[./-]\d\d?)?|-?q\d)|\d\d?[/-]\d{4}"
+    r"|[^:]*?(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[^:]*?)"
+)
+_SPELLINGS = [re.compile(day + _TIME, re.IGNORECASE) for day in (THREE_NUMBERS, _PLAIN_DAY)]
 _YEAR_LAST = re.compile(r"([A-Za-z]{3} [A-Za-z]{3} \d\d?)( \d\d:.+?)( \d{4})")  # as `date` and Java's Date print
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_FILLERS = (datetime.datetime(1, 1, 1), datetime.datetime(2, 3, 15, 1))
 _COMPACT = re.compile(
     r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
     r"(?:[ _-]?([01]\d|2[0-3])([0-5]\d)(?:([0-5]\d)(?:\.(\d+)|(\d{3}))?)?)?"
@@ -146,13 +145,13 @@ class Dates:
             return self._spelt(found) if found and not re.fullmatch(r"\d+\.\d+", text) else read_time(value, field)
         except Refused:
             raise
-        except ValueError:
+        except (ValueError, ArithmeticError):
             how = f" with the {self.order.replace('-', ' ')}" if self.order else ""
             raise Refused(f"{field} {quoted(value)} is no date{how}") from None
 
     def _spelt(self, found: re.Match[str]) -> tuple[float, int]:
         parts = found.groupdict()
-        day = self._in_order(found) if parts.get("one") else _day(parts)
+        day, is_a_day = (self._in_order(found), True) if "one" in parts else _day(parts["day"])
         hour = int(parts["hour"] or 0)
         hour = hour % 12 + 12 * (parts["half"].lower() == "p") if parts["half"] else hour
         moment = datetime.datetime.combine(day, datetime.time(hour, int(parts["minute"] or 0)))
@@ -160,7 +159,7 @@ class Dates:
         seconds += calendar.timegm(moment.timetuple())
         if parts["offset"] or parts["zone"] or parts["place"] or found[0].lower().endswith("[utc]"):
             return seconds - _ahead_of_utc(parts, moment), ZONED
-        return seconds, DATED if not parts["hour"] and (parts.get("one") or parts.get("day")) else LOCAL
+        return seconds, DATED if is_a_day and not parts["hour"] else LOCAL
 
     def _in_order(self, found: re.Match[str]) -> datetime.date:
         possible = [self.order] if self.order else self._evidence.possible
@@ -183,12 +182,20 @@ def _text(value: Any) -> str:
     return ""
 
 
-def _day(parts: dict[str, Any]) -> datetime.date:
-    if parts.get("name"):
-        month = _MONTHS.index(parts["name"][:3].lower()) + 1
-    else:
-        month = 3 * int(parts["quarter"]) - 2 if parts.get("quarter") else int(parts["month"])
-    return datetime.date(full_year(parts["year"]), month, int(parts.get("day") or 1))
+@lru_cache(4096)
+def _day(text: str) -> tuple[datetime.date, bool]:
+    """Its first day, and whether it is just that one. dateutil fills in what is left out, which two fillers expose."""
+    from dateutil.parser import parse
+
+    if quarter := re.fullmatch(r"(\d{4})-?[qQ]([1-4])", text):
+        return datetime.date(int(quarter[1]), 3 * int(quarter[2]) - 2, 1), False
+    if month := re.fullmatch(r"([A-Za-z]+-)(\d\d)", text):  # as a spreadsheet saves one
+        text = f"{month[1]}{full_year(month[2])}"
+    dashed = re.sub(r"(?<=\d)[mM.](?=\d)", "-", text)
+    one, other = (parse(dashed, default=filler, ignoretz=True) for filler in _FILLERS)
+    if (one.year, one.month) != (other.year, other.month) or one.hour == other.hour:
+        raise ValueError
+    return one.date(), one.day == other.day
 
 
 def _ahead_of_utc(parts: dict[str, Any], moment: datetime.datetime) -> float:
