@@ -12,6 +12,7 @@ import numpy as np
 from spdstream.data.columns import Coded, Problems, converted
 from spdstream.data.limits import Refused, quoted
 from spdstream.data.times import DATED, LOCAL, ZONED, read_time, zone_named
+from spdstream_connectors.mapping.counted_time import CountedTime, TimeUnit
 from spdstream_connectors.mapping.date_order import THREE_NUMBERS, Order, OrderEvidence, full_year, readings
 
 # Hours ahead of UTC. Names that several zones share, such as CST and IST, are refused.
@@ -73,8 +74,8 @@ class Dates:
     `forms` are those of the times that it has placed. With `only_midnights`, a time is no more than its date.
     """
 
-    def __init__(self, order: Order | None = None, zone: str | None = None) -> None:
-        self.order = order
+    def __init__(self, order: Order | None = None, zone: str | None = None, unit: TimeUnit | None = None) -> None:
+        self.order, self.counted = order, CountedTime(unit)
         self._zone = zone_named(zone or "UTC")
         self.forms: set[int] = set()
         self.only_midnights = False

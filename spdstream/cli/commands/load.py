@@ -1,5 +1,6 @@
 """`spdstream load`: sends a file of orders, or of old decisions, so that loading it twice counts it once."""
 
+import math
 import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -24,6 +25,7 @@ from spdstream.deciding.spellings import action_in
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.files.rows import Rows
+from spdstream_connectors.mapping.counted_time import COUNTS_BELOW
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.roles import RoleReader
 from spdstream_connectors.mapping.rows import RowReader
@@ -62,6 +64,10 @@ class _Loader:
     def read(self, reading: RoleReader) -> dict[str, list[Any]]:
         dates = self.rows.dates
         read = reading.moments(dates)
+        reading.problems.note(
+            np.abs(read.seconds) < COUNTS_BELOW,
+            lambda row: Refused(f"the time {read.seconds[row]:.10g} would be a moment of 1970; write it as a date"),
+        )
         times, dated = (dates.placed(read), np.False_) if self._decides else dates.of_outcomes(read)
         moments = [
             datetime.fromtimestamp(seconds, UTC).date().isoformat() if is_date else seconds
@@ -78,7 +84,9 @@ class _Loader:
             several = "," in (self._given.action or "")
             columns["action"] = reading.labels("action").tolist() if several else reading.spelt("action", action_in)
             columns["state"] = states_in(reading, self.fields)
-            columns["probability"] = reading.probabilities()
+            chances = reading.probabilities()
+            known = [math.nan] * reading.size if chances is None else chances.tolist()
+            columns["probability"] = [None if math.isnan(chance) else chance for chance in known]
             columns["allowed"] = read_terms(reading, None, self._given.allowed)["allowed"]
         return columns
 
