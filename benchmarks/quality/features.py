@@ -12,8 +12,7 @@ from benchmarks.report import table
 from testbed.systems import further_worlds, worlds
 from testbed.systems.raw_logs import as_columns, best_tree, gap_left, geometric_mean, learned
 
-SEEDS, SIZES = range(5), (10_000, 100_000)
-FEW_SEEDS = range(3)  # for the slower parts
+SEEDS, SIZES = range(3), (10_000, 100_000)
 SETTINGS = ("dqn", "cql0.1", "cql0.01")
 CACHE = Path(__file__).parents[2] / ".cache"
 
@@ -68,9 +67,9 @@ def further():
 def deep_peer():
     """d3rlpy on the logs of `features`, with its best setting for each system and size."""
     names = [make.__name__ for make in worlds.published()]
-    keys = [f"{m}:{n}:{seed}:{setting}" for m in names for n in SIZES for seed in FEW_SEEDS for setting in SETTINGS]
+    keys = [f"{m}:{n}:{seed}:{setting}" for m in names for n in SIZES for seed in SEEDS for setting in SETTINGS]
     runs = runs_in("d3rlpy", "benchmarks.peers.deep", keys)
-    gaps = np.reshape([runs[key]["gap"] for key in keys], (len(names), len(SIZES), len(FEW_SEEDS), -1))
+    gaps = np.reshape([runs[key]["gap"] for key in keys], (len(names), len(SIZES), len(SEEDS), -1))
     best = gaps.mean(axis=2).min(axis=2)
     rows = [*zip(names, map(pair, best), strict=True), ["Geometric mean", f"{geometric_mean(best):.3f}"]]
     table(["System", "d3rlpy, best of three"], rows)
@@ -79,9 +78,7 @@ def deep_peer():
 def hand_rule():
     rows = []
     for world in (make() for make in worlds.published()):
-        policies = [
-            learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in FEW_SEEDS
-        ]
+        policies = [learned(world, world.log(size, seed, world.hand_rule)).policy() for size in SIZES for seed in SEEDS]
         loss = max(gap_left(world, policy) for policy in policies) - world.gap_left(world.hand_rule)
         said = sum(any("almost no evidence" in note for note in policy.snapshot.notes) for policy in policies)
         rows.append([world.name.capitalize(), f"{loss:+.3f}", f"{said} of {len(policies)}"])
@@ -91,14 +88,14 @@ def hand_rule():
 def streaming():
     rows, gaps = [], []
     for world in (make() for make in worlds.published()):
-        for seed in FEW_SEEDS:
+        for seed in SEEDS:
             learner = learned(world, world.log(10_000, seed), sample_size=10_000)
             alone = gap_left(world, learner.policy())
             for part in range(11):
                 learner.learn_many(as_columns(world, world.log(90_000, 1000 + 100 * seed + part)))
                 learner.catch_up()
             gaps.append((alone, gap_left(world, learner.policy())))
-        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(FEW_SEEDS) :], axis=0))])
+        rows.append([world.name.capitalize(), *(f"{gap:.3f}" for gap in np.mean(gaps[-len(SEEDS) :], axis=0))])
     table(["System", "The first 10,000 alone", "After a million"], rows)
     print(f"Ratio of geometric means: {geometric_mean([after / alone for alone, after in gaps]):.2f}")
 
@@ -108,7 +105,7 @@ def one_step():
     rows, cells = [], []
     for world in (make().one_step() for make in worlds.published() if make is not worlds.hill_car):
         for size in (3_000, 30_000):
-            logs = [world.log(size, seed) for seed in FEW_SEEDS]
+            logs = [world.log(size, seed) for seed in SEEDS]
             peer = np.mean([[world.gap_left(t) for t in bandit.offline_tables(world, log)] for log in logs], axis=0)
             cells.append((peer.min(), np.mean([gap_left(world, learned(world, log).policy()) for log in logs])))
         rows.append(
@@ -122,20 +119,17 @@ def one_step():
 
 
 def outside():
-    """d3rlpy's three settings take minutes a log, so it gets the first three."""
-    rows, beside = [], []
+    rows = []
     for name in ("LostSales", "Bidding", "Recommending", "Lander", "Fishing", "Restocking"):
         own = [f"{name}:{seed}:ours" for seed in SEEDS]
-        peers = [[f"{name}:{seed}:{setting}" for seed in FEW_SEEDS] for setting in SETTINGS]
+        peers = [[f"{name}:{seed}:{setting}" for seed in SEEDS] for setting in SETTINGS]
         runs = runs_in("outside", "benchmarks.quality.outside", [*own, *np.transpose(peers).ravel().tolist()])
         ours = {column: np.array([runs[key][column] for key in own]) for column in runs[own[0]]}
         figures = [ours[column].mean() for column in ("log", "rule", "return")]
-        figures += [ours["return"].min(), ours["with_default"].mean(), ours["with_default"].min()]
-        rows.append([ours["name"][0], *(f"{figure:.3g}" for figure in figures), f"{ours['unproven'].mean():.1%}"])
         peer = max(np.mean([runs[key]["return"] for key in keys]) for keys in peers)
-        beside.append([ours["name"][0], f"{ours['return'][: len(FEW_SEEDS)].mean():.3g}", f"{peer:.3g}"])
-    table(["Simulator", "Log", "Hand rule", "FeatureSPD", "Worst", "With a default", "Worst", "Default taken"], rows)
-    table(["On the first three logs", "FeatureSPD", "d3rlpy, best of three"], beside)
+        figures += [ours["return"].min(), ours["with_default"].mean(), peer]
+        rows.append([ours["name"][0], *(f"{figure:.3g}" for figure in figures)])
+    table(["Simulator", "Log", "Hand rule", "FeatureSPD", "Worst", "With a default", "d3rlpy, best of three"], rows)
 
 
 PARTS = [features, deep_peer, outside, further, hand_rule, streaming, one_step]

@@ -26,7 +26,7 @@ def warm_service(shop, seed, nights, *flags, config=""):
         with Server("run", *meal_kits.FLAGS, *flags, cwd=folder) as server:
             roles = ("--unit", "customer", "--time", "time", "--action", "action", "--reward", "profit")
             load = command("load", "old.parquet", "--as", "decisions", *roles, "--metrics", "discount")
-            subprocess.run([*load, "--url", server.url], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run([*load, "--url", server.url], cwd=folder, check=True, capture_output=True)
             server.digested(900)
             with PolicyClient(server.url) as client:
                 yield server, client

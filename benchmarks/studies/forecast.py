@@ -60,7 +60,7 @@ def judged(world, policies, seed):
         yield truth, over_usual, estimate, world.gap_left(chances)
 
 
-def forecast(seeds=(0, 1, 2), systems=None):
+def forecast(seeds=(0,), systems=None):
     counted([run for make in systems or worlds.published() for seed in seeds for run in forecasts(make(), seed)])
 
 

@@ -63,3 +63,12 @@ def test_a_cap_is_saved_for_the_day_that_pays():
     unit = learner.policy().follow()
     taken = [unit.sample({"day": f"d{night % 7}"}, night * DAY).action for night in range(35)]
     assert [night for night, action in enumerate(taken) if action == "mail"] == [3, 10, 17, 24, 31]
+
+
+def test_a_creative_that_was_replaced_is_not_chosen_however_good_it_was():
+    rng, learner = np.random.default_rng(0), FeatureSPD(0)
+    for day in range(0, 60, 5):
+        menu = list(itertools.product(("email", "push"), (f"c{day // 20 + k}" for k in range(2))))
+        when = {"unit": np.arange(200), "time": np.full(200, DAY * day)}
+        taught(learner, menu, lambda a: {"c1": 9, "c3": 3}.get(a[1], 0), rng, 200, **when)
+    assert learner.policy().best({"plan": "a"})[1] == "c3"

@@ -10,11 +10,13 @@ from spdstream.data.columns import Coded
 from spdstream.data.labels import Label, label_key
 from spdstream.data.transition import Offer
 from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.parts import part_values
 
 MAX_ACTIONS = 200
 RETIRED = "(retired)"
 _ROOMY = 64  # with no more actions than this, none is pooled
 _PATIENCE = 30 * 86_400.0
+_WEEK = 7 * 86_400.0
 _PATIENT_ROWS = 5000  # for rows without times
 
 Pooling = dict[Label, Label]  # by key
@@ -64,8 +66,8 @@ class OnOffer:
 
 
 def off_offer(log: Dataset) -> np.ndarray:
-    """By action, whether no policy should choose it: it is pooled, or the latest rows' lists have all left it out."""
-    found = np.array(list(map(is_pooled, log.actions)))
+    """By action, whether no policy should choose it: it is pooled, replaced, or left out of all the latest lists."""
+    found = np.array(list(map(is_pooled, log.actions))) | _replaced(log)
     if log.restricted is not None and log.time is not None and np.isfinite(log.time).any():
         recent = log[log.time > np.nanmax(log.time) - _PATIENCE]
         if recent.restricted is not None and recent.restricted.all() and len(recent) >= 10 * len(log.actions):
@@ -89,6 +91,21 @@ def pooled_batch(batch: Batch, pooling: Pooling) -> Batch:
 
     offer = batch.offer and Coded(list(map(pooled_offer, batch.offer.values)), batch.offer.codes)
     return replace(batch, action=Coded(list(map(pooled, batch.action.values)), batch.action.codes), offer=offer)
+
+
+def _replaced(log: Dataset) -> np.ndarray:
+    """The actions with a part, such as a creative, that has been away for a week since a newer one came."""
+    found = np.zeros(len(log.actions), bool)
+    if log.time is None or not np.isfinite(log.time).all() or (places := part_values(log.actions)) is None:
+        return found
+    offered, now = _offered(log), log.time.max()
+    first, last = np.array(
+        [(t.min(initial=np.inf), t.max(initial=-np.inf)) for t in (log.time[o] for o in offered.T)]
+    ).T
+    for values in (one > 0 for one in places):
+        came, went = np.where(values.T, first, np.inf).min(axis=1), np.where(values.T, last, -np.inf).max(axis=1)
+        found |= values @ ((went < now - _WEEK) & (came + _WEEK < came[np.isfinite(came)].max()) & (went > came))
+    return found
 
 
 def _offered(log: Dataset) -> np.ndarray:
