@@ -46,7 +46,8 @@ class Leaves:
         weight = whole.weight * traffic / whole.weight.sum()
         np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
         tried = by_rarest_part(tried_nearby(splits, self.logged, near_rows), whole.actions) > 0
-        self.open_to = _narrowed(_narrowed(tried, ~off_offer(whole)), self.means(rows.supported) > 0)
+        self._on_offer = ~off_offer(whole)
+        self.open_to = _narrowed(_narrowed(tried, self._on_offer), self.means(rows.supported) > 0)
 
     def totals(self, column: np.ndarray | None = None) -> np.ndarray:
         """The sum of a number of each row, or the number of rows."""
@@ -59,9 +60,13 @@ class Leaves:
         return sum(pieces, np.zeros(1)).reshape(self.size, *column.shape[1:])
 
     def usual(self) -> np.ndarray:
-        """The log's own mix of actions."""
+        """The log's own mix of the actions that are still on offer."""
         traffic = self.logged.sum(axis=1, keepdims=True)
-        return np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
+        mix = np.where(traffic > 0, self.logged / traffic.clip(1e-300), self.means(self._rows.propensity))
+        if self._on_offer.all():
+            return mix
+        mix = (mix + 1e-12) * self._on_offer
+        return mix / mix.sum(axis=1, keepdims=True)
 
 
 def snapshot_parts(
