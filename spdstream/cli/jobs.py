@@ -40,6 +40,17 @@ def states_in(reading: RoleReader, fields: Fields) -> list[Any]:
     return reading.frame("features").records() if fields.features else reading.labels("state").tolist()
 
 
+@contextmanager
+def in_own_words(unit: str) -> Iterator[None]:
+    """The mapping's errors name the flags of `fit`, which these commands lack."""
+    try:
+        yield
+    except Refused as error:
+        text = str(error).replace(": episode ", f": the unit, {unit}, ", 1)
+        text = text.replace(" for episode;", " for the unit;").replace("; set --episode", "; set --unit")
+        raise Refused(text.replace("; set --features", "; the learner decides from that field")) from None
+
+
 def rows_of(
     reader: LogReader, paths: Sequence[str], names: Sequence[str], given: Any, read: Read, title: str
 ) -> Iterator[Rows]:
@@ -52,10 +63,8 @@ def rows_of(
             progress(min((done := done + size) / total, 1.0))
 
         for path, name in zip(paths, names, strict=True):
-            try:
+            with in_own_words(given.unit):
                 yield from file_rows(reader, path, name, wiring.limits(given), read, advance)
-            except Refused as error:  # the mapping's word for a unit
-                raise Refused(str(error).replace(": episode ", f": the unit, {given.unit}, ", 1)) from None
     for name in reader.fields.features:
         if reader.chosen and not any(f"{title}.".startswith(f"{name}.") for title in reader.titles):
             raise ValueError(f"no row has the field {name!r}; nothing was recorded")

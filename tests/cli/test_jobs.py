@@ -109,6 +109,7 @@ def test_loading_twice_counts_once_and_like_orders_count_each(start, cli, tmp_pa
     (tmp_path / "orders.csv").write_text("customer,day,paid,off\n2,2024-01-03,10,1\n3,2024-01-04,ten,1\n")
     assert "line 3" in cli(*orders, fails=True)
     (tmp_path / "orders.csv").write_text("customer,day,paid,off\n2,45294,10,1\n")
+    assert "set --unit" in cli(*orders, "--unit", "client", fails=True)
     assert "45294 would be a moment of 1970" in cli(*orders, fails=True)
     assert server.digested()["ledger"]["outcomes"] == 3
 

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.jobs import Spool, learner_at, rows_of, state_fields, states_in
+from spdstream.cli.jobs import Spool, in_own_words, learner_at, rows_of, state_fields, states_in
 from spdstream.cli.printing import counted, print_json, warn
 from spdstream.cli.reading import readable_twice
 from spdstream.cli.terms import read_terms
@@ -150,7 +150,8 @@ def run_load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
         loader = _Loader(given, kind, learner.reading())
         reader = LogReader(loader.fields, wiring.limits(given), wiring.file_options(given))
         try:
-            reader.settle_dates(paths, loader.rows)
+            with in_own_words(given.unit):
+                reader.settle_dates(paths, loader.rows)
             for rows in rows_of(reader, paths, names, given, loader.read, "Reading"):
                 spool.add(loader.records(rows))
                 size += len(rows)
