@@ -24,6 +24,7 @@ from spdstream.deciding.stamps import new_id, now
 from spdstream.deciding.tallies import Tallies
 from spdstream.policy import Decision, Policy
 from spdstream.policy.snapshot import Rollout
+from spdstream.policy.unknown import UnknownValues
 from spdstream.runtime.calling import asked_pause, bearer, http_client
 
 log = logging.getLogger(__name__)
@@ -31,11 +32,22 @@ log = logging.getLogger(__name__)
 
 _LIMITS = Limits()
 _REQUEST_SECONDS = 10.0
+_MOST_WARNINGS = 20
 _BRIEF_SECONDS = 1.0  # for a request that somebody waits on
 
 
 class _NoPolicy(ConnectionError):
     pass
+
+
+class _UnknownLogger:
+    def __init__(self) -> None:
+        self._left = _MOST_WARNINGS
+
+    def __call__(self, words: str) -> None:
+        self._left -= 1
+        if self._left >= 0:
+            log.warning("the policy was not learned on this: %s; `client.unknown` counts such values", words)
 
 
 class _Unpublished(msgspec.Struct):
@@ -89,7 +101,7 @@ class PolicyClient:
         self._watchers: list[Callable[[], None]] = []  # called after each check in the background
         self._etag: str | None = None
         self._policy: Policy | None = None
-        self._decider = Decider(None)
+        self._decider, self._unknown = Decider(None), UnknownValues(_UnknownLogger())
         self._patience = number_setting("timeout", 30.0 if timeout is None else timeout, 0)
         self.last_error: Exception | None = None
         self._tallies = Tallies()
@@ -117,6 +129,14 @@ class PolicyClient:
         """This process's records that found the buffer full, were refused, or were unsent at closing."""
         forks.notice()
         return self._recorder.lost
+
+    @property
+    def unknown(self) -> dict[tuple[str, str | None], int]:
+        """How often a state held each value that the policy was not learned on, by field and value.
+
+        The value is None for a field that was left out, though the log always had it.
+        """
+        return dict(self._unknown.counts)
 
     def decide(
         self,
@@ -205,21 +225,21 @@ class PolicyClient:
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
     ) -> Decision:
         """Draw from the policy, outside the experiment and with no record."""
-        return self.policy.sample(state, period, allowed, default)
+        return self._reading(state).sample(state, period, allowed, default)
 
     def probabilities(
         self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None
     ) -> dict[Any, float]:
         """`Policy.probabilities` of the latest policy."""
-        return self.policy.probabilities(state, period, allowed, default)
+        return self._reading(state).probabilities(state, period, allowed, default)
 
     def best(self, state: Any, period: int = 0, allowed: Iterable[Any] | None = None, default: Any = None) -> Any:
         """`Policy.best` of the latest policy."""
-        return self.policy.best(state, period, allowed, default)
+        return self._reading(state).best(state, period, allowed, default)
 
     def value(self, state: Any, period: int = 0) -> float:
         """`Policy.value` of the latest policy."""
-        return self.policy.value(state, period)
+        return self._reading(state).value(state, period)
 
     def refresh(self) -> None:
         """Fetch the snapshot now if it has changed. Raises if that fails."""
@@ -239,6 +259,10 @@ class PolicyClient:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _reading(self, state: Any) -> Policy:
+        self._unknown.note(policy := self.policy, state)
+        return policy
 
     def _decided(self, question: Question) -> tuple[Decided, bytes]:
         """With no record if the learner has made it. If its answer comes too late, the same id shows the two as one."""
@@ -278,7 +302,7 @@ class PolicyClient:
             from_file = response.headers.get("Policy-Source") == "file"
             if self._policy is None or from_file or not _is_older(policy, self._policy):
                 self._policy, self._etag = policy, response.headers.get("ETag", "")
-                self._decider = Decider(policy)
+                self._decider = Decider(policy, unknown=self._unknown)
         elif response.status_code == 503 and b'"rollout"' in response.content:
             if self._policy is None:
                 self._decider = Decider(None, msgspec.json.decode(response.content, type=_Unpublished).rollout)

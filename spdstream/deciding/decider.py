@@ -24,6 +24,7 @@ from spdstream.policy.caps import binds
 from spdstream.policy.encoding import only_fields
 from spdstream.policy.render.rules import reason_for
 from spdstream.policy.snapshot import Cap, Entry, Rollout
+from spdstream.policy.unknown import UnknownValues
 
 BY_DEFAULT = "the default, as "
 IS_OFF = f"{BY_DEFAULT}the rollout is off"
@@ -105,9 +106,15 @@ class _Draw(NamedTuple):
 
 
 class Decider:
-    """Without a `rollout`, nothing is known of the experiment: every unit gets its default, and stays out of it."""
+    """Without a `rollout`, nothing is known of the experiment: every unit gets its default, and stays out of it.
 
-    def __init__(self, policy: Policy | None, rollout: Rollout | None = None) -> None:
+    `unknown` counts the values that the policy was not learned on.
+    """
+
+    def __init__(
+        self, policy: Policy | None, rollout: Rollout | None = None, unknown: UnknownValues | None = None
+    ) -> None:
+        self._unknown = unknown
         self.policy, self._version = policy, policy.version if policy else 0
         self.rollout = (policy.snapshot.rollout or rollout or Rollout()) if policy else rollout
         self._shares = (self.rollout.learned, self.rollout.explorers) if self.rollout else None
@@ -166,6 +173,8 @@ class Decider:
                 )
             else:
                 entry, past = _entry(policy, state, period or 0), None
+            if self._unknown and self.policy and (entry is None or self.policy.rules):
+                self._unknown.note(self.policy, state)
         allowed = tuple(allowed) if isinstance(allowed, _COLLECTIONS) else allowed
         kinds = tuple(map(type, allowed)) if type(allowed) is tuple else None  # 1, 1.0 and True are equal keys
         key = (arm, arm != "control" and id(entry), default, type(default), allowed, kinds)

@@ -8,6 +8,7 @@ import { PAUSE_MS, Recorder, within } from "./recorder.js";
 import { checkKeys, type Outcome, outcomeRecord } from "./records.js";
 import { quoted } from "./refused.js";
 import type { Action } from "./terms.js";
+import { type Unknown, UnknownValues } from "./unknown.js";
 
 export interface Options {
   /** The bearer token. By default, `SPDSTREAM_CLIENT_TOKEN`, or else `SPDSTREAM_TOKEN`. */
@@ -42,6 +43,7 @@ export class PolicyClient {
   readonly #refreshMs: number;
   readonly #watchers = new Set<() => void>();
   readonly #missed = new Set<string>();
+  readonly #unknown = new UnknownValues((message) => this.warn(message));
   #decider = new Decider();
   #etag: string | null = null;
   #fetching: Promise<unknown> = Promise.resolve();
@@ -96,6 +98,11 @@ export class PolicyClient {
   /** The records that found the buffer full, were refused, or were unsent at closing. */
   get lost(): number {
     return this.#recorder.lost;
+  }
+
+  /** How often a state held each value that the policy was not learned on. */
+  get unknown(): Unknown[] {
+    return [...this.#unknown.counts.values()];
   }
 
   /** Chooses an action for a unit, and records the decision. It never waits for the network. */
@@ -186,7 +193,7 @@ export class PolicyClient {
       const policy = new Policy(text);
       // Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
       if (!held || headers["policy-source"] === "file" || !policy.isOlderThan(held)) {
-        this.#decider = new Decider(policy);
+        this.#decider = new Decider(policy, undefined, this.#unknown);
         this.#etag = headers.etag ?? null;
       }
     } else if (status === 503 && text.includes('"rollout"')) {

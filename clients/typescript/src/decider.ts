@@ -10,6 +10,7 @@ import { evenly, explored, permitted, type Shares } from "./shares.js";
 import { type Cap, type Entry, type Rollout, readRollout } from "./snapshot.js";
 import { asRecorded } from "./states.js";
 import { type Action, Terms, type Value } from "./terms.js";
+import type { UnknownValues } from "./unknown.js";
 
 export interface Question<A extends Action = Action> {
   /** An object of raw fields, which may be nested, or a label. */
@@ -74,8 +75,10 @@ export class Decider {
   readonly #version: number;
   readonly #fractions: Map<Key, Action>;
   readonly #prepared = new Prepared<Draw>();
+  readonly #unknown: UnknownValues | undefined;
 
-  constructor(policy?: Policy, rollout?: Partial<Rollout> | null) {
+  constructor(policy?: Policy, rollout?: Partial<Rollout> | null, unknown?: UnknownValues) {
+    this.#unknown = unknown;
     this.policy = policy;
     this.rollout = policy || rollout ? readRollout(policy?.snapshot.rollout ?? rollout) : undefined;
     this.#version = policy?.snapshot.version ?? 0;
@@ -113,6 +116,8 @@ export class Decider {
     if (state === null) throw new Refused("state is missing");
     const period = checkedPeriod(question.period);
     const entry = policy?.snapshot.states.length ? policy.entry(state, period) : undefined;
+    if (policy?.snapshot.states.length && (!entry || policy.snapshot.splits?.length))
+      this.#unknown?.note(policy, state);
     const { options, rule, reason, json } = this.#draw(arm, entry, question.default, question.allowed ?? undefined);
 
     const isNamed = question.decisionId !== undefined && question.decisionId !== null;

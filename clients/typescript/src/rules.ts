@@ -23,16 +23,10 @@ export class Rules implements Lookup {
 
   /** The rule's number, from 1. A field that is left out is a missing value. */
   label(state: Json): number {
-    if (!isNested(state)) {
-      const wanted = quoted(this.#snapshot.learner.features);
-      throw new Refused(`state must be a record of the fields ${wanted}; got ${quoted(state)}`);
-    }
-    const fields = flat(state);
-    const names = this.#names(Object.keys(fields));
+    const valueIn = this.named(state);
     let place = -1;
     for (let split = this.#splits[0]; split; split = place < 0 ? undefined : this.#splits[place]) {
-      const name = names.get(split.field);
-      const value = name === undefined ? undefined : fields[name];
+      const value = valueIn(split.field);
       let passes: boolean | undefined;
       if (split.at === undefined || split.at === null) {
         const text = asText(toCell(value, split.field));
@@ -44,6 +38,20 @@ export class Rules implements Lookup {
       place = passes ? split.yes : split.no;
     }
     return -place;
+  }
+
+  /** The state's value for each field, by the name that it was learned under. */
+  named(state: Json): (field: string) => Json | undefined {
+    if (!isNested(state)) {
+      const wanted = quoted(this.#snapshot.learner.features);
+      throw new Refused(`state must be a record of the fields ${wanted}; got ${quoted(state)}`);
+    }
+    const fields = flat(state);
+    const names = this.#names(Object.keys(fields));
+    return (field) => {
+      const name = names.get(field);
+      return name === undefined ? undefined : fields[name];
+    };
   }
 
   hasEvidence({ gain }: Entry): boolean {

@@ -57,11 +57,13 @@ export interface Snapshot {
     horizon?: number | null;
     features?: readonly string[];
     with_missing?: readonly string[];
+    texts?: Readonly<Record<string, readonly string[]>>;
     fractions?: readonly unknown[];
   };
   recipe?: Recipe | null;
   gate?: string | null;
   states: readonly Entry[];
+  terminal?: readonly Label[];
   fallback: Choice;
   splits?: readonly Split[];
   rollout?: Partial<Rollout> | null;

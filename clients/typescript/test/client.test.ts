@@ -10,6 +10,7 @@ import { SpdstreamProvider } from "../src/openfeature.js";
 import { PACKAGE, ROOT, run, standIn, until } from "./service.js";
 
 const TREE = JSON.parse(readFileSync(`${ROOT}/clients/vectors.json`, "utf8")).policies.tree;
+const KNOWN = { plan: "plus", shop: { size: 1 }, sales: [0, 2] };
 const ASK = { state: { plan: "plus" }, unit: 1, default: "none" };
 
 /** Serves `snapshot`, and keeps each batch of at most 50,000 characters with its query. */
@@ -50,7 +51,7 @@ function runProgram(url: string, ending: string) {
 test("a record that is too large, or finds the buffer full, is counted once and blocks no other", async (t) => {
   const { client, records, queries, warnings } = await receiver(t);
   for (let unit = 0; unit < 12; unit++) {
-    client.decide({ ...ASK, unit, state: { plan: "x".repeat(unit % 3 ? 20_000 : 60_000) } });
+    client.decide({ ...ASK, unit, state: { ...KNOWN, note: "x".repeat(unit % 3 ? 20_000 : 60_000) } });
   }
   assert.equal(await client.flush(), true);
   assert.deepEqual(records.map(({ unit }) => unit).join(""), "124578");
@@ -130,7 +131,13 @@ test("under OpenFeature's SDK, evaluating decides and tracking records the outco
   assert.deepEqual([decision.unit, decision.state, priced.action, others], ["42", { plan: "plus" }, "2.15", []]);
   assert.deepEqual([paid.reward, paid.decision_id, paid.metrics], [19.9, decision.decision_id, { items: 2 }]);
   assert.deepEqual([counted.reward, left.reward, left.done], [1, 0, true]);
-  assert.deepEqual(warnings, ["the event 'purchase' was not recorded: unit is missing"]);
+  const lacking = ["shop.size", "sales.1"];
+  assert.deepEqual(
+    client.unknown.map(({ field, value }) => [field, value]),
+    lacking.map((field) => [field, null]),
+  );
+  assert.match(String(warnings[0]), /not learned on this: 'shop.size' is missing/);
+  assert.deepEqual(warnings.slice(2), ["the event 'purchase' was not recorded: unit is missing"]);
 });
 
 test("a batch that is refused for good holds up no other, unless every request is refused", async (t) => {

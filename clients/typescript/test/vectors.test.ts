@@ -3,11 +3,13 @@ import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { pointOf } from "../src/arms.js";
 import { Decider, type Question } from "../src/decider.js";
+import type { Json } from "../src/fields.js";
 import { idText } from "../src/labels.js";
 import { Policy } from "../src/policy.js";
 import { type Outcome, outcomeRecord } from "../src/records.js";
 import { Refused } from "../src/refused.js";
 import { parseExactly, type Rollout } from "../src/snapshot.js";
+import { UnknownValues } from "../src/unknown.js";
 import { PYTHON, ROOT, run } from "./service.js";
 
 type Fields = Record<string, unknown>;
@@ -20,6 +22,7 @@ interface Vectors {
   policies: Record<string, Fields>;
   decisions: { about: string; policy: string; rollout: Partial<Rollout> | null; ask: Fields; cases: Case[] }[];
   outcomes: Case[];
+  unknown: { policy: string; learner?: Fields; cases: [Json, [string, string | null][]][] }[];
 }
 
 const VECTORS = parseExactly(readFileSync(`${ROOT}/clients/vectors.json`, "utf8")) as Vectors;
@@ -119,4 +122,22 @@ test("a document that is no snapshot, or a newer one, is refused", () => {
   assert.throws(broken({ splits: [{ field: "plan", yes: 0, no: -1 }] }), /do not form one tree/);
   assert.throws(broken({ fallback: { actions: ["a"], probabilities: [0.5] } }), /sum 1/);
   assert.throws(broken({ states: undefined }), /not a policy snapshot/);
+});
+
+test("values that a policy was not learned on are counted, and named once", () => {
+  for (const { policy: name, learner, cases } of VECTORS.unknown) {
+    const snapshot = VECTORS.policies[name] as Fields;
+    const policy = new Policy(
+      JSON.stringify({ ...snapshot, learner: { ...(snapshot.learner as Fields), ...learner } }),
+    );
+    for (const [state, wanted] of cases) {
+      const warnings: string[] = [];
+      const unknown = new UnknownValues((message) => warnings.push(message));
+      const decider = new Decider(policy, undefined, unknown);
+      for (const unit of [1, 2]) decider.decide({ state, unit, default: "none" } as Question);
+      const counts = wanted.map(([field, value]) => ({ field, value, count: 2 }));
+      assert.deepEqual([...unknown.counts.values()], counts, JSON.stringify(state));
+      assert.equal(warnings.length, wanted.length);
+    }
+  }
 });

@@ -11,13 +11,13 @@ from typing import Any
 from spdstream.data.columns import Coded, to_flag, to_number
 from spdstream.data.labels import EXACT_IN_A_FLOAT, Label, label_number, logged_label
 from spdstream.data.limits import Limits, Refused, quoted
+from spdstream.policy.unknown import PLACEHOLDERS
 
 FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(("false", "f", "no", "n", "0", ""), False)
 _TRUTHS = {"true": 1, "false": 0}
 # What databases and spreadsheets write for no value. "NA" and "none" are left alone: they are often real labels.
 _NOTHING = {"", "NaN", "nan", "NULL", "\\N", "<NA>", "#N/A", "#VALUE!", "#DIV/0!", "#REF!"}
 _NO_NUMBER = {"NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "<NA>", "#N/A", "\\N", "."}
-_PLACEHOLDERS = {"na", "n/a", "nan", "null", "none", "nil", "nat", "missing", "-", "--", "?", ".", ""}
 _PLAIN = r"[+-]?(?:[0-9]+M?[0-9]*|M[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _GROUPED = r"[+-]?[1-9][0-9]{0,2}(?:[G '’\xa0\u202f][0-9]{3})+(?:M[0-9]*)?"
 _NUMBER = {
@@ -68,7 +68,7 @@ def without_placeholders(column: Coded, strict: bool = False) -> Coded:
     texts = set()
     for value in column.values:
         if isinstance(value, str) and math.isnan(label_number(value)):
-            if not (value in _NO_NUMBER if strict else value.strip().casefold() in _PLACEHOLDERS):
+            if not (value in _NO_NUMBER if strict else value.strip().casefold() in PLACEHOLDERS):
                 return column
             texts.add(value)
     if not texts or all(value is None or (isinstance(value, str) and value in texts) for value in column.values):

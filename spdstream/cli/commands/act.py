@@ -12,6 +12,7 @@ from spdstream.cli.writing import rows_to
 from spdstream.data.limits import Refused
 from spdstream.policy import Policy
 from spdstream.policy.render.memory import draws_warning
+from spdstream.policy.unknown import UnknownValues
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.files.rows import file_rows
 from spdstream_connectors.mapping.fields import Fields
@@ -34,6 +35,7 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
         wiring.limits(given),
     )
     reader, seen = LogReader(fields, limits, wiring.file_options(given)), set[str]()
+    unknown = UnknownValues()
 
     def read(reading: RoleReader) -> dict[str, list[Any]]:
         states = reading.frame("features").records() if fields.features else reading.labels("state").tolist()
@@ -50,6 +52,7 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
             ):
                 try:
                     decisions.append(policy.sample(*asked))
+                    unknown.note(policy, asked[0])
                 except Refused as error:
                     raise rows.refused(row, error) from None
             write(
@@ -58,7 +61,7 @@ def run_act(given: settings.Act, path: Path, file: str, output: str, best: bool,
             )
         if seen and (never := [name for name in policy.lookup.tested if name not in seen]):
             raise Refused(f"no row has the field {never[0]!r}, which the policy reads")
-    for note in reader.notes:
+    for note in filter(None, [*reader.notes, unknown.warning()]):
         warn(note)
     if output != "-" or given.default:
         print(_NO_RECORD, file=sys.stderr)

@@ -18,6 +18,7 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
 from spdstream.deciding.campaign import ADDED, Campaign, Reading, refuse_twice_listed
 from spdstream.deciding.decider import Decided, Decider, Question
+from spdstream.policy.unknown import UnknownValues
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.files.rows import Rows
@@ -107,7 +108,7 @@ def run_decide(given: settings.Decide, file: str, output: str, at: str | None, a
     with learner_at(given) as learner, readable_twice(names) as paths, Spool.opened() as spool:
         reading = learner.reading()
         with PolicyClient(given.url, wiring.token(given), refresh_every=1e6) as client:
-            decider = client._decider
+            decider = Decider(client._decider.policy, client._decider.rollout, unknown := UnknownValues())
         job = _Job(given, reading, campaign := Campaign(learner, decider, reading, at), decider)
         with rows_to(output) as write:
             try:
@@ -130,7 +131,7 @@ def run_decide(given: settings.Decide, file: str, output: str, at: str | None, a
                     ) from None
             if not job.arms:
                 raise ValueError(f"{file} has no rows")
-    for note in job.notes:
+    for note in filter(None, [*job.notes, unknown.warning()]):
         warn(note)
     if output != "-":
         _report(job, output, as_json)

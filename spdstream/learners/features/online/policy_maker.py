@@ -14,6 +14,7 @@ from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.distilling import distil
 from spdstream.learners.features.distil.entries import without_pooled
 from spdstream.learners.features.distil.fence import Fence, unfenced
+from spdstream.learners.features.distil.vocabulary import known_texts
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import by_action, rule_places, rule_shares
 from spdstream.learners.features.encode.near_ties import allowing_for_rounding, without_near_ties
@@ -66,6 +67,7 @@ class PolicyMaker:
             parts = fence.around(inner, in_order, settings.explore, settings.actions)
             parts["notes"] = notes(fit, in_order) + capped_note(capped)
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
+            about |= known_texts(parts["splits"], in_order)
             about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
             parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
             policy = self.described(without_pooled(parts) | {"memory": memory}, transitions, **about)
