@@ -22,12 +22,12 @@ class Stages:
         self.decoder = RecordDecoder(fields, limits, **decoding)
         self.mapper = Mapper(fields, limits, ledger)
         self.joiner = Joiner(fields, whole_log)
-        self.inspector = Inspector(self.mapper)
+        self.inspector = Inspector(self.mapper, whole_log)
 
     def transitions(
         self, parsed: Parsed, stream: TopicPartition | None = None, unread: Collection[TopicPartition] | None = ()
     ) -> Joined:
         """For a reader that has no ledger."""
         joined = self.joiner.join(self.mapper.map(parsed), stream, unread)
-        self.inspector.observe(parsed, joined.batch)
+        self.inspector.observe(parsed, joined)
         return joined

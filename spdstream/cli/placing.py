@@ -13,6 +13,7 @@ from spdstream.forecast.checks import Doubt
 from spdstream.service.protocols import NO_RECORD, Events, Joined, TopicPartition
 from spdstream_connectors.mapping.clusters import Clusters
 from spdstream_connectors.mapping.parsed import Parsed
+from spdstream_connectors.mapping.spellings import Spellings
 from spdstream_connectors.stages import Stages
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class OfflinePipeline:
         self._stages = stages
         self._clusters = Clusters(stages.mapper.rows, stages.mapper.limits)
         self._ledger: TemporaryLedger | None = None
+        self.spellings = Spellings()
         self.filed = 0
         self.doubts: list[Doubt] = []
 
@@ -38,9 +40,14 @@ class OfflinePipeline:
         mapped = mapper.map(parsed)
         for events in joiner.hand_over(mapper.files_rows):
             self._file(mapper.facts_of(events))
+        if parsed.are_outcomes:
+            mapped.facts = list(map(self.spellings.of_outcomes, mapped.facts))
+        elif mapper.fields.has_outcome_log:
+            for decisions in mapped.facts:
+                self.spellings.of_decisions(decisions)
         self._file(mapped.facts)
         joined = joiner.join(mapped, stream)
-        self._stages.inspector.observe(parsed, joined.batch)
+        self._stages.inspector.observe(parsed, joined)
         return joined
 
     def finish(self, is_over: bool) -> Iterator[Joined]:

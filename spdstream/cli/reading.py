@@ -15,24 +15,28 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, TimeR
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.placing import OfflinePipeline
-from spdstream.cli.printing import counted
+from spdstream.cli.printing import counted, shown
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Problems
 from spdstream.data.labels import printable
 from spdstream.data.limits import Reason, Refused
 from spdstream.forecast.checks import Doubt, doubts_about
+from spdstream.forecast.losses import MOST_LOST
 from spdstream.service.protocols import NO_RECORD, Joined
 from spdstream_connectors.decoding.decoder import describe_choice
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import Chunk, LogReader
 from spdstream_connectors.mapping.fields import SINGLE_ROLES
+from spdstream_connectors.mapping.losses import cure_for
 from spdstream_connectors.stages import Stages
 
 _EXAMPLES = 5
+_UNTOLD = "and perhaps more for one action than for another, so the lift is unsafe; mend those rows"
 _WHY = {
     "unstitched": "no next step followed",
     "ripening": "too recent for what follows from them to be known",
     "filtered": "--where does not hold",
+    "not_an_outcome": "--outcome-where does not hold",
     "repeated": "a repeated id",
     "late": "a later decision had been taken",
     "unmatched": "an outcome with no decision before it",
@@ -82,11 +86,12 @@ class Reading:
     ) -> None:
         self._paths, self._names, self._skips = paths, names or paths, given.skip_bad_rows
         self._outcomes = [part for name in given.outcomes for part in parts_of(name)]
+        self._is_one_table = bool(given.outcome_where and not given.outcomes)
         self.fields, limits = wiring.fields(given, gamma, look_ahead), wiring.limits(given)
         self.reader = LogReader(self.fields, limits, wiring.file_options(given))
         self.stages = Stages(self.fields, limits, whole_log=True, ledger=True)
         self._pipeline = OfflinePipeline(self.stages)
-        self.transitions = 0
+        self.transitions = self._outcome_rows = self._bad_outcomes = 0
         self.refused: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
         self.examples: list[str] = []
@@ -120,12 +125,22 @@ class Reading:
 
     def _chunks(self, advance: Callable[[int], None]) -> Iterator[Chunk]:
         with readable_twice(self._paths) if self.fields.time else nullcontext(self._paths) as paths:
+            self._outcomes = list(paths) if self._is_one_table else self._outcomes
             if self.fields.time:
                 self._settle_dates(list(paths))
+            is_first = True
             for path, name in zip(paths, self._names, strict=True):
-                yield from self.reader.chunks(path, advance, name)
-        for path in self._outcomes:
-            yield from self.reader.chunks(path, outcomes=True)
+                for chunk in self.reader.chunks(path, advance, name):
+                    if is_first and chunk.parsed.tables:
+                        self.stages.mapper.rows.settle_probabilities(chunk.parsed.tables)
+                        is_first = False
+                    yield chunk
+            for path, name in zip(self._outcomes, self._names if self._is_one_table else self._outcomes, strict=True):
+                for chunk in self.reader.chunks(path, name=name, outcomes=True):
+                    self._outcome_rows += sum(len(table.origin) for table in chunk.parsed.tables)
+                    self._bad_outcomes -= self.refused.total()
+                    yield chunk
+                    self._bad_outcomes += self.refused.total()
 
     def _settle_dates(self, paths: list[str]) -> None:
         decisions, outcomes = self.stages.mapper.rows, self.stages.mapper.outcome_rows
@@ -158,7 +173,13 @@ class Reading:
         if self.refused:
             lines.append(f"  Skipped {counted(self.refused.total(), 'bad row')}, such as:")
             lines += [f"    {example}" for example in self.examples]
+        if (of := self.stages.mapper.rows.probability_of) is not None:
+            lines.append(f"  The probabilities fit as those of the action {shown(of)}, whichever was taken.")
+        if joined := self._pipeline.spellings.joined:
+            lines.append(f"  Joined {counted(joined, 'outcome')} to an id that differs only in case or spaces.")
         for reason, size in self.skipped.items():
+            if self._is_one_table and reason in ("filtered", "not_an_outcome"):  # each row is one or the other
+                continue
             why = _WHY.get(reason, reason.replace("_", " "))
             lines.append(f"  Left out {counted(size, 'row')}: {why}.")
         return list(map(printable, lines + [f"  {remark}" for remark in self.stages.inspector.hints.remarks]))
@@ -173,7 +194,23 @@ class Reading:
         ]
         if evicted := int(self.stages.joiner.stitcher.totals["evicted"]):
             texts.append(f"{evicted:,} rows gave way to newer ones: sort the log, or raise --max-open-episodes")
-        return [*map(Doubt, texts), *self._pipeline.doubts, *(doubts_about(survey) if survey else ())]
+        lost = self.stages.inspector.doubts
+        lost += self._other_losses() if not any("were refused" in doubt.text for doubt in lost) else []
+        return [*map(Doubt, texts), *lost, *self._pipeline.doubts, *(doubts_about(survey) if survey else ())]
+
+    def _other_losses(self) -> list[Doubt]:
+        """A loss that is even by action only casts doubt. One that cannot be laid to any action may be uneven."""
+        outcomes = self._outcome_rows - self.skipped["not_an_outcome"]
+        if self._bad_outcomes > MOST_LOST * outcomes:
+            share = self._bad_outcomes / max(outcomes, self._bad_outcomes)
+            return [Doubt(f"{share:.0%} of the outcomes were refused, {_UNTOLD}", unsafe=True)]
+        dropped = sum(self.skipped[reason] for reason in ("late", "conflict", "unreadable", "over_limit"))
+        lost = self.refused.total() - self._bad_outcomes + dropped
+        rows = self.transitions + lost
+        if (untold := self.stages.inspector.losses.unplaced + dropped) > MOST_LOST * rows:
+            return [Doubt(f"{untold / rows:.0%} of the rows were refused or left out, {_UNTOLD}", unsafe=True)]
+        text = f"{lost / rows:.0%} of the rows were refused, and the rest may not be like them; mend those rows"
+        return [Doubt(text)] if lost > MOST_LOST * rows else []
 
     def _left_out_reward(self) -> str | None:
         left = np.abs(self.stages.joiner.stitcher.waiting.reward).tolist()
@@ -196,7 +233,9 @@ class Reading:
             if not self._skips:
                 hint = "; if states are measurements, use --features or --bin" if "max_states" in message else ""
                 hint += "".join(f"; {note}" for note in self.reader.notes if "--encoding" in note)
-                raise Refused(f"{message}{hint} (--skip-bad-rows goes on past such rows)", problem.reason)
+                cure = cure_for(problem)
+                hint += f"; {cure}" if cure else " (--skip-bad-rows goes on past such rows)"
+                raise Refused(message + hint, problem.reason)
             self.refused[problem.reason.value] += 1
             self.examples += [message][: _EXAMPLES - len(self.examples)]
         self.skipped += joined.skipped
@@ -207,6 +246,7 @@ class Reading:
         self.skipped += Counter(unstitched=self.stages.joiner.open)
         if refuted := self.stages.inspector.hints.refuted():
             raise Refused(refuted, Reason.MISSING_FIELD)
+        self.stages.mapper.rows.dates.counted.require_span(fields.look_ahead or 0, fields.time, "--look-ahead")
         # Every episode loses its last row. Many more than that means that its steps have gaps.
         gaps = stitcher.gaps if fields.step else 0
         if not self.transitions or gaps > self.transitions:
@@ -227,6 +267,8 @@ class Reading:
                     ]
                 )
             )
+        if self._outcome_rows and self._outcome_rows == self.skipped["not_an_outcome"]:
+            raise ValueError("no row passes --outcome-where")
         stateless = [names for names in self.reader.chosen if "action" in names and "state" not in names]
         if fields.may_lack_state and not fields.features and stateless and not self.stateless:
             raise ValueError("some records have a state and some have none; name its field with --state")

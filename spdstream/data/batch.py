@@ -44,7 +44,7 @@ class Batch:
     was drawn from, or None. `serial` names a row by its place in a stream, so that a replay samples the same rows.
     `unit` is the key of a row's customer or machine, and `elapsed` the seconds until its next state, or NaN.
     Where `unit` is a cluster's, `episode` is the customer's own. `known_reward` is the part of the reward that had
-    arrived by the unit's next decision.
+    arrived by the unit's next decision. `probability` is the one that an old log gives for the row's action, or NaN.
     """
 
     state: Coded
@@ -64,6 +64,7 @@ class Batch:
     step: np.ndarray | None = None  # a row's number in its episode
     episode: np.ndarray | None = None
     known_reward: np.ndarray | None = None
+    probability: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.reward)
@@ -116,6 +117,7 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         step=optional("step", np.nan),
         episode=optional("episode", 0),
         known_reward=optional("known_reward", np.nan),
+        probability=optional("probability", np.nan),
     )
 
 

@@ -66,6 +66,9 @@ _SPELLINGS = {
     "truncated": "truncated timeouts truncations truncateds truncation timelimittruncated "
     "istruncated istimeout truncatedflag episodetruncated",
     "cost": "cost costs",
+    "probability": "probability prob propensity propensityscore pscore actionprob actionprobability labelprobability "
+    "loggingprob loggingprobability loggedprob loggedprobability behaviorprob behaviourprob treatmentprob "
+    "treatmentprobability assignmentprob assignmentprobability randomizationprob randomizationprobability",
 }
 
 

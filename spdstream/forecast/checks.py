@@ -8,6 +8,7 @@ from spdstream.data.labels import label_text
 from spdstream.data.limits import quoted
 from spdstream.forecast.confounding import confounders
 from spdstream.forecast.estimate import Estimate
+from spdstream.forecast.probabilities import as_if_random, probability_doubts
 from spdstream.forecast.residuals import ActionResiduals
 from spdstream.forecast.survey import Doubt, Survey
 from spdstream.learners.features.nuisance.dependence import grouped, predicts
@@ -23,11 +24,15 @@ def doubts_about(survey: Survey) -> list[Doubt]:
     if len(survey.action) < _LEAST_ROWS:
         return []
     residuals, endings = ActionResiduals(survey), _ending_fields(survey)
-    return [
-        *_bins_that_hide_the_rule(survey, residuals),
-        *_unmarked_endings(survey, residuals, endings),
-        *confounders(survey, residuals, endings),
-    ]
+    unmarked = _unmarked_endings(survey, residuals, endings)
+    if survey.probability is not None:
+        if wrong := probability_doubts(survey, residuals.propensity):
+            return unmarked + wrong
+        # The weights allow for all that the old rule read, so only what they leave is a confounder.
+        if len((survey := as_if_random(survey)).action) < _LEAST_ROWS:
+            return unmarked
+        residuals = ActionResiduals(survey)
+    return [*_bins_that_hide_the_rule(survey, residuals), *unmarked, *confounders(survey, residuals, endings)]
 
 
 def with_doubts(lift: Estimate, doubts: list[Doubt]) -> Estimate:

@@ -17,7 +17,7 @@ _KEPT_ROWS = 200_000
 _ROW = np.dtype(
     [
         *[("draw", "u8"), ("unit", "i8"), ("state", "i4"), ("action", "i4"), ("next_state", "i4")],
-        *[("reward", "f8"), ("count", "f8"), ("discount", "f8")],
+        *[("reward", "f8"), ("count", "f8"), ("discount", "f8"), ("weight", "f8")],
     ]
 )
 
@@ -49,7 +49,10 @@ def clustered_error(
 
 
 class ModelRows(NamedTuple):
-    """Rows by a model's own numbers for their pairs and successors. A `discount` is NaN unless it goes by time."""
+    """Rows by a model's own numbers for their pairs and successors. A `discount` is NaN unless it goes by time.
+
+    Each `weight` is by a logged probability, and their mean within a pair is 1.
+    """
 
     pair: np.ndarray
     target: np.ndarray
@@ -57,10 +60,11 @@ class ModelRows(NamedTuple):
     times: np.ndarray
     discount: np.ndarray
     unit: np.ndarray
+    weight: np.ndarray
 
 
 class UnitRows:
-    """A random sample of a table's rows with their units, which its counts forget."""
+    """A random sample of a table's rows with their units and weights, which its counts forget."""
 
     def __init__(self) -> None:
         self._parts = [np.zeros(0, _ROW)]
@@ -71,14 +75,16 @@ class UnitRows:
     def sampled(self) -> float:
         return self._held / self._seen if self._held else 1.0
 
-    def add(self, numbered: NumberedRows, unit: np.ndarray) -> None:
-        rows = np.zeros(len(unit), _ROW)
-        rows["draw"], rows["unit"], rows["reward"] = mixed(self._seen + np.arange(len(unit))), unit, numbered.reward
+    def add(self, numbered: NumberedRows, unit: np.ndarray | None, weights: np.ndarray | None) -> None:
+        rows = np.zeros(len(numbered.reward), _ROW)
+        rows["draw"], rows["reward"] = mixed(self._seen + np.arange(len(rows))), numbered.reward
+        rows["unit"] = 0 if unit is None else unit
+        rows["weight"] = 1 if weights is None else weights
         rows["state"], rows["action"], rows["next_state"] = numbered[:3]
         rows["count"] = numbered.times if len(numbered.times) else 1
         rows["discount"] = numbered.discount if len(numbered.discount) else np.nan
         self._parts.append(rows[rows["draw"] <= self._bound])
-        self._seen, self._held = self._seen + len(unit), self._held + len(self._parts[-1])
+        self._seen, self._held = self._seen + len(rows), self._held + len(self._parts[-1])
         while self._held > _KEPT_ROWS:
             self._bound, whole = self._bound // 2, np.concatenate(self._parts)
             self._parts = [whole[whole["draw"] <= self._bound]]
@@ -95,4 +101,6 @@ class UnitRows:
         # A state that was never left is an ending, unless the model has it as a successor of unknown worth.
         unknown = model.per_pair((model.target == model.size).astype(float)) > 0
         target[(target == model.size) & ~unknown[pair]] = model.size + 1
-        return ModelRows(pair, target, rows["reward"], rows["count"], rows["discount"], rows["unit"])
+        usual = np.bincount(pair, rows["count"] * rows["weight"])[pair] / np.bincount(pair, rows["count"])[pair]
+        weight = rows["weight"] / usual
+        return ModelRows(pair, target, rows["reward"], rows["count"], rows["discount"], rows["unit"], weight)

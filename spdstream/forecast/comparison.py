@@ -29,22 +29,24 @@ class Comparison:
     def add(self, batch: Batch) -> None:
         numbers, used = np.zeros(len(batch.action.values), np.int64), batch.action.used().tolist()
         numbers[used] = [self._actions.add(batch.action.values[code]) for code in used]
-        optional = ((batch.count, 1.0), (batch.reward_variance, 0.0), (batch.unit, 0))
+        optional = ((batch.count, 1.0), (batch.reward_variance, 0.0), (batch.unit, 0), (batch.probability, np.nan))
         filled = (np.full(len(batch), default) if column is None else column for column, default in optional)
         self._parts.append((numbers[batch.action.codes], batch.reward, *filled))
 
     def arms(self) -> list[Arm]:
-        """The best first. Errors are Welch's, clustered by unit where rows have one."""
-        action, reward, count, noise, unit = map(np.concatenate, zip(*self._parts, strict=True))
+        """The best first, weighted by any logged probabilities. Errors are Welch's, clustered by any units."""
+        action, reward, count, noise, unit, chance = map(np.concatenate, zip(*self._parts, strict=True))
         sizes = np.bincount(action, count)
-        means = np.bincount(action, count * reward) / sizes
+        weight = np.nan_to_num(sizes[action] / sizes.sum() / chance, nan=1.0)
+        weight *= (sizes / np.bincount(action, count * weight))[action]
+        means = np.bincount(action, count * weight * reward) / sizes
         residual, best = reward - means[action], int(means.argmax())
-        variances = np.bincount(action, count * (residual**2 + noise)) / (sizes * np.maximum(sizes - 1, 1))
+        variances = np.bincount(action, count * weight**2 * (residual**2 + noise)) / (sizes * np.maximum(sizes - 1, 1))
         rewarded = np.bincount(action, count * ((reward != 0) | (noise > 0)))
         found = []
         for number in np.argsort(-means, kind="stable").tolist():
             arm, pair = Arm(self._actions.shown[number], int(sizes[number]), float(means[number])), [number, best]
-            importance = count * ((action == number) / sizes[number] - (action == best) / sizes[best])
+            importance = count * weight * ((action == number) / sizes[number] - (action == best) / sizes[best])
             error = clustered_error(float(variances[pair].sum()), importance * residual, importance, unit)
             enough = min(sizes[pair].min(), rewarded[pair].sum()) >= LEAST_REWARDS
             if number != best and error is not None and enough:

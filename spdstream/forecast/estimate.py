@@ -108,11 +108,11 @@ def lift_warnings(lift: Estimate | None) -> list[str]:
     ]
 
 
-def verdict_on(lift: Estimate | None, warnings: list[str]) -> str:
-    """What to do with a policy, and why."""
+def verdict_on(lift: Estimate | None, warnings: list[str], comparison: str | None = None) -> str:
+    """What to do with a policy, and why. `comparison` is what the actions' means show, if the log has no state."""
     test = "Test it first with `decide`, which keeps a control group"
     if lift is None:
-        return f"{test}: nothing here shows that it is better. --holdout 0.2 gives a forecast."
+        return f"{test}: {comparison or 'nothing here shows that it is better'}. --holdout 0.2 gives a forecast."
     if lift.lift_low is None or lift.lift_high is None:
         return f"{test}: there is {lift.problem}."
     if lift.unsafe:

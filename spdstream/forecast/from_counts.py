@@ -8,7 +8,7 @@ import numpy as np
 
 from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import discount_setting
-from spdstream.forecast.clustering import FEW_CLUSTERS, UnitRows, clustered_error
+from spdstream.forecast.clustering import FEW_CLUSTERS, ModelRows, UnitRows, clustered_error
 from spdstream.forecast.estimate import FEW_LARGE_REWARDS, LEAST_REWARDS, LEAST_TRANSITIONS, TIED_SHARE, Estimate, Lift
 from spdstream.forecast.starts import LEAST_STARTS
 from spdstream.learners.tabular.chain import Chain, next_values
@@ -113,27 +113,30 @@ def _lift(own: _Solved, baseline: _Solved, starts: np.ndarray, rarity: float, un
     weights = own.importance(start), baseline.importance(start)
     variance = _sampling_variance(own, baseline, *weights, rarity)
     variance += start @ (own.values[0] - baseline.values[0] - (value - other)) ** 2 / starts.sum()
-    error = clustered_error(variance, *_influences(own, baseline, *weights, units), units.sampled)
+    rows = units.within(own.chain.model)
+    of_policy, of_baseline = _influences(own, weights[0], rows), _influences(baseline, weights[1], rows)
+    influence = of_policy * rows.weight - of_baseline * (1 if baseline.is_the_log else rows.weight)
+    if not np.allclose(rows.weight, 1):
+        # The old rule may have gained by what it knew, so the log is worth what it earned, without weights.
+        stands_for = own.chain.model.count[rows.pair] / np.bincount(rows.pair, rows.times)[rows.pair]
+        other += float(of_baseline @ (stands_for * (1 - rows.weight))) * baseline.is_the_log
+        variance = max(variance, float(((influence * stands_for) ** 2).sum()))
+    importance = (weights[0] - weights[1]).sum(axis=0)[rows.pair] * rows.times
+    error = clustered_error(variance, influence, importance, rows.unit, units.sampled)
     # Rounding must not pass for a certain gain where every return is the same.
     return None if error is None else Lift(value - other, other, max(error, 1e-9 * max(abs(value), abs(other))))
 
 
-def _influences(
-    own: _Solved, baseline: _Solved, weights: np.ndarray, baseline_weights: np.ndarray, units: UnitRows
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the rows whose units are known: each one's influence on the lift, its importance weight, and its unit."""
-    model, rows = own.chain.model, units.within(own.chain.model)
-    discount, influence = (
-        np.where(np.isnan(rows.discount), 1, rows.discount / max(own.chain.gamma, 1e-12)),
-        0 * rows.reward,
-    )
-    for solved, by_period in ((own, weights), (baseline, -baseline_weights)) if len(influence) else ():
-        for period, weight in enumerate(by_period):
-            later = solved.later(period)
-            expected = solved.values[period, model.pair_state] if solved.is_the_log else model.pull(later)[0]
-            td_error = rows.reward + discount * model.extended(later)[rows.target] - expected[rows.pair]
-            influence += weight[rows.pair] * td_error
-    return influence * rows.times, (weights - baseline_weights).sum(axis=0)[rows.pair] * rows.times, rows.unit
+def _influences(solved: _Solved, by_period: np.ndarray, rows: ModelRows) -> np.ndarray:
+    """How far each row's own noise moved a value. `by_period` is that value's importance."""
+    model, influence = solved.chain.model, 0 * rows.reward
+    discount = np.where(np.isnan(rows.discount), 1, rows.discount / max(solved.chain.gamma, 1e-12))
+    for period, weight in enumerate(by_period) if len(influence) else ():
+        later = solved.later(period)
+        expected = solved.values[period, model.pair_state] if solved.is_the_log else model.pull(later)[0]
+        td_error = rows.reward + discount * model.extended(later)[rows.target] - expected[rows.pair]
+        influence += weight[rows.pair] * td_error
+    return influence * rows.times
 
 
 def _shares(policy: Policy, model: EmpiricalModel) -> np.ndarray:

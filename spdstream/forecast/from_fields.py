@@ -177,7 +177,8 @@ class Forecaster:
         everywhere = at_the_start = (states.values, rows.weight / rows.weight.sum())
         if self._starts is not None:
             at_the_start = (states.phi(self._starts), np.full(len(self._starts), 1 / len(self._starts), np.float32))
-        baselines = [(system(None).value(*everywhere), everywhere), (system(usual).value(*at_the_start), at_the_start)]
+        logged = self._unweighted(system(None).value(*everywhere))
+        baselines = [(logged, everywhere), (system(usual).value(*at_the_start), at_the_start)]
         found = []
         for shares in policies:
             own, unsupported = system(shares), 1 - (shares * rows.supported).sum(axis=1)
@@ -187,6 +188,16 @@ class Forecaster:
             )
             found.append((over_log, over_usual))
         return found
+
+    def _unweighted(self, logged: Value) -> Value:
+        """The old rule may have gained by what it knew, so the log is worth what it earned, without weights."""
+        if self.log.probability is None:
+            return logged
+        factor = self.log.weight / self._rows.weight.clip(1e-9)
+        factor *= logged.importance.sum() / (logged.importance @ factor)
+        influence = logged.influence * factor
+        mean = logged.mean + float((influence - logged.influence).sum())
+        return logged._replace(mean=mean, influence=influence, importance=logged.importance * factor)
 
     def _contrast(
         self, own: Value, baseline: Value, starts: np.ndarray, td_error: np.ndarray, unsupported: np.ndarray

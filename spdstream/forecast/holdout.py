@@ -129,9 +129,10 @@ class Holdout:
         self._goes_on |= not batch.done.all()
         if _is_labelled(batch):
             self._labelled.add(batch)
-            self._counts.add(numbered := self._counts.number(batch))
-            if batch.unit is not None:
-                self._units.add(numbered, batch.unit)
+            weights = self._counts.weights(numbered := self._counts.number(batch), batch.probability)
+            self._counts.add_weighted(numbered, weights)
+            if batch.unit is not None or weights is not None:
+                self._units.add(numbered, batch.unit, weights)
             self._tails.add(batch.reward, batch.count)
         if len(batch) and batch.fields is not None and not self._room.refusals(batch):
             batch = self._room.admit(batch, self._sample)

@@ -1,7 +1,7 @@
 """What the checks on a log are given, and what they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ class Survey:
     Where rows form episodes, `last` marks each episode's last row so far, unless a flag ended it there, and `early`
     those of them that the log's own end does not explain.
     `order` is a row's step, or else its time, or else its place in the log. `flags` are the user's names for the
-    episode, the step, the time and the cluster.
+    episode, the step, the time and the cluster. `probability` is the logged one of each row's action, or NaN.
     """
 
     actions: tuple[Label, ...]
@@ -45,6 +45,11 @@ class Survey:
     cluster: np.ndarray | None
     recipe: StateEncoder | None
     flags: Mapping[str, str | None]
+    probability: np.ndarray | None = None
+
+    def only(self, rows: np.ndarray) -> "Survey":
+        columns = {name: column for name, column in vars(self).items() if isinstance(column, np.ndarray | Frame)}
+        return replace(self, **{name: column[rows] for name, column in columns.items()})  # type: ignore[arg-type]
 
     @property
     def suspects(self) -> list[str]:

@@ -28,7 +28,7 @@ from spdstream.runtime.storage import StateDict
 _MOST_ROWS = 80_000
 _FEW_UNITS = 400  # with no more, it drops old rows and not whole units
 _MOST_ACTIONS = 200
-_NUMBERS = ("time", "step", "elapsed", "known_reward")
+_NUMBERS = ("time", "step", "elapsed", "known_reward", "probability")
 _ROW = np.dtype(
     [(name, "i8") for name in ("unit", "episode", "state", "action", "next_state", "done")]
     + [(name, "f8") for name in ("reward", *_NUMBERS)]
@@ -77,6 +77,7 @@ class LabelSample:
             unlabelled(len(rows)),
         )
         known: dict[str, Any] = {name: rows[name].copy() for name in ("unit", "episode", *_NUMBERS)}
+        known["probability"] = None if np.isnan(known["probability"]).all() else known["probability"]
         batch = Batch(blank, Coded(labels, rows["action"].copy()), blank, reward, rows["done"] != 0, **known)
         log = Dataset.of(replace(batch, fields=frame[now], next_fields=frame[later]))
         return _without_lone_texts(log), [labels[k] for k in states.tolist()], np.column_stack([now, later])
@@ -92,7 +93,9 @@ class LabelSample:
 
     def restore(self, tree: StateDict) -> None:
         self._labels = Labels(msgspec.json.decode(tree["labels"], type=list[Label]))
-        self._parts = [np.array(tree["rows"], np.int64).view(_ROW).ravel()]
+        words = np.array(tree["rows"], np.int64)
+        unknown = np.full((len(words), _ROW.itemsize // 8 - words.shape[1]), np.nan)  # an earlier format had fewer
+        self._parts = [np.hstack([words, unknown.view(np.int64)]).view(_ROW).ravel()]
         self._held, self.seen, self._halvings = len(self._parts[0]), tree["seen"], tree["halvings"]
 
     def _is_kept(self, owner: np.ndarray) -> np.ndarray:

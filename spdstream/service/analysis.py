@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdstream.experiment.views import Phase
+from spdstream.forecast.identity import identity_doubts
+from spdstream.forecast.survey import Doubt
 from spdstream.ledger import steps
 from spdstream.ledger.explaining import iso_time
 from spdstream.ledger.fenced import fence_warning
 from spdstream.ledger.fields import field_trouble
+from spdstream.ledger.identities import latest_ids
 from spdstream.ledger.manifest import Manifest
 from spdstream.ledger.overview import Overview, closures, open_before, overview
 from spdstream.ledger.reader import Reader
@@ -56,6 +59,12 @@ class Review(NamedTuple):
     unplaced: Unplaced = Unplaced()
     field_trouble: str | None = None
     warnings: tuple[str, ...] = ()
+    about_ids: tuple[Doubt, ...] = ()
+
+    @property
+    def unsafe(self) -> str | None:
+        """Why a forecast from these steps proves nothing."""
+        return self.unplaced.by_action or next((doubt.text for doubt in self.about_ids if doubt.unsafe), None)
 
 
 class Findings(NamedTuple):
@@ -92,7 +101,8 @@ class Findings(NamedTuple):
             f"no unit had a decision from {iso_time(since)} until {iso_time(until)}, so that time does not count"
             for since, until in self.reckoning.closed[-1:]
         )
-        return [*slips * (0 < ahead < _MOST_AHEAD), *closed, *self.review.warnings]
+        about_ids = (doubt.text for doubt in self.review.about_ids)
+        return [*slips * (0 < ahead < _MOST_AHEAD), *closed, *self.review.warnings, *about_ids]
 
     def ripening_status(self) -> dict[str, Any]:
         found, first, now = self.review.ripeness, self.overview.first_decided, self.watermark.now
@@ -224,6 +234,7 @@ class Analysis:
             unplaced=unplaced(reader, held.first_decided or 0.0, (manifest.dropped_until or -math.inf) + found.age),
             field_trouble=field_trouble(reader, timing.fields, now, held.decisions) if timing.fields else None,
             warnings=tuple(filter(None, warnings)),
+            about_ids=tuple(identity_doubts(*latest_ids(reader))),
         )
 
 

@@ -18,8 +18,9 @@ class Checker:
     def __init__(self, inspector: Inspector, answers: str = "") -> None:
         self._inspector, self._answers = inspector, answers
         self._job: Job[list[Doubt]] | None = None
-        self._begun_at = self._raised_at = 0
+        self._begun_at = self._raised_at = self._glanced_at = 0
         self.doubts: list[Doubt] = []
+        self._at_a_glance: list[Doubt] = []
 
     @property
     def busy(self) -> bool:
@@ -27,13 +28,15 @@ class Checker:
 
     @property
     def unsafe(self) -> str | None:
-        return next((doubt.text for doubt in self.doubts if doubt.unsafe), None)
+        return next((doubt.text for doubt in self._at_a_glance + self.doubts if doubt.unsafe), None)
 
     @property
     def warnings(self) -> list[str]:
-        return [*self._inspector.warnings, *(doubt.text for doubt in self.doubts)]
+        return [*self._inspector.warnings, *(doubt.text for doubt in self._at_a_glance + self.doubts)]
 
     def poll(self) -> None:
+        if self._glanced_at != self._inspector.surveyed:
+            self._glanced_at, self._at_a_glance = self._inspector.surveyed, self._inspector.doubts
         if self._job is None and self._inspector.surveyed > 1.5 * self._begun_at:
             self._begun_at, survey = self._inspector.surveyed, self._inspector.survey()
             self._job = Job(lambda progress: doubts_about(survey)) if survey else None

@@ -228,8 +228,7 @@ class Service:
             "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
             "ripening": findings.ripening_status(),
             "warnings": [*self._checker.warnings, *findings.warnings, *self._experimenting.warnings],
-            "lift": self._training.trials.latest
-            | {"unsafe": self._checker.unsafe or findings.review.unplaced.by_action},
+            "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe or findings.review.unsafe},
         }
 
     def _restore(self, path: Path, tree: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ SKIPS = (
     "missed",
     "truncated",
     "not_an_insert",
+    "not_an_outcome",
     "unstitched",
     "filtered",
     "repeated",

@@ -65,7 +65,7 @@ class TemporaryLedger:
         skipped = Counter(ripening=found.ripening, conflict=review.conflicts, unmatched=review.unplaced.outcomes)
         is_short = not is_over and review.ripeness is not None and review.ripeness.provisional
         texts = ((_TOO_SHORT * is_short, False), (review.unplaced.trouble, False), (review.unplaced.by_action, True))
-        doubts = [Doubt(text, unsafe=unsafe) for text, unsafe in texts if text]
+        doubts = [Doubt(text, unsafe=unsafe) for text, unsafe in texts if text] + list(review.about_ids)
         return Summary(skipped + Counter(repeated=history.folder.manifest.repeated), doubts)
 
     def transitions(self) -> Iterator[pa.RecordBatch]:

@@ -56,7 +56,7 @@ class Pipeline:
         self.buffer.add(mapped.facts, records.stream, records.offsets)
         self.training.spend(mapped.facts)
         joined = self.stages.joiner.join(mapped, records.stream, unread)
-        self.stages.inspector.observe(parsed, joined.batch)
+        self.stages.inspector.observe(parsed, joined)
         joined.number(records)
         self._learn(joined)
         self.rejections.refuse(records, joined.problems)

@@ -17,7 +17,7 @@ from spdstream.runtime.storage import StateDict
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from spdstream.forecast.checks import Survey
+    from spdstream.forecast.checks import Doubt, Survey
 
 TOMBSTONE = -1
 NO_RECORD = -1
@@ -273,10 +273,14 @@ class Inspector(Protocol):
     def warnings(self) -> list[str]: ...
 
     @property
+    def doubts(self) -> "list[Doubt]":
+        """Those that need no survey."""
+
+    @property
     def surveyed(self) -> int:
         """How many rows the survey was drawn from."""
 
-    def observe(self, parsed: Any, batch: Batch) -> None: ...
+    def observe(self, parsed: Any, joined: Joined) -> None: ...
 
     def survey(self) -> "Survey | None": ...
 

@@ -18,6 +18,7 @@ from spdstream_connectors.decoding.formats import WORTH_A_SCAN, Format
 from spdstream_connectors.decoding.framing import LONGEST, framing_of, other_framing
 from spdstream_connectors.decoding.json_format import Json
 from spdstream_connectors.decoding.own import MARK, take_own_records
+from spdstream_connectors.decoding.pairs import keyed
 from spdstream_connectors.decoding.templates import Columns, Reading, Template
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
@@ -36,6 +37,7 @@ _FAILED_SAMPLES = 8  # in one run, before the rest is left to the general parser
 _LONGEST_SAMPLE = 1 << 16
 _KEPT_PATHS = 100_000  # in all the shapes whose layouts are remembered
 _JSON = Json()
+_FLAT = frozenset({str, int, float, bool, type(None)})
 _NO_REGISTRY = "the record has Schema Registry framing, but is not JSON; set --schema-registry"
 
 
@@ -59,7 +61,7 @@ class RecordDecoder:
         self._by_topic: dict[str, RecordDecoder] = {}
         if outcome_topic:
             self._by_topic[outcome_topic] = RecordDecoder(fields, limits, registry, scans, quiet, are_outcomes=True)
-        self._cells = Cells(limits)
+        self._cells, self._by_key = Cells(limits), not self._fields.names_a_place
         self._templates: list[tuple[Template, Reading]] = []
         self._kept_paths = 0
         self._layouts: dict[tuple[Any, ...], Layout] = {}
@@ -118,6 +120,7 @@ class RecordDecoder:
     def _rows(self, value: bytes) -> list[tuple[Layout, dict[str, Any]]]:
         found = []
         for row in transitions_in(self._format(value).parse(value)):
+            row = keyed(row) if self._by_key and not _FLAT.issuperset(map(type, row.values())) else row
             if (layout := self._layout(row)).lacking:
                 layout = self._layout(row := with_outbox_payload(row))
             found += [(layout, one) for one in _rows_in(row, layout)]
@@ -157,12 +160,17 @@ class RecordDecoder:
                 if not (type(inside.content) is dict or is_array_row(inside.content)):
                     return None
                 layout = self._layout(row := transitions_in(document)[0])
-                if layout.lacking and "payload" in row:
+                if (layout.lacking and "payload" in row) or self._has_pairs(row, layout):
                     return None
         except Refused:
             return None
         template = Template(format, sample, inside, layout)
         return (template, reading) if (reading := template.reading(layout.paths if layout else [])) else None
+
+    def _has_pairs(self, row: dict[str, Any], layout: Layout) -> bool:
+        """Whether records of this shape may hold keys and values, which only the general parser reads."""
+        empty = [f"{'.'.join(path)}." for path in layout.idle if value_at(row, path) == []]
+        return self._by_key and (keyed(row) is not row or any(a in b for a in empty for b in self._fields.names))
 
     def _layout(self, row: dict[str, Any]) -> Layout:
         shape = tuple(field_paths(row) if dict in map(type, row.values()) else row)

@@ -16,6 +16,7 @@ from spdstream.runtime.storage import StateDict
 # A sighting has a state and no action. A gap is a refused row, across which nothing may be stitched.
 GAP, DECISION, SIGHTING, OUTCOME = range(4)
 LABELS = ("state", "action")
+_PROBABILITY = "\0probability"
 # `number` is the row's --step, and `cluster` what it was drawn with. `cut` means that what follows is another episode,
 # `raw` that the state has raw fields, and `dated` that an outcome has a date and no time. The labels are numbers in a
 # pool. The stitcher notes `since` when a row waits: for its next if it is `leaving`, and its previous if `arriving`.
@@ -37,6 +38,17 @@ def chosen(rows: np.ndarray, which: np.ndarray) -> np.ndarray:
 
 def words(rows: np.ndarray) -> np.ndarray:
     return rows.view(np.int64).reshape(-1, EVENT.itemsize // 8)
+
+
+def with_chances(fields: Frame, probability: np.ndarray) -> Frame:
+    """A logged probability waits with its row as one more cell, so that logs without one pay nothing for it."""
+    return Frame((*fields.names, _PROBABILITY), np.column_stack([fields.cells, probability]), fields.texts)
+
+
+def without_chances(fields: Frame) -> tuple[Frame, np.ndarray | None]:
+    if _PROBABILITY not in fields.names:
+        return fields, None
+    return fields.under(tuple(name for name in fields.names if name != _PROBABILITY)), fields.column(_PROBABILITY)
 
 
 def widened(cells: np.ndarray, width: int) -> np.ndarray:

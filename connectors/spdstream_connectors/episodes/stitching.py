@@ -7,7 +7,7 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.keys import serials
 from spdstream_connectors.episodes import links
-from spdstream_connectors.episodes.events import EVENT, SIGHTING, LabelPool, chosen, widened, words
+from spdstream_connectors.episodes.events import EVENT, SIGHTING, LabelPool, chosen, widened, without_chances, words
 from spdstream_connectors.mapping.fields import Fields
 
 
@@ -108,14 +108,16 @@ class Stitcher:
         raw = len(rows) and rows["raw"].all() and next_rows["raw"].all()
         timed = fields.time and not np.isnan(rows["time"]).any()
         elapsed = next_rows["time"] - rows["time"] if timed else None
+        own, probability = without_chances(pool.frame(self._cells[slots]))
         return Batch(
             pool.labels("state", rows["state"].astype(np.int64)),
             pool.labels("action", rows["action"].astype(np.int64)),
             pool.labels("state", next_rows["state"].astype(np.int64)),
             rows["reward"].copy(),
             ending | (next_rows["done"] & (next_rows["kind"] == SIGHTING)),
-            fields=pool.frame(self._cells[slots]) if raw else None,
-            next_fields=pool.frame(self._cells[next_slots]) if raw else None,
+            fields=own if raw else None,
+            next_fields=without_chances(pool.frame(self._cells[next_slots]))[0] if raw else None,
+            probability=probability,
             serial=serials(rows["time"], rows["unit"]) if fields.joins else None,
             time=rows["time"].copy() if timed else None,
             unit=rows["cluster"].copy(),

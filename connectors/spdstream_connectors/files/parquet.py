@@ -9,9 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from spdstream.data.cells import MAX_FIELDS
 from spdstream.data.columns import Coded, Column, as_column
 from spdstream.data.limits import Limits
 from spdstream.policy.encoding import FieldPath, value_at
+from spdstream_connectors.decoding.pairs import KEYS, keyed
 from spdstream_connectors.files.arrow_values import python_values
 from spdstream_connectors.mapping.cells import Cells
 from spdstream_connectors.mapping.fields import Fields
@@ -30,11 +32,24 @@ def field_paths(fields: pa.Schema | pa.StructType) -> list[FieldPath]:
     ]
 
 
+def _keyed_paths(parquet: Any) -> list[FieldPath]:
+    """A path for each key that any row has in a map, or in a list of keys and values."""
+    paths: list[FieldPath] = []
+    for field in parquet.schema_arrow:
+        is_list = pa.types.is_map(field.type) or pa.types.is_list(field.type) or pa.types.is_large_list(field.type)
+        if is_list and pa.types.is_struct(item := field.type.field(0).type) and item.num_fields == 2:
+            for batch in parquet.iter_batches(_ROWS, columns=[field.name]) if item[0].name in KEYS else ():
+                keys = batch[0].cast(pa.large_list(item)).flatten().field(0).unique().to_pylist()
+                paths += [(field.name, key) for key in keys if isinstance(key, str)]
+    return list(dict.fromkeys(paths))[:MAX_FIELDS]
+
+
 def _column(batch: pa.RecordBatch, path: FieldPath, own: list[FieldPath], partition: dict[str, Any]) -> Column:
     if path[0] not in batch.schema.names:
         return Coded([partition[path[0]]], np.zeros(len(batch), np.int64))
-    if path not in own:  # a place in a list
-        return as_column([value_at(value, path[1:]) for value in python_values(batch[path[0]])])
+    if path not in own:  # a place in a list, or a key in a list of keys and values
+        values = python_values(batch[path[0]])
+        return as_column([value_at(value if path[1].isdecimal() else keyed(value), path[1:]) for value in values])
     array = batch[path[0]] if len(path) == 1 else pc.struct_field(batch[path[0]], list(path[1:]))
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     array = array.cast(pa.float32()) if pa.types.is_float16(array.type) else array
@@ -79,7 +94,10 @@ def parquet_tables(file: IO[bytes], fields: Fields, limits: Limits, partition: d
     try:
         parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
         own, names = field_paths(parquet.schema_arrow), set(parquet.schema_arrow.names)
-        layout, row = table_layout(fields, own + [(key,) for key in partition if key not in names]), 1
+        further = [] if fields.names_a_place else _keyed_paths(parquet)
+        further += [(key,) for key in partition if key not in names]
+        plain = [path for path in own if not any(other[0] == path[0] for other in further)]
+        layout, row = table_layout(fields, plain + further), 1
         wanted = None if fields.keeps_rows else list({path[0] for path in layout.paths} & names)
         read_more = _Outside(parquet, layout.outside[:MOST_FIELDS], own, partition)
         for batch in parquet.iter_batches(_ROWS, columns=wanted):

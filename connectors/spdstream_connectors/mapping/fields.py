@@ -1,11 +1,13 @@
 """What the user said about the log's fields."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from spdstream.data.limits import quoted
 from spdstream.policy import Policy
 from spdstream.policy.encoding import StateEncoder
+from spdstream_connectors.mapping.counted_time import TimeUnit, unit_in
 from spdstream_connectors.mapping.dates import Order
 from spdstream_connectors.mapping.expressions import MOST_CHARACTERS, parsed
 
@@ -50,6 +52,7 @@ class Fields:
     time: str | None = None
     date_order: Order | None = None
     timezone: str | None = None
+    time_unit: TimeUnit | None = None
     id: str | None = None
     decision: str | None = None
     where: str | None = None
@@ -78,6 +81,7 @@ class Fields:
     def for_outcomes(self) -> "Fields":
         shared = ("episode", "time", "reward", "cost", "done", "date_order", "missing_reward", "reward_range")
         names: dict[str, Any] = {name: getattr(self, name) for name in shared} | self.outcome_names
+        names["time_unit"] = self.time_counts and (self.time_unit or unit_in(names["time"]) or self.time_counts)
         return Fields(**names, timezone=self.timezone, rows_are="outcomes", outcome_names=self.outcome_names)
 
     def __post_init__(self) -> None:
@@ -100,13 +104,15 @@ class Fields:
                 raise ValueError(f"--{name.replace('_', '-')} needs --episode")
         if self.episode and (self.next_state or self.count or self.reward_variance):
             raise ValueError("--episode finds each row's next state, so it excludes --next-state and weighted rows")
+        if "where" in self.outcome_names and not self.episode:
+            raise ValueError("outcomes are joined to decisions by their units, so --outcome-where needs --episode")
         if self.outcomes_follow and self.episode and not self.joins:
             raise ValueError("outcomes are joined to decisions by their times, so they need --time and no --step")
         if self.look_ahead and self.step:
             raise ValueError("--look-ahead puts an episode's rows in order by --time, so it excludes --step")
         if self.reward_range and self.reward_range[0] > self.reward_range[1]:
             raise ValueError("--reward-range must be LOW,HIGH with the lower number first")
-        for text in (self.reward, self.cost, self.done, self.truncated, self.where):
+        for text in (self.reward, self.cost, self.done, self.truncated, self.where, self.probability):
             if text and (len(text) > MOST_CHARACTERS or text.count("(") > 10):  # no field has such a name
                 parsed(text)
 
@@ -120,8 +126,25 @@ class Fields:
         return bool(self.episode and self.time and not self.step)
 
     @property
+    def time_counts(self) -> TimeUnit | None:
+        """What a small number in `time` counts. The names are asked only where more than the order matters."""
+        named = unit_in(self.time) or unit_in(self.outcome_names.get("time"))
+        return self.time_unit or (named if self.look_ahead or self.has_outcome_log else None)
+
+    @property
     def keeps_rows(self) -> bool:
         return self.rows_are in ("states", "payments", "anything")
+
+    @property
+    def names(self) -> list[str]:
+        """All that the user named, expressions included."""
+        single = filter(None, (getattr(self, role) for role in SINGLE_ROLES))
+        return [*self.state, *self.next_state, *self.features, *single]
+
+    @property
+    def names_a_place(self) -> bool:
+        """Whether a field is named by its place in a list, so that lists must stay lists."""
+        return any(re.search(r"[^\W\d]\w*[.\[]\d+]?\.", name) for name in self.names)
 
     @property
     def optional_roles(self) -> set[str]:

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as compute
 
-from spdstream.data.columns import Coded, Column, Problems, coded, converted, is_missing, zipped
+from spdstream.data.columns import Coded, Column, Problems, coded, converted, is_missing, unlabelled, zipped
 from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits
-from spdstream.data.transition import Offer
+from spdstream.data.transition import Offer, partial_offer
 from spdstream.service.protocols import Events
-from spdstream_connectors.episodes.events import DECISION, OUTCOME, TimedRows
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, TimedRows, without_chances
 from spdstream_connectors.mapping.arrow import coded_texts, id_texts, numbers, same_text, timestamps
 from spdstream_connectors.mapping.own_records import OwnTable, as_floats
 from spdstream_connectors.mapping.roles import RoleReader, Table
@@ -80,9 +80,10 @@ def event_facts(events: TimedRows, reader: RowReader, ids: dict[str, pa.Array]) 
     decides = (rows["kind"] == DECISION) & (rows["done"] | ~rows["cut"])
     sights = (rows["kind"] != OUTCOME) & ~decides & ~rows["done"]
     costs = reader.costs_of(action)
-    draws = zipped([action, offer])
-    draws = Coded([(label, known, *_terms(known)) for label, known in draws.values], draws.codes)
-    states = _states_of(state, events.fields, rows["raw"])
+    fields, chances = without_chances(events.fields)
+    draws = zipped([action, offer, unlabelled(len(rows)) if chances is None else coded(chances)])
+    draws = Coded([_drawn(*draw) for draw in draws.values], draws.codes)
+    states = _states_of(state, fields, rows["raw"])
     yield Events(_shared(events, True) | ids | _decided(states, draws, costs), events.order).only(decides)
 
     texts = {"kind": "sighting", "action": "", "draw": "{}"}
@@ -132,6 +133,12 @@ def _probability(action: Label | None, offer: Offer | None) -> float:
     if action is None or offer is None:
         return np.nan
     return offer.probabilities[list(map(label_key, offer.actions)).index(label_key(action))] or np.nan
+
+
+def _drawn(action: Label | None, offer: Offer | None, probability: float | None) -> tuple[Any, ...]:
+    if action is None or is_missing(probability):
+        return action, offer, *_terms(offer)
+    return action, partial_offer(action, None, probability), *_terms(None)[:-1], probability
 
 
 def _terms(offer: Offer | None) -> tuple[Any, ...]:

@@ -8,6 +8,10 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.labels import Label, label_key
 from spdstream.data.limits import Limits, quoted
+from spdstream.data.transition import listed
+from spdstream.forecast.identity import identity_doubts
+from spdstream.forecast.survey import Doubt
+from spdstream_connectors.mapping.counted_time import COUNTS_BELOW
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import Layout
@@ -16,7 +20,6 @@ from spdstream_connectors.mapping.roles import RoleReader, Table
 ROWS = 20_000
 _YEAR = 365.25 * 86_400
 _FIRST_PLAUSIBLE, _FURTHEST_AHEAD = 20 * _YEAR, 5 * _YEAR  # 1990, and from now
-_COUNTS_BELOW = 1e8  # smaller times count steps, or seconds from some start
 _UNUSED = {
     "cost": "looks like a cost, but is not used; add --cost {0} if the reward does not hold it already",
     "ending": "looks like an ending, but is not used; add --done {0} if it is one",
@@ -28,9 +31,11 @@ class Hints:
 
     def __init__(self, fields: Fields, limits: Limits) -> None:
         self._fields, self._limits = fields, limits
-        self.rows = 0
+        self.rows = self._ids_checked = 0
         self.warnings: dict[str, None] = {}
         self.remarks: dict[str, None] = {}
+        self.about_ids: list[Doubt] = []
+        self._ids: Counter[str] = Counter()
         self._has_far_times = False
         self._doubted: dict[str, str] = {}
         self._states: set[Label] = set()
@@ -44,8 +49,13 @@ class Hints:
                 self._note_unused(table.layout)
                 self._note_order(first := table.only(np.arange(min(len(table.origin), ROWS))))
                 self._note_far_times(first)
+                self._note_ids(first)
                 self._doubted |= {role: table.layout.names()[role] for role in table.layout.doubted}
             self.rows += len(table.origin)
+        if self._ids.total() > self._ids_checked * 1.1 or self.rows >= ROWS:
+            self.about_ids, self._ids_checked = identity_doubts(self._ids), self._ids.total()
+        if self.rows >= ROWS:
+            self._ids.clear()
         if self._doubted and batch.fields is None:
             batch = batch[:ROWS]
             self._states.update(map(label_key, batch.state.tolist()))
@@ -67,6 +77,12 @@ class Hints:
                 return f"{quoted(name)} is not taken for the {what}, {why}; set --{flag}{others}"
         return None
 
+    def _note_ids(self, table: Table) -> None:
+        if self._fields.episode:
+            reading = RoleReader(table, self._fields, self._limits)
+            passes = reading.flags("where") if self._fields.where else slice(None)
+            self._ids.update(str(unit) for unit in reading.labels("episode")[passes].tolist() if unit is not None)
+
     def _note_unused(self, layout: Layout) -> None:
         wanted = {"cost": "cost" not in layout.roles and "reward" not in layout.formulas}
         wanted["ending"] = "done" not in layout.roles and not self._fields.one_step and self._fields.done is None
@@ -78,13 +94,18 @@ class Hints:
                 self.warnings[
                     f"the field {quoted(name)} {text.format(name if name.isidentifier() else quoted(name))}"
                 ] = None
+        if layout.later:
+            self.warnings[
+                f"{listed(layout.later)} is numbered as a later stage than the action; if it was not yet known, leave "
+                "it out, or give each stage a row of its own"
+            ] = None
         for path in layout.idle_like("time")[:1] if not (self._fields.time or self._fields.step) else ():
             name = quoted(".".join(path))
             self.remarks[f"The field {name} looks like a time, but is not used; see --time."] = None
 
     def _note_far_times(self, table: Table) -> None:
         times = RoleReader(table, self._fields, self._limits).times(Dates(self._fields.date_order))
-        if times is None or self._has_far_times or not (np.abs(times) >= _COUNTS_BELOW).any():
+        if times is None or self._has_far_times or not (np.abs(times) >= COUNTS_BELOW).any():
             return
         far = times[(times < _FIRST_PLAUSIBLE) | (times > time.time() + _FURTHEST_AHEAD)]
         if len(far):

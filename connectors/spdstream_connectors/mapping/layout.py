@@ -10,10 +10,11 @@ from spdstream.policy.encoding import FieldPath
 from spdstream_connectors.mapping.expressions import Expression, looks_worked_out, parsed
 from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 from spdstream_connectors.mapping.search import Search
+from spdstream_connectors.mapping.wide import later_fields
 
 EVERYONE = "everyone"  # the one state of a log that has none
 
-_WORKED_OUT = ("reward", "cost", "done", "truncated", "where")
+_WORKED_OUT = ("reward", "cost", "done", "truncated", "where", "probability")
 _OF_SEVERAL = ("action", "episode", "cluster")
 _NEXT = re.compile(r"(^|[_. ])next([_. ]|$)", re.IGNORECASE)
 _LOOKS = {
@@ -32,6 +33,7 @@ class Layout:
     `titles` names each of a role's fields: a feature, a one-hot action's label, or an operand of its formula.
     `doubted` are the roles that were guessed from a lone short name. `idle` are the fields that have no role, and
     `outside` those of them that the checks on the log read. Of those, `effects` are known to follow the action.
+    `later` are the state's fields that are numbered as a later stage than the action.
     """
 
     roles: dict[str, tuple[FieldPath, ...]] = field(default_factory=dict)
@@ -43,6 +45,7 @@ class Layout:
     outside: list[FieldPath] = field(default_factory=list)
     effects: list[FieldPath] = field(default_factory=list)
     stateless: bool = False
+    later: list[str] = field(default_factory=list)
 
     @property
     def paths(self) -> list[FieldPath]:
@@ -113,6 +116,7 @@ class _Finder:
         if "action" in layout.lacking and (one_hot := search.one_hot(fields.action or "action")):
             del layout.lacking["action"]
             self._titled("action", one_hot)
+        self._stages()
         self._rewards(needed=not fields.outcomes_follow and fields.missing_reward is None)
         for role in ("done", "truncated"):
             self._single(role)
@@ -121,9 +125,29 @@ class _Finder:
         for role in ("episode", "step", "time", "where", "cluster"):
             self._single(role, needed=bool(getattr(fields, role)), guess=False)
         self._single("id", guess=False)
+        # Our own files give the probability within the unit's arm, which is not the one to weight by.
+        is_ours = ("learnable",) in search.paths or {("arm",), ("decision_id",)} <= set(search.paths)
+        self._single("probability", guess=not (is_ours or "count" in layout.roles))
         self._assign("learnable", [("learnable",) if ("learnable",) in search.paths else None], [], False)
         in_order = sorted(layout.lacking, key=lambda role: not getattr(fields, role, None))
         layout.lacking = {role: layout.lacking[role] for role in in_order}
+
+    def _stages(self) -> None:
+        """An action must not be chosen from what only a later stage shows."""
+        roles = self.layout.roles
+        state = (*roles.get("state", ()), *roles.get("features", ()))
+        if "action" in self.layout.titles or not (self._fields.one_step or not self._fields.needs_next_state):
+            return
+        actions, state_names, names = (
+            list(map(".".join, paths)) for paths in (roles.get("action", ()), state, self.search.paths)
+        )
+        sure, self.layout.later = later_fields(actions, state_names, names)
+        if sure:
+            self.layout.lacking["action"] = Refused(
+                f"this looks like one row for each unit, in which {listed(sure)} comes after the first action, so that "
+                f"cannot be chosen from it; the fields found are {listed(names)}; give each stage a row of its own",
+                Reason.MISSING_FIELD,
+            )
 
     def _named(self) -> None:
         fields = self._fields
@@ -144,6 +168,7 @@ class _Finder:
             self._assign(role, next((paths for paths in found if None not in paths), [None]), names[:1], True)
         self._rewards(needed=self._fields.missing_reward is None)
         self._single("done")
+        self._single("where", needed=bool(self._fields.where), guess=False)
         for role, usual in (("id", "id"), ("decision", "decision_id")):
             path = self.search.named(getattr(self._fields, role) or usual)
             self._assign(role, [None if path in self.layout.roles.get("episode", ()) else path], [], False)

@@ -74,14 +74,13 @@ class Mapper:
         """One bad row refuses its whole record."""
         problems, skipped, tables = Problems(parsed.problems), Counter(parsed.skipped), parsed.tables
         own = [own_events(table, self.rows, self.limits, problems) for table in parsed.own]
-        if not parsed.are_outcomes:
-            tables = [self.rows.wanted(table, problems) for table in tables]
-            skipped["filtered"] += _size(parsed.tables) - _size(tables)
+        reader, filed, events = self.outcome_rows if parsed.are_outcomes else self.rows, [], None
+        tables = [reader.wanted(table, problems) for table in tables]
+        skipped["not_an_outcome" if parsed.are_outcomes else "filtered"] += _size(parsed.tables) - _size(tables)
 
         self.files_rows |= self.fields.joins and self._money_comes_apart(parsed)
         tables = [table for table in tables if len(table.origin)] if self.fields.episode else tables
 
-        reader, filed, events = self.outcome_rows if parsed.are_outcomes else self.rows, [], None
         if parsed.are_outcomes or self.files_rows:
             read = reader.outcomes if parsed.are_outcomes else reader.decisions
             filed, tables = [(table, read(table, problems)) for table in tables if len(table.origin)], []

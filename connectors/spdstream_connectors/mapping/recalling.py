@@ -41,6 +41,7 @@ def _steps(rows: pa.RecordBatch, reader: RowReader, limits: Limits) -> tuple[Bat
 
     draws = converted(_distinct(rows["draw"]), partial(_draw, limits=limits), Problems())
     action, offer = (Coded([draw[place] if draw else None for draw in draws.values], draws.codes) for place in range(2))
+    chances = np.array([draw[2] if draw else None for draw in draws.values], float)
     time, unit = column("time").copy(), column("unit_key").copy()
     costs = reader.costs_of(action)
     batch = Batch(
@@ -53,6 +54,7 @@ def _steps(rows: pa.RecordBatch, reader: RowReader, limits: Limits) -> tuple[Bat
         fields=fields and fields[:size],
         next_fields=fields and fields[size:],
         offer=offer,
+        probability=None if np.isnan(chances).all() else chances[draws.codes],
         serial=serials(time, unit),
         time=time,
         unit=unit,
@@ -77,12 +79,12 @@ def _distinct(*columns: pa.Array) -> Coded:
     return Coded([view[start:stop] for start, stop in pairwise(edges)], distinct.indices.to_numpy().astype(np.int64))
 
 
-def _draw(text: memoryview, limits: Limits) -> tuple[Label, Offer | None] | None:
+def _draw(text: memoryview, limits: Limits) -> tuple[Label, Offer | None, float | None] | None:
     with suppress(*_UNREADABLE, KeyError, TypeError):
         draw = _decode(text)
         action = logged_label(draw["action"], "action", limits)
         offered = draw.get("actions", ()), draw.get("probabilities", ()), draw.get("allowed"), draw.get("probability")
-        return action, read_offer(*offered, action, limits)
+        return action, read_offer(*offered, action, limits), offered[-1]
     return None
 
 

@@ -158,16 +158,20 @@ class RoleReader:
             converted(self._column(role), read, self.problems).tolist() if role in self._roles else [None] * self.size
         )
 
-    def probabilities(self) -> list[float | None]:
-        """That of each row's own action. None where there is none."""
-        numbers = self.numbers("probability", default=math.nan)
-        if numbers is None:
-            return [None] * self.size
+    def probabilities(self, needed: np.ndarray | None = None, of: Label | None = None) -> np.ndarray | None:
+        """That of each row's own action, or NaN. With two actions, the field may always give that `of` one."""
+        if (numbers := self.numbers("probability", needed, math.nan)) is None:
+            return None
+        if of is not None:
+            action = self.labels("action", needed)
+            is_it = np.array([label is not None and label_key(label) == of for label in action.values])
+            numbers = np.where(is_it[action.codes], numbers, 1 - numbers)
+        numbers = np.where(True if needed is None else needed, numbers, np.nan)
         self.problems.note(
             (numbers <= 0) | (numbers > 1 + 1e-6),
             lambda row: Refused(f"probability must be above 0 and at most 1; got {numbers[row]:g}"),
         )
-        return [None if number != number else min(number, 1.0) for number in numbers.tolist()]
+        return np.where(numbers > 0, np.minimum(numbers, 1.0), np.nan)
 
     def states(self) -> Coded:
         """In a log that has no state, every row is in the same one."""
@@ -205,6 +209,7 @@ class RoleReader:
                 spelt = converted(reading._column(role), self._cells.moment, reading.problems)
                 dates.learn(spelt.values)
                 found.seconds[odd], found.forms[odd] = Moments.of(spelt, dates.read, reading.problems)
+        dates.counted.scale(*found)
         return found
 
     def frame(self, role: str, needed: np.ndarray | None = None) -> Frame:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from spdstream.data.batch import Batch, check_numbers
-from spdstream.data.columns import Coded, Problems, converted, unlabelled
+from spdstream.data.columns import Coded, Problems, converted, joined, unlabelled
 from spdstream.data.frame import Frame
 from spdstream.data.labels import Label, label_key, label_text
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import plain_name
-from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows
+from spdstream.forecast.probabilities import always_that_of
+from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows, with_chances
 from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.dates import Dates
 from spdstream_connectors.mapping.fields import Fields
@@ -20,14 +21,16 @@ from spdstream_connectors.mapping.roles import RoleReader, Table
 
 class RowReader:
     def __init__(self, fields: Fields, limits: Limits) -> None:
-        self.fields, self._limits, self.dates = fields, limits, Dates(fields.date_order, fields.timezone)
+        self.fields, self._limits = fields, limits
+        self.dates = Dates(fields.date_order, fields.timezone, fields.time_counts)
         self._terminal = {key for text in fields.terminal for key in _spellings(text)}
         self._costs = {key: cost for text, cost in fields.action_costs.items() for key in _spellings(text)}
+        self.probability_of: Label | None = None  # the action whose probability every row gives, whichever it took
 
     def wanted(self, table: Table, problems: Problems) -> Table:
         """The rows that pass --where. One that is not `learnable` is of use only in an episode."""
         excludes = "learnable" in table.layout.roles and not self.fields.episode
-        if not (self.fields.where or excludes) or self.fields.rows_are != "transitions":
+        if not (self.fields.where or excludes):
             return table
         reading, passed = self._reader(table), np.ones(len(table.origin), bool)
         if self.fields.where:
@@ -55,7 +58,9 @@ class RowReader:
         done = done | self.are_terminal(next_state)
         batch = Batch(state, action, next_state, self.rewards(reading), done, count, variance, frames[0], frames[1])
         unit = reading.keys("cluster") if self.fields.cluster else None
-        return self._finished(replace(batch, time=reading.times(self.dates), unit=unit), reading, table, problems)
+        chance = reading.probabilities(of=self.probability_of)
+        batch = replace(batch, time=reading.times(self.dates), unit=unit, probability=chance)
+        return self._finished(batch, reading, table, problems)
 
     def decisions(self, table: Table, problems: Problems) -> TimedRows:
         """Rows of episodes, which have no next state yet."""
@@ -68,7 +73,8 @@ class RowReader:
         batch, acts, cut = self._of_episodes(reading, table, problems)
         columns |= {"time": np.nan if batch.time is None else batch.time, "done": batch.done, "cut": cut}
         columns |= {"kind": np.where(acts, DECISION, SIGHTING), "reward": np.where(acts, batch.reward, 0.0)}
-        return TimedRows.of(table.order, (batch.state, batch.action), batch.fields, **columns)
+        rows = TimedRows.of(table.order, (batch.state, batch.action), batch.fields, **columns)
+        return rows if batch.probability is None else replace(rows, fields=with_chances(rows.fields, batch.probability))
 
     def outcomes(self, table: Table, problems: Problems) -> TimedRows:
         reading, blank = self._reader(table), unlabelled(len(table.origin))
@@ -80,6 +86,14 @@ class RowReader:
         return TimedRows.of(
             table.order, kind=OUTCOME, unit=units, time=times, dated=dated, reward=batch.reward, done=done
         )
+
+    def settle_probabilities(self, tables: list[Table]) -> None:
+        """Learn from a log's first rows whether their probabilities are always those of one of two actions."""
+        readings = [self._reader(self.wanted(one, Problems())) for one in tables if "probability" in one.layout.roles]
+        found = [(one.labels("action"), one.numbers("probability", default=np.nan)) for one in readings]
+        if known := [(action, chance) for action, chance in found if chance is not None]:
+            actions, chances = zip(*known, strict=True)
+            self.probability_of = always_that_of(joined(actions), np.concatenate(chances))
 
     def costs_of(self, actions: Coded) -> np.ndarray:
         return np.array([self._costs.get(_key(action), 0.0) for action in actions.values])[actions.codes]
@@ -108,6 +122,7 @@ class RowReader:
             learnable = reading.flags("learnable")
             acts, ends = acts & learnable, (ends & learnable) | terminal
         batch = Batch(state, reading.labels("action", acts), state, self.rewards(reading, acts), ends)
+        batch = replace(batch, probability=reading.probabilities(acts, self.probability_of))
         if self.fields.features or self.fields.bins:
             raw = reading.frame("features") if self.fields.features else reading.binned_frame("state")
             batch = replace(batch, fields=raw)

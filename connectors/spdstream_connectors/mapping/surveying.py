@@ -21,7 +21,7 @@ _KEPT_ROWS = 30_000
 _LEAST_UNITS = 30
 _ROW = np.dtype(
     [
-        *[("draw", "u8"), ("cluster", "i8"), ("order", "f8"), ("reward", "f8")],
+        *[("draw", "u8"), ("cluster", "i8"), ("order", "f8"), ("reward", "f8"), ("probability", "f8")],
         *[("action", "i4"), ("label", "i4"), ("acts", "?"), ("ends", "?")],
     ]
 )
@@ -63,7 +63,7 @@ class Surveyor:
         for table, own in zip(tables, np.split(places, np.cumsum([len(t.origin) for t in tables])), strict=False):
             layout, fields = table.layout, self._fields
             worth_it = layout.outside or layout.operands or fields.episode or fields.time or fields.bins
-            if worth_it and len(own) and "count" not in table.layout.roles:
+            if (worth_it or "probability" in layout.roles) and len(own) and "count" not in table.layout.roles:
                 self._take(table, own, ~np.isin(table.origin, list(problems)))
         self.seen += len(origins)
 
@@ -92,6 +92,7 @@ class Surveyor:
             cluster=rows["cluster"] if fields.cluster else None,
             recipe=fields.recipe,
             flags={flag: getattr(fields, flag) for flag in ("episode", "step", "time", "cluster")},
+            probability=None if np.isnan(rows["probability"]).all() else rows["probability"],
         )
 
     def _take(self, table: Table, places: np.ndarray, good: np.ndarray) -> None:
@@ -129,6 +130,8 @@ class Surveyor:
         rows["action"] = _numbered(reading.labels("action"), self._actions)
         rows["acts"] = rows["action"] >= 0
         rows["reward"] = np.nan_to_num(self._rows.rewards(reading))
+        chance = reading.probabilities(rows["acts"], self._rows.probability_of)
+        rows["probability"] = np.nan if chance is None else chance
         rows["cluster"] = reading.keys("cluster") if fields.cluster else 0
         order = reading.numbers("step") if fields.step else reading.times(self._rows.dates)
         rows["order"] = places if order is None else order

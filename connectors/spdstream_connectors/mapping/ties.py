@@ -49,8 +49,10 @@ class Ties:
         keys = instants(reading.keys("episode"), times)
         if rows.fields.rows_are == "outcomes":
             counted = reading.keys("decision", np.zeros(reading.size, bool)) == 0
+            counted &= (np.nan_to_num(rows.rewards(reading)) != 0) | reading.flags("done")
         else:
-            counted = ~reading.empty("action") & (reading.flags("where") if rows.fields.where else True)
+            counted = ~reading.empty("action")
+        counted &= reading.flags("where") if rows.fields.where else True
         return np.array([keys, rows.ids(table)])[:, counted & (keys != 0) & ~np.isnan(times)]
 
     def _mixed_zones(self) -> list[str]:

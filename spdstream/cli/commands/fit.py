@@ -33,6 +33,7 @@ from spdstream.runtime.threads import CORES
 _THIN = 10  # samples of a pair
 _TERMINALS_SHOWN = 8
 _GROUPS_SHOWN = 5
+_LITTLE_CHANGE = 0.005  # of the decisions
 _UNSEEN_PART = "The policy has not seen that part; fit without --holdout to use it too."
 
 
@@ -90,14 +91,14 @@ def _fit(
         lift = with_doubts(fresh.evaluation(policy)(progress), doubts) if holdout else None
     grave = [doubt.text for doubt in doubts] + _policy_warnings(policy, given) + lift_warnings(lift)
     grave += filter(None, [learner.trouble])
-    warnings, advice = reading.reader.notes + grave, verdict_on(lift, grave)
+    arms, unsafe = comparison.arms() if reading.stateless else [], any(doubt.unsafe for doubt in doubts)
+    warnings, advice = reading.reader.notes + grave, verdict_on(lift, grave, _compared(arms, unsafe, bool(grave)))
     for text in warnings:
         warn(text)
     if output == "-":
         return print_json(policy.snapshot)
     policy.save(output)
-    coverage, arms = _coverage(policy), comparison.arms() if reading.stateless else []
-    change = difference(policy.logged(), policy)
+    coverage, change = _coverage(policy), difference(policy.logged(), policy)
     if as_json:
         parts = {
             "budgets": policy.snapshot.budgets,
@@ -111,7 +112,8 @@ def _fit(
         return print_json(reading.summary() | coverage | parts)
     print(
         *reading.lines(),
-        *(_comparison_lines(arms) if arms else (_rule_lines if policy.rules else _table_lines)(policy, coverage)),
+        *(_comparison_lines(arms, unsafe) if arms else ()),
+        *(() if arms else _rule_lines(policy, coverage) if policy.rules else _table_lines(coverage, change.share)),
         *map(printable, change.lines("the log", _GROUPS_SHOWN)),
         *_budget_lines(policy),
         *map(printable, memory_lines(policy)),
@@ -158,18 +160,32 @@ def _coverage(policy: Policy) -> dict[str, Any]:
     }
 
 
-def _comparison_lines(arms: list[Arm]) -> list[str]:
+def _compared(arms: list[Arm], unsafe: bool, doubted: bool) -> str | None:
+    if unsafe:
+        return "the log is unsafe to judge by until the warnings are answered"
+    if len(arms) < 2 or any(arm.high is None or arm.high >= 0 for arm in arms[1:]):
+        return None
+    others = shown(arms[1].action) if len(arms) == 2 else "each other action"
+    caveat = "but the warnings cast doubt on that" if doubted else "which holds if the actions were drawn at random"
+    return f"{shown(arms[0].action)} earned more than {others} beyond chance, {caveat}"
+
+
+def _comparison_lines(arms: list[Arm], unsafe: bool) -> list[str]:
     lines = ["No state was named, so the actions are compared over all rows. To target, name fields with --features."]
     for arm in arms:
-        line = f"  {shown(arm.action)}: mean reward {arm.mean:.4g} in {counted(arm.rows, 'row')}"
+        line = f"  {shown(arm.action)}: mean reward {_four_digits(arm.mean)} in {counted(arm.rows, 'row')}"
         if arm.difference is not None and arm.low is not None and arm.high is not None:
             gap, interval = with_interval(arm.difference, arm.low, arm.high)
-            line += f"; {gap} against {shown(arms[0].action)} (95% interval {interval})"
+            line += f"; {'UNSAFE ' * unsafe}{gap} against {shown(arms[0].action)} (95% interval {interval})"
             line += ", which may be chance" * (arm.high >= 0)
         elif arm is not arms[0]:
             line += "; too little data to compare"
         lines.append(f"{line}.")
     return lines
+
+
+def _four_digits(number: float) -> str:
+    return f"{float(f'{number:.4g}'):,.0f}" if abs(number) >= 1000 else f"{number:.4g}"
 
 
 def _rule_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
@@ -179,7 +195,7 @@ def _rule_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
     ]
 
 
-def _table_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
+def _table_lines(coverage: dict[str, Any], changed: float | None) -> list[str]:
     states, actions, pairs, terminal = (coverage[key] for key in ("states", "actions", "pairs", "terminal_states"))
     lines = [
         f"The log covers {counted(states, 'state')} and {counted(actions, 'action')}, in {counted(pairs, 'pair')} "
@@ -196,7 +212,7 @@ def _table_lines(policy: Policy, coverage: dict[str, Any]) -> list[str]:
         lines.append(
             f"The policy departs from the log's usual action in {counted(coverage['states_that_differ'], 'state')}."
         )
-    else:
+    elif (changed or 0) < _LITTLE_CHANGE:
         lines.append("The policy keeps the log's usual action in every state.")
     return lines
 

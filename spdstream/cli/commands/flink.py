@@ -16,6 +16,7 @@ _UNSUPPORTED = {
     "one_step": "log a field that is always true, and name it with --done",
     **dict.fromkeys(("time", "id", "where", "action_cost", "missing_reward"), "do that in the producer"),
     "bin": "bin the field in the producer",
+    "probability": "counts cannot hold weights, so let the learner read the records themselves",
     "episode": "log each row's next state",
     "truncated": "name the field of true endings with --done",
     "count": "weighted rows need no reduction",
@@ -100,7 +101,8 @@ def job_script(given: settings.Flink, counts_topic: str | None, window: int) -> 
     read = [(state, LABEL), (action, LABEL), (next_state, LABEL), (reward, NUMBER), (fields.cost, NUMBER), (done, FLAG)]
     low, high = fields.reward_range or (-given.max_reward, given.max_reward)
     # A learner would find these unaided and act on them. The job cannot, so it must not pass over them.
-    unnamed = [role for role in ("count", "reward_variance", "truncated", "done") if getattr(fields, role) is None]
+    guessed = ("count", "reward_variance", "truncated", "done", "probability")
+    unnamed = [role for role in guessed if getattr(fields, role) is None]
     meaningful = _any_of([name for role in unnamed for name in usual_spellings(role)])
     plain = plain_record([(name, pattern) for name, pattern in read if name], f"op|__op|__deleted|{meaningful}")
     template = Template(resources.files("spdstream.cli.commands").joinpath("flink.sql").read_text())

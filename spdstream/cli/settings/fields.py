@@ -47,6 +47,9 @@ class FieldSettings(Settings):
     action: str | None = setting(None, "The action's field, or several with commas between.")
     next_state: Names = setting([], "The next state's fields, in the order of --state or --features.")
     reward: str | None = setting(None, "The reward's field, or an expression such as '(price - cost) * units'.")
+    probability: str | None = setting(
+        None, "The field, or an expression, with the chance that each row's action had; '' for none."
+    )
     cost: str | None = setting(None, "A field that holds a negative reward.")
     done: str | None = setting(None, "The field that marks an episode's true end, or an expression.")
     truncated: str | None = setting(None, "The field that marks an episode that was only cut off.")
@@ -65,6 +68,9 @@ class FieldSettings(Settings):
     )
     timezone: Annotated[str | None, AfterValidator(_known_zone)] = setting(
         None, "The zone of times that name none, and of days, such as Europe/Paris or -08:00. By default UTC."
+    )
+    time_unit: Literal["second", "minute", "hour", "day", "week", "month"] | None = setting(
+        None, "What a time such as 14 counts, if its field's name does not say. For a spreadsheet's 46036 it is day."
     )
     id: str | None = setting(None, "The field with a row's own id. A row that repeats one counts once.")
     where: str | None = setting(None, "Keep only the rows that pass this expression.")
@@ -88,5 +94,8 @@ class OutcomeSettings(Settings):
     outcome_time: str | None = setting(None, "Their field for the time; by default as --time, or time.")
     outcome_reward: str | None = setting(None, "Their field or expression for the reward; by default as --reward.")
     outcome_done: str | None = setting(None, "Their field or expression for an ending; by default as --done.")
+    outcome_where: str | None = setting(
+        None, "The expression that picks the outcomes. With no --outcomes, they are picked from the log itself."
+    )
     outcome_id: str | None = setting(None, "Their field for an id, so that repeats count once; by default id.")
     outcome_decision: str | None = setting(None, "Their field that names a decision; by default decision_id.")

@@ -5,7 +5,7 @@ from typing import Any
 from spdstream.cli import settings
 from spdstream_connectors.mapping.fields import SINGLE_ROLES, Fields
 
-_OUTCOME_ROLES = {"episode": "unit", **{role: role for role in ("time", "reward", "done", "id", "decision")}}
+_OUTCOME_ROLES = {"episode": "unit", **{role: role for role in ("time", "reward", "done", "id", "decision", "where")}}
 
 
 def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead: float | None = None) -> Fields:
@@ -15,9 +15,14 @@ def fields(given: settings.FieldSettings, gamma: float | None = None, look_ahead
         raise ValueError("a stream that is joined by time is clustered by --episode; --cluster needs --step, or files")
     has_outcome_log = bool(getattr(given, "outcomes", None) or getattr(given, "outcome_topic", None))
     roles: dict[str, Any] = {role: getattr(given, role, None) for role in SINGLE_ROLES}
+    if own["where"] and not has_outcome_log:  # one table of events
+        if not from_files:
+            raise ValueError("--outcome-where picks among the records of --outcome-topic, so it needs that flag")
+        has_outcome_log, roles["where"] = True, given.where or f"not ({own['where']})"
     return Fields(
         date_order=given.date_order,
         timezone=given.timezone,
+        time_unit=given.time_unit,
         missing_reward=given.missing_reward,
         ends_at_last_row=given.ends_at_last_row,
         action_costs=given.action_cost,

@@ -9,7 +9,7 @@ from spdstream.runtime.storage import StateDict
 
 # `counted` is what the counts hold in place of `reward`, and `place` the number of transitions up to and with this one.
 # A `state` of NONE is of a row that can no longer be found.
-_ROW = np.dtype([(name, "f8") for name in ("reward", "counted", "place")] + [("cell", "i8", 3)])
+_ROW = np.dtype([(name, "f8") for name in ("reward", "counted", "place", "weight")] + [("cell", "i8", 3)])
 
 
 class Capping:
@@ -25,7 +25,7 @@ class Capping:
         if stored:
             self._rows = np.zeros(len(stored["reward"]), _ROW)
             for name in _ROW.names or ():
-                self._rows[name] = stored[name]
+                self._rows[name] = stored.get(name, 1.0) if name == "weight" else stored[name]
         elif counts.transitions:  # an earlier release counted them, so their whole range is taken as usual
             totals = counts.tables.totals[0]
             self._rows = np.zeros(2 * KEPT, _ROW)
@@ -36,7 +36,7 @@ class Capping:
     def capped(self) -> int:
         return int(np.count_nonzero(self._rows["counted"] != self._rows["reward"]))
 
-    def admit(self, rows: NumberedRows) -> NumberedRows:
+    def admit(self, rows: NumberedRows, weights: np.ndarray | None = None) -> NumberedRows:
         """The rows as they are to be counted next."""
         held, seen = self._rows["reward"], self._counts.transitions
         if seen >= LEAST_ROWS and held[KEPT - 1] <= rows.reward.min() and rows.reward.max() <= held[-KEPT]:
@@ -46,6 +46,7 @@ class Capping:
         chosen = np.repeat(chosen, np.minimum(times[chosen], 2 * KEPT).astype(int))
         new = np.zeros(len(chosen), _ROW)
         new["reward"], new["place"] = rows.reward[chosen], seen + times.cumsum()[chosen]
+        new["weight"] = 1 if weights is None else weights[chosen]
         new["cell"] = np.column_stack([rows.state[chosen], rows.action[chosen], rows.next_state[chosen]])
         caps = self._settle(new, seen + int(times.sum()))
         new["counted"] = new["reward"].clip(*caps)
@@ -97,7 +98,8 @@ class Capping:
         # If another successor has taken over its slot, that one has its reward too.
         slot = slots[own[0] if len(own) else np.argmax(slots["reward"] * np.sign(old))]
         half_life = counts.tables.totals["half_life"][0] or np.inf
-        weight = min(counts.unit * 0.5 ** ((counts.transitions - row["place"]) / half_life), slot["count"])
+        faded = counts.unit * 0.5 ** ((counts.transitions - row["place"]) / half_life)
+        weight = min(row["weight"] * faded, slot["count"])
         mean = slot["reward"] + (reward - old) * weight / slot["count"]
         scatter = pair["scatter"] + weight * (reward - old) * (reward + old - slot["reward"] - mean)
         if old == row["reward"]:

@@ -14,6 +14,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.tabular import tables as layout
 from spdstream.learners.tabular.numbering import Lookup, take_in
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows, Successors, Tables
+from spdstream.learners.tabular.weighting import Weighting, pair_keys
 from spdstream.runtime.storage import Damaged, StateDict
 
 ABSENT = np.empty(0)
@@ -44,6 +45,7 @@ class Counts:
             totals["timed"], totals["gamma"] = 1, self.by_time.gamma
         empty = (np.zeros(0, dtype) for dtype in (layout.STATE, layout.PAIR, layout.SUCCESSOR, np.int32))
         self.tables = Tables(totals, *empty)
+        self.weighting = Weighting(half_life or 0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of the first release holds tables that lack the newer fields."""
@@ -54,6 +56,7 @@ class Counts:
             for table, dtype in zip(self.tables, dtypes, strict=False)
         )
         self.tables = Tables(*widened, self.tables.lookup)  # type: ignore[call-arg]
+        self.weighting = state.get("weighting") or Weighting(self.tables.totals["half_life"][0])
 
     @property
     def transitions(self) -> int:
@@ -133,6 +136,25 @@ class Counts:
         self.feed(len(counted), lambda start: layout.count_rows(self.tables, rows, start, ages, counted, places))
         return counted
 
+    def weights(self, rows: NumberedRows, probability: np.ndarray | None) -> np.ndarray | None:
+        """Those with which `add_weighted` must count these rows next, if any has a logged probability."""
+        if probability is None or np.isnan(probability).all():
+            return None
+        keys, times = pair_keys(rows.state, rows.action), _times(rows)
+        return self.weighting.weights(keys, probability, times, self.transitions + int(times.sum()))
+
+    def add_weighted(self, rows: NumberedRows, weights: np.ndarray | None) -> np.ndarray:
+        """Like `add`. Whatever its weight, a row is one transition and one arrival."""
+        if weights is None:
+            return self.add(rows)
+        totals, times, goes_on = self.tables.totals, _times(rows), rows.next_state != END
+        if half_life := totals["half_life"][0]:
+            layout.fade(self.tables, 0.5 ** (times.sum() / half_life))
+        counted = self.add(rows._replace(times=times * weights * self.unit), ages=False)
+        np.add.at(self.tables.states["arrivals"], rows.next_state[goes_on], times[goes_on])
+        totals["transitions"] += times.sum()
+        return counted
+
     def feed(self, rows: int, count_from: Callable[[int], int]) -> None:
         """Call a compiled loop until it has counted all rows, making room whenever it stops."""
         row = 0
@@ -166,6 +188,7 @@ class Counts:
         )
         np.add.at(self.pairs["discount_scatter"], touched, discount_scatter[owner])
         self.tables.states["arrivals"][states[: len(arrivals)]] += arrivals
+        self.weighting.merge(other.weighting, states, actions, self.transitions, other.transitions)
         self.tables.totals["transitions"] += other.transitions
         return touched
 
@@ -180,6 +203,7 @@ class Counts:
             "state": {name: self.tables.states[name][: len(self.states)] for name in ("visits", "arrivals")},
             "pair": {name: pairs[name] for name in ("state", "action", "count", "scatter", "size")},
             "successor": {"state": state, "count": count, "reward": reward, "pushed": pushed},
+            "weighting": self.weighting.dump(),
         }
         if self.by_time:
             tree["totals"]["mean_discount"] = totals["mean_discount"].item()
@@ -194,6 +218,7 @@ class Counts:
             for name, dtype in (("state", layout.STATE), ("pair", layout.PAIR), ("successor", layout.SUCCESSOR))
         )
         totals = self.tables.totals
+        self.weighting = Weighting(totals["half_life"][0], tree.get("weighting"))
         # Compiled loops trust these numbers as indices.
         if not (
             len(states) == len(self.states)
@@ -236,6 +261,10 @@ class Counts:
             layout.repack(tables, packed)
             tables = tables._replace(successors=packed)
         self.tables = tables
+
+
+def _times(rows: NumberedRows) -> np.ndarray:
+    return rows.times if len(rows.times) else np.ones(len(rows.reward))
 
 
 def _index_size(pairs: int) -> int:

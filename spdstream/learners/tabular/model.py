@@ -8,6 +8,7 @@ import numpy as np
 from spdstream.data.labels import Label
 from spdstream.learners.tabular.counts import Counts
 from spdstream.learners.tabular.tables import ARRIVALS_OF_A_TERMINAL
+from spdstream.learners.tabular.weighting import pair_keys
 from spdstream.runtime.compiled import kernel
 
 
@@ -41,6 +42,7 @@ class EmpiricalModel:
     only arrived at a few times, and is worth the mean value. Successor `size + 1` is the end, worth 0.
 
     A successor's discount is `gamma(γ)` times its `relative_discount`, which is 1 unless the counts are by time.
+    Where rows were weighted, `count` is still their number, and the variances are larger by what the weights cost.
     """
 
     def __init__(self, counts: Counts, known_terminal: Iterable[Label] = ()) -> None:
@@ -65,8 +67,9 @@ class EmpiricalModel:
         self.pair_state = place[pairs["state"]]
         self.pair_action = rank[pairs["action"]]
         self.pair_starts = np.searchsorted(self.pair_state, np.arange(self.size + 1))
-        self.count = pairs["count"] / counts.unit
-        self.reward_noise = pairs["scatter"] / pairs["count"]
+        keys = pair_keys(pairs["state"], pairs["action"])
+        self.count, self._design_effect = counts.weighting.rows(keys, pairs["count"] / counts.unit, counts.transitions)
+        self.reward_noise = pairs["scatter"] / pairs["count"] * self._design_effect
         self.visits = self.per_state(self.count)
         self.start = self.visits / self.visits.sum()  # the paper's ξ
         self.logged = self.count / self.visits[self.pair_state]
@@ -113,7 +116,7 @@ class EmpiricalModel:
     def variance(self, per_successor: np.ndarray) -> np.ndarray:
         """Each pair's variance of a figure that depends on the successor."""
         centred = per_successor - self.spread(self.per_pair(self.probability * per_successor))
-        return self.per_pair(self.probability * centred**2)
+        return self.per_pair(self.probability * centred**2) * self._design_effect
 
     def extended(self, value: np.ndarray) -> np.ndarray:
         """`value` for every successor, the two stand-ins included."""
@@ -139,7 +142,7 @@ class EmpiricalModel:
         )
         if self._largest_discount:
             variance += self._discount_noise * self.per_pair(self.probability * worth[self.target] ** 2)
-        return mean, variance + self.reward_noise
+        return mean, variance * self._design_effect + self.reward_noise
 
     @cached_property
     def reward(self) -> np.ndarray:

@@ -190,8 +190,9 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         if len(batch):
             if self.horizon:
                 raise_first(self.refusals(batch), len(batch))
-            numbered = self._capped(self._counts.number(batch))
-            self._iterate.step_once(self._counts.add(numbered))
+            weights = self._counts.weights(numbered := self._counts.number(batch), batch.probability)
+            numbered = self._capped(numbered, weights)
+            self._iterate.step_once(self._counts.add_weighted(numbered, weights))
             self._hindsight.sample.add(batch)
             if batch.offer is not None:
                 self._offers.add(numbered.state, batch.offer)
@@ -345,8 +346,8 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
     def _hindsight(self) -> Hindsight:
         return Hindsight()
 
-    def _capped(self, rows: NumberedRows) -> NumberedRows:
-        rows = self._capping.admit(rows)
+    def _capped(self, rows: NumberedRows, weights: np.ndarray | None = None) -> NumberedRows:
+        rows = self._capping.admit(rows, weights)
         self._forget_what_was_capped()
         return rows
 

@@ -84,9 +84,8 @@ class Dataset:
             following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
         parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
         known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name, None)) is not None}
-        if batch.offer is not None and any(not offer.is_whole and offer.probabilities[0] for offer in offers.values()):
-            own = [offer.probabilities[0] if offer and not offer.is_whole else None for offer in batch.offer.values]
-            known["probability"] = np.array(own, float)[batch.offer.codes]
+        if propensities is not None and "probability" in known:  # where all of them are known, no row needs a weight
+            known["probability"][(propensities < 1).all(axis=1)] = np.nan
         return cls(tuple(labels.shown), *parts, np.ones(len(batch)), propensities, allowed, restricted, **known)
 
     def __len__(self) -> int:

@@ -1,0 +1,77 @@
+"""Checks logged probabilities against the actions that were taken.
+
+If each is the chance that its row's action had, the rows that took an action, each weighted by 1/p, add up to all the
+rows in which that action was possible (Horvitz and Thompson, 1952).
+"""
+
+import numpy as np
+
+from spdstream.data.arrays import mixed
+from spdstream.data.columns import Coded
+from spdstream.data.labels import Label, label_key, label_text
+from spdstream.data.limits import quoted
+from spdstream.forecast.survey import Doubt, Survey
+
+_LEAST_ROWS = 30
+_LEAST_Z = 4.0
+_TOLERANCE = 0.1  # for rounding
+_BANDS = np.linspace(0.1, 0.9, 9)
+_POSSIBLE = 0.002  # the least estimated propensity of an action that a state allows
+
+
+def always_that_of(action: Coded, probability: np.ndarray) -> Label | None:
+    """Of two actions, the one whose probability every row gives, as a trial's does that of the treatment."""
+    keys = {code: label_key(action.values[code]) for code in action.used().tolist() if action.values[code] is not None}
+    if len(pair := list(dict.fromkeys(keys.values()))) != 2:
+        return None
+    known = np.isin(action.codes, list(keys)) & (probability >= 0) & (probability <= 1)
+    second = np.isin(action.codes[known], [code for code, key in keys.items() if key == pair[1]])
+    chance = probability[known]
+    own, *others = (_misfit(second, one) for one in (np.where(second, chance, 1 - chance), 1 - chance, chance))
+    best = int(np.argmin(others))
+    return pair[best] if others[best] < _LEAST_Z < own else None
+
+
+def probability_doubts(survey: Survey, possible: np.ndarray) -> list[Doubt]:
+    """`possible` is (rows, actions): the propensities that were estimated from the state."""
+    assert survey.probability is not None
+    known = ~np.isnan(survey.probability)
+    action, chance, possible = survey.action[known], survey.probability[known], possible[known] > _POSSIBLE
+    taken = np.unique(action)
+    if len(action) < _LEAST_ROWS or all(np.ptp(chance[action == one]) == 0 for one in taken):
+        return []  # such weights change nothing
+    wrong = (
+        "the logged probabilities do not fit the actions that were taken, so the lift is unsafe. --probability takes a "
+        "field or an expression with the chance of each row's own action; if the log has none, set --probability ''"
+    )
+    if len(taken) == 2 and _misfit(action == taken[1], np.where(action == taken[1], chance, 1 - chance)) > _LEAST_Z:
+        return [Doubt(wrong, unsafe=True)]
+    for place, one in enumerate(np.argsort(-np.bincount(survey.action), kind="stable")[: possible.shape[1]]):
+        weights = (action == one) / chance
+        margin = max(_LEAST_Z * weights.std() / np.sqrt(len(weights)), _TOLERANCE)
+        if weights.mean() > 1 + margin:
+            return [Doubt(wrong, unsafe=True)]
+        if np.count_nonzero(weights) >= _LEAST_ROWS and weights.mean() < possible[:, place].mean() - margin:
+            text = (
+                f"by the logged probabilities, the action {quoted(label_text(survey.actions[one]))} was possible in "
+                f"only {weights.mean():.0%} of the rows, so the lift is unsafe. Add what ruled it out to the state; "
+                "or, if the field is not the chance of each row's own action, set --probability ''"
+            )
+            return [Doubt(text, unsafe=True)]
+    return []
+
+
+def as_if_random(survey: Survey) -> Survey:
+    """Rows drawn by their weights. If the probabilities are right, nothing in them predicts the action."""
+    assert survey.probability is not None
+    shares = np.bincount(survey.action)[survey.action] / len(survey.action)
+    weights = np.nan_to_num(shares / survey.probability, nan=1.0)
+    luck = (mixed(np.arange(len(weights)) + len(weights)) >> np.uint64(11)) / 2.0**53
+    return survey.only(luck * weights.max() < weights)
+
+
+def _misfit(happened: np.ndarray, chance: np.ndarray) -> float:
+    """How far events stray from their chances, beyond rounding: the largest z among bands of like chances."""
+    band = np.searchsorted(_BANDS, chance)
+    surplus, variance, rows = (np.bincount(band, of) for of in (happened - chance, chance * (1 - chance), None))
+    return float(((np.abs(surplus) - 0.02 * rows) / np.sqrt(variance + 1)).max(initial=0))
