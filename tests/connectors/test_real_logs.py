@@ -175,7 +175,7 @@ def test_the_holdout_is_the_latest_and_the_mapping_is_remembered(fit):
 def test_unknown_fields_get_a_description_and_a_suggestion(fit):
     Path("log.csv").write_text(
         "customer_id,sent at,age,offer,revenue\n"
-        + "".join(f"{k % 5},2026-01-{k + 1:02},{20 + k},{'ab'[k % 2]},{k}.5\n" for k in range(20))
+        + "".join(f"{k % 5},2026-01-{k + 1:02},{20 + k % 7},{'ab'[k % 2]},{k}.5\n" for k in range(20))
     )
     assert "there is no field for" in fit("log.csv") and not Path("policy.json").exists()
     assert "2026-01-01, 2026-01-02" in fit.out
@@ -308,5 +308,5 @@ def test_features_read_alike_however_their_numbers_are_written(fit):
 def test_ids_are_not_suggested_as_features(fit, names, features):
     rows = (f"{k * 37 % 101},{k if 'paid' not in names else k % 9},{'ab'[k % 2]},{k % 3 == 0}\n" for k in range(100))
     Path("log.csv").write_text(f"{names},version,came_back\n{''.join(rows)}")
-    fit("log.csv")
+    fit("log.csv --reward came_back")
     assert f"fit log.csv {features}--action version --reward came_back --one-step" in fit.out
