@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.jobs import rows_of
+from spdstream.cli.jobs import in_own_words, rows_of
 from spdstream.cli.printing import counted, print_json, print_table, warn
 from spdstream.cli.reading import readable_twice
 from spdstream.data.keys import keys_of_texts
@@ -15,6 +15,7 @@ from spdstream.ledger.ripeness import usual_look_ahead
 from spdstream.ledger.schema import DAY
 from spdstream_connectors.files.opening import parts_of
 from spdstream_connectors.files.reader import LogReader
+from spdstream_connectors.mapping.counted_time import unit_in
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.roles import RoleReader
 from spdstream_connectors.mapping.rows import RowReader
@@ -50,6 +51,7 @@ def run_plan(given: settings.Plan, file: str, as_json: bool) -> None:
 
 def _orders(given: settings.Plan, file: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     roles = {name: getattr(given, name) for name in ("time", "reward", "date_order", "timezone", "missing_reward")}
+    roles["time_unit"] = given.time_unit or unit_in(given.time)
     fields, limits, names = (
         Fields(**roles, episode=given.unit, rows_are="payments"),
         wiring.limits(given),
@@ -63,10 +65,12 @@ def _orders(given: settings.Plan, file: str) -> tuple[np.ndarray, np.ndarray, np
 
     pieces = [(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))]
     with readable_twice(names) as paths:
-        reader.settle_dates(paths, mapped)
+        with in_own_words(given.unit):
+            reader.settle_dates(paths, mapped)
         for rows in rows_of(reader, paths, names, given, read, "Reading"):
             keys = keys_of_texts(list(map(unit_text, rows.columns["unit"])))
             pieces.append((keys, np.array(rows.columns["time"]), np.array(rows.columns["reward"])))
+    mapped.dates.counted.require_span(WEEK, given.time, "a plan")
     for note in reader.notes:
         warn(note)
     keys, times, rewards = map(np.concatenate, zip(*pieces, strict=True))

@@ -51,3 +51,4 @@ class Plan(LimitSettings, FileSettings):
     missing_reward: float | None = _as_in_fit("missing_reward")
     date_order: Literal["day-first", "month-first", "year-first"] | None = _as_in_fit("date_order")
     timezone: str | None = _as_in_fit("timezone")
+    time_unit: Literal["second", "minute", "hour", "day", "week", "month"] | None = _as_in_fit("time_unit")
