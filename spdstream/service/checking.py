@@ -1,5 +1,7 @@
 """Checks the stream as `fit` checks a file, in the background, each time that the rows surveyed have grown by half."""
 
+from collections.abc import Callable
+
 from spdstream.forecast.checks import Doubt, doubts_about
 from spdstream.runtime.background import Job
 from spdstream.runtime.storage import StateDict
@@ -13,10 +15,13 @@ class Checker:
     """A survey begins anew after a restart, so earlier doubts stand until it is as large as the one that raised them.
 
     `answers` are the flags by which a user answers doubts. When they change, the doubts are dropped.
+    `of_the_ledger` gives the ledger's own reason why the lift is unsafe, if it has one.
     """
 
-    def __init__(self, inspector: Inspector, answers: str = "") -> None:
-        self._inspector, self._answers = inspector, answers
+    def __init__(
+        self, inspector: Inspector, answers: str = "", of_the_ledger: Callable[[], str | None] = lambda: None
+    ) -> None:
+        self._inspector, self._answers, self._of_the_ledger = inspector, answers, of_the_ledger
         self._job: Job[list[Doubt]] | None = None
         self._begun_at = self._raised_at = self._glanced_at = 0
         self.doubts: list[Doubt] = []
@@ -28,7 +33,7 @@ class Checker:
 
     @property
     def unsafe(self) -> str | None:
-        return next((doubt.text for doubt in self._at_a_glance + self.doubts if doubt.unsafe), None)
+        return next((doubt.text for doubt in self._at_a_glance + self.doubts if doubt.unsafe), self._of_the_ledger())
 
     @property
     def warnings(self) -> list[str]:

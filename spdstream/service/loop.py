@@ -73,7 +73,9 @@ class Service:
         self._clock = clock
         self._pipeline, self._training, self._experimenting = pipeline, pipeline.training, experimenting
         self._worker, self._sources, self.options = worker, sources, options
-        self._checker = Checker(pipeline.stages.inspector, options.answers)
+        self._checker = Checker(
+            pipeline.stages.inspector, options.answers, lambda: self._liaison.findings.review.unsafe
+        )
         stored, policy_file = folder.read_checkpoint(), options.policy_file or folder.path / "policy.json"
         self.publisher = Publisher(folder, policy_file, sinks, bool(stored), worker.archive)
         self.candidates = Candidates(folder.path, lambda: experimenting.active)
@@ -228,7 +230,7 @@ class Service:
             "open_episodes": self._pipeline.stages.joiner.open + findings.ripening,
             "ripening": findings.ripening_status(),
             "warnings": [*self._checker.warnings, *findings.warnings, *self._experimenting.warnings],
-            "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe or findings.review.unsafe},
+            "lift": self._training.trials.latest | {"unsafe": self._checker.unsafe},
         }
 
     def _restore(self, path: Path, tree: dict[str, Any]) -> None:

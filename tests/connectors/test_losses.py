@@ -137,5 +137,6 @@ def test_the_service_warns_of_ids_too(tmp_path):
     units = [f"K{row % 50}" if row % 3 else f"k{row % 50}" if row % 2 else "undefined" for row in range(600)]
     with closing(Worked(tmp_path)) as ledger:
         findings = ledger.settle([decision(unit, T0 + 60 * row) for row, unit in enumerate(units)])
-    assert "ids are also written in another case" in findings.review.unsafe
+    checker = Checker(Stages(Fields(), Limits()).inspector, of_the_ledger=lambda: findings.review.unsafe)
+    assert "ids are also written in another case" in checker.unsafe
     assert any("'undefined', a placeholder, holds 17% of the decisions" in text for text in findings.warnings)
