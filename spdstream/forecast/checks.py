@@ -21,9 +21,10 @@ _LEAST_ENDINGS = 20
 
 
 def doubts_about(survey: Survey) -> list[Doubt]:
+    residuals = ActionResiduals(survey)
     if len(survey.action) < _LEAST_ROWS:
-        return []
-    residuals, endings = ActionResiduals(survey), _ending_fields(survey)
+        return [] if survey.probability is None else probability_doubts(survey, residuals.propensity)
+    endings = _ending_fields(survey)
     unmarked = _unmarked_endings(survey, residuals, endings)
     if survey.probability is not None:
         if wrong := probability_doubts(survey, residuals.propensity):

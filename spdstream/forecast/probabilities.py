@@ -15,6 +15,7 @@ from spdstream.forecast.survey import Doubt, Survey
 _LEAST_ROWS = 30
 _LEAST_Z = 4.0
 _TOLERANCE = 0.1  # for rounding
+_CONVENTION = 5.0  # the log odds, before any data, that such a field is of the action 1
 _BANDS = np.linspace(0.1, 0.9, 9)
 _POSSIBLE = 0.002  # the least estimated propensity of an action that a state allows
 
@@ -27,9 +28,11 @@ def always_that_of(action: Coded, probability: np.ndarray) -> Label | None:
     known = np.isin(action.codes, list(keys)) & (probability >= 0) & (probability <= 1)
     second = np.isin(action.codes[known], [code for code, key in keys.items() if key == pair[1]])
     chance = probability[known]
-    own, *others = (_misfit(second, one) for one in (np.where(second, chance, 1 - chance), 1 - chance, chance))
-    best = int(np.argmin(others))
-    return pair[best] if others[best] < _LEAST_Z < own else None
+    if _misfit(second, np.where(second, chance, 1 - chance)) <= _LEAST_Z:
+        return None
+    fits = [np.log(np.where(took, chance, 1 - chance).clip(1e-6)).sum() for took in (~second, second)]
+    best = int(np.argmax([fit + _CONVENTION * (action == 1) for fit, action in zip(fits, pair, strict=True)]))
+    return pair[best] if _misfit(second == best, chance) < _LEAST_Z else None
 
 
 def probability_doubts(survey: Survey, possible: np.ndarray) -> list[Doubt]:

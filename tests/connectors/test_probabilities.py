@@ -96,6 +96,10 @@ def test_a_field_that_does_not_fit_the_actions_is_unsafe(command):
         score = only(log) | {"action": action, "probability": rng.uniform(0.05, 0.6, len(rich))}
         assert "UNSAFE lift" in command("fit log.csv --one-step --holdout 0.5", log=score)
         assert "--probability ''" in command.warnings
+    assert "do not fit the actions" in command(
+        "fit log.csv --one-step",
+        log={"action": np.arange(150) % 3, "probability": rng.uniform(0.05, 0.2, 150), "reward": log["reward"][:150]},
+    )
     never = only(log) | {"action": log["action"] * rich, "probability": np.where(rich, log["probability"], 1)}
     assert "the action '1' was possible in only" in command("fit log.csv --one-step", log=never)
     assert "--probability ''" in command(

@@ -142,7 +142,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
                 "done",
                 "truncated",
                 "ends_at_last_row",
-                *given.model_fields_set & {"cluster", "look_ahead"},
+                *given.model_fields_set & {"cluster", "look_ahead", "probability"},
             }
         )
         options = Options(
