@@ -16,7 +16,7 @@ from spdstream.data.transition import listed, plain_name, usual_spellings
 from spdstream_connectors.mapping.wide import staged, stages_of
 
 OPEN = "FIELD"
-_ENOUGH_ROWS, _MOST_ACTIONS = 50, 50
+_ENOUGH_ROWS, _MOST_ACTIONS, _LEAST_UNITS = 50, 50, 6
 _UNITS = "user|customer|cust|client|account|visitor|member|player|patient|student|subject|participant|person|unit|who"
 # By role, from the likeliest names. Each is a pattern for whole words of a name.
 _NAMES = {
@@ -57,7 +57,7 @@ class Column:
     @property
     def is_id(self) -> bool:
         """By its name, or as whole numbers that never repeat and only rise, as a row's number does."""
-        if self.is_named(_ID):
+        if self.is_named(_ID) or (self.is_named(f"^({_UNITS})$") and _could_be_a_unit(self)):
             return True
         if self.kind != "number" or len(self.distinct) < max(len(self.cells), _ENOUGH_ROWS):
             return False
@@ -77,7 +77,7 @@ def suggestion(given: settings.Fit, path: str, columns: list[Column]) -> list[st
     names = [column.name for column in columns]
     if stages := _stages(given, columns):
         outcomes = [c.name for c in columns if c.is_amount and c.is_named("|".join(_NAMES["reward"]))]
-        usable = [c.name for c in columns if _is_feature(c) and not c.is_named(f"^({_UNITS})$")]
+        usable = [c.name for c in columns if _is_feature(c)]
         return reshaping(path, names, stages, given.reward, outcomes, usable)
     guess = _Guess(given, columns)
     words = [word for flag, value in guess.flags.items() for word in (f"--{flag}", value) if word is not None]
@@ -134,7 +134,7 @@ class _Guess:
         weak = [c for c in after if c.is_named(_RESULTS)]
         reward = self._choose("reward", lambda c: c.is_amount and not c.is_named(_EARLIER), weak)
         episode = self._order(needed=bool(event))
-        if event and action:
+        if event:
             self._one_table(event, action, reward)
         elif reward and reward.has_gaps and not (episode or given.missing_reward is not None):
             self.flags["missing-reward"] = "0"
@@ -169,7 +169,11 @@ class _Guess:
 
     def _order(self, needed: bool) -> bool:
         """Whether the rows form episodes."""
-        episode = None if self._nexts else self._choose("episode", lambda c: c.repeats or needed, needed=needed)
+        episode = (
+            None
+            if self._nexts
+            else self._choose("episode", lambda c: _could_be_a_unit(c) and (c.repeats or needed), needed=needed)
+        )
         steps = [c for c in self._free if episode and not needed and c.kind == "number" and _counts_up(c, episode)]
         if not self._choose("step", steps.__contains__, needed=False):
             dates = [c for c in self._free if c.kind == "time" or (c.kind == "number" and _is_epoch(c))]
@@ -179,14 +183,14 @@ class _Guess:
 
     def _event(self, action: Column | None) -> Column | None:
         """The field that tells decisions from outcomes, in one table of both."""
-        for column in self._free if action and not self._given.outcomes else ():
+        for column in self._free if not self._given.outcomes else ():
             is_telling = column.is_named("event") or (action is not None and action.has_gaps)
             if column.is_named(_NAMES["event"][0]) and column.kind == "text" and is_telling:
                 self._free.remove(column)
                 return column
         return None
 
-    def _one_table(self, event: Column, action: Column, reward: Column | None) -> None:
+    def _one_table(self, event: Column, action: Column | None, reward: Column | None) -> None:
         name = event.name if re.fullmatch(r"[\w.]+", event.name) else f"`{event.name}`"
         self.flags["outcome-reward"] = self.flags.pop("reward")
         for flag, column, what in (("where", action, "a decision"), ("outcome-where", reward, "an outcome")):
@@ -199,7 +203,7 @@ class _Guess:
                 self.questions.append(f"Which {event.name!r} is {what}? It could be {listed(kinds, 8)}.")
         if reward is None:
             self.questions.append("If each outcome is worth 1, repeat the expression of --outcome-where as its reward.")
-        deciding = [place for place, cell in enumerate(action.cells) if cell is not None]
+        deciding = [place for place, cell in enumerate((action or event).cells) if cell is not None]
         self._free = [c for c in self._free if len({c.cells[place] for place in deciding}) > 1]
 
     def _features(self, action: Column | None, reward: Column | None, needed: bool) -> None:
@@ -227,6 +231,11 @@ class _Guess:
 def _could_be_the_action(column: Column) -> bool:
     is_few = len(column.distinct) <= _MOST_ACTIONS and column.repeats
     return is_few and column.kind != "time" and not column.is_named(_EARLIER)
+
+
+def _could_be_a_unit(column: Column) -> bool:
+    """A `customer` who is new or returning, and a `member` who is one or not, are features."""
+    return column.kind != "flag" and (column.is_named(_ID) or len(column.distinct) >= _LEAST_UNITS)
 
 
 def _is_a_probability(column: Column) -> bool:

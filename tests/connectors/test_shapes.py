@@ -164,6 +164,15 @@ SHAPES = {
         {"userid": ROW, "version": OFFER, "sales": SMALL, "revenue": MONEY},
         "--action version --reward FIELD --one-step",
     ),
+    "a kind of customer, and no id": (
+        {"customer": np.take(["new", "old", "vip"], ROW % 3), "member": OTHER, "offer": OFFER, "revenue": MONEY},
+        "--features customer,member --action offer --reward revenue --one-step",
+    ),
+    "events with no telling name for the action": (
+        {"at": DATES, "visitor": ROW // 2, "page": OFFER, "event": np.take(["view", "click"], ROW % 2)},
+        "--action FIELD --episode visitor --time at --outcome-reward FIELD --where \"event == 'VALUE'\" "
+        "--outcome-where \"event == 'VALUE'\" --one-step",
+    ),
     "empty revenue": (
         {"group": OFFER, "revenue": np.where(OTHER, MONEY, np.nan)},
         "--action group --reward revenue --missing-reward 0 --one-step",
