@@ -48,6 +48,7 @@ def learning(
     horizon, held = max(views.settle / 2, 2 * period), views.until - epochs[-1].start
     ahead = horizon / span * float(periods[views.pooled[1]])
     error_ahead = ahead * float(errors[views.recent])
+    ahead *= 1 + (cost > max(-year.total, 0))  # what was borrowed takes the whole time of settling to show
     return Learning(
         allowed=budget * (abs(year.by_the_old_rule) + still_to_come),
         cost=cost,
