@@ -189,6 +189,8 @@ class PhaseReader:
         if not rows or abs(carried) > abs(outlier.total) / 2:
             return f"one unit's total of {outlier.total:.3g}, from before the ledger, dominates the raw figures"
         unit, time, reward, name = rows[0]
+        if abs(reward) < abs(outlier.total) / 2:
+            return f"the unit {quoted(unit)} dominates the raw figures, with many outcomes; it may be a placeholder"
         outcome = f"the outcome {quoted(name)}" if name else "an outcome"
         second = math.floor(time)
         void = f"spdstream void --since {iso_time(second)} --until {iso_time(second + 1)} --only outcomes"

@@ -81,7 +81,9 @@ class DelimitedReader:
         self._places = {path: names.index(path[0]) for path in self.layout.paths}
         roles, fields = self.layout.roles, self._fields
         self._numeric = {
-            path for role in ("reward", "cost", "count", "reward_variance") for path in roles.get(role, ())
+            path
+            for role in ("reward", "cost", "count", "reward_variance", "probability")
+            for path in roles.get(role, ())
         }
         for role in ("state", "next_state"):
             named = zip(fields.state, roles.get(role, ()), strict=False)
