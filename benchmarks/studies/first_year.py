@@ -12,18 +12,20 @@ from testbed.ledgers import DAY, T0
 from testbed.systems import hidden, worlds
 from testbed.systems.populations import population
 
-UNITS, WEEKS, BUDGET = 600, 52, 0.03
-LOOKS = {*range(8), *range(11, WEEKS, 8)}  # the weeks after which it waits for the learner
+UNITS, MANY, WEEKS, BUDGET = 600, 20, 52, 0.03
+LOOKS = {*range(7), *range(9, WEEKS, 10)}  # the weeks after which it waits for the learner
 
 
-def takings(world, choose, times=20):
-    units = population(world, times * UNITS, 99)
-    return sum(units.step(choose(units))[0].sum() for _ in range(WEEKS)) / times
+def played(world, choose):
+    units = population(world, MANY * UNITS, 99)
+    for _ in range(WEEKS):
+        units.step(choose(units))
+    return units
 
 
 def our_year(world, seed):
-    """All units' takings, the mean share that was outside the control, and whether a guard stopped an arm."""
-    units, total, treated = population(world, UNITS, seed), 0.0, []
+    """The units, the mean share that was outside the control, and whether a guard stopped an arm."""
+    units, treated = population(world, UNITS, seed), []
     flags = (
         "--features",
         ",".join(units.names),
@@ -42,18 +44,17 @@ def our_year(world, seed):
             reward, done = units.step(np.array([units.actions.index(one.action) for one in made], int))
             for row in zip(ids, reward.tolist(), done.tolist(), strict=True):
                 client.outcome(*row, time=now + 3600)
-            total += reward.sum()
             treated += [one.arm != "control" for one in made]
             if week in LOOKS and client.flush() and server.digested(600)["policy_version"]:
                 client.refresh()
         rollout = server.status()["rollout"]
-    return total, np.mean(treated), bool(rollout["halted"] or rollout["explorers_halted"])
+    return units, np.mean(treated), bool(rollout["halted"] or rollout["explorers_halted"])
 
 
 def peer_year(world, seed, share):
     """Vowpal Wabbit decides for that share of the units from the first week, and learns from them."""
     peer, units = vowpalwabbit.Workspace("--cb_explore_adf --epsilon 0.2 -q sa --quiet"), population(world, UNITS, seed)
-    rng, arms, total = np.random.default_rng(seed), [f"|a a{k}" for k in range(len(units.actions))], 0.0
+    rng, arms = np.random.default_rng(seed), [f"|a a{k}" for k in range(len(units.actions))]
     sample, seen, paid = population(world, 200, 98), [], []
     for _ in range(20):
         seen += sample.states()
@@ -76,19 +77,21 @@ def peer_year(world, seed, share):
         reward = units.step(action)[0]
         for row, chance in drawn.items():
             label = f"0:{(np.mean(paid) - reward[row]) / (np.std(paid) or 1):.4f}:{chance:.4f} "
-            peer.learn([line(states[row]), *(label * (k == action[row]) + arm for k, arm in enumerate(arms))])
-        total += reward.sum()
-    return total
+            peer.learn([line(states[row]), *(label * bool(k == action[row]) + arm for k, arm in enumerate(arms))])
+    return units
 
 
 def first_years(systems=None, seeds=(0,)):
-    """Each figure is the year's takings over the hand rule's, as a share of those."""
+    """Each figure is the year's gain over the hand rule, as a share of the rule's takings."""
     lines = []
     for world in systems or [*(make() for make in worlds.published()), *hidden.GIVEN]:
-        rule, best = takings(world, lambda units: units.rule()), takings(world, lambda units: units.best())
+        rule = played(world, lambda units: units.rule()).takings / MANY
+        best = played(world, lambda units: units.best()).gain(MANY * rule) / MANY
         for seed in seeds:
             ours, share, stopped = our_year(world, seed)
-            gains = (f"{(one - rule) / abs(rule):+.1%}" for one in (best, ours, peer_year(world, seed, share)))
+            gains = (
+                f"{one / abs(rule):+.1%}" for one in (best, ours.gain(rule), peer_year(world, seed, share).gain(rule))
+            )
             lines.append([world.name.capitalize(), *gains, f"{share:.0%}", "yes" if stopped else "no"])
             print(lines[-1], flush=True)
     table(["System", "The best policy", "spdstream", "Vowpal Wabbit", "Units outside the control", "Halted"], lines)

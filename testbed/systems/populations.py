@@ -16,7 +16,14 @@ class _Units:
     def __init__(self, world, size, rng):
         self._world, self._rng, self.units = world, rng, np.arange(size)
         self._state, self.actions = rng.choice(world.n, size, p=world.start), list(raw_logs.action_labels(world))
-        self.names, self.categories = world.columns, raw_logs.categories(world)
+        self.names, self.categories, self.takings = world.columns, raw_logs.categories(world), 0.0
+        values = world.values(world.hand_rule)
+        self._advantage = (world.R + world.gamma * (world.P @ values)).reshape(world.n, -1) - values[:, None]
+        self._gain = 0.0
+
+    def gain(self, takings_by_rule):
+        """Over the hand rule, exactly. Takings would not do, as they let a newcomer make up for a unit that is lost."""
+        return self._gain
 
     def states(self):
         rows = self._world.observe(self._state, self._rng).tolist()
@@ -30,6 +37,8 @@ class _Units:
 
     def step(self, action):
         following, reward, done = self._world.step(self._state, action, self._rng)
+        self._gain += self._advantage[self._state, action].sum()
+        self.takings += reward.sum()
         self._state = np.where(done, self._rng.choice(self._world.n, len(done), p=self._world.start), following)
         self.units = np.where(done, self.units + len(done), self.units)
         return reward, done
@@ -42,7 +51,10 @@ class _HiddenUnits:
         self._world, self._rng, self.units, self._size = world, rng, np.arange(size), size
         self._hidden, self.actions, self.categories = world.start(size, rng), list(world.actions), []
         self._fields = world.fields(self._hidden, rng)
-        self.names = list(self._fields)
+        self.names, self.takings = list(self._fields), 0.0
+
+    def gain(self, takings_by_rule):
+        return self.takings - takings_by_rule
 
     def states(self):
         columns = (column[self.units].tolist() for column in self._fields.values())
@@ -61,5 +73,6 @@ class _HiddenUnits:
             np.broadcast_to(column, self._size)[self.units]
             for column in self._world.step(self._hidden, everyone, self._rng)
         )
+        self.takings += reward.sum()
         self._fields, self.units = self._world.fields(self._hidden, self._rng), self.units[~done]
         return reward, done
