@@ -17,6 +17,7 @@ nav:
   - Guides:
       - From an export: tutorial.md
       - From a hand rule: rollout.md
+      - From a warehouse: nightly.md
       - From a Kafka topic: kafka.md
   - Using it:
       - logs.md
@@ -24,9 +25,15 @@ nav:
       - Memory: memory.md
       - rules.md
       - deciding.md
+      - campaigns.md
       - clients.md
       - experiment.md
-      - trust.md
+      - The first year: earning.md
+      - forecast.md
+      - checks.md
+      - gate.md
+      - budgets.md
+      - drift.md
       - python.md
   - Operating it:
       - service.md

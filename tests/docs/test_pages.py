@@ -28,7 +28,9 @@ def first_block(page, language):
     return next(content for kind, _, content in blocks((ROOT / page).read_text()) if kind == language)
 
 
-@pytest.mark.parametrize("page", ["../README", "python", "classic", "tutorial", "rollout", "kafka", "features"])
+@pytest.mark.parametrize(
+    "page", ["../README", "python", "classic", "tutorial", "rollout", "nightly", "kafka", "features", "memory"]
+)
 def test_the_examples_print_what_the_page_says(page, tmp_path, request):
     """`make` only checks that its target exists, as the tests already have their environment and their broker."""
     script, expected, port = (

@@ -30,7 +30,12 @@ def test_cheap_exploring_widens_to_all_but_a_control_and_turns_into_the_learned_
         trial.earn(trial.rng.normal(10, 1, 3000) + (day > 60) * (trial.learned | (trial.arms == EXPLORER)))
         if day % 7 == 6:
             shares.append((trial.look(), trial.rollout.explorers)[1])
-    assert shares[:2] == [0.2, 0.4] and shares[8] == 0.8 and trial.result.verdict == "gain" and trial.rollout.learned == 0.1
+    assert (
+        shares[:2] == [0.2, 0.4]
+        and shares[8] == 0.8
+        and trial.result.verdict == "gain"
+        and trial.rollout.learned == 0.1
+    )
 
     again = Steering(Plan(AUTO, learning_budget=0.03))
     again.restore(json.loads(json.dumps(trial.steering.dump())))

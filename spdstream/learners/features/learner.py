@@ -44,7 +44,7 @@ _SLICE = 16_384  # rows
 
 
 class FeatureSPD(SharedSettings, Stored, base.Estimator):
-    """Learns a value and a policy from states that are raw fields, with no bins, scaling or tuning.
+    """Learns a value and a policy from states that are raw fields, with no bins or scaling.
 
     Numbers are quantities and texts are categories. The policy is a tree of rules. docs/features.md gives the method.
 

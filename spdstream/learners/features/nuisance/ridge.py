@@ -1,4 +1,4 @@
-"""Bayesian ridge regression, whose penalty maximises the marginal likelihood, so that nothing is tuned."""
+"""Bayesian ridge regression, whose penalty maximises the marginal likelihood."""
 
 import numpy as np
 
