@@ -111,6 +111,8 @@ class RecentRecords:
             if before is not None:
                 self._database.execute("DELETE FROM records WHERE time < ?", [before])
         with self.changing():
+            if units:  # a page that was split keeps copies of its rows, which no deletion overwrites
+                self._database.execute("VACUUM")
             self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def follow_retention(self) -> None:
