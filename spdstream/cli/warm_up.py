@@ -7,6 +7,7 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Limits
 from spdstream.learners.features.learner import FeatureSPD
 from spdstream.learners.tabular.spd import SPD
+from spdstream.policy.caps import cap_of
 from spdstream.service.protocols import Values
 from spdstream_connectors.decoding import binary_scanner as binary
 from spdstream_connectors.decoding.formats import Wanted, pattern_of, scanned
@@ -29,8 +30,11 @@ def warm_up() -> None:
     learner.prediction_errors(batch)
     learner.refine(0)
     learner.policy()
-    raw = FeatureSPD()
-    raw.learn_many([({"x": k}, k % 2, {"x": k}, k * (k % 2 - 0.5)) for k in range(-200, 200)])
+    raw, k = FeatureSPD(), np.arange(600)
+    raw.plan_with((cap_of("1=1/2s"),))
+    x, action = k % 7, k**2 % 11 % 2
+    steps = {"state": {"x": x}, "next_state": {"x": (x + 1) % 7}, "action": action, "reward": (x - 3.0) * action}
+    raw.learn_many(steps | {"unit": k // 20, "time": k % 20})
     raw.policy()
     DiscountedSPD(1, 1, 0.5).learn_many([(0, 0, 0, 0.5)])
 

@@ -101,7 +101,7 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
 
     # The experiment's metrics exist only once there is one.
     server.http.post("/v1/decide", json=[{"unit": u, "state": 0, "default": 0, "time": 1} for u in range(800)])
-    paid = [{"unit": u, "reward": u % 7, "time": 2, "metrics": {"orders": u % 2}} for u in range(800)]
+    paid = [{"unit": u, "reward": u % 7, "time": 200_000, "metrics": {"orders": u % 2}} for u in range(800)]
     server.http.post("/v1/outcomes", json=paid)
     server.until(lambda: server.metric("experiment_rate_high") is not None and server.metric("rollout_learned"))
 
