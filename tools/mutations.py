@@ -29,8 +29,8 @@ AREAS = {
         [
             ("experiment/rollout.py", "learned=0.0, explorers=0.0, auto=False", "learned=0.0, auto=False"),
             ("experiment/rollout.py", "if result.phase != rollout.phase or self.ended_at:", "if self.ended_at:"),
-            ("experiment/rollout.py", "elif rollout.auto and result", "elif result"),
-            ("experiment/rollout.py", " - _LEAST_CONTROL, 6)", ", 6)"),
+            ("experiment/rollout.py", "elif rollout.auto:", "elif True:"),
+            ("experiment/rollout.py", "self._widest[1] - LEAST_CONTROL, 6)", "self._widest[1], 6)"),
             ("experiment/rollout.py", "if not wanted.halted:", "if True:"),
             ("experiment/rollout.py", "if carries_over else new.salt", "if False else new.salt"),
             ("experiment/analysis.py", 'verdict == "gain" and held', 'verdict == "gain"'),

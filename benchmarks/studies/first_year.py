@@ -12,12 +12,12 @@ from testbed.ledgers import DAY, T0
 from testbed.systems import hidden, worlds
 from testbed.systems.populations import population
 
-UNITS, MANY, WEEKS, BUDGET = 600, 20, 52, 0.03
+UNITS, WEEKS, BUDGET = 600, 52, 0.03
 LOOKS = {*range(7), *range(9, WEEKS, 10)}  # the weeks after which it waits for the learner
 
 
-def played(world, choose):
-    units = population(world, MANY * UNITS, 99)
+def played(world, choose, seed):
+    units = population(world, UNITS, seed)
     for _ in range(WEEKS):
         units.step(choose(units))
     return units
@@ -85,9 +85,9 @@ def first_years(systems=None, seeds=(0,)):
     """Each figure is the year's gain over the hand rule, as a share of the rule's takings."""
     lines = []
     for world in systems or [*(make() for make in worlds.published()), *hidden.GIVEN]:
-        rule = played(world, lambda units: units.rule()).takings / MANY
-        best = played(world, lambda units: units.best()).gain(MANY * rule) / MANY
         for seed in seeds:
+            rule = played(world, lambda units: units.rule(), seed).takings
+            best = played(world, lambda units: units.best(), seed).gain(rule)
             ours, share, stopped = our_year(world, seed)
             gains = (
                 f"{one / abs(rule):+.1%}" for one in (best, ours.gain(rule), peer_year(world, seed, share).gain(rule))

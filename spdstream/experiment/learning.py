@@ -19,6 +19,7 @@ _Z = 1.65  # one run in twenty lies beyond
 _MARGIN = 0.85  # of the budget, as takings are only foreseen, and a cost shows late
 # In standard errors. Noise grows with time and stays when exploring stops, so a rise must leave much room for it.
 _TO_RISE, _TO_STAY = 3.5, 1.3
+_UNSEEN_LOSS = 0.2  # of an explorer's takings. Until units have settled, a loss of that size may just not have shown
 _WEEK = 7 * DAY
 
 
@@ -58,6 +59,7 @@ def learning(
         error_ahead=error_ahead if math.isfinite(error_ahead) else None,
         may_widen=held >= (min(period, _WEEK) - min(views.calendar.beat, DAY) if epochs[-1].explorers else horizon),
         until=year.until,
+        most=1.0 if settled else budget * YEAR / (_UNSEEN_LOSS * min(max(views.settle, period), YEAR)),
     )
 
 
@@ -90,4 +92,4 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: flo
         return max(share for share in SHARES if not share or (share < now and fits(share, _TO_STAY)))
     wider = min(next((share for share in SHARES if share > now), now), most)
     is_due = found.may_widen and (found.ahead is not None or now < SHARES[3])
-    return wider if is_due and wider > now and fits(wider, _TO_RISE) else now
+    return wider if is_due and now < wider <= found.most and fits(wider, _TO_RISE) else now

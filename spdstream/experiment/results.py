@@ -76,7 +76,7 @@ class Learning(msgspec.Struct, frozen=True):
     """The learning budget in money, and this phase's `cost` in the year up to `until`, which a settled gain lowers.
 
     `ahead` is what it would cost to have every unit explore for the time that a cost takes to show. `control`
-    is the share of units that have never left it.
+    is the share of units that have never left it, and `most` the explorers' greatest share for now.
     """
 
     allowed: float
@@ -87,6 +87,7 @@ class Learning(msgspec.Struct, frozen=True):
     error_ahead: float | None
     may_widen: bool
     until: float
+    most: float = 1.0
 
 
 class Result(Rate, frozen=True, kw_only=True):

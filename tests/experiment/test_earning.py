@@ -96,3 +96,12 @@ def test_a_plan_needs_fewer_weeks_for_larger_gains_and_shares(cli, tmp_path):
     assert least < weeks[0.1, 0.45] < 1.7 * least + 1 and "--rollout auto" in cli(*roles)
     orders[day < 20].to_csv(tmp_path / "orders.csv", index=False)
     assert "6 weeks" in cli(*roles, fails=True)
+
+
+def test_exploring_stays_narrow_while_a_cost_could_not_have_shown():
+    trial = Trial(0, 1000, 70, AUTO, learning_budget=0.03, settle=350 * DAY)
+    for day in range(70):
+        trial.earn(trial.rng.normal(10, 0.1, 1000))
+        if day % 7 == 6:
+            trial.look()
+    assert trial.rollout.explorers == 0.1
