@@ -16,7 +16,7 @@ AREAS = {
         [
             ("service/solving.py", "if self._checker.unsafe or (", "if ("),
             ("service/solving.py", 'in ("loss", "unsound")', 'in ("loss",)'),
-            ("service/solving.py", "self._checker.unsafe, not training.has_arms)", "self._checker.unsafe, True)"),
+            ("service/solving.py", "not training.has_arms, training.earlier_rows", "True, training.earlier_rows"),
             ("service/solving.py", 'policy.logged().amended(gate="logged")', 'policy.amended(gate="logged")'),
             ("service/experimenting.py", '== "gain" and compares(self.steering.rollout)', '== "gain"'),
             ("forecast/trials.py", "/ (self.looks * (self.looks + 1))", "/ 1"),
