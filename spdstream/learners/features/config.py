@@ -173,6 +173,7 @@ class FitConfig:
     anchored_caution: float = 0.3  # standard errors, for the rules that remember to depart from the mix
 
     # The caps' prices
+    own_floor: bool = False  # a plan turns it on, as it lives on weak effects of the caller's fields
     planned_rows: int = 10_000
     planned_steps: int = 100  # of a walk
 

@@ -61,7 +61,7 @@ def next_metrics(
     moved = moved_coordinates(rows, codes, config)
     kept = moved if config.moved_floor else None
     of_value = Metric.from_gradients(value, config, kept, config.moved_in_value)
-    if not rows.own.all() and rows.own.sum() <= config.even_coordinates:
+    if config.own_floor and rows.own.sum() <= config.even_coordinates:
         # Early rounds see few rows, and the past's many fields would crowd a weak effect of the caller's out for good.
         kept = np.flatnonzero(rows.own)
     own = Metric.from_gradients(effect, config, kept, config.moved_in_effect)

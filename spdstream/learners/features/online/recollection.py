@@ -53,6 +53,7 @@ class Recollection:
         """None if the actions follow from the fields and the past together."""
         before = earlier.fit if earlier and earlier.memory == memory else None
         bars = barring(memory, sample.actions) if memory.caps else None
+        config = dataclasses.replace(config, own_floor=bool(memory.caps))
         fit = fit_sample(remembered(sample, memory)[0], objective, config, progress, before, bars)
         return cls(memory, fit, sample) if fit.model else None
 
