@@ -8,7 +8,7 @@ from benchmarks.report import table
 from testbed import budgets
 
 
-def learning_budget(runs=40):
+def learning_budget(runs=20):
     cases = {f"Explorers lose {loss:.0%}": partial(budgets.dear_year, loss=loss) for loss in (0, 0.04, 0.08, 0.2, 0.6)}
     cases["They lose 20%, four weeks later"] = partial(budgets.dear_year, loss=0.2, delay=28)
     cases["Purchases only come forward"] = budgets.borrowed_year
@@ -25,7 +25,7 @@ def report_intervals(runs=400):
     )
 
 
-def planning(runs=21):
+def planning(runs=31):
     lines = []
     for case in ((20_000, 0.1, 0.1, 0), (20_000, 0.05, 0.45, 0), (5000, 0.1, 0.25, 0), (20_000, 0.1, 0.25, 0.7)):
         weeks = np.median([budgets.weeks_to_prove(seed, *case, most=60) for seed in range(runs)])

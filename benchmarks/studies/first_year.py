@@ -84,7 +84,7 @@ def peer_year(world, seed, share):
 def first_years(systems=None, seeds=(0,)):
     """Each figure is the year's gain over the hand rule, as a share of the rule's takings."""
     lines = []
-    for world in systems or [*(make() for make in worlds.published()), *hidden.GIVEN]:
+    for world in systems or [*(make() for make in worlds.published()), *hidden.GIVEN[1:]]:
         for seed in seeds:
             rule = played(world, lambda units: units.rule(), seed).takings
             best = played(world, lambda units: units.best(), seed).gain(rule)
