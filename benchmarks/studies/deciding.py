@@ -29,7 +29,7 @@ def arm_shares(policy, entry, arm, labels, default):
     """What `decide` draws from."""
     terms = Terms.of(labels[default], labels)
     if arm == 2:
-        shares = explored(entry, labels, terms)
+        shares = explored(entry, labels, policy.lookup.tried(entry) if entry else (), terms)
     else:
         shares = arm and entry and policy.lookup.has_evidence(entry) and permitted(entry, terms)
     return tuple((shares or {labels[default]: 1.0}).get(label, 0.0) for label in labels)

@@ -1,6 +1,6 @@
 """A policy's probabilities once `allowed` and `default` are applied. Every path that returns an action uses these."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from spdstream.data.given import Fractions, as_given, in_kind_of
@@ -79,7 +79,7 @@ def without_a_policy(terms: Terms) -> Shares:
     return dict.fromkeys(choices, 1 / len(choices))
 
 
-def explored(entry: Entry | None, known: Iterable[Label], terms: Terms) -> Shares:
+def explored(entry: Entry | None, known: Iterable[Label], tried: Container[Label], terms: Terms) -> Shares:
     """An explorer's probabilities: untried actions first, then the optimistic policy, and always some of each."""
     candidates = terms.allowed or tuple(dict.fromkeys([*map(label_key, known), *terms.spelt]))
     uniform = dict.fromkeys(candidates, 1 / len(candidates))
@@ -93,7 +93,6 @@ def explored(entry: Entry | None, known: Iterable[Label], terms: Terms) -> Share
     shares = (
         {key: share / total for key, share in hopeful.items()} if total > 0.05 else permitted(entry, terms) or uniform
     )
-    tried = {key for key, count in zip(keys, entry.logged, strict=False) if count}
     if untried := [key for key in candidates if key not in tried]:
         shares = _mixed(shares, dict.fromkeys(untried, 1 / len(untried)), _UNTRIED_SHARE)
     return _mixed(shares, uniform, _UNIFORM_SHARE)

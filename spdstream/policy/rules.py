@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from spdstream.data.cells import as_number, as_text, flattened, is_nested, matched_names, to_cell
-from spdstream.data.labels import Label, label_text, logged_label
+from spdstream.data.labels import Label, label_key, label_text, logged_label
 from spdstream.data.limits import Limits, Reason, Refused, quoted
 from spdstream.data.transition import listed
 from spdstream.policy.encoding import StateEncoder
@@ -55,6 +55,10 @@ class Lookup:
         """Whether the log compared any actions there."""
         return sum(count > 0 for count in entry.logged) > 1 or not entry.logged
 
+    def tried(self, entry: Entry) -> frozenset[Label]:
+        """The keys of the actions that explorers need not try first."""
+        return _logged_in(entry)
+
 
 class Rules(Lookup):
     """A tree's answers. Its labels are the numbers of its rules."""
@@ -76,6 +80,14 @@ class Rules(Lookup):
 
     def has_evidence(self, entry: Entry) -> bool:
         return entry.gain is not None
+
+    def tried(self, entry: Entry) -> frozenset[Label]:
+        """Under any rule, as the model carries what an action did in one state over to the others."""
+        return self._tried
+
+    @cached_property
+    def _tried(self) -> frozenset[Label]:
+        return frozenset().union(*map(_logged_in, self._snapshot.states))
 
     def number(self, state: Any) -> int:
         """The rule for a dict of fields, counted from 1. A field that is left out is a missing value."""
@@ -112,3 +124,7 @@ class Rules(Lookup):
                 self._keys.clear()
             self._keys[shape] = keys
         return fields, keys
+
+
+def _logged_in(entry: Entry) -> frozenset[Label]:
+    return frozenset(label_key(action) for action, count in zip(entry.actions, entry.logged, strict=False) if count)

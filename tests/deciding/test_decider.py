@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from spdstream import SPD, FeatureSPD, Policy
 from spdstream.data.units import unit_text
@@ -103,6 +104,22 @@ def test_explorers_try_the_untried_first_and_a_retry_gets_the_same_answer():
     record = json.loads(decide(table(), "new", 1, "none", ["none", "call"], Rollout(0, 1))[1])
     assert record["probabilities"] == pytest.approx([0.14, 0.86])
     assert len({decide(table(), "new", 1, "none", ACTIONS, Rollout(0, 1), "d1")[0] for _ in range(10)}) == 1
+
+
+def test_under_rules_an_action_that_was_tried_elsewhere_is_not_pressed_on_explorers():
+    learner = FeatureSPD(0, seed=0)
+    learner.learn_many(offers(4000, coupons=lambda state: 0.5 * (state["idle"] > 10)))
+    policy, state = learner.policy(), {"idle": 1, "region": "north"}
+    none_logged = [
+        replace(entry, logged=(0, 9)) if entry is policy.entry(state) else entry for entry in policy.snapshot.states
+    ]
+    policy = policy.amended(states=tuple(none_logged))
+
+    def chances(*allowed):
+        record = json.loads(decide(policy, state, 1, "none", allowed, Rollout(0, 1))[1])
+        return dict(zip(record["actions"], record["probabilities"], strict=True))
+
+    assert chances("none", "coupon")["coupon"] < 0.2 and chances("none", "coupon", "call")["call"] > 0.8
 
 
 def test_records_wait_through_an_outage_and_losses_are_counted():

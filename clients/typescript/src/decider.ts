@@ -186,8 +186,10 @@ export class Decider {
     if (arm === "control") {
       return byDefault(rollout.learned || rollout.explorers ? IS_A_CONTROL : IS_OFF);
     }
-    if (arm === "explorer")
-      return { shares: explored(entry, known, terms), rule: null, reason: "the unit is an explorer" };
+    if (arm === "explorer") {
+      const shares = explored(entry, known, entry && policy?.lookup.tried(entry), terms);
+      return { shares, rule: null, reason: "the unit is an explorer" };
+    }
     if (!policy?.snapshot.states.length) return byDefault("there is no policy yet");
     if (!entry || !policy.lookup.hasEvidence(entry)) return byDefault("the policy has no evidence for this state");
     const shares = policy.snapshot.gate === "logged" ? behindTheGate(entry, terms) : permitted(entry, terms);

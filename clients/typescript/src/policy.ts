@@ -10,6 +10,8 @@ export interface Lookup {
   label(state: Json): Label;
   /** Whether the log compared any actions there. */
   hasEvidence(entry: Entry): boolean;
+  /** The actions that explorers need not try first. */
+  tried(entry: Entry): ReadonlySet<Key>;
   explain(entry: Entry): { rule: number | null; reason: string };
 }
 

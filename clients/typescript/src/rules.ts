@@ -1,9 +1,10 @@
 /** Follows a tree of rules from a state's raw fields to the rule that covers it. */
 
 import { asNumber, asText, flat, isNested, type Json, matchedNames, toCell } from "./fields.js";
-import { isSame } from "./labels.js";
+import { isSame, type Key } from "./labels.js";
 import type { Lookup } from "./policy.js";
 import { quoted, Refused } from "./refused.js";
+import { loggedIn } from "./shares.js";
 import type { Entry, Snapshot, Split } from "./snapshot.js";
 import { conditions } from "./words.js";
 
@@ -15,6 +16,7 @@ export class Rules implements Lookup {
   readonly #namesByShape = new Map<string, Map<string, string>>();
   #last: { given: string[]; names: Map<string, string> } | undefined;
   #conditions: Map<number, string> | undefined;
+  #tried: Set<Key> | undefined;
 
   constructor(snapshot: Snapshot) {
     this.#snapshot = snapshot;
@@ -56,6 +58,12 @@ export class Rules implements Lookup {
 
   hasEvidence({ gain }: Entry): boolean {
     return typeof gain === "number";
+  }
+
+  /** Under any rule, as the model carries what an action did in one state over to the others. */
+  tried(): ReadonlySet<Key> {
+    this.#tried ??= new Set(this.#snapshot.states.flatMap(loggedIn));
+    return this.#tried;
   }
 
   explain({ state }: Entry): { rule: number; reason: string } {

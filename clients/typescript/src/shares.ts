@@ -36,20 +36,29 @@ export function permitted(entry: Entry, terms: Terms, byScore = false): Shares |
 }
 
 /** Untried actions first, then the optimistic policy, and always some of each. */
-export function explored(entry: Entry | undefined, known: readonly Label[], terms: Terms): Shares {
+export function explored(
+  entry: Entry | undefined,
+  known: readonly Label[],
+  tried: ReadonlySet<Key> | undefined,
+  terms: Terms,
+): Shares {
   const candidates = terms.allowed ?? [...new Set([...known.map(labelKey), terms.default])];
   const uniform = evenly(candidates);
   if (!entry?.optimistic?.length) return mixed(evenly([terms.default]), uniform, BLIND_SHARE);
-  const { optimistic, logged = [] } = entry;
+  const { optimistic } = entry;
   const keys = entry.actions.map(labelKey);
   const hopeful = keys.map((key, k) => [key, optimistic[k] ?? 0] as const).filter(([key]) => uniform.has(key));
   const total = sum(hopeful.map(([, share]) => share));
   let shares =
     total > 0.05 ? new Map(hopeful.map(([key, share]) => [key, share / total])) : (permitted(entry, terms) ?? uniform);
-  const tried = new Set(keys.filter((_, k) => logged[k]));
-  const untried = candidates.filter((key) => !tried.has(key));
+  const untried = candidates.filter((key) => !tried?.has(key));
   if (untried.length) shares = mixed(shares, evenly(untried), UNTRIED_SHARE);
   return mixed(shares, uniform, UNIFORM_SHARE);
+}
+
+/** The actions that the log took there. */
+export function loggedIn({ actions, logged = [] }: Entry): Key[] {
+  return actions.filter((_, k) => logged[k]).map(labelKey);
 }
 
 export function evenly(keys: readonly Key[]): Shares {

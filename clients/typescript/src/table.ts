@@ -1,9 +1,10 @@
 /** Finds a state's label in a policy that is a table. */
 
 import { DEEPEST, type Fields, flattened, isFields, type Json, matchedNames, trimmed } from "./fields.js";
-import { isList, type Label, labelText, numberText, toLabel } from "./labels.js";
+import { isList, type Key, type Label, labelText, numberText, toLabel } from "./labels.js";
 import type { Lookup } from "./policy.js";
 import { quoted, Refused } from "./refused.js";
+import { loggedIn } from "./shares.js";
 import type { Entry, Recipe } from "./snapshot.js";
 
 const MISSING_BIN = "missing";
@@ -38,6 +39,10 @@ export class Table implements Lookup {
 
   hasEvidence({ logged = [] }: Entry): boolean {
     return !logged.length || logged.filter((count) => count > 0).length > 1;
+  }
+
+  tried(entry: Entry): ReadonlySet<Key> {
+    return new Set(loggedIn(entry));
   }
 
   explain({ state }: Entry): { rule: null; reason: string } {

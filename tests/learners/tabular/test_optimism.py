@@ -15,8 +15,8 @@ def explorers(rows, state, period=0, **settings):
     learner = SPD(**settings)
     learner.explorers = True
     learner.learn_many(rows)
-    entry = learner.policy().entry(state, period)
-    return explored(entry, entry.actions, Terms.of(None, settings.get("actions")))
+    entry = (policy := learner.policy()).entry(state, period)
+    return explored(entry, entry.actions, policy.lookup.tried(entry), Terms.of(None, settings.get("actions")))
 
 
 def noisy(state, action, mean, size, seed=0):
