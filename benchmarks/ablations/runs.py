@@ -21,7 +21,7 @@ from testbed.systems.raw_logs import configured, distilled_anew
 FOLDER = Path(__file__).parents[2] / ".cache" / "ablations"
 RELEASE, _COMMIT = "release", "9579635"
 # These only shape the rules, so they can share the default's fit.
-_OF_THE_RULES = {"dagger", "fence", "boosting", "evidence_gate", "one_step_allowance", "regret_allowance", "tree_rows"}
+_OF_THE_RULES = {"dagger", "fence", "boosting", "one_step_allowance", "regret_allowance", "tree_rows"}
 
 
 class Case(NamedTuple):
@@ -118,9 +118,9 @@ class _Counted:
 
 def _idle(learner, retried):
     """The additions that had no part in this policy."""
-    fit, snapshot = learner._refitter.fit, learner.policy().snapshot
+    fit = learner._refitter.fit
     model, rows = fit.model, fit.rows(learner._sample.log())
-    leads_on, fence = rows.discount.any(), snapshot.learner.get("fence", {"first_rule": len(snapshot.states) + 1})
+    leads_on = rows.discount.any()
     is_used = {
         "hazard": model.hazard,
         "low_caution": model.noisy_endings,
@@ -131,7 +131,6 @@ def _idle(learner, retried):
         "narrow_edges": model.edges.narrow.shape[1],
         "fence": fit.bounds,
         "boosting": not leads_on,
-        "evidence_gate": any(entry.gain is None for entry in snapshot.states[: fence["first_rule"] - 1]),
     }
     sequential = "curves sharp_kernel edge_caution boundary_shrinkage dagger"
     return [name for name, used in (is_used | dict.fromkeys(sequential.split(), leads_on)).items() if not used]

@@ -123,7 +123,9 @@ def _fitted_mix(
             return None
     choices = [table.entry(label) or table.snapshot.fallback for label in rows.labels]
     rival = by_action(choices, fit.actions)[rows.places[order, 0]]
-    settings = TreeSettings(512, learner.explore, learner.actions, budgets, len(sample), learner.memory)
+    settings = TreeSettings(
+        512, learner.explore, learner.actions, budgets, len(sample), learner.memory, learner.on_trial
+    )
     parts, memory = mixed_parts(
         memory, fit, with_pasts, settings, progress, last if last and last.states else None, rival
     )

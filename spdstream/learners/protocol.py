@@ -41,6 +41,7 @@ class LiveLearner(Learner, Protocol):
     """One that a loop can keep running: it works in idle time or in the background, and can be watched."""
 
     explorers: bool
+    on_trial: bool
     budgets: Any
     planned_budgets: Any
 

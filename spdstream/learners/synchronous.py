@@ -11,6 +11,7 @@ class SynchronousLearner:
     busy = False
     live = False  # whether a service runs it
     explorers = False  # whether a policy should also say what explorers try
+    on_trial = False  # whether an experiment judges its policies
 
     survivors: Any = None
     budgets: Any = None

@@ -32,6 +32,10 @@ class Experimenting:
         return self._result if self._result.phase == phase else Result(phase=phase)
 
     @property
+    def has_a_control(self) -> bool:
+        return self.active and compares(self.steering.rollout)
+
+    @property
     def proves_a_gain(self) -> bool:
         """Of what is being served now. An experiment that has ended says nothing of that."""
         return self.result.verdict == "gain" and compares(self.steering.rollout)

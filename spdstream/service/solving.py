@@ -70,6 +70,7 @@ class Solver:
         training.learner.set_censored(self._stages.joiner.censored())
         training.spending.correct(training.served)
         training.learner.planned_budgets = training.spending.planned
+        training.learner.on_trial = self._experimenting.has_a_control
         policy = training.spending.under_own_limits(training.learner.policy(self._seconds))
         if self._stages.mapper.recipe:
             policy = policy.amended(recipe=self._stages.mapper.recipe)

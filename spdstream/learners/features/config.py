@@ -25,7 +25,6 @@ class FitConfig:
     dagger: bool = True
     fence: bool = True
     boosting: bool = True
-    evidence_gate: bool = True
     thinning: bool = True
     carry_over: bool = True
     hysteresis: bool = True
@@ -135,8 +134,7 @@ class FitConfig:
     rounding_allowance: float = 0.2  # of either
     tree_evidence: float = 3.0  # standard errors, for all rules to claim their gains
     rule_evidence: float = 2.0  # for one rule alone
-    evidence_to_act: float = 2 / 3  # of those
-    evidence_to_act_alone: float = 1 / 2  # in a tree of one rule
+    trial_evidence: float = 1.0  # for either, and for a mix, where an experiment will judge them
     lower_price: float = 0.6  # at which a tree that wastes a budget is grown again
     optimism: float = 2.0  # standard errors, in the explorers' draws
     head_start: float = 1.0  # standard errors, for the served action

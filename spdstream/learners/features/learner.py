@@ -94,6 +94,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     KIND = "features"
     explorers = True
+    on_trial = False  # whether an experiment judges its policies
     _config = DEFAULT
     planned_budgets: list[Budget] | None = None  # if set, policies keep these limits instead of those of `budgets`
 
@@ -330,9 +331,13 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         # Rows that wait for a refit are not in the fit, so the policy does not claim them.
         fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
         budgets = self.planned_budgets or self.budgets or []
-        if fit is not None and self._maker.source != (source := (self._refitter.adoptions, learned, budgets)):
+        if fit is not None and self._maker.source != (
+            source := (self._refitter.adoptions, learned, budgets, self.on_trial)
+        ):
             sample, recollection = self._sample, self._refitter.recollection
-            settings = TreeSettings(self.max_rules, self.explore, self.actions, budgets, sample.evidence, self.memory)
+            settings = TreeSettings(
+                self.max_rules, self.explore, self.actions, budgets, sample.evidence, self.memory, self.on_trial
+            )
             self._maker.source = source
             self._maker.begin(fit, recollection, sample.log(), settings, learned, sample.capped_rewards, time_limited)
 

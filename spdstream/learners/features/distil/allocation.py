@@ -18,7 +18,7 @@ _PRICED_CELLS = 12_000  # rows times actions
 class TreeSettings:
     """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for.
 
-    `memory` asks for a second tree, which reads the units' pasts.
+    `memory` asks for a second tree, which reads the units' pasts. Rules that go `on_trial` need less evidence.
     """
 
     max_rules: int
@@ -27,6 +27,7 @@ class TreeSettings:
     budgets: list[Budget]
     traffic: float
     memory: bool = False
+    on_trial: bool = False
 
 
 class Menu:

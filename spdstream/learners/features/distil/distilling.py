@@ -8,7 +8,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from spdstream.learners.budgets import excess_costs
-from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.distil.allocation import Menu, TreeSettings, row_prices, within_budgets
 from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
@@ -84,7 +83,7 @@ def distil(
         priced_uses = zip(uses, (prices * fit.scale).tolist(), strict=True)
         uses = tuple(replace(use, price=price or use.price) if use.price else use for use, price in priced_uses)
     elif fit.model:
-        chosen, doubtful = _on_the_evidence(fit, rules, estimates, chosen, scores)
+        chosen, doubtful = _on_the_evidence(fit, rules, estimates, chosen, scores, settings.on_trial)
     elif not fit.propensity.deterministic and not uses:  # a log that varies is too short to judge, and is followed
         chosen = rules.means(rows.propensity)
 
@@ -122,9 +121,9 @@ def _wastes_a_budget(uses: tuple[BudgetUse, ...], prices: np.ndarray) -> bool:
 
 
 def _on_the_evidence(
-    fit: FittedModel, rules: Leaves, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray
+    fit: FittedModel, rules: Leaves, estimates: Estimates, chosen: np.ndarray, scores: np.ndarray, on_trial: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `chosen` actions where they are better beyond noise, and which rules claim no gain."""
+    """The `chosen` actions, unless the served ones are as good within noise, and which rules claim no gain."""
     config = fit.config
     advantage, errors = rules.means(estimates.advantage), rules.means(estimates.posterior_errors)
     proven = np.zeros(rules.size, bool)
@@ -133,11 +132,9 @@ def _on_the_evidence(
         before = by_action(rules.kept, fit.actions).argmax(axis=1)
         stays = proven & rules.open_to[np.arange(rules.size), before]
         chosen = unless_within_noise(chosen, np.eye(len(fit.actions))[before], stays, scores, errors)
-    usual, caution = rules.usual(), fit.objective.caution * (1 - proven / 2)
-    in_doubt = partial(_in_doubt, chosen - usual, advantage, errors, rules.logged.sum(axis=1), config)
-    # Keeping the log's mix has a cost too, so acting takes less than a claim. A lone rule was not picked from many.
-    as_logged = in_doubt(caution * (config.evidence_to_act if rules.size > 1 else config.evidence_to_act_alone))
-    return np.where(as_logged[:, None] & config.evidence_gate, usual, chosen), in_doubt(caution)
+    bars = (config.trial_evidence,) * 2 if on_trial else (config.tree_evidence, config.rule_evidence)
+    needed = np.outer(bars, fit.objective.caution * (1 - proven / 2))  # a rule that has passed need not pass in full
+    return chosen, _in_doubt(chosen - rules.usual(), advantage, errors, rules.logged.sum(axis=1), *needed)
 
 
 def _in_doubt(
@@ -145,16 +142,15 @@ def _in_doubt(
     advantage: np.ndarray,
     posterior_errors: np.ndarray,
     traffic: np.ndarray,
-    config: FitConfig,
-    caution: np.ndarray,
+    together: np.ndarray,
+    alone: np.ndarray,
 ) -> np.ndarray:
-    """The rules that should keep the log's own mix of actions. `change` is their choice less that mix.
+    """The rules that claim no gain. `change` is their choice less the log's mix, and the last two are their bars.
 
     If the policy as a whole is not clearly better than the log, most of its rules' gains are the winner's curse, and
-    each must stand on its own evidence. `caution` is by rule, so that one that has passed need not pass again in full.
+    each must stand on its own evidence.
     """
     gain, errors = (change * advantage).sum(axis=1), np.einsum("ra,rad->rd", change, posterior_errors)
-    whole_error = np.sqrt(((traffic @ errors) ** 2).mean())
-    if traffic @ gain >= config.tree_evidence * np.average(caution, weights=traffic) * whole_error:
+    if traffic @ gain >= np.average(together, weights=traffic) * np.sqrt(((traffic @ errors) ** 2).mean()):
         return np.zeros(len(gain), bool)
-    return gain < config.rule_evidence * caution * np.sqrt((errors**2).mean(axis=1))
+    return gain < alone * np.sqrt((errors**2).mean(axis=1))
