@@ -13,7 +13,7 @@ from testbed.systems import hidden, worlds
 from testbed.systems.populations import population
 
 UNITS, WEEKS, BUDGET = 600, 52, 0.03
-LOOKS = {*range(7), *range(9, WEEKS, 10)}  # the weeks after which it waits for the learner
+LOOKS = {*range(7), *range(8, WEEKS, 3)}  # the weeks after which it waits for the learner
 
 
 def played(world, choose, seed):

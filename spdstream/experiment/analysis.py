@@ -94,7 +94,7 @@ class _Look:
         widens_from = latest.learned if verdict == "gain" and held else None
         outlier = moments.outlier if self._dominates(moments.outlier) else None
         result = replace(result, verdict=verdict, why=why, widens_from=widens_from)
-        budget = self._plan.learning_budget
+        budget = None if self._is_brief else self._plan.learning_budget
         return replace(
             result,
             outlier=outlier and sources.describe(outlier),

@@ -46,7 +46,7 @@ def learning(
         cost, rate = max(cost, max(-before, 0) * (unsettled > 0) + unsettled), -abs(rate)
     elif lasting < 0:
         cost, rate = max(cost, -lasting * exposure), min(lasting, rate)
-    horizon, held = max(views.settle / 2, 2 * period), views.until - epochs[-1].start
+    horizon, held = views.horizon, views.until - epochs[-1].start
     ahead = horizon / span * float(periods[views.pooled[1]])
     error_ahead = ahead * float(errors[views.recent])
     ahead *= 1 + (cost > max(-year.total, 0))  # what was borrowed takes the whole time of settling to show

@@ -6,9 +6,10 @@ import logging
 import msgspec
 from msgspec.structs import replace
 
+from spdstream.experiment.cohort import REWARD
 from spdstream.experiment.learning import LEAST_CONTROL, affordable
 from spdstream.experiment.plan import Plan
-from spdstream.experiment.results import Earned, Learning, Result
+from spdstream.experiment.results import Breach, Earned, Learning, Result
 from spdstream.experiment.words import breach_in_words
 from spdstream.policy.snapshot import Rollout, timestamp
 from spdstream.runtime.storage import StateDict
@@ -66,7 +67,7 @@ class Steering:
         if result.phase != rollout.phase or self.ended_at:
             return
         self._earned = result.earned or self._earned
-        breaches = {breach.arm: breach for breach in reversed(result.breaches)}
+        breaches = {breach.arm: breach for breach in reversed(result.breaches) if self._counts(breach, result)}
         if "learned" in breaches and rollout.learned:
             why = (
                 f"{breach_in_words(breaches['learned'], self.plan.unit_name, forecast)}, so every unit gets its default"
@@ -107,6 +108,11 @@ class Steering:
         self._change(wanted)
         if salt_is_given and self.rollout.salt.partition(_DEALT_ANEW)[0] != now.salt:
             self._begin_phase(now.salt)
+
+    def _counts(self, breach: Breach, result: Result) -> bool:
+        """A learning budget that is at work says what explorers may lose, in place of the default guard."""
+        is_budgeted = result.learning is not None and self.rollout.auto and self.plan.max_loss == "auto"
+        return not (is_budgeted and breach.arm == "explorer" and breach.metric == REWARD)
 
     def _widen(self, result: Result, doubt: float) -> None:
         rollout, usual = self.rollout, self.plan.rollout.explorers

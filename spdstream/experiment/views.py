@@ -98,7 +98,8 @@ class Views:
             for field, values in sample.units.segments.items()
             for value, _ in sorted(Counter(values.tolist()).most_common(_MOST_SEGMENTS))
         }
-        self.recent = self._place(recent := self._latest(max(self.settle / 2, 2 * period)))
+        self.horizon = max(min(self.settle / 2, HEADLINE_PERIODS * period), 2 * period)  # of the learning budget
+        self.recent = self._place(recent := self._latest(self.horizon))
         year = self._latest(YEAR)._replace(pooled=True)
         pooled = year, recent._replace(pooled=True), year._replace(until=max(settled_by, year.after))
         self.pooled = [self._place(view) for view in pooled]

@@ -5,12 +5,12 @@ from msgspec.structs import replace
 from spdstream.policy.policy import Policy
 from spdstream.policy.snapshot import Entry
 
-_THOMPSON = 0.25  # the explorers' share at which they take each action as often as it is the best in a draw
+_FEW, _MANY = 0.1, 0.8  # shares of explorers. A few take each action as often as it is the best in a draw
 
 
 def for_explorers(policy: Policy, share: float) -> Policy:
     """An action that the model has ruled out stays out. A table's explorers follow a plan, which stays too."""
-    power, memory = (min(max(share, 0.1), 0.8) / _THOMPSON) ** 0.75, policy.snapshot.memory
+    power, memory = (min(max(share, _FEW), _MANY) / _FEW) ** 0.75, policy.snapshot.memory
 
     def spread(entry: Entry) -> Entry:
         weights = [chance**power for chance in entry.optimistic]

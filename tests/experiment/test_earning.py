@@ -47,7 +47,7 @@ def test_cheap_exploring_widens_to_all_but_a_control_and_turns_into_the_learned_
 
 def test_few_explorers_spread_their_draws_and_many_keep_to_the_likeliest():
     learner = FeatureSPD(0, seed=0)
-    learner.learn_many(offers(150))
+    learner.learn_many(offers(150) | {"reward": np.random.default_rng(0).normal(size=150)})
     few, many = (for_explorers(learner.policy(), share).snapshot.states for share in (0.1, 0.8))
     pairs = [(max(one.optimistic), max(other.optimistic)) for one, other in zip(few, many, strict=True)]
     assert all(bold <= keen for bold, keen in pairs) and any(bold < keen - 0.1 for bold, keen in pairs)
@@ -96,6 +96,42 @@ def test_a_plan_needs_fewer_weeks_for_larger_gains_and_shares(cli, tmp_path):
     assert least < weeks[0.1, 0.45] < 1.7 * least + 1 and "--rollout auto" in cli(*roles)
     orders[day < 20].to_csv(tmp_path / "orders.csv", index=False)
     assert "6 weeks" in cli(*roles, fails=True)
+
+
+@pytest.mark.parametrize(
+    ("max_loss", "budget", "is_halted"), [("auto", 0.03, False), ("auto", None, True), (1, 0.03, True)]
+)
+def test_a_budget_takes_the_place_of_the_explorers_default_guard(max_loss, budget, is_halted):
+    """Blind exploring is dear, and cheap once there is a model."""
+    trial, shares = Trial(0, 1000, 140, AUTO, learning_budget=budget, max_loss=max_loss, settle=700 * DAY), []
+    for day in range(140):
+        trial.earn(trial.rng.normal(10, 1, 1000) - 20 * (day < 7) * (trial.arms == EXPLORER))
+        if day % 7 == 6:
+            shares.append((trial.look(), trial.rollout.explorers)[1])
+    assert shares[0] < 0.1 and bool(trial.rollout.explorers_halted) == is_halted == (shares[-1] == 0)
+
+
+def test_no_budget_is_worked_out_from_a_moment():
+    trial, found = Trial(0, 1000, 7, AUTO, gap=None, learning_budget=0.03), []
+    for _ in range(2):
+        trial.earn(trial.rng.normal(10, 1, 1000))
+        found.append(trial.look().learning)
+    assert found[0] is None and found[1] is not None
+
+
+def test_rules_on_trial_need_less_evidence_to_be_followed():
+    def claims(on_trial, seed):
+        rng, learner = np.random.default_rng(seed), FeatureSPD(0, seed=0)
+        is_sent, state = np.arange(400) % 2, {"age": rng.random(400)}
+        noise = rng.normal(size=(200, 2))
+        reward = 0.19 * is_sent + (noise - noise.mean(axis=0)).ravel()  # 1.9 standard errors
+        learner.on_trial = on_trial
+        learner.learn_many({"state": state, "next_state": state, "action": is_sent, "reward": reward})
+        return learner.policy().best({"age": 0.5}, default=0)
+
+    assert [claims(True, seed) for seed in range(3)] == [1] * 3 and [claims(False, seed) for seed in range(3)] == [
+        0
+    ] * 3
 
 
 def test_exploring_stays_narrow_while_a_cost_could_not_have_shown():
