@@ -132,5 +132,5 @@ def _idle(learner, retried):
         "fence": fit.bounds,
         "boosting": not leads_on,
     }
-    sequential = "curves sharp_kernel edge_caution boundary_shrinkage dagger"
+    sequential = "curves edge_caution dagger"
     return [name for name, used in (is_used | dict.fromkeys(sequential.split(), leads_on)).items() if not used]

@@ -14,14 +14,12 @@ class FitConfig:
     innovations: bool = True
     variance_scaling: bool = True
     curves: bool = True
-    sharp_kernel: bool = True
     moved_floor: bool = True
     ridge_retries: bool = True
     occupancy_caution: bool = True
     low_caution: bool = True
     edge_caution: bool = True
     narrow_edges: bool = True
-    boundary_shrinkage: bool = True
     dagger: bool = True
     fence: bool = True
     boosting: bool = True
@@ -76,7 +74,6 @@ class FitConfig:
     moved_share: float = 0.05  # of a change's variance, for the action to count as moving the field
     moved_in_value: float = 0.2  # a moved coordinate's least weight; with more, the slope along it fits noise
     moved_in_effect: float = 0.5
-    sharp_share: float = 0.4  # of ψ's
     most_curves: int = 6
     curve_points: int = 12
     curve_length_scale: float = 0.75  # of the other kernels'
@@ -85,6 +82,7 @@ class FitConfig:
     # The two regressions
     value_prior_count: float = 0.3  # how many weights' worth of evidence the common prior has in a group's own
     effect_prior_count: float = 1.0
+    effect_prior_passes: int = 5
     spread_rows: int = 16_000  # that δ's variance is learned from
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
 
@@ -98,8 +96,6 @@ class FitConfig:
     most_narrow: int = 3
     watched_slope: float = 0.5  # a coordinate's least weight in the value, for its edges to count
     watched_reliance: float = 0.03  # or its least share in the old rule
-    ringing_rows: float = 150  # with this many rows further out, half of an unusual gain is believed
-    believed_gains: float = 2.0  # times the usual gain
     temperature: float = 0.1  # in standard errors
 
     # The hazard model

@@ -10,7 +10,6 @@ from spdstream import FeatureSPD, Policy
 from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.distil.fence import tried_nearby, unfenced
 from spdstream.learners.features.estimate.edges import Edges
-from spdstream.learners.features.estimate.lower_bound import boundary_shrinkage
 from spdstream.ledger.fenced import fence_warning
 from spdstream.policy.snapshot import Split
 from testbed.ledgers import T0, Ledger, decision
@@ -118,16 +117,9 @@ def test_the_service_says_how_much_traffic_the_fence_catches(learner, tmp_path, 
     assert warning.startswith(share) and "case is wear >" in warning if share else warning is None
 
 
-def test_only_an_unusual_gain_at_the_edge_is_doubted_and_the_order_of_actions_stays():
-    advantage = np.array([[-9, 0, 2, 5, 12]] * 3, np.float32)
-    inside, half, edge = advantage - boundary_shrinkage(advantage, 1 / np.array([np.inf, 150, 10]), 1, DEFAULT)
-    assert inside.tolist() == [-9, 0, 2, 5, 12] and half == pytest.approx([-9, 0, 2, 3.5, 7])
-    assert (np.diff(edge) > 0).all() and edge[-1] < 2.1
-
-
 @pytest.mark.parametrize("seed", [101, 102])
 def test_a_gain_that_the_fit_finds_just_short_of_a_cliff_does_not_draw_the_policy_there(seed):
-    """Believed in full, it drains the vat, and both runs are worse than the log."""
+    """A smooth fit rings next to the drop, and a policy that followed it would drain the vat."""
     world = continuous.Culture()
     assert raw_logs.gap_left(world, raw_logs.learned(world, world.log(20_000, seed)).policy()) < 0.4
 

@@ -1,10 +1,14 @@
 import itertools
 
 import numpy as np
+import pytest
 
 from spdstream import FeatureSPD
+from spdstream.deciding.spellings import action_in
+from spdstream.learners.features.online.recollection import remembered
 from spdstream.policy.caps import cap_of
 from testbed.ledgers import DAY
+from testbed.systems import meal_kits
 
 
 def taught(learner, actions, worth, rng, rows, **columns):
@@ -63,6 +67,26 @@ def test_a_cap_is_saved_for_the_day_that_pays():
     unit = learner.policy().follow()
     taken = [unit.sample({"day": f"d{night % 7}"}, night * DAY).action for night in range(35)]
     assert [night for night, action in enumerate(taken) if action == "mail"] == [3, 10, 17, 24, 31]
+
+
+def test_under_caps_a_value_does_not_rest_on_a_silence_that_the_log_never_kept():
+    """The old rule writes on two days of every week."""
+    shop, size = meal_kits.Shop(250, 1), 250
+    nights = shop.back_fill(201, 0.2)
+    now, later, fields = nights.iloc[:-size], nights.iloc[size:], ["plan", "weekday", "idle_days"]
+    learner = FeatureSPD(look_ahead=30 * DAY, memory=True, seed=0)
+    learner.plan_with((cap_of("email,push=2/7d", ["channel", "offer"]),))
+    actions = [action if action == "none" else action_in(action)[:2] for action in now.action]
+    rows = {"state": now[fields], "next_state": later[fields], "action": actions, "reward": now.profit}
+    learner.learn_many(rows | {"unit": now.customer, "time": now.time, "elapsed": np.full(len(now), DAY)})
+    learner.policy()
+    recollection = learner._refitter.recollection
+    fit, log = recollection.fit, remembered(learner._sample.log(), recollection.memory)[0]
+    predicted, is_sent = fit.predict(fit.rows(log)), np.array([action != "none" for action in fit.actions])
+    gain = (predicted.advantage[:, is_sent].mean() - predicted.advantage[:, ~is_sent].mean()) * fit.scale
+    at_once = now.profit[now.action != "none"].mean() - now.profit[now.action == "none"].mean()
+    assert predicted.value.mean() * fit.scale == pytest.approx(30 * now.profit.mean(), rel=0.1)
+    assert gain < at_once  # a message only tires people afterwards
 
 
 def test_a_creative_that_was_replaced_is_not_chosen_however_good_it_was():

@@ -68,7 +68,7 @@ class Estimates:
             errors = (1 - stacked.weight) * errors + stacked.weight * bootstrap_errors(rows, td_error, errors.shape[2])
         fields = _most_relied_on([fit.propensity.reliance, _slopes(fit, rows), stacked.reliance], config.tree_fields)
         visits = rows.weight * predicted.density_ratio.clip(1e-3)
-        return cls(scores, bound.scores(caution=0), predicted.value, visits, thompson, errors, fields)
+        return cls(scores, bound.advantage, predicted.value, visits, thompson, errors, fields)
 
     def anchored(self, shares: np.ndarray, rows: Design, fit: FittedModel) -> "Estimates":
         """With caution about leaving another policy, and not the log. Its `shares` are (rows, actions)."""

@@ -1,8 +1,9 @@
 """Prices the use of each cap, since a message today bars one on a better day.
 
-The fit says what a capped action gains if none follows it, and a policy's worth is the sum of those gains. How a cap
-fills is known, so that sum is simulated along the logged units, with pasts that follow the simulated actions. A cap's
-price is a multiple of what the unit usually has to gain, and the multiple that earns most is taken.
+The fit says what an action gains if the log's mix of actions follows it, with no cap. A policy's worth over that mix is
+the sum of those gains along its own way (Kakade and Langford, 2002). How a cap fills is known, so that sum is simulated
+along the logged units, with pasts that follow the simulated actions. A cap's price is a multiple of what the unit
+usually has to gain, and the multiple that earns most is taken.
 """
 
 from collections.abc import Callable
@@ -85,16 +86,16 @@ class _Walks:
         return total / self._rows.weight.sum(), join_datasets(visited), np.concatenate(priced)
 
     def _gains(self, log: Dataset) -> np.ndarray:
-        """Over the best resting action, or minus infinity for one that cannot be taken."""
-        rows, resting = self._fit.rows(log), self._barring.resting
-        scores = self._fit.predict(rows).bound.scores(self._fit.objective.caution)
-        scores -= np.where(resting, scores, -np.inf).max(axis=1, keepdims=True)
-        return np.where(rows.supported & self._open | resting, scores, -np.inf)
+        """Over the log's mix, or minus infinity for one that cannot be taken."""
+        rows, objective = self._fit.rows(log), self._fit.objective
+        bound = self._fit.predict(rows).bound
+        scores = bound.scores(objective.caution) - (bound.advantage @ objective.mix)[:, None]
+        return np.where(rows.supported & self._open | self._barring.resting, scores, -np.inf)
 
     def _usual_gain(self, gains: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """By walk, what the best of these actions gains over the best of the others, where one can be taken."""
         best = np.fmax.reduce(gains[:, bound], axis=1, initial=np.nan)
-        other = np.fmax.reduce(gains[:, ~bound], axis=1, initial=0.0)
+        other = np.fmax.reduce(gains[:, ~bound], axis=1, initial=np.nan)
         known, excess = ~np.isnan(best), np.nan_to_num(best - other).clip(0)
         mean = excess.sum() / max(known.sum(), 1)
         return (np.bincount(self._walk, excess) + mean) / (np.bincount(self._walk, known) + 1)

@@ -112,14 +112,7 @@ class Barring:
 
     def applied(self, rows: Design, states: Frame) -> Design:
         """A spent cap's actions are only unsupported, so that the tree has a reason to ask what is left of it."""
-        return self._within(rows, ~self.barred(states))
-
-    def at_rest(self, rows: Design) -> Design:
-        """So that the fit values a future with no capped action, which does not depend on what is left of a cap."""
-        return self._within(rows, self.resting)
-
-    def _within(self, rows: Design, open_to: np.ndarray) -> Design:
-        supported = rows.supported & open_to
+        supported = rows.supported & ~self.barred(states)
         return replace(rows, supported=supported | self.resting & ~supported.any(axis=1, keepdims=True))
 
 

@@ -25,17 +25,11 @@ class Metric:
 
     @classmethod
     def from_gradients(
-        cls,
-        outer: np.ndarray,
-        config: FitConfig,
-        kept: np.ndarray | None = None,
-        least: float = 0.0,
-        power: float = 0.5,
+        cls, outer: np.ndarray, config: FitConfig, kept: np.ndarray | None = None, least: float = 0.0
     ) -> "Metric":
         """From the expected gradient outer product, the mean of g gᵀ. Directions along which a fit is flat fade out.
 
-        The `kept` coordinates count for at least the share `least` of the strongest. A higher `power` favours the
-        strongest directions more.
+        The `kept` coordinates count for at least the share `least` of the strongest.
         """
         if kept is not None:
             outer = outer.copy()
@@ -47,5 +41,5 @@ class Metric:
         fade = np.sqrt(share / (share + config.fading_share))
         outer = outer * fade * fade[:, None]
         values, vectors = np.linalg.eigh((outer + np.diag(outer.diagonal())) / 2)
-        matrix = (vectors * np.maximum(values / values.max(), 0) ** power) @ vectors.T
+        matrix = (vectors * np.sqrt(np.maximum(values / values.max(), 0))) @ vectors.T
         return cls(matrix / matrix.trace(), share**0.25)

@@ -63,10 +63,6 @@ class FittedModel:
         rows = Design.of(scaled, self.embedding, self.propensity(log.state), self.objective.discounting, self.config)
         return self.barring.applied(rows, log.state) if self.barring else rows
 
-    def taught(self, log: Dataset) -> Design:
-        """The rows as the weights learn from them."""
-        return self.barring.at_rest(self.rows(log)) if self.barring else self.rows(log)
-
     def predict(self, rows: Design) -> Prediction:
         assert self.model is not None
         return self.model.predict(rows.point, rows.propensity, self.config)

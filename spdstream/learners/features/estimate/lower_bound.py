@@ -17,6 +17,7 @@ class Objective(NamedTuple):
 
     charge   (actions,)           what the budgets' prices take off a reward
     excess   (budgets, actions)   cost less limit
+    mix      (actions,)           if set, the value is that of drawing every action so, and not of the best policy
     """
 
     gamma: float
@@ -24,6 +25,7 @@ class Objective(NamedTuple):
     charge: np.ndarray
     excess: np.ndarray
     look_ahead: float | None = None
+    mix: np.ndarray | None = None
 
     @property
     def discounting(self) -> Discounting:
@@ -31,14 +33,13 @@ class Objective(NamedTuple):
 
 
 class LowerBound(NamedTuple):
-    """Each is (rows, actions): τ, the part of it that is not believed, and its error at a caution of 1."""
+    """Each is (rows, actions): τ, and its error at a caution of 1."""
 
     advantage: np.ndarray
-    shrinkage: np.ndarray
     error: np.ndarray
 
     def scores(self, caution: float) -> np.ndarray:
-        return self.advantage - self.shrinkage - np.float32(caution) * self.error
+        return self.advantage - np.float32(caution) * self.error
 
 
 def lower_bound(
@@ -46,11 +47,10 @@ def lower_bound(
     standard_error: np.ndarray,
     density_ratio: np.ndarray,
     inverse_tail_count: np.ndarray,
-    usual_gain: float,
     noisy_endings: bool,
     config: FitConfig,
 ) -> LowerBound:
-    """The first two are (rows, actions), and the next two (rows,). `usual_gain` is the log's mean best advantage.
+    """The first two are (rows, actions), and the next two (rows,).
 
     A policy that lingers where the log seldom went adds up the same error at every step. And at the edge of the log,
     the fit cannot see that an effect runs out, so the policy could drive the system past it for ever.
@@ -61,28 +61,15 @@ def lower_bound(
         multiplier = config.low_caution_share * multiplier
     if config.edge_caution:
         multiplier = multiplier * (1 + config.edge_rows * inverse_tail_count)
-    shrinkage = boundary_shrinkage(advantage, inverse_tail_count, usual_gain, config)
-    return LowerBound(advantage, shrinkage, standard_error * multiplier.astype(np.float32)[:, None])
-
-
-def boundary_shrinkage(
-    advantage: np.ndarray, inverse_tail_count: np.ndarray, usual_gain: float, config: FitConfig
-) -> np.ndarray:
-    """Next to a cliff, such as a stock that dies out, a smooth fit rings: it finds a large gain just short of the drop.
-
-    Standard errors do not show that. The gain raises the value there, which deepens the cliff, and so feeds itself.
-    """
-    if not config.boundary_shrinkage:
-        return np.zeros_like(advantage)
-    odds = (config.ringing_rows * inverse_tail_count) ** 2
-    unusual = (advantage - config.believed_gains * usual_gain).clip(0)
-    return (odds / (1 + odds)).astype(np.float32)[:, None] * unusual
+    return LowerBound(advantage, standard_error * multiplier.astype(np.float32)[:, None])
 
 
 def choose(
     bound: LowerBound, propensity: np.ndarray, supported: np.ndarray, objective: Objective, config: FitConfig
 ) -> tuple[np.ndarray, np.ndarray]:
     """π (rows, actions), and its mean score (rows,)."""
+    if objective.mix is not None:
+        return np.broadcast_to(objective.mix, propensity.shape), bound.advantage @ objective.mix
     score = bound.scores(objective.caution) - objective.charge.astype(np.float32)
     open_scores = np.where(supported, score, -np.inf)
     temperature = np.maximum(config.temperature * bound.error.mean(axis=1, keepdims=True), 1e-9)

@@ -88,8 +88,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
             draws = _effect_draws(r_learner, noise, w_draws, removed.reward_errors)
             spread = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), effects.effects, rows.propensity)
         advantage = removed.through_endings + advantages(effects.effects, codes, theta, rows.propensity)
-        usual_gain = float(np.where(rows.supported, advantage, 0).max(axis=1).mean())
-        bound = lower_bound(advantage, spread, density_ratio, tail, usual_gain, removed.noisy_endings, config)
+        bound = lower_bound(advantage, spread, density_ratio, tail, removed.noisy_endings, config)
         # 2. The policy, and where it goes.
         objective = repriced(bound, rows, density_ratio, objective)
         policy, best = choose(bound, rows.propensity, rows.supported, objective, config)
@@ -124,7 +123,6 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         hazard=removed.hazard,
         loss=None if removed.loss is None else states.projection(removed.loss),
         innovations=removed.innovations,
-        usual_gain=usual_gain,
         noisy_endings=removed.noisy_endings,
     )
     return Round(model, objective, states.errors(w, regret))

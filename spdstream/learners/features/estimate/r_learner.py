@@ -84,20 +84,24 @@ class EffectFeatures:
 class RLearner:
     """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
 
-    It is the product of one factor for the weight's part of ψ, and one for its code. The interactions of an
-    action's parts share a further one.
+    It is the product of one factor for the weight's code, and one for its function: each slope has its own, and the
+    kernel's features share one. The interactions of an action's parts share a further one.
     """
 
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
         self.features, self.coupling = features, coupling
         moments, noise = features.moments(target), features.noise_variance(target)
         features.ridge.fit(moments, noise)
-        usual, parts, width = noise / features.ridge.penalty, features.psi.parts, features.action_residual.shape[1]
+        usual, parts, width = (
+            noise / features.ridge.penalty,
+            features.psi.relevance_groups,
+            features.action_residual.shape[1],
+        )
         groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
         if features.is_interaction.any():  # one by one, they have too little evidence to leave their prior
             groupings.insert(1, np.repeat(features.is_interaction.astype(int), len(parts)))
         factors = [np.ones(groups.max() + 1) for groups in groupings]
-        for own in [*range(len(groupings))] * 2:
+        for own in [*range(len(groupings))] * config.effect_prior_passes:
             others = (factors[other][groups] for other, groups in enumerate(groupings) if other != own)
             held, is_pooled = np.sqrt(math.prod(others)), 0 < own < len(groupings) - 1
             system = features.gram * np.outer(held, held / noise), moments * held / noise

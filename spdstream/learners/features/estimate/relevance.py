@@ -12,15 +12,13 @@ from spdstream.learners.features.estimate.model import LinearModel
 
 
 class Metrics(NamedTuple):
-    """Where decisions lead on to others, φ and ψ are sums of kernels.
+    """The metrics of φ and of ψ.
 
-    `sharp_effect` keeps to the directions in which the advantages vary most.
     Inducing points in many directions are too far apart for a kink in one, so φ has a curve along each of `curved`.
     """
 
     value: Metric
     effect: Metric
-    sharp_effect: Metric | None = None
     curved: tuple[int, ...] = ()
 
     def bases(
@@ -33,12 +31,7 @@ class Metrics(NamedTuple):
             length_scale = config.curve_length_scale * config.length_scale
             phi = phi.plus(Basis.of(points, along, config.curve_points, 0, length_scale, rng))
         slopes = min(max(functions // 3, 4), points.shape[1])
-        size = max(functions - slopes, 4)
-        sharp = int(config.sharp_share * size) if self.sharp_effect else 0
-        psi = Basis.of(points, self.effect, size - sharp, slopes, config.length_scale, rng)
-        if self.sharp_effect and sharp:
-            psi = psi.plus(Basis.of(points, self.sharp_effect, sharp, 0, config.length_scale, rng))
-        return phi, psi
+        return phi, Basis.of(points, self.effect, max(functions - slopes, 4), slopes, config.length_scale, rng)
 
 
 def first_metrics(rows: Design, codes: np.ndarray, config: FitConfig) -> Metrics:
@@ -68,8 +61,7 @@ def next_metrics(
     of_effect = Metric((own.matrix + of_value.matrix) / 2, own.slopes)
     if model is None or not rows.discount.any():
         return Metrics(of_value, of_effect)
-    sharp = Metric.from_gradients(effect, config, power=1) if config.sharp_kernel else None
-    return Metrics(of_value, of_effect, sharp, _curved(of_value, rows, config) if config.curves else ())
+    return Metrics(of_value, of_effect, _curved(of_value, rows, config) if config.curves else ())
 
 
 def _curved(of_value: Metric, rows: Design, config: FitConfig) -> tuple[int, ...]:

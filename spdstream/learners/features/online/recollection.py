@@ -52,8 +52,12 @@ class Recollection:
     ) -> "Recollection | None":
         """None if the actions follow from the fields and the past together."""
         before = earlier.fit if earlier and earlier.memory == memory else None
-        bars = barring(memory, sample.actions) if memory.caps else None
-        config = dataclasses.replace(config, own_floor=bool(memory.caps))
+        bars = None
+        if memory.caps:
+            # The log seldom shows a long rest, so the value of one would be a guess. Its own mix is well known.
+            taken = np.bincount(sample.action, sample.weight, len(sample.actions))
+            objective = objective._replace(mix=(taken / taken.sum()).astype(np.float32))
+            bars, config = barring(memory, sample.actions), dataclasses.replace(config, own_floor=True)
         fit = fit_sample(remembered(sample, memory)[0], objective, config, progress, before, bars)
         return cls(memory, fit, sample) if fit.model else None
 

@@ -209,7 +209,7 @@ class Refitter:
         assert fit.model is not None
         growth = max(fit.model.growth * 0.5 ** (len(rows) / self._half_life) + len(rows) / fit.evidence, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            moved, errors = stepped(fit, fit.taught(fit.weighed(rows)), growth)
+            moved, errors = stepped(fit, fit.rows(fit.weighed(rows)), growth)
         if not (moved.model and np.isfinite(moved.model.w).all() and np.isfinite(moved.model.theta).all()):
             raise Diverged
         return moved, float(np.abs(errors).mean()) / (fit.typical + 1e-3)

@@ -44,7 +44,7 @@ def fit_sample(
         return fit
     fit = replace(fit, certain_share=_certain_share(log, config))
     log = fit.thinned(log)
-    rows = fit.taught(log)
+    rows = fit.rows(log)
     growth = 1.0
     if config.carry_over and earlier and earlier.model and earlier.actions == log.actions:
         growth = max(earlier.evidence * earlier.model.growth / fit.evidence, 1.0)
@@ -109,7 +109,7 @@ def _checked(fit: FittedModel, taught: Design, unseen: Design) -> float:
 
 def _carried_over(earlier: FittedModel, fit: FittedModel, log: Dataset, growth: float) -> FittedModel:
     """Moves the new weights towards the earlier v and τ, by the earlier fit's share of the evidence."""
-    new, rows = fit.model, fit.taught(log)
+    new, rows = fit.model, fit.rows(log)
     assert new is not None
     before, now = earlier.predict(replace(rows, point=earlier.embedding(log.state))), fit.predict(rows)
     units, share = earlier.scale / fit.scale, 1 - 1 / growth
