@@ -1,6 +1,7 @@
 """What `decide` and `load` share: the learner, the reading of a file with progress, and records that wait on disk."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,13 +9,16 @@ from typing import IO, Any
 
 from spdstream.cli import settings, wiring
 from spdstream.cli.printing import progress_bar
-from spdstream.data.limits import Refused
+from spdstream.data.columns import converted
+from spdstream.data.limits import Refused, quoted
 from spdstream.deciding.campaign import Learner, Reading
 from spdstream.runtime.calling import bearer, http_client
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.files.rows import Read, Rows, file_rows
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.roles import RoleReader
+
+_FORMATTED = re.compile(r"(?P<grouped>[1-9]\d{0,2}(,\d{3})+)|\d([.,]\d+)?E\+\d\d")
 
 
 @contextmanager
@@ -38,6 +42,19 @@ def state_fields(reading: Reading) -> dict[str, Any]:
 
 def states_in(reading: RoleReader, fields: Fields) -> list[Any]:
     return reading.frame("features").records() if fields.features else reading.labels("state").tolist()
+
+
+def units_in(reading: RoleReader) -> list[Any]:
+    """They must be the ids that other files and the applications use, even if a spreadsheet has formatted them."""
+
+    def unformatted(unit: Any) -> Any:
+        if type(unit) is not str or not (found := _FORMATTED.fullmatch(unit)):
+            return unit
+        if not found["grouped"]:
+            raise Refused(f"the id {quoted(unit)} has lost digits in a spreadsheet; export that column again, as text")
+        return unit.replace(",", "")
+
+    return converted(reading.labels("episode"), unformatted, reading.problems).tolist()
 
 
 @contextmanager

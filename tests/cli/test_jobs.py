@@ -63,11 +63,24 @@ def test_a_file_is_decided_once_even_if_the_policy_changes(server, cli, tmp_path
     assert decisions(server) == 4000
 
 
+def test_ids_with_thousands_separators_are_the_same_units(server, cli, tmp_path):
+    plain = pd.DataFrame({"customer": range(990, 1050), "idle": 3, "rule": "none", "allowed": "none|mail"})
+    for name, frame in (("plain", plain), ("formatted", plain.assign(customer=plain.customer.map("{:,}".format)))):
+        frame.assign(at=AT + 60, paid=5).to_csv(tmp_path / f"{name}.csv", index=False)
+        cli("decide", f"{name}.csv", "-o", f"{name}-out.csv", *ROLES, "--at", AT, "--url", server.url)
+        roles = ("--unit", "customer", "--time", "at", "--reward", "paid")
+        cli("load", f"{name}.csv", "--as", "outcomes", *roles, "--url", server.url)
+    one, other = (pd.read_csv(tmp_path / f"{name}-out.csv") for name in ("plain", "formatted"))
+    assert one.decision_id.tolist() == other.decision_id.tolist() and other.customer.iloc[-1] == "1,049"
+    assert decisions(server) == server.status()["ledger"]["outcomes"] == 1560
+
+
 def test_a_bad_row_is_named_and_nothing_is_recorded(server, cli, tmp_path):
     good = "customer,idle,rule,allowed\n" + "".join(f"{unit},3,none,none|mail\n" for unit in range(50))
     for row, cause in {
         "7,3,none,none|mail": "has an earlier row",
         "x,3,mail,none": "default",
+        "1.23457E+11,3,none,none": "lost digits",
         ",3,none,none": "customer",
         "x,3,none,": "allowed",
     }.items():

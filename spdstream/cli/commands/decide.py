@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.jobs import Spool, learner_at, rows_of, state_fields, states_in
+from spdstream.cli.jobs import Spool, learner_at, rows_of, state_fields, states_in, units_in
 from spdstream.cli.printing import counted, print_json, shown, warn
 from spdstream.cli.reading import readable_twice
 from spdstream.cli.terms import read_terms
@@ -93,7 +93,7 @@ class _Job:
         return added
 
     def _read(self, reading: RoleReader) -> dict[str, list[Any]]:
-        columns = {"state": states_in(reading, self._fields), "unit": reading.labels("episode").tolist()}
+        columns = {"state": states_in(reading, self._fields), "unit": units_in(reading)}
         return columns | read_terms(reading, self._given.default, self._given.allowed, self._known)
 
 

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.jobs import Spool, in_own_words, learner_at, rows_of, state_fields, states_in
+from spdstream.cli.jobs import Spool, in_own_words, learner_at, rows_of, state_fields, states_in, units_in
 from spdstream.cli.printing import counted, print_json, warn
 from spdstream.cli.reading import readable_twice
 from spdstream.cli.terms import read_terms
@@ -75,7 +75,8 @@ class _Loader:
                 np.nan_to_num(times).tolist(), np.broadcast_to(dated, len(times)).tolist(), strict=True
             )
         ]
-        columns = {role: reading.labels(role).tolist() for role in ("episode", "id", "decision")} | {"time": moments}
+        columns = {role: reading.labels(role).tolist() for role in ("id", "decision")}
+        columns |= {"episode": units_in(reading), "time": moments}
         if reading.has("reward"):
             columns["reward"] = self.rows.rewards(reading).tolist()
         columns["done"] = reading.flags("done").tolist()
