@@ -107,6 +107,10 @@ class UnknownValues:
                 if self._on_first:
                     self._on_first(self._words[key])
 
+    def forget_values(self) -> None:
+        """They may be somebody's own."""
+        self.counts, self._words = Counter(), {}
+
     def warning(self, most: int = 5) -> str | None:
         """For a file of states."""
         if not self.counts:

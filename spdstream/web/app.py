@@ -18,6 +18,7 @@ from spdstream.deciding.campaign import Reading
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
+from spdstream.policy.unknown import UnknownValues
 from spdstream.service.anonymous import WITHHELD, anonymous_status
 from spdstream.service.metrics import WithoutSegments, make_registry
 from spdstream.service.protocols import Unavailable
@@ -104,9 +105,9 @@ def create_app(
     app.add_middleware(Guard, tokens=token or Tokens(), loopback=loopback, latency=latency)
     app.add_middleware(Watching, refusals=refusals)
     _add_errors(app)
-    _add_policy_routes(app, host, limits, from_file)
+    _add_policy_routes(app, host, limits, from_file, refusals.unknown)
     _add_table_route(app, host, controls, recording.remembers)
-    add_deciding_routes(app, lambda: host.decider, limits, recording)
+    add_deciding_routes(app, lambda: host.decider, limits, recording, refusals.unknown)
     if controls:
         _add_learner_routes(app, host, limits, controls)
         add_ledger_routes(app, controls.ledger, limits)
@@ -175,7 +176,7 @@ def _add_errors(app: FastAPI) -> None:
         return answer({"detail": "; ".join(f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())}, 422)
 
 
-def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool) -> None:
+def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool, unknown: UnknownValues) -> None:
     @app.post("/v1/act", openapi_extra=described(schemas.QUESTION, schemas.DECISION))
     async def act(request: Request) -> Response:
         """Draw an action for a state. Under a horizon, `period` says which decision of the episode this is."""
@@ -190,6 +191,7 @@ def _add_policy_routes(app: FastAPI, host: Host, limits: Limits, from_file: bool
             raise Refused(f"period is missing: this policy has a horizon of {policy.horizon}", Reason.MISSING_FIELD)
         try:
             policy.label(question.state, limits)
+            unknown.note(policy, question.state)
             return answer(
                 policy.sample(question.state, question.period or 0, question.allowed, question.default)._asdict()
             )

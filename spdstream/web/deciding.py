@@ -12,6 +12,7 @@ from spdstream.data.limits import Limits, Refused
 from spdstream.deciding.decider import Decider, Question
 from spdstream.deciding.recorder import Recorder
 from spdstream.deciding.records import outcome_record
+from spdstream.policy.unknown import UnknownValues
 from spdstream.web import bodies, schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.numbering import Numbering, Numbers
@@ -90,7 +91,9 @@ class Recording:
         return {"waiting": recorder.waiting, "lost": recorder.lost, "trouble": recorder.trouble} | of_clients
 
 
-def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Limits, recording: Recording) -> None:
+def add_deciding_routes(
+    app: FastAPI, decider: Callable[[], Decider], limits: Limits, recording: Recording, unknown: UnknownValues
+) -> None:
     name_schemas(app)
 
     @app.post("/v1/decide", openapi_extra=described(one_or_many(schemas.TO_DECIDE), one_or_many(schemas.DECIDED)))
@@ -99,7 +102,10 @@ def add_deciding_routes(app: FastAPI, decider: Callable[[], Decider], limits: Li
         body = await read_body(request, limits, "max_request_bytes")
 
         def work() -> Any:
-            answers = recording.decide(decider(), asked := parse(body, bodies.ToDecide | list[bodies.ToDecide]))
+            asked, deciding = parse(body, bodies.ToDecide | list[bodies.ToDecide]), decider()
+            answers = recording.decide(deciding, asked)
+            if policy := deciding.policy:
+                _each(asked, lambda one: unknown.note(policy, one.state))
             return answers if isinstance(asked, list) else answers[0]
 
         return answer(await run_in_threadpool(work))

@@ -1,5 +1,6 @@
-"""Keeps account of the applications' requests that were refused. No record comes of them, so nothing else does."""
+"""Keeps account of the requests that were refused, or that held a value which the policy does not know."""
 
+from collections import Counter
 from typing import Any
 
 import msgspec
@@ -7,6 +8,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from spdstream.data.labels import printable
 from spdstream.policy.snapshot import timestamp
+from spdstream.policy.unknown import UnknownValues
 from spdstream.web.bodies import ignored_keys
 from spdstream.web.guard import route_of
 
@@ -20,6 +22,7 @@ class Refusals:
 
     def __init__(self) -> None:
         self._count = 0
+        self.unknown = UnknownValues()
         self._recent: dict[tuple[str, int, str], dict[str, Any]] = {}
 
     def add(self, route: str, code: int, error: str) -> None:
@@ -32,9 +35,14 @@ class Refusals:
     def forget_examples(self) -> None:
         """They quote their requests."""
         self._recent = {}
+        self.unknown.forget_values()
 
     def status(self) -> dict[str, Any]:
-        return {"refused": self._count, "recent": list(self._recent.values()), "ignored": ignored_keys()}
+        unknown = Counter[str]()  # by field alone, as anybody may read the status
+        for (field, _), count in list(self.unknown.counts.items()):
+            unknown[field] += count
+        refused = {"refused": self._count, "recent": list(self._recent.values())}
+        return refused | {"ignored": ignored_keys(), "unknown": dict(unknown)}
 
 
 class Watching:

@@ -171,7 +171,9 @@ _POLICY = record(
 _RECORDING = record(dict.fromkeys(("waiting", "lost", "expected", "found"), INTEGER) | {"trouble": or_null(TEXT)})
 _REFUSED = record({"at": TEXT, "route": TEXT, "code": INTEGER, "error": TEXT, "count": INTEGER})
 _IGNORED = record({"at": TEXT, "warning": TEXT})
-_REQUESTS = record({"refused": INTEGER, "recent": list_of(_REFUSED), "ignored": list_of(_IGNORED)})
+_REQUESTS = record(
+    {"refused": INTEGER, "recent": list_of(_REFUSED), "ignored": list_of(_IGNORED)}, unknown=map_of(INTEGER)
+)
 _STATUS = record(
     dict.fromkeys(("transitions", "rejected", "policy_version", "lag"), INTEGER)
     | {"role": TEXT, "healthy": FLAG, "trouble": map_of(TEXT), "recording": named("Recording", _RECORDING)}

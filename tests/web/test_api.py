@@ -8,11 +8,12 @@ import httpx
 import pytest
 from fastapi.testclient import TestClient
 
-from spdstream import Limits, PolicyClient
+from spdstream import FeatureSPD, Limits, PolicyClient
 from spdstream.service.replica import Replica
 from spdstream.web.app import Controls, create_app
 from spdstream.web.tokens import Tokens
 from testbed.harness import Server, wait_for
+from tests.learners.features.shop import offers
 from tests.samples import learned
 
 ROW = {"state": "low", "action": "order", "next_state": "low", "reward": 1}
@@ -154,3 +155,15 @@ def test_generated_requests_find_no_server_error(start, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env=os.environ | {"NO_COLOR": "1"})
     assert done.returncode == 0, done.stdout + done.stderr
     assert server.status()["transitions"] > 1 and 'code="500"' not in server.http.get("/metrics").text
+
+
+def test_values_that_the_policy_does_not_know_are_counted_by_field_and_not_shown():
+    learner, replica = FeatureSPD(0, seed=0), Replica()
+    learner.learn_many(offers(2000))
+    replica.serve(learner.policy())
+    with TestClient(create_app(replica, Limits()), "http://localhost") as http:
+        for state in ({"idle": 50, "region": "north"}, {"idle": "50%", "region": "North"}):
+            assert http.post("/v1/act", json={"state": state}).is_success
+            assert http.post("/v1/decide", json=[{"state": state, "unit": 1, "default": "none"}]).is_success
+        status = http.get("/v1/status")
+    assert status.json()["requests"]["unknown"] == {"idle": 2, "region": 2} and "North" not in status.text
