@@ -1,11 +1,18 @@
 """Scripted years for the learning budget, the report's intervals and the plan, on the real analysis and steering."""
 
+import math
+import tempfile
+from pathlib import Path
+
 import numpy as np
 
 from spdstream.experiment.cohort import CONTROL, EXPLORER
+from spdstream.experiment.effects import effects
 from spdstream.experiment.power import Power
+from spdstream.ledger.steps import Reckoning
 from spdstream.policy.snapshot import Rollout
 from testbed.experiments import AUTO, DAY, Trial
+from testbed.ledgers import T0, Ledger, decision, outcome
 
 BUDGET = 0.03
 
@@ -90,3 +97,23 @@ def report_covers(seed, units=2000, days=56):
         truth += size @ change
     earned = trial.look().earned
     return earned.low <= truth <= earned.high
+
+
+def effects_cover(seed, units=300, visits=8):
+    """Whether each action's interval holds its effect. Orders are rare and skewed, and buyers differ for good.
+
+    The dearer buyers get more of the offers, so a plain difference of means would mislead.
+    """
+    rng, records, truth = np.random.default_rng(seed), [], {"mail": 0.0, "coupon": 0.05}
+    for unit, chance in enumerate(rng.gamma(2, 0.06, units).clip(max=0.9).tolist()):
+        drawn = {"actions": ["none", *truth], "probabilities": [0.4, 0.3, 0.3] if chance > 0.12 else [0.85, 0.1, 0.05]}
+        for visit, place in enumerate(rng.choice(3, visits, p=drawn["probabilities"])):
+            action, time = drawn["actions"][place], T0 + visit * DAY
+            records.append(decision(unit, time, action=action, default="none", **drawn))
+            if rng.random() < chance + truth.get(action, 0):
+                records.append(outcome(unit, time + 60, rng.lognormal(-0.5, 1)))
+    with tempfile.TemporaryDirectory() as folder:
+        with (ledger := Ledger(Path(folder)).add(records)).reading() as reader:
+            found = effects(reader, Reckoning(), -math.inf, math.inf, (), ())
+        ledger.close()
+    return [one.low <= truth[one.value] <= one.high for one in found]

@@ -23,6 +23,8 @@ def report_intervals(runs=400):
     print(
         f"The interval of what was earned held the truth in {sum(map(budgets.report_covers, range(runs)))} of {runs}."
     )
+    covered = np.concatenate([budgets.effects_cover(seed) for seed in range(runs // 2)])
+    print(f"Those of the actions' effects did in {covered.sum()} of {len(covered)}.")
 
 
 def planning(runs=31):

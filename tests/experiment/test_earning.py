@@ -12,6 +12,7 @@ from spdstream.experiment.plan import Plan
 from spdstream.experiment.rollout import Steering
 from spdstream.ledger.ripeness import Payments, Returns, ripeness
 from spdstream.policy.boldness import for_explorers
+from spdstream.policy.snapshot import Rollout
 from testbed import budgets
 from testbed.experiments import AUTO, Trial
 from testbed.ledgers import DAY, T0
@@ -141,3 +142,21 @@ def test_exploring_stays_narrow_while_a_cost_could_not_have_shown():
         if day % 7 == 6:
             trial.look()
     assert trial.rollout.explorers == 0.1
+
+
+def test_the_intervals_of_the_actions_effects_hold_the_truth():
+    covered = np.concatenate([budgets.effects_cover(seed) for seed in range(5)])
+    assert len(covered) == 10 and covered.sum() >= 9
+
+
+def test_a_larger_share_is_advised_only_where_it_would_prove_the_rate():
+    def advice(gain, share):
+        trial = Trial(0, 4000, 14, Rollout(share))
+        for _ in range(14):
+            trial.earn(trial.rng.normal(10, 10, 4000) + gain * trial.learned)
+        return trial.look().advice
+
+    found = {gain: advice(gain, 0.05) for gain in np.arange(-0.5, 1.5, 0.05).round(2)}
+    advised = [gain for gain, text in found.items() if text]
+    assert advised and -0.5 < advised[0] <= advised[-1] < 1 and "a share of 45%" in found[advised[0]]
+    assert not any(advice(gain, 0.45) for gain in advised)
