@@ -64,6 +64,7 @@ class FitConfig:
     # The bases. Their sizes are those at 10,000 rows, and grow as the fourth root of the rows.
     value_points: int = 300
     effect_functions: int = 120
+    least_slopes: int = 20
     most_effects: int = 600  # functions times action codes
     largest_size: float = 1.13  # times those
     most_cells: int = 50_000_000  # rows times inducing points
@@ -170,6 +171,7 @@ class FitConfig:
     own_floor: bool = False  # a plan turns it on, as it lives on weak effects of the caller's fields
     planned_rows: int = 10_000
     planned_steps: int = 100  # of a walk
+    price_allowance: float = 0.05  # of the best plan's gain
 
     # The mix
     mix_rules: int = 48

@@ -89,6 +89,18 @@ def test_under_caps_a_value_does_not_rest_on_a_silence_that_the_log_never_kept()
     assert gain < at_once  # a message only tires people afterwards
 
 
+def test_many_actions_do_not_crowd_a_weekday_out_of_the_effects():
+    rng, days = np.random.default_rng(0), list("abcdefghijkl")
+    actions, learner = ["none", *itertools.product(("email", "push"), (f"c{k}" for k in range(20)))], FeatureSPD(0)
+    day, taken = rng.choice(days, 20_000), rng.integers(1, len(actions), 20_000) * rng.integers(2, size=20_000)
+    worth = dict(zip(days, [-1, 1] * 6, strict=True))
+    reward = rng.normal((taken > 0) * np.array([worth[one] for one in day]), 3)
+    state = {"day": day} | {f"x{k}": rng.random(20_000) for k in range(3)}
+    learner.learn_many({"state": state, "next_state": state, "action": [actions[k] for k in taken], "reward": reward})
+    psi, owners = learner.policy() and learner._refitter.fit.model.psi, learner._refitter.fit.embedding.owners
+    assert [owners[place] for place in psi.linear.argmax(axis=0)].count("day") == len(days)
+
+
 def test_a_creative_that_was_replaced_is_not_chosen_however_good_it_was():
     rng, learner = np.random.default_rng(0), FeatureSPD(0)
     for day in range(0, 60, 5):

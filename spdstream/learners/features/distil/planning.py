@@ -3,7 +3,7 @@
 The fit says what an action gains if the log's mix of actions follows it, with no cap. A policy's worth over that mix is
 the sum of those gains along its own way (Kakade and Langford, 2002). How a cap fills is known, so that sum is simulated
 along the logged units, with pasts that follow the simulated actions. A cap's price is a multiple of what the unit
-usually has to gain, and the multiple that earns most is taken.
+usually has to gain. The highest multiple that earns nearly the most is taken, as the smallest gains are the least sure.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,8 @@ def planned(fit: FittedModel, memory: Memory, log: Dataset, tick: Callable[[], N
     for cap in [*range(caps), *range(caps - 1)]:
         tick()
         tried = np.where(np.arange(caps) == cap, _MULTIPLES[:, None], multiples)
-        multiples = tried[walks.under(tried)[0].argmax()]
+        gains = walks.under(tried)[0]
+        multiples = tried[np.flatnonzero(gains >= gains.max() - fit.config.price_allowance * abs(gains.max()))[-1]]
     (gain,), rows, prices = _Walks(fit, memory, log.under(fit.actions), fit.config.tree_rows).under(multiples[None])
     order = np.random.default_rng(0).permutation(len(prices))
     return Plan(rows[order], prices[order], float(gain))

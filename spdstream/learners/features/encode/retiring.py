@@ -15,6 +15,7 @@ from spdstream.learners.features.encode.parts import part_values
 MAX_ACTIONS = 200
 RETIRED = "(retired)"
 _ROOMY = 64  # with no more actions than this, none is pooled
+_ROOMY_PARTS = 24  # the same for actions with parts, whose every value takes room from the fields in a fit
 _PATIENCE = 30 * 86_400.0
 _WEEK = 7 * 86_400.0
 _PATIENT_ROWS = 5000  # for rows without times
@@ -115,7 +116,7 @@ def _offered(log: Dataset) -> np.ndarray:
 
 
 def _pooling(last: dict[Label, tuple[float, int]], rows: int) -> Pooling:
-    if len(last) <= _ROOMY:
+    if len(last) <= (_ROOMY_PARTS if any(isinstance(key, tuple) for key in last) else _ROOMY):
         return {}
     now = float(np.fmax.reduce([time for time, _ in last.values()]))
     live = {

@@ -30,7 +30,8 @@ class Metrics(NamedTuple):
             along = Metric.along(coordinate, points.shape[1])
             length_scale = config.curve_length_scale * config.length_scale
             phi = phi.plus(Basis.of(points, along, config.curve_points, 0, length_scale, rng))
-        slopes = min(max(functions // 3, 4), points.shape[1])
+        # Many actions leave few functions. The kernel yields first, as a field with no slope may vanish altogether.
+        slopes = min(max(functions // 3, min(config.least_slopes, 2 * functions // 3), 4), points.shape[1])
         return phi, Basis.of(points, self.effect, max(functions - slopes, 4), slopes, config.length_scale, rng)
 
 
