@@ -27,7 +27,7 @@ def report_intervals(runs=400):
     print(f"Those of the actions' effects did in {covered.sum()} of {len(covered)}.")
 
 
-def planning(runs=31):
+def planning(runs=101):
     lines = []
     for case in ((20_000, 0.1, 0.1, 0), (20_000, 0.05, 0.45, 0), (5000, 0.1, 0.25, 0), (20_000, 0.1, 0.25, 0.7)):
         weeks = np.median([budgets.weeks_to_prove(seed, *case, most=60) for seed in range(runs)])
