@@ -50,6 +50,8 @@ def learning(
     ahead = horizon / span * float(periods[views.pooled[1]])
     error_ahead = ahead * float(errors[views.recent])
     ahead *= 1 + (cost > max(-year.total, 0))  # what was borrowed takes the whole time of settling to show
+    # Where every unit has so far brought in the same, as on the way to a distant goal, any loss may be waiting.
+    unseen = _UNSEEN_LOSS if year.error > 1e-6 * abs(year.by_the_old_rule) else 1.0
     return Learning(
         allowed=budget * (abs(year.by_the_old_rule) + still_to_come),
         cost=cost,
@@ -59,7 +61,7 @@ def learning(
         error_ahead=error_ahead if math.isfinite(error_ahead) else None,
         may_widen=held >= (min(period, _WEEK) - min(views.calendar.beat, DAY) if epochs[-1].explorers else horizon),
         until=year.until,
-        most=1.0 if settled else budget * YEAR / (_UNSEEN_LOSS * min(max(views.settle, period), YEAR)),
+        most=1.0 if settled else budget * YEAR / (unseen * min(max(views.settle, period), YEAR)),
     )
 
 
@@ -88,8 +90,10 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: flo
         doubt = math.hypot(noise, share * (found.error_ahead or 0), *(one.error for one in earlier))
         return cost + (1 + (share > now)) * share * (found.ahead or 0) + errors * doubt <= _MARGIN * found.allowed
 
-    if not fits(now, _TO_STAY):
-        return max(share for share in SHARES if not share or (share < now and fits(share, _TO_STAY)))
+    if now > found.most or not fits(now, _TO_STAY):
+        return max(
+            share for share in SHARES if not share or (share < now and share <= found.most and fits(share, _TO_STAY))
+        )
     wider = min(next((share for share in SHARES if share > now), now), most)
     is_due = found.may_widen and (found.ahead is not None or now < SHARES[3])
     return wider if is_due and now < wider <= found.most and fits(wider, _TO_RISE) else now

@@ -135,13 +135,14 @@ def test_rules_on_trial_need_less_evidence_to_be_followed():
     ] * 3
 
 
-def test_exploring_stays_narrow_while_a_cost_could_not_have_shown():
+@pytest.mark.parametrize(("spread", "share"), [(0.1, 0.1), (0, 0.025)])
+def test_exploring_stays_narrow_while_a_cost_could_not_have_shown(spread, share):
     trial = Trial(0, 1000, 70, AUTO, learning_budget=0.03, settle=350 * DAY)
     for day in range(70):
-        trial.earn(trial.rng.normal(10, 0.1, 1000))
+        trial.earn(trial.rng.normal(10, spread, 1000))
         if day % 7 == 6:
             trial.look()
-    assert trial.rollout.explorers == 0.1
+    assert trial.rollout.explorers == share
 
 
 def test_the_intervals_of_the_actions_effects_hold_the_truth():
