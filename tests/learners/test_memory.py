@@ -14,6 +14,7 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.features.encode.sequences import sequences
+from spdstream.learners.features.online.recollection import Recollection
 from spdstream.policy.following import Past
 from spdstream.policy.memory import past_names
 from spdstream.policy.naming import Name, names_of, without
@@ -180,3 +181,21 @@ def test_single_rows_may_carry_their_unit_and_time():
         learner.learn_one(
             {"state": {"x": 1}, "action": "a", "next_state": {"x": 0}, "reward": 1, "unit": 7, "time": "soon"}
         )
+
+
+def test_steps_get_no_past_from_rows_that_come_again_or_after_missed_ones():
+    """A refit's sample holds rows that still wait for their step, and only some runs of each unit."""
+
+    def days(*numbers):
+        size, state = len(numbers), {"x": np.zeros(len(numbers))}
+        rows = {"state": state, "next_state": state, "action": ["mail"] * size, "reward": np.ones(size)}
+        rows |= {"unit": [7] * size, "time": 86_400.0 * np.array(numbers), "elapsed": np.full(size, 86_400)}
+        return Dataset.of(to_raw_batch(rows, Limits(), timed=True), ())
+
+    def counts(log):
+        return log.state.column("past: decisions").tolist()
+
+    memory, whole = Memory({"mail": ("mail",)}, 0.9, 0.0, (), 86_400.0), days(*range(5))
+    recollection, right = Recollection(memory, None, days(0, 1, 2)), counts(with_past(whole, sequences(whole), memory))
+    found = [counts(recollection.with_past(days(*some))) for some in ((1, 2, 3), (4,), (9, 10), (10,))]
+    assert found == [right[3:4], right[4:], right[:2], []] and len(set(right)) == 5

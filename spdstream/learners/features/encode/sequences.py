@@ -42,7 +42,7 @@ def sequences(log: Dataset) -> Sequences:
     earlier, later = order[:-1], order[1:]
     follows = (owner[earlier] == owner[later]) & (owner[later] != 0) & ~log.done[earlier]
     waited, numbered = time[later] - time[earlier], step[later] - step[earlier]
-    follows &= ~(waited > _SKIPPED * elapsed[earlier] + 1e-3) & ((numbered == 1) | np.isnan(numbered))
+    follows &= ~is_skipped(waited, elapsed[earlier]) & ((numbered == 1) | np.isnan(numbered))
     if (is_unordered := np.isnan(waited) & np.isnan(numbered)).any():
         own, following = _hashes(log.state), _hashes(log.next_state.under(log.state.names))
         follows &= ~is_unordered | (following[earlier] == own[later])
@@ -53,6 +53,11 @@ def sequences(log: Dataset) -> Sequences:
     elapsed = elapsed.copy()
     elapsed[earlier] = np.where(np.isnan(elapsed[earlier]) & follows, waited, elapsed[earlier])
     return Sequences(order, np.append(True, ~follows)[: len(log)], elapsed)
+
+
+def is_skipped(waited: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Whether steps are missing between a row, whose next state came after `elapsed`, and one that came later."""
+    return waited > _SKIPPED * elapsed + 1e-3
 
 
 def _by_states(own: np.ndarray, following: np.ndarray, done: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

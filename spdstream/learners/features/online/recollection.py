@@ -18,7 +18,7 @@ from spdstream.learners.features.distil.planning import planned
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.memory import advanced, barring, memory_for, with_past, without_past
 from spdstream.learners.features.encode.sample import random_order
-from spdstream.learners.features.encode.sequences import sequences
+from spdstream.learners.features.encode.sequences import is_skipped, sequences
 from spdstream.learners.features.estimate.fitted import FittedModel, Progress
 from spdstream.learners.features.estimate.hidden import misses_the_past
 from spdstream.learners.features.estimate.lower_bound import Objective
@@ -38,6 +38,7 @@ class Recollection:
         self.memory, self.fit = memory, fit
         self._slots: dict[int, int] = {}
         self._sums = np.zeros((0, size_of(memory)))
+        self._latest = np.zeros((0, 2))  # by slot: its last row's time, and the time from there to its next state
         self.with_past(sample)
 
     @classmethod
@@ -62,20 +63,32 @@ class Recollection:
         return cls(memory, fit, sample) if fit.model else None
 
     def with_past(self, rows: Dataset) -> Dataset:
-        """Those of the rows that name their unit. They must come after all that it has been given."""
+        """Those of the rows that name their unit, and come after what it has been given of that unit.
+
+        A unit whose latest steps it has missed begins anew, as a run in the sample does.
+        """
         rows = rows[rows.owner != 0]
-        units, places = np.unique(rows.owner, return_inverse=True)
-        if len(self._slots) + len(units) > _MOST_UNITS:
-            self._slots, self._sums = {}, self._sums[:0]
-        slots = np.array([self._slots.setdefault(unit, len(self._slots)) for unit in units.tolist()], np.int64)[places]
-        if len(self._slots) > len(self._sums):
-            self._sums = grown(self._sums, 2 * len(self._slots))
-        found = sequences(rows)
+        slots, times = self._slots_of(rows.owner), np.full(len(rows), np.nan) if rows.time is None else rows.time
+        is_new = ~(times < self._latest[slots, 0] + np.nan_to_num(self._latest[slots, 1]) / 2)
+        rows, slots, times = rows[is_new], slots[is_new], times[is_new]
+        found, (before, until_next) = sequences(rows), self._latest[slots].T
         is_first = np.diff(rows.owner[found.order], prepend=0) != 0
-        result = advanced(rows, found._replace(begins=found.begins & ~is_first), self.memory, self._sums, slots)
+        goes_on = is_first & ~is_skipped(times - before, until_next)[found.order]
+        result = advanced(rows, found._replace(begins=found.begins & ~goes_on), self.memory, self._sums, slots)
         last = found.order[np.roll(is_first, -1)]
         self._sums[slots[last[rows.done[last]]]] = 0
+        self._latest[slots[last]] = np.column_stack([times, found.elapsed])[last]
         return result
+
+    def _slots_of(self, owners: np.ndarray) -> np.ndarray:
+        units, places = np.unique(owners, return_inverse=True)
+        if len(self._slots) + len(units) > _MOST_UNITS:
+            self._slots, self._sums, self._latest = {}, self._sums[:0], self._latest[:0]
+        slots = np.array([self._slots.setdefault(unit, len(self._slots)) for unit in units.tolist()], np.int64)
+        if len(self._slots) > len(self._sums):
+            self._sums = grown(self._sums, 2 * len(self._slots))
+            self._latest = np.vstack([self._latest, np.full((len(self._sums) - len(self._latest), 2), np.nan)])
+        return slots[places]
 
 
 def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None, caps: tuple[Cap, ...]) -> Memory | None:
