@@ -108,3 +108,13 @@ def test_a_creative_that_was_replaced_is_not_chosen_however_good_it_was():
         when = {"unit": np.arange(200), "time": np.full(200, DAY * day)}
         taught(learner, menu, lambda a: {"c1": 9, "c3": 3}.get(a[1], 0), rng, 200, **when)
     assert learner.policy().best({"plan": "a"})[1] == "c3"
+
+
+def test_a_new_creative_is_scored_from_its_other_parts_when_the_old_ones_are_gone():
+    rng, learner = np.random.default_rng(0), FeatureSPD(0, seed=0)
+    for week in range(40):
+        rows, menu = 500 if week < 39 else 30, list(itertools.product(("email", "push"), (f"c{week}", f"c{week + 1}")))
+        when = {"unit": np.arange(rows), "time": np.full(rows, 7 * DAY * week)}
+        taught(learner, ["none"] * 16 + menu, lambda action: 4 * (action[0] == "push"), rng, rows, **when)
+    allowed = ["none", ("email", "c40"), ("push", "c40")]
+    assert learner.policy().best({"plan": "a"}, allowed=allowed, default="none") == ("push", "c40")

@@ -12,8 +12,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
-from spdstream.learners.features.encode.parts import part_values
-from spdstream.learners.features.encode.retiring import RETIRED
+from spdstream.learners.features.encode.parts import RETIRED, part_values
 from spdstream.learners.features.encode.sequences import Sequences
 from spdstream.policy.caps import binds
 from spdstream.policy.memory import (

@@ -7,6 +7,8 @@ import numpy as np
 
 from spdstream.data.labels import Label, label_key
 
+RETIRED = "(retired)"  # the value under which a part's old ones are pooled
+
 
 @lru_cache(16)
 def part_values(actions: tuple[Label, ...]) -> list[np.ndarray] | None:
@@ -27,6 +29,12 @@ def part_values(actions: tuple[Label, ...]) -> list[np.ndarray] | None:
 
 
 def by_rarest_part(amounts: np.ndarray, actions: Sequence[Label]) -> np.ndarray:
-    """`amounts` is (rows, actions). Each action gets the total of its rarest part, or without parts its own."""
-    places = part_values(tuple(actions))
-    return amounts if places is None else np.min([amounts @ values @ values.T for values in places], axis=0)
+    """`amounts` is (rows, actions). Each action gets the total of its rarest part, or without parts its own.
+
+    A part whose values come and go does not count: its newest is always rare, and is soon all that is on offer.
+    """
+    if (places := part_values(tuple(actions))) is None:
+        return amounts
+    passing = {place for key in actions if isinstance(key, tuple) for place, one in enumerate(key) if one == RETIRED}
+    lasting = [values for place, values in enumerate(places) if place not in passing] or places
+    return np.min([amounts @ values @ values.T for values in lasting], axis=0)

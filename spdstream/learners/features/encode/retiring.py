@@ -10,10 +10,9 @@ from spdstream.data.columns import Coded
 from spdstream.data.labels import Label, label_key
 from spdstream.data.transition import Offer
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.parts import part_values
+from spdstream.learners.features.encode.parts import RETIRED, part_values
 
 MAX_ACTIONS = 200
-RETIRED = "(retired)"
 _ROOMY = 64  # with no more actions than this, none is pooled
 _ROOMY_PARTS = 24  # the same for actions with parts, whose every value takes room from the fields in a fit
 _PATIENCE = 30 * 86_400.0
