@@ -62,7 +62,8 @@ def join(size, seed):
         records.append((False, b'{"unit":%d,"at":%d,"state":%d,"action":%d}' % (k % UNITS, k, state, action)))
         outcome = b'{"unit":%d,"at":%d.5,"reward":%a,"done":%d,"id":%%d}' % (k % UNITS, k, reward / 2, done)
         records += [(True, outcome % name) for name in (2 * k, 2 * k + 1, 2 * k)]
-    records += [(True, b'{"unit":"clock","at":1000000,"reward":0}')] * 4
+    # A few such records would pass for a slip, if a partition that was down brought many older ones after them.
+    records += [(True, b'{"unit":"clock","at":1000000,"reward":0}')] * 60
     return Work(("--episode", "unit", "--time", "at", "--outcome-wait", 15_000, "--gamma", SPD().gamma), records, log)
 
 
@@ -73,7 +74,9 @@ def produce(topics, records, allowed):
     for number, (is_outcome, record) in enumerate(records):
         while number >= allowed[0] * len(records):
             time.sleep(0.01)
-        if b"clock" in record:  # it is far in the future, so it must overtake nothing
+        if (
+            b"clock" in record and b"clock" not in records[number - 1][1]
+        ):  # it is far in the future, so it must overtake nothing
             producer.flush(600), time.sleep(1)
         futures.append(producer.send(topics[is_outcome].name, record))
         if number % BAD_EVERY == 1:

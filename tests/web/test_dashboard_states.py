@@ -37,8 +37,7 @@ def test_a_new_service_says_what_to_do_what_it_refuses_and_why_it_waits(page, st
     expect(page.locator("#figures")).to_contain_text("301 / 101")
     expect(page.locator("#measured")).to_have_text("Not known yet")
     expect(page.locator("#worse")).to_have_text("That cannot be told yet")
-    allowed = server.status()["experiment"]["learning"]["allowed"]
-    expect(page.locator("#money")).to_contain_text(f"of the {allowed:,.0f} that it may cost in a year")
+    expect(page.locator("#money")).not_to_contain_text("may cost in a year")  # a year cannot be told from a moment
     expect(page.locator("#money")).to_contain_text("The learning budget is 3% of what the old rule brings")
     expect(page.locator("#health")).to_have_text("Waiting for the first policy")
     expect(page.locator("#waiting")).to_have_text(re.compile(rf"^{re.escape(waiting)}\.$", re.IGNORECASE))
