@@ -74,9 +74,8 @@ def produce(topics, records, allowed):
     for number, (is_outcome, record) in enumerate(records):
         while number >= allowed[0] * len(records):
             time.sleep(0.01)
-        if (
-            b"clock" in record and b"clock" not in records[number - 1][1]
-        ):  # it is far in the future, so it must overtake nothing
+        # The clock's records are far in the future, so they must overtake nothing.
+        if b"clock" in record and b"clock" not in records[number - 1][1]:
             producer.flush(600), time.sleep(1)
         futures.append(producer.send(topics[is_outcome].name, record))
         if number % BAD_EVERY == 1:

@@ -331,9 +331,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         # Rows that wait for a refit are not in the fit, so the policy does not claim them.
         fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
         budgets = self.planned_budgets or self.budgets or []
-        if fit is not None and self._maker.source != (
-            source := (self._refitter.adoptions, learned, budgets, self.on_trial)
-        ):
+        source = self._refitter.adoptions, learned, budgets, self.on_trial
+        if fit is not None and self._maker.source != source:
             sample, recollection = self._sample, self._refitter.recollection
             settings = TreeSettings(
                 self.max_rules, self.explore, self.actions, budgets, sample.evidence, self.memory, self.on_trial

@@ -92,14 +92,11 @@ class RLearner:
         self.features, self.coupling = features, coupling
         moments, noise = features.moments(target), features.noise_variance(target)
         features.ridge.fit(moments, noise)
-        usual, parts, width = (
-            noise / features.ridge.penalty,
-            features.psi.relevance_groups,
-            features.action_residual.shape[1],
-        )
-        groupings = [np.tile(parts, width), np.repeat(np.arange(width), len(parts))]
+        usual = noise / features.ridge.penalty
+        functions, width = features.psi.relevance_groups, features.action_residual.shape[1]
+        groupings = [np.tile(functions, width), np.repeat(np.arange(width), len(functions))]
         if features.is_interaction.any():  # one by one, they have too little evidence to leave their prior
-            groupings.insert(1, np.repeat(features.is_interaction.astype(int), len(parts)))
+            groupings.insert(1, np.repeat(features.is_interaction.astype(int), len(functions)))
         factors = [np.ones(groups.max() + 1) for groups in groupings]
         for own in [*range(len(groupings))] * config.effect_prior_passes:
             others = (factors[other][groups] for other, groups in enumerate(groupings) if other != own)
