@@ -22,6 +22,8 @@ def main() -> None:
     # Imports make many objects and no garbage, so collecting on the way and at exit only slows a short command.
     gc.set_threshold(5000)
     atexit.register(gc.freeze)
+    # LightGBM would spend a second loading scikit-learn, where that is installed, for wrappers that nothing here uses.
+    sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]
     debug = bool(os.environ.get("SPDSTREAM_DEBUG"))
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     for name in ("spdstream", "spdstream_connectors"):

@@ -44,7 +44,8 @@ class Frame:
         return len(self.cells)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Frame":
-        return Frame(self.names, self.cells[rows], self.texts)
+        is_list = isinstance(rows, np.ndarray) and rows.dtype != bool  # which `take` copies several times as fast
+        return Frame(self.names, self.cells.take(rows, axis=0) if is_list else self.cells[rows], self.texts)
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[:, self.names.index(name)] if name in self.names else np.full(len(self), np.nan)
@@ -53,10 +54,9 @@ class Frame:
         """The same rows with these fields, in this order."""
         if names == self.names:
             return self
-        cells, places = np.full((len(self), len(names)), np.nan), {name: k for k, name in enumerate(self.names)}
-        known = [k for k, name in enumerate(names) if name in places]
-        cells[:, known] = self.cells[:, [places[names[k]] for k in known]]
-        return Frame(names, cells, self.texts)
+        places = {name: k for k, name in enumerate(self.names)}
+        cells = self.cells if places.keys() >= set(names) else np.column_stack([self.cells, np.full(len(self), np.nan)])
+        return Frame(names, cells.take([places.get(name, -1) for name in names], axis=1), self.texts)
 
     def numbers(self, name: str) -> np.ndarray:
         """A field as quantities, with NaN for what is none."""
@@ -74,9 +74,10 @@ class Frame:
         cells, texts = self.cells.copy(), dict(self.texts)
         for place in places:
             numeric = (column := cells[:, place].copy()) < TEXT
-            numbers = np.unique(column[numeric])
-            codes = _stored([as_text(number) for number in numbers.tolist()], texts)
-            column[numeric] = codes[np.searchsorted(numbers, column[numeric])]
+            numbers = converted(column[numeric], lambda number: as_text(float(number)), Problems())
+            codes, used = np.zeros(len(numbers.values)), numbers.used()
+            codes[used] = _stored([numbers.values[code] for code in used.tolist()], texts)
+            column[numeric] = codes[numbers.codes]
             cells[:, place] = column
         return Frame(self.names, cells, texts)
 

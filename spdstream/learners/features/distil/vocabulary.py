@@ -15,11 +15,12 @@ _LEAST_COVERED = 0.98
 
 def known_texts(splits: Splits, log: Dataset) -> dict[str, Any]:
     """For a snapshot's `learner`. A field is left out if too many of its rows hold rare texts."""
-    owners, found = np.where(log.owner, log.owner, np.arange(len(log))), {}
+    owners = np.unique(np.where(log.owner, log.owner, np.arange(len(log))), return_inverse=True)[1]
+    found = {}
     for field in dict.fromkeys(split.field for split in splits):
         column = log.state.column(field)
         codes, places, rows = np.unique(column[column >= TEXT], return_inverse=True, return_counts=True)
-        units = np.bincount(np.unique([places, owners[column >= TEXT]], axis=1)[0], minlength=len(codes))
+        units = np.bincount(np.unique(places * len(log) + owners[column >= TEXT]) // len(log), minlength=len(codes))
         common = np.argsort(-rows, kind="stable")[:_MOST_TEXTS]
         common = common[units[common] >= _LEAST_UNITS]
         if len(common) and rows[common].sum() >= _LEAST_COVERED * rows.sum():

@@ -81,7 +81,8 @@ class Dataset:
             frame.under(names).with_categories(categories) for frame in (batch.fields, batch.next_fields)
         )
         if batch.done.any():
-            following = replace(following, cells=np.where(batch.done[:, None], np.nan, following.cells))
+            following = replace(following, cells=following.cells.copy())
+            following.cells[batch.done] = np.nan
         parts = (state, numbers[batch.action.codes], following, batch.reward.copy(), batch.done.copy())
         known = {name: column.copy() for name in _UNKNOWN if (column := getattr(batch, name, None)) is not None}
         if propensities is not None and "probability" in known:  # where all of them are known, no row needs a weight

@@ -180,7 +180,7 @@ def random_order(log: Dataset) -> np.ndarray:
     actions = np.array([text_code(label_text(label_key(action))) for action in log.actions])[log.action]
     bits = np.zeros(len(log), np.uint64)
     for column in (actions, log.reward, log.done, *log.state.cells.T, *log.next_state.cells.T):
-        bits = mixed(bits ^ (np.nan_to_num(column.astype(float), nan=math.pi) + 0.0).view(np.uint64))
+        bits = mixed(bits ^ np.where(np.isnan(column), math.pi, column + 0.0).view(np.uint64))
     order = np.argsort(bits, kind="stable")
     copy = np.arange(len(log)) - np.searchsorted(bits[order], bits[order])  # or equal rows would stay together
     return order[np.argsort(mixed(bits[order] + copy.astype(np.uint64)), kind="stable")]

@@ -82,7 +82,7 @@ class Denoiser:
             self._innovations = fit_innovations(self._rows, coordinates, metric, self._codes, config)
         staked = self._innovations and self._innovations.with_stakes(part, last.phi, last.w, error, last.spread, config)
         if staked:
-            yield _with_innovations(noise, staked, part)
+            yield _with_innovations(noise, *staked, part)
             self._innovations = None
         yield noise
 
@@ -105,8 +105,8 @@ class Denoiser:
         )
 
 
-def _with_innovations(noise: Noise, innovations: Innovations, rows: Design) -> Noise:
+def _with_innovations(noise: Noise, innovations: Innovations, of_fields: np.ndarray, rows: Design) -> Noise:
     errors = innovations.reward_errors(rows)
     if noise.reward_errors is not None:
         errors += noise.reward_errors
-    return noise._replace(innovations=innovations, of_fields=innovations.noise(rows), reward_errors=errors)
+    return noise._replace(innovations=innovations, of_fields=of_fields, reward_errors=errors)

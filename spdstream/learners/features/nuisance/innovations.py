@@ -97,8 +97,8 @@ class Innovations:
 
     def with_stakes(
         self, rows: Design, phi: Basis, w: np.ndarray, error: np.ndarray, spread: np.ndarray, config: FitConfig
-    ) -> "Innovations | None":
-        """With s fitted to the value φ · w and its uncorrected errors δ. None if that would remove too little.
+    ) -> "tuple[Innovations, np.ndarray] | None":
+        """With s fitted to the value φ · w and its uncorrected errors δ, and its `noise`. None if that is too little.
 
         Each s_k is α + β times the slope that v is expected to have at the next state. α stands for the reward's part.
         """
@@ -108,12 +108,15 @@ class Innovations:
         slopes = np.linalg.solve(functions.T @ functions + 1e-2 * np.eye(functions.shape[1]), functions.T @ gradients)
 
         residuals = self._residuals(rows)
-        terms = np.hstack([residuals, residuals * self.regressors.phi.all_times(rows.point, slopes)])
+        terms = np.hstack([residuals, sloped := residuals * self.regressors.phi.all_times(rows.point, slopes)])
         factors, removed = _regression(terms, error, np.sqrt(rows.weight) / spread)
         constants, scales = factors.reshape(2, -1)
+        if removed < config.innovation_removes:
+            return None
         stakes = slopes * scales
         stakes[-1] += constants
-        return replace(self, stakes=stakes.astype(np.float32)) if removed >= config.innovation_removes else None
+        noise = residuals * constants + sloped * scales
+        return replace(self, stakes=stakes.astype(np.float32)), noise.astype(np.float32)
 
     def _residuals(self, rows: Design) -> np.ndarray:
         """c (x' − x − m), as (rows, coordinates)."""
