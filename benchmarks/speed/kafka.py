@@ -43,6 +43,7 @@ def filled(broker, size, n_states=500):
 
 def learning_from(topic, folder, *flags, **options):
     name = f"run-{time.time_ns()}"
+    options.setdefault("env", dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), ""))  # as a user runs it
     return Server("run", *topic.flags, "--policy-topic", name, "--state-dir", folder / name, *flags, **options), name
 
 

@@ -262,16 +262,18 @@ def records(kinds=KINDS):
 
 
 def raw_policy(size=1_500_000):
-    """From when the service listens until it has published a policy of all the records."""
+    """From when the service listens until it has published a policy of a sample of all the records, and its last."""
     with scratch_broker() as (broker, folder):
         topic = filled(broker, (kind := nine_fields()).records, size)
         peer = size / np.median([peer_rate(topic, size, None) for _ in range(3)])
         with learning_from(topic, folder, *kind.flags, "--publish-every", 1)[0] as server:
             began = time.perf_counter()
             server.published(size, 600)
-            ours = time.perf_counter() - began
-    row = [f"{size:,} records of raw fields", f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}"]
-    table(["Work", "To a policy of them all", "confluent-kafka reads them in", "Ratio"], [row])
+            times = {"A policy of a sample of them all": time.perf_counter() - began}
+            server.digested(600)
+            times["The policy after the steps"] = time.perf_counter() - began
+    lines = [[name, f"{ours:.1f} s", f"{peer:.1f} s", f"{ours / peer:.1f}"] for name, ours in times.items()]
+    table([f"{size:,} records of raw fields", "Ours", "confluent-kafka reads them in", "Ratio"], lines)
 
 
 def refit_latency(size=100_000):

@@ -39,6 +39,9 @@ class SynchronousLearner:
     def catch_up(self, progress: Callable[[float], None] | None = None) -> None:
         """Wait until every row has been stepped on."""
 
+    def expect_more(self, seconds: float) -> None:
+        """It keeps up with any source."""
+
     def never_wait(self) -> None:
         """Let no refit hold up learning."""
         self.live = True

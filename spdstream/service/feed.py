@@ -8,6 +8,8 @@ from spdstream.service.pipeline import Pipeline
 from spdstream.service.protocols import Records, Source, TopicPartition, Unavailable
 
 _RETRY_SECONDS = 1.0
+_FLOOD = 50_000  # unread records; a flood then lasts until all are read
+_FLOOD_LAPSES = 2.0  # seconds without a record, as when the broker has gone
 
 
 class Feed:
@@ -17,6 +19,7 @@ class Feed:
         self._waiting: dict[TopicPartition, list[Records]] = {}
         self._causes: dict[TopicPartition, str] = {}
         self._retry_at = 0.0
+        self._is_flooded = False
 
     @property
     def trouble(self) -> str | None:
@@ -44,6 +47,7 @@ class Feed:
         if not self._ready:
             return False
         run = self._ready.popleft()
+        self._watch_for_flood()
         try:
             self._pipeline.take(run, self.unread())
             self._causes.pop(run.stream, None)
@@ -52,4 +56,11 @@ class Feed:
             self._retry_at = time.monotonic() + _RETRY_SECONDS
         for source in self._sources:
             source.pause(frozenset(self._causes))
+        self._watch_for_flood()
         return True
+
+    def _watch_for_flood(self) -> None:
+        lags = (lag for source in self._sources for lag in (source.lag(self._pipeline.positions) or {}).items())
+        unread = sum(size for stream, size in lags if stream not in self._causes)
+        self._is_flooded = unread > (1 if self._is_flooded else _FLOOD)  # a partition without a leader counts as 1
+        self._pipeline.training.learner.expect_more(_FLOOD_LAPSES * self._is_flooded)

@@ -332,7 +332,7 @@ class Service:
             policy = None
         if not self._publish_shares() and (is_held or not policy) and self.committer.owed and may_write:
             self.committer.commit(None)
-        if self._solver.solved == training.learner.transitions and self._solver.is_refitted:
+        if self._solver.is_final:
             self._unsolved_since = None
         self.publisher.deliver()
         self.candidates.compare_with(self._training.served)

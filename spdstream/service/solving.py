@@ -35,7 +35,7 @@ class Solver:
         self.took: float | None = None
         self.in_background = False
         self.is_refitted = True  # whether the last policy was made after the last relearning
-        self.looked = False
+        self.looked = self._was_busy = False
         self._steered_by: tuple[object, object] = (None, None)
 
     @property
@@ -58,6 +58,11 @@ class Solver:
     def gate_rests_on(self) -> str | None:
         return _RESTS_ON[self._training.has_arms] if self._gate else None
 
+    @property
+    def is_final(self) -> bool:
+        """Whether the last policy holds all that has been learned."""
+        return self.solved == self._training.learner.transitions and self.is_refitted and not self._was_busy
+
     def refine(self, seconds: float) -> bool:
         """Idle time goes to further steps, unless the last solve needed none. Returns whether any were taken."""
         if refined := self._wants_steps and self._training.learner.refine(seconds):
@@ -75,7 +80,8 @@ class Solver:
         if self._stages.mapper.recipe:
             policy = policy.amended(recipe=self._stages.mapper.recipe)
         policy = training.for_everyone(policy)
-        self.is_refitted &= not (training.relearned and training.learner.busy)
+        self._was_busy = training.learner.busy
+        self.is_refitted &= not (training.relearned and self._was_busy)
         training.latest = policy if policy.snapshot.states else None
         fresh = policy.transitions != self.solved
         self._solves_left = 0 if policy.converged else _EXTRA_SOLVES if fresh else max(self._solves_left - 1, 0)

@@ -259,6 +259,10 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         """From now on, a flood of rows during a refit counts only through the sample, and time limits are brief."""
         self._refitter.patient = False
 
+    def expect_more(self, seconds: float) -> None:
+        """Many more rows are waiting, so for that long, steps and refits give way to them."""
+        self._refitter.flooded_until = time.monotonic() + seconds
+
     def refine(self, seconds: float) -> bool:
         """Its refits already use idle time."""
         return False
@@ -329,9 +333,9 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     def _start_distilling(self, time_limited: bool) -> None:
         # Rows that wait for a refit are not in the fit, so the policy does not claim them.
-        fit, learned = self._refitter.fit, self._sample.seen - self._refitter.waiting
+        fit, learned = self._refitter.fit, self._refitter.learned
         budgets = self.planned_budgets or self.budgets or []
-        source = self._refitter.adoptions, learned, budgets, self.on_trial
+        source = self._refitter.adoptions, learned, not self._refitter.waiting, budgets, self.on_trial
         if fit is not None and self._maker.source != source:
             sample, recollection = self._sample, self._refitter.recollection
             settings = TreeSettings(

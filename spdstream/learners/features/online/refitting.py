@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,6 +30,7 @@ from spdstream.runtime.storage import StateDict
 log = logging.getLogger(__name__)
 
 _BACKLOG_CELLS = 8_000_000
+_LONGEST_DELAY = 15.0  # seconds for which a flood may put off a refit, which takes about as long
 _MOST_STRANGERS = 5000  # rows; a new action is worth most while it is new
 
 
@@ -36,7 +38,8 @@ class Refitter:
     """Rows that arrive during a refit wait in a bounded backlog, and are worked off a little at a time afterwards.
 
     When the backlog overflows, a `patient` learner waits for the refit. Otherwise its oldest rows count only through
-    the sample. `fitted_at` is the number of rows that had been seen when the latest refit began.
+    the sample. Until the time `flooded_until`, reading goes first. `fitted_at` is the number of rows that had been seen
+    when the latest refit began, and the fit speaks for the first `learned`.
     """
 
     def __init__(
@@ -48,7 +51,9 @@ class Refitter:
         self.patient = True
         self.caps: tuple[Cap, ...] = ()
         self.trouble: str | None = None
-        self.fitted_at = self.adopted_at = self.adoptions = 0
+        self.fitted_at = self.adopted_at = self.adoptions = self.learned = 0
+        self.flooded_until = 0.0
+        self._due_since = math.inf
         self.recollection: Recollection | None = None
         self.job: Job[tuple[FittedModel, Recollection | None]] | None = None
         self._backlog: deque[Dataset] = deque()
@@ -96,9 +101,8 @@ class Refitter:
 
     @property
     def waiting(self) -> int:
-        """The rows that the fit has not seen yet."""
-        refitting = self._sample.seen - self.adopted_at if self.job and not self._sample.full else 0
-        return max(sum(map(len, self._backlog)), refitting)
+        """The rows that have not moved the weights yet."""
+        return sum(map(len, self._backlog))
 
     @property
     def behind(self) -> bool:
@@ -121,7 +125,7 @@ class Refitter:
         self._backlog.clear()
         self.fit = _restored_fit(tree["fit"], self._config) if same_aims else None
         self.fitted_at = self.adopted_at = tree["fitted_at"] if self.fit else 0
-        self.recollection = None
+        self.learned, self.recollection = self._sample.seen if self._sample.full else self.adopted_at, None
         if self.fit and (stored := tree.get("with_past")) and (fit := _restored_fit(stored["fit"], self._config)):
             self.recollection = Recollection(decode(stored["memory"], type=Memory), fit, self._sample.log())
         is_untested = "with_past" not in tree or tree.get("caps", []) != [cap.name for cap in self.caps]
@@ -152,7 +156,8 @@ class Refitter:
         if not self._sample.full:  # the refit will learn every row
             self._backlog.clear()
             self._backlog_cells = 0
-        self.fitted_at, self._strangers, self._surprise = self._sample.seen, 0, 1.0
+        self.fitted_at, self._due_since = self._sample.seen, math.inf
+        self._strangers, self._surprise = 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
         recalled = self.recollection if earlier else None
         self.job = Job(partial(_both_fits, rows, aims, self._config, self.caps, earlier, recalled))
@@ -162,18 +167,25 @@ class Refitter:
             self._adopt(self.job)
         # In a flood, a refit on a small part is not worth finishing. A service finishes it, to have something to serve.
         outgrown = self.patient and self._sample.seen >= min(8 * self.fitted_at + 1, self._sample.capacity)
-        if (outgrown and self._sample.seen and self.fitted_at < self._sample.capacity) or (
-            not self.job and self._due()
-        ):
+        now = time.monotonic()
+        is_flooded = now < self.flooded_until and most_rows < math.inf
+        if outgrown and self._sample.seen and self.fitted_at < self._sample.capacity:
             self._begin()
-        while self.job is None and self._backlog and most_rows > 0:
-            most_rows -= self._step(self._sample.capped(self._next_rows()))
+        elif not self.job and self._due():
+            self._due_since = min(self._due_since, now)
+            if not is_flooded or now > self._due_since + _LONGEST_DELAY:
+                self._begin()
+        if self.job is None and not is_flooded:
+            while self._backlog and most_rows > 0:
+                most_rows -= self._step(self._sample.capped(self._next_rows()))
+            self.learned = max(self.learned, self._sample.seen - self.waiting)
 
     def _adopt(self, job: Job[tuple[FittedModel, Recollection | None]]) -> None:
         self.job = None
         try:
             self.fit, self.recollection = job.result()
             self.trouble, self.adopted_at = None, self.fitted_at
+            self.learned = max(self.learned, self.fitted_at)
             self.adoptions += 1
         except Exception as error:
             self._fail(f"a refit failed ({error or type(error).__name__})")
