@@ -44,8 +44,9 @@ class Frame:
         return len(self.cells)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Frame":
-        is_list = isinstance(rows, np.ndarray) and rows.dtype != bool  # which `take` copies several times as fast
-        return Frame(self.names, self.cells.take(rows, axis=0) if is_list else self.cells[rows], self.texts)
+        if isinstance(rows, np.ndarray) and rows.dtype != bool:  # `take` is several times as fast
+            return Frame(self.names, self.cells.take(rows, axis=0), self.texts)
+        return Frame(self.names, self.cells[rows], self.texts)
 
     def column(self, name: str) -> np.ndarray:
         return self.cells[:, self.names.index(name)] if name in self.names else np.full(len(self), np.nan)

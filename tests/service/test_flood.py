@@ -73,7 +73,7 @@ def test_a_flood_begins_far_behind_and_lasts_until_all_is_read(lags, flooded):
     source = SimpleNamespace(poll=lambda: [SimpleNamespace(stream=stream)], lag=lambda _: unread, pause=lambda _: None)
     training = SimpleNamespace(learner=SimpleNamespace(expect_more=told.append))
     feed, found = Feed(SimpleNamespace(positions={}, take=lambda *_: None, training=training), [source]), []
-    for unread[stream] in lags:  # noqa: B020
+    for unread[stream] in lags:
         feed.take_one_run()
         found.append(told[-1] > 0)
     assert found == flooded
