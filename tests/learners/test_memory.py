@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,9 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.features.encode.sequences import sequences
-from spdstream.learners.features.online.recollection import Recollection
+from spdstream.learners.features.estimate.mixes import MixSystem
+from spdstream.learners.features.online.recollection import Recollection, memory_if_hidden, remembered
+from spdstream.policy.boldness import for_explorers
 from spdstream.policy.following import Past
 from spdstream.policy.memory import past_names
 from spdstream.policy.naming import Name, names_of, without
@@ -199,3 +202,37 @@ def test_steps_get_no_past_from_rows_that_come_again_or_after_missed_ones():
     recollection, right = Recollection(memory, None, days(0, 1, 2)), counts(with_past(whole, sequences(whole), memory))
     found = [counts(recollection.with_past(days(*some))) for some in ((1, 2, 3), (4,), (9, 10), (10,))]
     assert found == [right[3:4], right[4:], right[:2], []] and len(set(right)) == 5
+
+
+def test_explorers_keep_near_a_mix_and_do_not_message_at_every_chance():
+    world, learner = Fatigue(), FeatureSPD(Fatigue.gamma, seed=0)
+    learner.learn_many(world.log(12_000, 0))
+    policy = learner.policy()
+    visits, rest = [entry.visits for entry in policy.snapshot.states], policy.snapshot.states[0].actions.index("none")
+    mix = np.average([entry.probabilities[rest] for entry in policy.snapshot.states], weights=visits)
+    few, many = (
+        np.average([entry.optimistic[rest] for entry in for_explorers(policy, share).snapshot.states], weights=visits)
+        for share in (0.1, 0.8)
+    )
+    assert policy.snapshot.memory and mix > 0.3 and abs(many - mix) < min(0.05, abs(few - mix))
+
+
+def test_hidden_state_that_a_live_policy_allows_for_stays_on_signs_too_weak_to_find_it():
+    def is_found(was_found, z):
+        return memory_if_hidden(replace(fit, config=replace(fit.config, hidden_z=z)), rows, None, (), was_found)
+
+    learner = raw_logs.configured(memory=False)(Fatigue.gamma, seed=0)
+    learner.learn_many(Fatigue().log(6000, 0))
+    learner.policy()
+    fit, rows = learner._refitter.fit, learner._sample.log()
+    fit = replace(fit, config=replace(fit.config, memory=True))
+    too_high = next(z for z in range(4, 60) if not is_found(False, z))
+    assert is_found(True, too_high) and not is_found(True, 3 * too_high)
+
+
+def test_a_mix_whose_value_the_rewards_cannot_reach_is_never_chosen(sensor):
+    sensor.policy()
+    recollection = sensor._refitter.recollection
+    rows = remembered(sensor._sample.log(), recollection.memory)[0][:5000]
+    system = MixSystem(recollection.fit, recollection.fit.rows(rows))
+    assert system.bound(system.logged, 0) == 0 and system.bound(system.logged._replace(value=1e4), 0) == -np.inf

@@ -135,6 +135,7 @@ class FitConfig:
     lower_price: float = 0.6  # at which a tree that wastes a budget is grown again
     optimism: float = 2.0  # standard errors, in the explorers' draws
     head_start: float = 1.0  # standard errors, for the served action
+    outgrown: float = 1.2  # times the evidence that the served rules were chosen on, for a refit to choose afresh
     pilots: int = 2
     pilot_rules: int = 96
     pilot_steps: int = 24
@@ -165,6 +166,7 @@ class FitConfig:
     hidden_z: float = 4.0
     hidden_effect: float = 0.15  # of the advantages' size
     hidden_share: float = 0.03  # of δ's variance
+    hidden_stays: float = 0.6  # of those three, for a live learner whose policy already allows for hidden state
     anchored_caution: float = 0.3  # standard errors, for the rules that remember to depart from the mix
 
     # The caps' prices

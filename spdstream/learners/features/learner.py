@@ -269,6 +269,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
 
     def poll(self) -> None:
         """Take over what the background has finished, without waiting."""
+        latest = self._maker.policy
+        self._refitter.serves_memory = bool(latest and latest.snapshot.memory and not self._refitter.patient)
         self._refitter.poll()
         if self._maker.poll():
             self._refitter.start_over()
@@ -338,9 +340,9 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         source = self._refitter.adoptions, learned, not self._refitter.waiting, budgets, self.on_trial
         if fit is not None and self._maker.source != source:
             sample, recollection = self._sample, self._refitter.recollection
-            settings = TreeSettings(
-                self.max_rules, self.explore, self.actions, budgets, sample.evidence, self.memory, self.on_trial
-            )
+            shape = self.max_rules, self.explore, self.actions, budgets
+            refitted = min(sample.evidence, self._refitter.adopted_at)
+            settings = TreeSettings(*shape, sample.evidence, self.memory, self.on_trial, refitted)
             self._maker.source = source
             self._maker.begin(fit, recollection, sample.log(), settings, learned, sample.capped_rewards, time_limited)
 

@@ -114,3 +114,19 @@ def test_a_near_tie_goes_to_the_served_action_and_a_clear_gain_does_not():
     assert (scores + head_start(served, log, rows, scores, errors, 1.0)).argmax(axis=1).tolist() == [0, 1, 1]
     served.states = (Entry(1, ("a", "b"), (1.0, 0.0), 0.0, 3),)  # it only kept the log's action
     assert not head_start(served, log, rows, scores, errors, 1.0).any()
+
+
+def test_rules_that_rest_on_little_evidence_lose_their_place_once_a_refit_has_more():
+    def served(chosen_on):
+        early = last.amended(learner=last.snapshot.learner | {"chosen_on": chosen_on})
+        learner.restore(learner.dump() | {"policy": early.to_json()})
+        return learner.policy(time_limit=600)
+
+    learner = FeatureSPD(0)
+    learner.learn_many(offers(3000))
+    fresh = unfenced(learner.policy())
+    splits = tuple(replace(split, at=split.at and split.at + 0.25) for split in fresh.snapshot.splits)
+    last = fresh.amended(splits=splits)
+    held, renewed = served(2800), served(2000)
+    assert (held.snapshot.splits, held.snapshot.learner["chosen_on"]) == (splits, 2800)
+    assert (renewed.snapshot.splits, renewed.snapshot.learner["chosen_on"]) == (fresh.snapshot.splits, 3000)

@@ -19,6 +19,7 @@ class TreeSettings:
     """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for.
 
     `memory` asks for a second tree, which reads the units' pasts. Rules that go `on_trial` need less evidence.
+    `refitted` is the evidence that there was at the last refit.
     """
 
     max_rules: int
@@ -28,6 +29,7 @@ class TreeSettings:
     traffic: float
     memory: bool = False
     on_trial: bool = False
+    refitted: float = 0.0
 
 
 class Menu:

@@ -55,7 +55,10 @@ class Mixer:
         return self.system.judged(shares[self._places])
 
     def is_better(self, one: Judged, other: Judged) -> bool:
-        return self.system.bound(one, self._caution) > self.system.bound(other, self._caution)
+        """By its lower bound, and by more than the noise of the difference."""
+        system = self.system
+        is_clear = one.value - other.value > system.error(one, other) or system.bound(other, 0) == -np.inf
+        return is_clear and system.bound(one, self._caution) > system.bound(other, self._caution)
 
     def parts(self, served: Snapshot | None) -> dict[str, Any]:
         """A mix that is `served` stays, unless the new one is better beyond noise."""

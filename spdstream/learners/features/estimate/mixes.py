@@ -47,6 +47,7 @@ class MixSystem:
         )
         lstd, r_learner, left = both_steps(self._states, self._effects, regret, error, config)
         self._rows, self._codes, self._config = rows, model.codes, config
+        self._box = min(rows.reward.min(), 0) * rows.steps, max(rows.reward.max(), 0) * rows.steps
         # The weights have seen `growth` times these rows, so only that part of the rows' own noise is left in.
         rows = replace(rows, reward=rows.reward - (1 - 1 / model.growth) * error)
         self._moments = np.append(self._states.moments(rows.reward), self._effects.moments(rows.reward))
@@ -68,7 +69,9 @@ class MixSystem:
         return float(np.sqrt(max((one.dual - other.dual) @ self._covariance @ (one.dual - other.dual), 1e-18)))
 
     def bound(self, judged: Judged, caution: float) -> float:
-        """Its gain over the log, less so many errors."""
+        """Its gain over the log, less so many errors. Near a singular system, a value can leave the rewards' range."""
+        if not self._box[0] <= judged.value <= self._box[1]:
+            return -np.inf
         return judged.value - self.logged.value - caution * self.error(judged, self.logged)
 
     def by_rule(self, places: np.ndarray, rules: int) -> "RuleSystem":

@@ -47,10 +47,14 @@ class PolicyMaker:
         capped: int,
         with_change: bool,
     ) -> None:
-        """`with_change` is for a live system: the last policy changes only for a gain beyond noise, and the
-        new one says what it plans to invest. `capped` counts the rewards that were capped.
+        """`capped` counts the rewards that were capped.
+
+        `with_change` is for a live system. The new policy then says what it plans to invest, and the last one changes
+        only for a gain beyond noise, until the evidence has outgrown what its rules were chosen on.
         """
         last, states = self.policy if with_change else None, rows.state
+        chosen_on = min(last.snapshot.learner.get("chosen_on", last.transitions), settings.refitted) if last else 0
+        is_held = settings.refitted < fit.config.outgrown * chosen_on
         recalled = recollection and (recollection.memory, recollection.fit)  # steps go on meanwhile
 
         def work(progress: Progress) -> Policy:
@@ -58,7 +62,7 @@ class PolicyMaker:
             in_order, lacking = shuffled(exact), [name for name in states.names if np.isnan(states.column(name)).any()]
             fence = Fence.of(fit, settings.max_rules)
             within = dataclasses.replace(settings, max_rules=settings.max_rules - fence.rules)
-            served, memory = last and unfenced(last), None
+            served, memory = unfenced(last) if last and is_held else None, None
             inner = distil(fit, in_order, within, progress, None if served and served.snapshot.memory else served)
             if recalled:
                 rival = by_action(inner["states"], fit.actions)[rule_places(inner["splits"], in_order.state)]
@@ -69,6 +73,7 @@ class PolicyMaker:
             about = {"features": list(states.names), "with_missing": lacking} | fence.described(inner)
             about |= known_texts(parts["splits"], in_order)
             about |= tree_outlay(parts["splits"], parts["states"], fit, in_order) if with_change else {}
+            about |= {"chosen_on": round(chosen_on if is_held else settings.refitted)} if with_change else {}
             parts["splits"] = allowing_for_rounding(parts["splits"], exact.state, states)
             policy = self.described(without_pooled(parts) | {"memory": memory}, transitions, **about)
             decode_snapshot(policy.to_json())  # one that clients could not read must not replace the last

@@ -91,10 +91,13 @@ class Recollection:
         return slots[places]
 
 
-def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None, caps: tuple[Cap, ...]) -> Memory | None:
+def memory_if_hidden(
+    fit: FittedModel, sample: Dataset, earlier: Memory | None, caps: tuple[Cap, ...], was_found: bool = False
+) -> Memory | None:
     """What to remember, if the fit misses something that the past shows, or if there are caps.
 
-    The `earlier` choice stays if it is alike.
+    The `earlier` choice stays if it is alike. What `was_found` takes weaker signs to stay: a policy that allows for it
+    makes them fainter.
     """
     found = sequences(sample)
     memory = memory_for(sample, found, fit.objective.discounting, fit.config, caps)
@@ -108,11 +111,13 @@ def memory_if_hidden(fit: FittedModel, sample: Dataset, earlier: Memory | None, 
     # The test takes no weights, so endings that count for less are thinned.
     tested = tested[~tested.done | (np.linspace(0, 1, len(tested)) * np.median(tested.weight) <= tested.weight)]
     names, rows = past_names(memory), fit.rows(without_past(tested))
-    return (
-        memory
-        if misses_the_past(fit.model, rows, tested.state.under(names).cells, names, fit.objective, fit.config)
-        else None
-    )
+    past, config = tested.state.under(names).cells, _lenient(fit.config) if was_found else fit.config
+    return memory if misses_the_past(fit.model, rows, past, names, fit.objective, config) else None
+
+
+def _lenient(config: FitConfig) -> FitConfig:
+    bars = {name: config.hidden_stays * getattr(config, name) for name in ("hidden_z", "hidden_effect", "hidden_share")}
+    return dataclasses.replace(config, **bars)
 
 
 def remembered(sample: Dataset, memory: Memory) -> tuple[Dataset, np.ndarray]:

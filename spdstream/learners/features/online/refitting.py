@@ -49,6 +49,7 @@ class Refitter:
         self._sample, self._aims, self._half_life = sample, aims, half_life or math.inf
         self.fit: FittedModel | None = None
         self.patient = True
+        self.serves_memory = False  # whether a live system's policy allows for hidden state
         self.caps: tuple[Cap, ...] = ()
         self.trouble: str | None = None
         self.fitted_at = self.adopted_at = self.adoptions = self.learned = 0
@@ -160,7 +161,7 @@ class Refitter:
         self._strangers, self._surprise = 0, 1.0
         self._known = {*map(label_key, rows.actions), *((name,) for name in rows.state.names)}
         recalled = self.recollection if earlier else None
-        self.job = Job(partial(_both_fits, rows, aims, self._config, self.caps, earlier, recalled))
+        self.job = Job(partial(_both_fits, rows, aims, self._config, self.caps, earlier, recalled, self.serves_memory))
 
     def _advance(self, most_rows: float) -> None:
         if self.job is not None and self.job.finished():
@@ -238,12 +239,13 @@ def _both_fits(
     caps: tuple[Cap, ...],
     earlier: FittedModel | None,
     recalled: Recollection | None,
+    was_hidden: bool,
     progress: Progress,
 ) -> tuple[FittedModel, Recollection | None]:
     """On the caller's fields, and with the units' pasts if those show hidden state."""
     rows = without_near_ties(rows)
     fit = fit_sample(shuffled(rows), aims, config, progress, earlier)
-    memory = memory_if_hidden(fit, rows, recalled.memory if recalled else None, caps)
+    memory = memory_if_hidden(fit, rows, recalled.memory if recalled else None, caps, was_hidden)
     if memory is None:
         return fit, None
     return fit, Recollection.of(rows, memory, aims, config, lambda share: progress(0.9), recalled)
