@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.report import table
 from spdstream import Policy
-from testbed.systems import continuous, customers, worlds
+from testbed.systems import continuous, customers, worlds, zipkin
 from testbed.systems import visits as shop
 from testbed.systems.raw_logs import gap_left, learned
 
@@ -46,6 +46,14 @@ def played():
     table(["System", "Gap left", "Worst run"], rows)
 
 
+def lost_sales():
+    """Zipkin's test case, from two years of 40 stores."""
+    world = zipkin.Zipkin()
+    best, logged = world.ends
+    costs = [gap * (best - logged) - best for gap in gaps(world, 2 * 365 * world.stores, SEEDS)]
+    table(["The least cost", "The log's", "Ours", "Worst run"], [[-best, f"{-logged:.2f}", *summary(costs)]])
+
+
 def fitted_visits(world, seed):
     """Through the command line, from a file of visits with no endings in it."""
     log = pd.DataFrame(world.log(9000, 365, seed))
@@ -71,4 +79,4 @@ def visits():
     table(["Seed", "Gap left", "True value", "Claimed value"], rows)
 
 
-PARTS = [churn, neglect, played, visits]
+PARTS = [churn, neglect, played, lost_sales, visits]
