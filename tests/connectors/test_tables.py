@@ -20,6 +20,7 @@ import pytest
 
 from spdstream import Limits
 from spdstream_connectors.files.reader import FileOptions, LogReader
+from spdstream_connectors.mapping.cells import TextCells
 from spdstream_connectors.mapping.fields import Fields
 from testbed.decoding import Decoding
 from tests.connectors.decoding import PLAIN, decode, rows_in
@@ -236,3 +237,17 @@ def test_a_function_keeps_a_missing_value_missing_and_only_the_listed_ones_exist
     for expression, named in (("max(gone, 0)", "missing"), ("log(0 * reward)", "finite"), ("max(reward)", "one row")):
         assert named in decode([PLAIN], reward=expression)[1][0]
     assert "may hold only" in decode([PLAIN], reward="eval('1')")[1][0]
+
+
+@pytest.mark.parametrize(
+    ("mark", "field", "text", "label"),
+    [
+        (",", "episode", "1.000", 1000),
+        (",", "episode", "1.234.500", 1_234_500),
+        (",", "episode", "17.0", 17),
+        (".", "episode", "1.000", 1),
+        (",", "action", "2.500", "2.5"),
+    ],
+)
+def test_beside_decimal_commas_an_id_with_points_is_grouped_and_no_fraction(mark, field, text, label):
+    assert TextCells(Limits(), usual_mark=mark).label(text, field) == label

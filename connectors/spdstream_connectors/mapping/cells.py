@@ -28,6 +28,8 @@ _ACCOUNTANTS_MINUS = re.compile(r"^\(([0-9][^()]*)\)$|^([0-9][^-]*)-$")
 _PLAIN_SIGNS = str.maketrans("−０１２３４５６７８９．，＋－", "-0123456789.,+-")
 _QUANTITY = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?")
 _DECIMAL_LABEL = re.compile(r"-?(?:0|[1-9][0-9]{0,30})([.,])([0-9]{1,30})")
+_GROUPED_BY_POINTS = re.compile(r"[1-9][0-9]{0,2}(?:\.[0-9]{3})+")
+_IDS = ("episode", "id", "decision")
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
 _WORD = re.compile(r"[A-Za-z][a-z _]{0,30}|[A-Z _]{1,30}")
 DECIMAL_REMEDY = "; if that is a decimal from Kafka Connect, send its schema too, or set decimal.handling.mode=string"
@@ -140,6 +142,8 @@ class TextCells(Cells):
         if self.is_empty(value):
             return super().label(None, field)
         text = value.strip().rstrip("\0")
+        if field in _IDS and (self.mark or self._usual_mark) == "," and _GROUPED_BY_POINTS.fullmatch(text):
+            text = text.replace(".", "")
         decimal = _DECIMAL_LABEL.fullmatch(text)
         if decimal and decimal[1] in (".", self.mark or self._usual_mark):
             # `3.0` and `2,50` are the labels that the numbers 3 and 2.5 would be in JSON.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spdstream.cli import settings, wiring
-from spdstream.cli.jobs import in_own_words, rows_of
+from spdstream.cli.jobs import in_own_words, rows_of, units_in
 from spdstream.cli.printing import counted, print_json, print_table, warn
 from spdstream.cli.reading import readable_twice
 from spdstream.data.keys import keys_of_texts
@@ -61,7 +61,7 @@ def _orders(given: settings.Plan, file: str) -> tuple[np.ndarray, np.ndarray, np
 
     def read(reading: RoleReader) -> dict[str, list[Any]]:
         times = mapped.dates.placed(reading.moments(mapped.dates)).tolist()
-        return {"unit": reading.labels("episode").tolist(), "time": times, "reward": mapped.rewards(reading).tolist()}
+        return {"unit": units_in(reading), "time": times, "reward": mapped.rewards(reading).tolist()}
 
     pieces = [(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))]
     with readable_twice(names) as paths:
