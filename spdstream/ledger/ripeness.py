@@ -11,6 +11,8 @@ import numpy as np
 _NEARLY_ALL = 0.95
 YOUNG_LOG = 0.3  # of the rows, which are learned at the least
 _MOST, _SEEN_TO_END = 0.8, 0.6  # that share of the returns must come within this share of the log's age
+_LEAST_RETURNS = 20  # to show how long returns take
+_PATIENCE = 0.1  # of the look-ahead, for which so many are waited for
 _LEAST_PAYMENTS = 20  # for an action to have a delay of its own
 _BURST = 0.01  # of the mean gap
 DISCOUNT_PER_GAP = 0.95
@@ -53,13 +55,16 @@ def ripeness(returns: Returns, payments: Payments, look_ahead: float | None) -> 
     money_age = money_delay(payments)
     return_age = _quantile(gaps, discounted, _NEARLY_ALL)
     reached = float(np.quantile(returns.age, 1 - YOUNG_LOG, method="lower")) if len(returns.age) else 0.0
-    if not len(gaps) and not returns.done.all():  # nobody has come back yet, and it is not known that nobody will
+    came, oldest = np.count_nonzero(~np.isnan(returns.gap)), float(returns.age.max(initial=0))
+    # Hardly anybody has come back yet, and a few quick ones do not show that no more will.
+    if is_unknown := came < min(_LEAST_RETURNS, np.count_nonzero(~returns.done) / 10):
         return_age = math.inf
     needed = max(return_age, money_age)
     # Decisions that come in a burst, as when a page asks several times, are one visit.
     visits = gaps > _BURST * gaps @ chances / (chances.sum() or 1)
     typical_gap = _quantile(gaps[visits], chances[visits], 0.5) or None
-    too_young = _quantile(gaps, discounted, _MOST) > _SEEN_TO_END * float(returns.age.max(initial=0))
+    too_young = _quantile(gaps, discounted, _MOST) > _SEEN_TO_END * oldest
+    too_young |= bool(is_unknown and oldest < _PATIENCE * (look_ahead or 0))
     return Ripeness(min(needed, max(reached, 0.0)), needed > reached, money_age, typical_gap, return_age, too_young)
 
 

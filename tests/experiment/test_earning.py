@@ -161,3 +161,12 @@ def test_a_larger_share_is_advised_only_where_it_would_prove_the_rate():
     advised = [gain for gain, text in found.items() if text]
     assert advised and -0.5 < advised[0] <= advised[-1] < 1 and "a share of 45%" in found[advised[0]]
     assert not any(advice(gain, 0.45) for gain in advised)
+
+
+@pytest.mark.parametrize("days", [3, 7, 14, 21, 28])
+def test_a_few_quick_returns_never_make_a_young_log_pass_for_a_ripe_one(days):
+    for rng in map(np.random.default_rng, range(100)):
+        age, gap = rng.uniform(0, days, 25 * days), rng.gamma(2, 22, 25 * days)
+        returns = Returns(age, np.where(gap < age, gap, np.nan), np.zeros(len(age), bool))
+        found = ripeness(returns, Payments(*np.zeros((3, 0), int)), 180)
+        assert found.too_young or (found.provisional and days > 18)
