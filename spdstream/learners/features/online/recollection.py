@@ -161,7 +161,8 @@ def mixed_parts(
     adds, error = remembering.value - judged.value, mixer.system.error(remembering, judged)
     memory = replace(memory, adds=(float(f"{adds * fit.scale:.2g}"), float(f"{error * fit.scale:.2g}")))
     reads_the_past = any(split.field.startswith(PAST) for split in inner["splits"])
-    return None if is_beaten else parts, with_rules(inner) if settings.memory and reads_the_past else memory
+    is_served = settings.memory and reads_the_past and not mixer.is_better(judged, remembering)
+    return None if is_beaten else parts, with_rules(inner) if is_served else memory
 
 
 def _lacking(log: Dataset) -> list[str]:
