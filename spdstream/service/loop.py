@@ -1,7 +1,6 @@
 """The one thread that owns the learner."""
 
 import logging
-import re
 import threading
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from spdstream.data.labels import printable
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import timestamp
@@ -19,7 +17,6 @@ from spdstream.runtime.clock import Clock
 from spdstream.runtime.storage import restoring
 from spdstream.runtime.threads import CORES
 from spdstream.service import checkpoint
-from spdstream.service.anonymous import without_values
 from spdstream.service.candidates import Candidates, without_its_rules
 from spdstream.service.checking import Checker
 from spdstream.service.commands import Commands
@@ -34,13 +31,13 @@ from spdstream.service.publishing import Publisher
 from spdstream.service.served import Served, describe
 from spdstream.service.solving import Solver
 from spdstream.service.traces import StateTraces, Stores
+from spdstream.service.troubles import Troubles
 from spdstream.service.worker import LedgerWorker
 
 log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 0.02
 _STUCK_SECONDS = 600.0
-_FIGURES = re.compile(r"[0-9][0-9,.]*")
 _LONGEST_UNFILED = 5.0  # seconds
 
 
@@ -99,7 +96,7 @@ class Service:
         self.feed = Feed(pipeline, sources)
         self._unsolved_since: float | None = None
         self._relearned, self._may_shrink = 0, self._training.is_outdated
-        self._trouble: dict[str, str | None] = {}
+        self._troubles = Troubles()
         self._progress = self._tallies()
         self._heartbeat: float | None = self._clock.elapsed()
 
@@ -145,7 +142,7 @@ class Service:
         held = {stream: found for source in self._sources for stream, found in source.held().items()}
         by_stream |= {stream: by_stream.get(stream, 0) + found.offsets for stream, found in held.items()}
         is_current = ledger["current"] and not unfiled and not any(by_stream.values())
-        trouble = self._trouble | {
+        trouble = self._troubles.by_part | {
             "learner": self._training.learner.trouble,
             "source": next(filter(None, (source.trouble for source in self._sources)), None),
             "publish": next(filter(None, (publisher.trouble, *(sink.trouble for sink in publisher.sinks))), None),
@@ -186,13 +183,11 @@ class Service:
         self._experimenting.blinded_by = self._worker.failure
         self._experimenting.note_served(self._training.served)
         self._progress = self._tallies()
-        self._note("checkpoint", self.committer.trouble)
-        self._note("budget", self._training.money.trouble)
-        self._note("dropped", self._training.dropped_trouble)
-        for part, trouble in (
-            self._liaison.findings.trouble | self._worker.trouble | self._experimenting.trouble
-        ).items():
-            self._note(part, trouble)
+        training, findings = self._training, self._liaison.findings
+        self._troubles.note(
+            checkpoint=self.committer.trouble, budget=training.money.trouble, dropped=training.dropped_trouble
+        )
+        self._troubles.note(**findings.trouble | self._worker.trouble | self._experimenting.trouble)
 
     def _loop(self, stop: threading.Event) -> None:
         due, first = self._clock.elapsed() + self.options.publish_every, True
@@ -256,7 +251,7 @@ class Service:
     def _consume(self) -> bool:
         pipeline, before = self._pipeline, self._training.learner.transitions
         positions, worked = pipeline.positions, self.feed.take_one_run()
-        self._note("intake", self.feed.trouble)
+        self._troubles.note(intake=self.feed.trouble)
         settled = not worked and pipeline.stages.joiner.open and self.feed.caught_up and pipeline.settle()
         if settled or pipeline.positions is not positions:
             self._experimenting.active |= self._training.has_arms
@@ -314,7 +309,7 @@ class Service:
         if recent := self._pipeline.buffer.recent:
             with suppress(Unavailable):  # the intake will fail too, and say why
                 recent.follow_retention()
-        self._note("episodes", self._pipeline.rejections.losses(training.learner.transitions))
+        self._troubles.note(episodes=self._pipeline.rejections.losses(training.learner.transitions))
         policy = self._new_policy()
         is_held = self.options.approve or self.publisher.pinned is not None
         may_write = self.committer.begin_cycle() or is_last
@@ -374,18 +369,3 @@ class Service:
         if not self.committer.commit(self.current()):
             self.committer.narrow()
         return True
-
-    def _note(self, part: str, trouble: str | None) -> None:
-        was = self._trouble.get(part)
-        if trouble != was:
-            self._trouble = self._trouble | {part: trouble}
-        # Figures in the text change all the time, and only a new kind of trouble is worth a line.
-        if _FIGURES.sub("", trouble or "") != _FIGURES.sub("", was or ""):
-            log.log(logging.ERROR if trouble else logging.INFO, "%s", printable(self._for_the_log(part, trouble)))
-
-    @staticmethod
-    def _for_the_log(part: str, trouble: str | None) -> str:
-        """No erasure reaches a log, so it quotes no record."""
-        if trouble is None:
-            return f"{part} works again"
-        return without_values(trouble) if part in ("ledger", "guard", "intake") else trouble
