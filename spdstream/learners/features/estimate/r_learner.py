@@ -4,8 +4,6 @@ It regresses δ on the action's residual, so that nothing foreseeable can pass f
 each row's action residual times ψ, and the step solves Zᵀδ = ridge · θ.
 """
 
-import math
-
 import numpy as np
 
 from spdstream.learners.features.config import FitConfig
@@ -85,7 +83,7 @@ class RLearner:
     """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
 
     It is the product of one factor for the weight's code, and one for its function: each slope has its own, and the
-    kernel's features share one. The interactions of an action's parts share a further one.
+    kernel's features share one. So do the codes of the interactions of an action's parts.
     """
 
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
@@ -94,17 +92,17 @@ class RLearner:
         features.ridge.fit(moments, noise)
         usual = noise / features.ridge.penalty
         functions, width = features.psi.relevance_groups, features.action_residual.shape[1]
-        groupings = [np.tile(functions, width), np.repeat(np.arange(width), len(functions))]
-        if features.is_interaction.any():  # one by one, they have too little evidence to leave their prior
-            groupings.insert(1, np.repeat(features.is_interaction.astype(int), len(functions)))
+        # One by one, interactions have too little evidence to leave their prior, except by chance.
+        by_code = np.minimum(np.arange(width), np.count_nonzero(~features.is_interaction))
+        groupings = np.tile(functions, width), np.repeat(by_code, len(functions))
         factors = [np.ones(groups.max() + 1) for groups in groupings]
-        for own in [*range(len(groupings))] * config.effect_prior_passes:
-            others = (factors[other][groups] for other, groups in enumerate(groupings) if other != own)
-            held, is_pooled = np.sqrt(math.prod(others)), 0 < own < len(groupings) - 1
+        update = towards(usual, config.effect_prior_count)
+        for own in (0, 1) * config.effect_prior_passes:
+            held = np.sqrt(factors[1 - own][groupings[1 - own]])
             system = features.gram * np.outer(held, held / noise), moments * held / noise
-            update, steps = (towards(usual, 0.5), 3) if is_pooled else (towards(usual, config.effect_prior_count), 1)
+            steps = 3 if own and features.is_interaction.any() else 1
             factors[own] = ard(*system, groupings[own], usual * factors[own], update, steps).updated / usual
-        self.scales = np.sqrt(math.prod(one[groups] for one, groups in zip(factors, groupings, strict=True)))
+        self.scales = np.sqrt(factors[0][groupings[0]] * factors[1][groupings[1]])
         self.ridge = Ridge(features.gram * self.scales * self.scales[:, None])
 
     @property
