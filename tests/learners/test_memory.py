@@ -18,7 +18,7 @@ from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sample import Sample
 from spdstream.learners.features.encode.sequences import sequences
 from spdstream.learners.features.estimate.mixes import MixSystem
-from spdstream.learners.features.online.recollection import Recollection, memory_if_hidden, remembered
+from spdstream.learners.features.online.recollection import Recollection, memory_if_hidden
 from spdstream.policy.boldness import for_explorers
 from spdstream.policy.following import Past
 from spdstream.policy.memory import past_names
@@ -232,12 +232,21 @@ def test_hidden_state_that_a_live_policy_allows_for_stays_on_signs_too_weak_to_f
     assert is_found(True, too_high) and not is_found(True, 3 * too_high)
 
 
-def test_a_mix_whose_value_the_rewards_cannot_reach_is_never_chosen(sensor):
-    sensor.policy()
-    recollection = sensor._refitter.recollection
-    rows = remembered(sensor._sample.log(), recollection.memory)[0][:5000]
-    system = MixSystem(recollection.fit, recollection.fit.rows(rows))
-    assert system.bound(system.logged, 0) == 0 and system.bound(system.logged._replace(value=1e4), 0) == -np.inf
+def test_a_mix_that_gains_far_more_than_the_log_gave_up_is_not_believed(sensor, monkeypatch):
+    def at_a_pole(system, changes):
+        judged = solved(system, changes)
+        return judged if changes is system._as_logged else judged._replace(value=judged.value + 1e4)
+
+    believed, solved = sensor.policy(), MixSystem._solved
+    monkeypatch.setattr(MixSystem, "_solved", at_a_pole)
+    doubted = raw_logs.with_settings(sensor, max_rules=64).policy()
+    assert distance_from_the_log(doubted) < 0.02 < distance_from_the_log(believed)
+
+
+def distance_from_the_log(policy):
+    entries = [entry for entry in policy.snapshot.states if entry.visits]
+    gaps = [abs(entry.probabilities[0] - entry.logged[0] / entry.visits) for entry in entries]
+    return np.average(gaps, weights=[entry.visits for entry in entries])
 
 
 def test_rules_that_read_the_past_are_left_out_where_the_fit_finds_the_mix_better(sensor, monkeypatch):

@@ -180,6 +180,7 @@ class FitConfig:
     mix_leaf_rows: int = 300
     mix_split_gain: float = 0.003  # of the variance in what the policy with memory does
     mix_ridge: float = 0.3  # of the fit's, which would hide that an effect runs out
+    mix_most_gain: float = 8.0  # times what the fit says that the log gave up
     mix_steps: int = 40
     mix_caution: float = 0.7  # standard errors
     mix_evidence: float = 2.0  # standard errors, to claim a gain. It acts on half of that

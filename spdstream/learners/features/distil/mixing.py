@@ -57,7 +57,7 @@ class Mixer:
     def is_better(self, one: Judged, other: Judged) -> bool:
         """By its lower bound, and by more than the noise of the difference."""
         system = self.system
-        is_clear = one.value - other.value > system.error(one, other) or system.bound(other, 0) == -np.inf
+        is_clear = one.value - other.value > system.error(one, other)
         return is_clear and system.bound(one, self._caution) > system.bound(other, self._caution)
 
     def parts(self, served: Snapshot | None) -> dict[str, Any]:
@@ -113,6 +113,8 @@ class Mixer:
             partial(self._feasible, rules),
         )
         shares = by_rule.best(rules.means(self._remembering) + 1e-6, rules.usual(), self._caution, feasible)
+        if not self.system.is_plausible(by_rule.judged(shares)):
+            shares = feasible(rules.usual())
         if not self._settings.budgets:
             shares = np.where(shares >= np.minimum(_RARE, shares.max(axis=1, keepdims=True)), shares.round(2), 0)
             shares /= shares.sum(axis=1, keepdims=True)

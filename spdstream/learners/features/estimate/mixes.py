@@ -40,14 +40,14 @@ class MixSystem:
     def __init__(self, fit: FittedModel, rows: Design) -> None:
         model, config = fit.model, fit.config
         assert model is not None
-        regret, error = model.errors(rows, fit.predict(rows), fit.objective, config)
+        regret, error = model.errors(rows, predicted := fit.predict(rows), fit.objective, config)
         self._states = ValueFeatures(rows, model.phi.centred(0 * model.phi.centre), error, config)
         self._effects = EffectFeatures(
             self._states, model.psi, model.codes, error - regret, config, model.variance_scaled
         )
         lstd, r_learner, left = both_steps(self._states, self._effects, regret, error, config)
         self._rows, self._codes, self._config = rows, model.codes, config
-        self._box = min(rows.reward.min(), 0) * rows.steps, max(rows.reward.max(), 0) * rows.steps
+        self._given_up = rows.steps * float(np.average(predicted.advantage.max(axis=1), weights=rows.weight))
         # The weights have seen `growth` times these rows, so only that part of the rows' own noise is left in.
         rows = replace(rows, reward=rows.reward - (1 - 1 / model.growth) * error)
         self._moments = np.append(self._states.moments(rows.reward), self._effects.moments(rows.reward))
@@ -69,10 +69,12 @@ class MixSystem:
         return float(np.sqrt(max((one.dual - other.dual) @ self._covariance @ (one.dual - other.dual), 1e-18)))
 
     def bound(self, judged: Judged, caution: float) -> float:
-        """Its gain over the log, less so many errors. Near a singular system, a value can leave the rewards' range."""
-        if not self._box[0] <= judged.value <= self._box[1]:
-            return -np.inf
+        """Its gain over the log, less so many errors."""
         return judged.value - self.logged.value - caution * self.error(judged, self.logged)
+
+    def is_plausible(self, judged: Judged) -> bool:
+        """No policy gains more than the log gave up. But an ascent may find where M(π) is nearly singular."""
+        return judged.value - self.logged.value <= self._config.mix_most_gain * self._given_up
 
     def by_rule(self, places: np.ndarray, rules: int) -> "RuleSystem":
         """For the policies under which each row gets the probabilities of the rule at its place."""
