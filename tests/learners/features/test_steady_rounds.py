@@ -10,6 +10,7 @@ from spdstream.learners.features.estimate.fitted import Diverged
 from spdstream.learners.features.estimate.fitting import _steadiest_round
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.policy_iteration import Round
+from testbed.systems import raw_logs, worlds
 
 ROWS = SimpleNamespace(point=np.zeros((2, 1)), reward=np.array([-1.0, 1.0]))
 OBJECTIVE = Objective(0.9, 1.0, np.zeros(2), np.zeros((0, 2)))
@@ -42,3 +43,10 @@ def test_the_attempt_that_is_kept(attempts, ridge):
 def test_a_round_whose_errors_stay_doubled_is_given_up():
     with pytest.raises(Diverged, match="its errors grew"):
         kept(dict.fromkeys((1, 30, 1000), (3, 5)))
+
+
+def test_innovations_that_have_held_are_not_given_up_for_one_round_that_runs_away():
+    world = worlds.battery()
+    learner = raw_logs.learned(world, world.log(10_000, 0))
+    assert raw_logs.gap_left(world, learner.policy()) < 0.15  # 0.21 without them
+    assert learner._refitter.fit.model.innovations is not None

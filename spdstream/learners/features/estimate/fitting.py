@@ -86,7 +86,8 @@ def _next_round(
         with suppress(Diverged):
             if noise.innovations is None:
                 return _steadiest_round(run, rows, error, ridge_multiplier, config)
-            found = _steadiest_round(run, rows, error, ridge_multiplier, config, retry=False)
+            # A heavier ridge would hide innovations that are mere misfit, so they must have held once without it.
+            found = _steadiest_round(run, rows, error, ridge_multiplier, config, retry=model.innovations is not None)
             if np.abs(found.error).mean() <= config.steady_denoised * np.abs(start.error).mean():
                 return found
     return last._replace(error=error)
