@@ -234,3 +234,14 @@ def test_simulate_feeds_a_topic_and_the_demo_runs_through_a_broker(broker, cli):
     assert len(topic.read()) == 1234
     assert "Dashboard" in demo_until(command("demo", "--system", "shop", "--kafka", broker.address), 0.5)
     assert json.loads(cli("demo", "--system", "shop", "--seconds", 0.1, "--port", 0, "--json"))["optimum"] > 0
+
+
+def test_asking_about_a_missing_topic_does_not_create_it(broker):
+    topic = Topic(broker, create=False)
+    consumer = topic.cluster.consumer()
+    consumer.assign([partition := TopicPartition(topic.name, 0)])
+    consumer.seek(partition, 0)
+    for _ in range(8):
+        consumer.poll(250)
+    consumer.close()
+    assert topic.name not in topic.admin("list_topics")

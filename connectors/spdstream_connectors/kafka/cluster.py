@@ -97,6 +97,8 @@ class Cluster:
 
         def network(**options: Any) -> Any:
             made.append(kind.DEFAULT_CONFIG["kafka_client"](**options))
+            # kafka-python 3.0.13 takes this setting but does not pass it on, and would make a deleted topic again.
+            made[-1].cluster.config["allow_auto_create_topics"] = False
             return made[-1]
 
         try:

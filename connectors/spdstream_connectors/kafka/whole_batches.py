@@ -1,4 +1,4 @@
-"""The only module that touches kafka-python's internals: `poll` hands over whole fetches, read in large pieces, and
+"""The module that touches kafka-python's internals: `poll` hands over whole fetches, read in large pieces, and
 `seek` takes a leader's epoch.
 """
 
