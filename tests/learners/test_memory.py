@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from msgspec import structs
 
 from spdstream import SPD, Budget, FeatureSPD, Limits, Policy
 from spdstream.data.raw import to_raw_batch
-from spdstream.learners.features.distil.mixing import Mixer
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sample import Sample
@@ -247,16 +245,3 @@ def distance_from_the_log(policy):
     entries = [entry for entry in policy.snapshot.states if entry.visits]
     gaps = [abs(entry.probabilities[0] - entry.logged[0] / entry.visits) for entry in entries]
     return np.average(gaps, weights=[entry.visits for entry in entries])
-
-
-def test_rules_that_read_the_past_are_left_out_where_the_fit_finds_the_mix_better(sensor, monkeypatch):
-    def always_servicing(mixer, parts):
-        if any(split.field.startswith("past") for split in parts["splits"]):
-            parts = parts | {"states": [structs.replace(entry, probabilities=(0.1, 0.9)) for entry in parts["states"]]}
-        return judged(mixer, parts)
-
-    judged = Mixer.judged
-    assert sensor.policy().remembering is not None
-    monkeypatch.setattr(Mixer, "judged", always_servicing)
-    spoilt = raw_logs.with_settings(sensor, max_rules=64).policy()
-    assert spoilt.remembering is None and spoilt.snapshot.memory.adds[0] < 0

@@ -161,8 +161,7 @@ def mixed_parts(
     adds, error = remembering.value - judged.value, mixer.system.error(remembering, judged)
     memory = replace(memory, adds=(float(f"{adds * fit.scale:.2g}"), float(f"{error * fit.scale:.2g}")))
     reads_the_past = any(split.field.startswith(PAST) for split in inner["splits"])
-    is_served = settings.memory and reads_the_past and not mixer.is_better(judged, remembering)
-    return None if is_beaten else parts, with_rules(inner) if is_served else memory
+    return None if is_beaten else parts, with_rules(inner) if settings.memory and reads_the_past else memory
 
 
 def _lacking(log: Dataset) -> list[str]:
