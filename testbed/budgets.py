@@ -17,8 +17,9 @@ from testbed.ledgers import T0, Ledger, decision, outcome
 BUDGET = 0.03
 
 
-def dear_year(seed, loss, delay=0, units=3000):
+def dear_year(seed, loss, delay=0, units=3000, policy_loss=0.0):
     """An explorer loses that share of its takings, so many days later. With no guard, only the budget stops it.
+    The learned arm loses `policy_loss`.
 
     Returns the true loss over the budget, the explorers' mean share, and whether the reported interval held the truth.
     """
@@ -26,7 +27,7 @@ def dear_year(seed, loss, delay=0, units=3000):
     size, explored, lost, shares = trial.rng.gamma(2, 0.05, units).clip(max=1), [], 0.0, []
     for day in range(364):
         explored.append(trial.arms == EXPLORER)
-        harm = loss * explored[max(day - delay, 0)] * (day >= delay)
+        harm = loss * explored[max(day - delay, 0)] * (day >= delay) + policy_loss * trial.learned
         trial.earn(trial.rng.lognormal(-0.5, 1, units) * (trial.rng.random(units) < size * (1 - harm)))
         lost += (size * harm).sum()
         shares.append(trial.rollout.explorers)

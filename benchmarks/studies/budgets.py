@@ -11,6 +11,8 @@ from testbed import budgets
 def learning_budget(runs=20):
     cases = {f"Explorers lose {loss:.0%}": partial(budgets.dear_year, loss=loss) for loss in (0, 0.04, 0.08, 0.2, 0.6)}
     cases["They lose 20%, four weeks later"] = partial(budgets.dear_year, loss=0.2, delay=28)
+    cases["They lose 6%, of 9,000 units"] = partial(budgets.dear_year, loss=0.06, units=9000)
+    cases["The learned arm loses 40%"] = partial(budgets.dear_year, loss=0.08, policy_loss=0.4)
     cases["Purchases only come forward"] = budgets.borrowed_year
     lines = []
     for name, year in cases.items():

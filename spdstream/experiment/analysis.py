@@ -95,11 +95,12 @@ class _Look:
         outlier = moments.outlier if self._dominates(moments.outlier) else None
         result = replace(result, verdict=verdict, why=why, widens_from=widens_from)
         budget = None if self._is_brief else self._plan.learning_budget
+        arms = self._learned, self._explorers
         return replace(
             result,
             outlier=outlier and sources.describe(outlier),
             earned=earnings(moments, views.all)[views.pooled[0]],
-            learning=learning(budget, views, moments, self._explorers, self._phase.epochs) if budget else None,
+            learning=learning(budget, views, moments, *arms, self._phase.epochs) if budget else None,
             advice=_advice(result, latest),
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spdstream.experiment.cohort import LEARNED, Epoch
+from spdstream.experiment.cohort import LEARNED, REWARD, Epoch
 from spdstream.experiment.differences import Differences, differences
 from spdstream.experiment.earnings import earnings
 from spdstream.experiment.moments import Moments
@@ -24,7 +24,7 @@ _WEEK = 7 * DAY
 
 
 def learning(
-    budget: float, views: Views, moments: Moments, explorers: Differences, epochs: list[Epoch]
+    budget: float, views: Views, moments: Moments, learned: Differences, explorers: Differences, epochs: list[Epoch]
 ) -> Learning | None:
     """None until there is a figure."""
     found = earnings(moments, views.all)
@@ -52,6 +52,7 @@ def learning(
     ahead *= 1 + (cost > max(-year.total, 0))  # what was borrowed takes the whole time of settling to show
     # Where every unit has so far brought in the same, as on the way to a distant goal, any loss may be waiting.
     unseen = _UNSEEN_LOSS if year.error > 1e-6 * abs(year.by_the_old_rule) else 1.0
+    is_behind = learned.value[views.whole] < -_TO_STAY * learned.error[views.whole]
     return Learning(
         allowed=budget * (abs(year.by_the_old_rule) + still_to_come),
         cost=cost,
@@ -62,6 +63,7 @@ def learning(
         may_widen=held >= (min(period, _WEEK) - min(views.calendar.beat, DAY) if epochs[-1].explorers else horizon),
         until=year.until,
         most=1.0 if settled else budget * YEAR / (unseen * min(max(views.settle, period), YEAR)),
+        policy_loses=bool(is_behind and learned.value[views.headline[REWARD]] < 0),
     )
 
 
@@ -81,13 +83,12 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: flo
     A unit that has explored is no control again. So a share is affordable only if the control that it leaves can still
     show that the budget is kept.
     """
-    earlier = [one for one in earlier if one.until > found.until - YEAR and one.total < 0]
-    cost = found.cost - sum(one.total for one in earlier)
+    cost, earlier_error = _with_earlier_phases(found, earlier)
 
     def fits(share: float, errors: float) -> bool:
         control = min(found.control, LEAST_CONTROL + most - share) if share > now else found.control
         noise = found.error * math.sqrt((1 / control - 1) / (1 / found.control - 1))
-        doubt = math.hypot(noise, share * (found.error_ahead or 0), *(one.error for one in earlier))
+        doubt = math.hypot(noise, share * (found.error_ahead or 0), earlier_error)
         return cost + (1 + (share > now)) * share * (found.ahead or 0) + errors * doubt <= _MARGIN * found.allowed
 
     if now > found.most or not fits(now, _TO_STAY):
@@ -97,3 +98,16 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: flo
     wider = min(next((share for share in SHARES if share > now), now), most)
     is_due = found.may_widen and (found.ahead is not None or now < SHARES[3])
     return wider if is_due and now < wider <= found.most and fits(wider, _TO_RISE) else now
+
+
+def spent_by_the_policy(found: Learning, earlier: Sequence[Earned]) -> float | None:
+    """The year's cost, if the learned arm must stop too. That ends all learning, so much noise is not enough."""
+    cost, earlier_error = _with_earlier_phases(found, earlier)
+    may_be_spent = cost + _TO_STAY * math.hypot(found.error, earlier_error) > _MARGIN * found.allowed
+    return cost if found.policy_loses and may_be_spent and cost > found.allowed / 2 else None
+
+
+def _with_earlier_phases(found: Learning, earlier: Sequence[Earned]) -> tuple[float, float]:
+    """The year's cost, and the error of the earlier phases' part in it."""
+    losses = [one for one in earlier if one.until > found.until - YEAR and one.total < 0]
+    return found.cost - sum(one.total for one in losses), math.hypot(*(one.error for one in losses))

@@ -76,7 +76,8 @@ class Learning(msgspec.Struct, frozen=True):
     """The learning budget in money, and this phase's `cost` in the year up to `until`, which a settled gain lowers.
 
     `ahead` is what it would cost to have every unit explore for the time that a cost takes to show. `control`
-    is the share of units that have never left it, and `most` the explorers' greatest share for now.
+    is the share of units that have never left it, and `most` the explorers' greatest share for now. `policy_loses`
+    says that the learned arm is probably behind the control, which is less than proven.
     """
 
     allowed: float
@@ -88,6 +89,7 @@ class Learning(msgspec.Struct, frozen=True):
     may_widen: bool
     until: float
     most: float = 1.0
+    policy_loses: bool = False
 
 
 class Result(Rate, frozen=True, kw_only=True):

@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from spdstream.experiment.cohort import REWARD
-from spdstream.experiment.learning import LEAST_CONTROL, affordable
+from spdstream.experiment.learning import LEAST_CONTROL, affordable, spent_by_the_policy
 from spdstream.experiment.plan import Plan
 from spdstream.experiment.results import Breach, Earned, Learning, Result
 from spdstream.experiment.words import breach_in_words
@@ -72,15 +72,14 @@ class Steering:
             why = (
                 f"{breach_in_words(breaches['learned'], self.plan.unit_name, forecast)}, so every unit gets its default"
             )
-            self._change(replace(rollout, learned=0.0, explorers=0.0, auto=False, halted=why))
-            log.error("%s", why)
+            self._halt(why)
         elif "explorer" in breaches and rollout.explorers:
             why = f"{breach_in_words(breaches['explorer'], self.plan.unit_name)}, so exploring has stopped"
             self._change(replace(rollout, explorers=0.0, explorers_halted=why))
             log.error("%s", why)
         elif rollout.auto:
             self._widen(result, doubt)
-        if result.learning and self.rollout is rollout and rollout.auto and not rollout.explorers_halted:
+        if result.learning and self.rollout is rollout and rollout.auto:
             self._spend(result.learning, is_sound=result.verdict != "unsound")
 
     def dump(self) -> StateDict:
@@ -131,9 +130,17 @@ class Steering:
 
     def _spend(self, found: Learning, is_sound: bool) -> None:
         now, room = self.rollout.explorers, round(1 - self._widest[0] - LEAST_CONTROL, 6)
-        if (share := affordable(found, self.plan.earlier, now, room if is_sound else now)) != now:
+        most = room if is_sound and not self.rollout.explorers_halted else now
+        if (cost := spent_by_the_policy(found, self.plan.earlier)) is not None:
+            spent = f"learning has cost about {cost:,.0f} of the {found.allowed:,.0f} that its budget allows"
+            self._halt(f"{spent} and the policy earns less than the control, so every unit gets its default")
+        elif (share := affordable(found, self.plan.earlier, now, most)) != now:
             self._change(replace(self.rollout, explorers=share))
             log.info("the learning budget pays for %.3g%% of units to explore", 100 * share)
+
+    def _halt(self, why: str) -> None:
+        self._change(replace(self.rollout, learned=0.0, explorers=0.0, auto=False, halted=why))
+        log.error("%s", why)
 
     def _change(self, new: Rollout) -> None:
         old, self.rollout = self.rollout, new

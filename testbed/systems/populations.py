@@ -45,7 +45,7 @@ class _Units:
 
 
 class _HiddenUnits:
-    """Nobody takes the place of a unit that ends."""
+    """Nobody takes the place of a unit that ends. A week's luck does not depend on what was done, so runs compare."""
 
     def __init__(self, world, size, rng):
         self._world, self._rng, self.units, self._size = world, rng, np.arange(size), size
@@ -69,10 +69,10 @@ class _HiddenUnits:
     def step(self, action):
         everyone = np.zeros(self._size, int)
         everyone[self.units] = action
+        luck, seen = self._rng.spawn(2)
         reward, done = (
-            np.broadcast_to(column, self._size)[self.units]
-            for column in self._world.step(self._hidden, everyone, self._rng)
+            np.broadcast_to(column, self._size)[self.units] for column in self._world.step(self._hidden, everyone, luck)
         )
         self.takings += reward.sum()
-        self._fields, self.units = self._world.fields(self._hidden, self._rng), self.units[~done]
+        self._fields, self.units = self._world.fields(self._hidden, seen), self.units[~done]
         return reward, done

@@ -9,6 +9,7 @@ import pytest
 from spdstream import FeatureSPD
 from spdstream.experiment.cohort import EXPLORER
 from spdstream.experiment.plan import Plan
+from spdstream.experiment.results import Learning, Result
 from spdstream.experiment.rollout import Steering
 from spdstream.ledger.ripeness import Payments, Returns, ripeness
 from spdstream.policy.boldness import for_explorers
@@ -23,6 +24,22 @@ from tests.learners.features.shop import offers
 @pytest.mark.parametrize("year", [lambda: budgets.dear_year(0, 0.6), lambda: budgets.borrowed_year(0)])
 def test_dear_exploring_spends_much_of_the_budget_and_no_more(year):
     assert 0.4 < year()[0] < 1
+
+
+def test_a_policy_that_spends_the_budget_is_stopped_although_no_guard_proves_its_loss():
+    assert 0.4 < budgets.dear_year(0, 0.08, policy_loss=0.6)[0] < 1  # left alone, it would cost twice the budget
+
+
+@pytest.mark.parametrize(
+    ("cost", "error", "policy_loses", "is_halted"),
+    [(700, 200, True, True), (700, 200, False, False), (700, 50, True, False), (300, 900, True, False)],
+)
+def test_the_learned_arm_stops_only_for_a_loss_of_its_own_that_is_no_mere_noise(cost, error, policy_loses, is_halted):
+    steering = Steering(Plan(AUTO, learning_budget=0.03))
+    found = Learning(1000, cost, error, 0.8, 0, 0, may_widen=False, until=T0, policy_loses=policy_loses)
+    steering.steer(Result(phase=1, learning=found))
+    assert steering.rollout.learned == (0 if is_halted else 0.1)
+    assert ("700 of the 1,000" in (steering.rollout.halted or "")) == is_halted
 
 
 def test_cheap_exploring_widens_to_all_but_a_control_and_turns_into_the_learned_arm():
