@@ -85,7 +85,7 @@ def _unknown(name: str, known: Iterable[str]) -> str:
 def read_text(path: Path) -> str:
     data = path.read_bytes()
     try:
-        return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        return data.decode(json.detect_encoding(data))
     except UnicodeError:
         raise ValueError(f"{path} is not UTF-8 text") from None
 

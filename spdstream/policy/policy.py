@@ -1,5 +1,6 @@
 """A finished policy: immutable, and usable without the learner."""
 
+import json
 import random
 import warnings
 from bisect import bisect_right
@@ -244,8 +245,7 @@ class Policy:
         document = Path(path).read_bytes()
         try:
             # PowerShell and Notepad put a byte-order mark on what they save.
-            is_utf16 = document.startswith((b"\xff\xfe", b"\xfe\xff"))
-            return cls.from_json(document.decode("utf-16" if is_utf16 else "utf-8-sig"))
+            return cls.from_json(document.decode(json.detect_encoding(document)))
         except ValueError as error:
             cause = "not a policy snapshot: it is not text" if isinstance(error, UnicodeError) else error
             raise ValueError(f"{path}: {cause}") from None
