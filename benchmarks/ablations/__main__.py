@@ -17,6 +17,7 @@ from spdstream.learners.features.config import DEFAULT
 FLOOR = 0.05  # added to both gaps of a ratio, so that two solved systems tie
 _OF_STREAMS = ("thinning", "carry_over", "hysteresis")  # one fit of a plain log does not use these
 ADDITIONS = [f.name for f in fields(DEFAULT) if getattr(DEFAULT, f.name) is True and f.name not in _OF_STREAMS]
+_NEEDS = {"narrow_edges": "edge_caution"}
 _OF_ONE_STEP = ("boosting", "variance_scaling")
 # No addition was written for these, and none of its constants was chosen on them.
 INDEPENDENT = {"collections", "servers", "promotions", "zipkin", "goodwill", "Bidding", "Recommending", "Restocking"}
@@ -33,7 +34,7 @@ def ratio(pairs):
 
 
 def compared(name, gaps):
-    """`gaps` maps a case to the default's gap left, and the variant's."""
+    """`gaps` maps a case to two gaps left. The second is the variant's, or that without an addition."""
     independent = [pair for case, pair in gaps.items() if case.system in INDEPENDENT]
     harmed = sorted({case.system for case, (usual, other) in gaps.items() if usual <= 1 < other})
     return [name, len(gaps), ratio(list(gaps.values())), ratio(independent), ", ".join(harmed)]
@@ -48,6 +49,23 @@ def simulated(runs, cases, variants):
             if name not in usual["idle"]:
                 gaps[name][case] = usual["gap"], runs(case, variant)["gap"]
     headers = ["Variant", "Pairs", "Gap left, over the default's", "On independent systems", "Worse than its log"]
+    table(headers, [compared(name, found) for name, found in gaps.items()])
+
+
+def added_back(runs, cases):
+    """Two guards can each hide the other. So all additions are left out, and each is put back alone."""
+
+    def only(*names):
+        return ",".join(f"{name}=False" for name in ADDITIONS if name not in names)
+
+    gaps = {name: {} for name in ("all", *ADDITIONS)}
+    for case in cases:
+        usual, core = runs(case), runs(case, only())["gap"]
+        gaps["all"][case] = usual["gap"], core
+        for name in ADDITIONS:
+            if name not in usual["idle"]:
+                gaps[name][case] = runs(case, only(name, _NEEDS.get(name)))["gap"], core
+    headers = ["Put back", "Pairs", "The core's gap left, over that", "On independent systems", "Saved from harm"]
     table(headers, [compared(name, found) for name, found in gaps.items()])
 
 
@@ -68,6 +86,7 @@ def main():
     parser.add_argument(
         "variants", nargs="*", help=f"such as rounds=5,pace=0.5, or {RELEASE}; by default each addition"
     )
+    parser.add_argument("--added-back", action="store_true", help="leave all out, and put each back alone")
     parser.add_argument("--systems", nargs="+", default=[*systems.SIMULATED, "trials"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[2, 3])
     parser.add_argument("--rows", type=int, help="of each log")
@@ -78,6 +97,8 @@ def main():
     cases = [Case(name, options.rows or systems.usual_rows(name), seed) for seed in options.seeds for name in names]
     chosen = {variant: variant for variant in options.variants}
     try:
+        if options.added_back:
+            return added_back(runs, cases)
         if cases:
             simulated(runs, cases, chosen or {name: f"{name}=False" for name in ADDITIONS})
         if "trials" in options.systems:
