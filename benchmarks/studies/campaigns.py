@@ -58,7 +58,10 @@ def meal_kit_shop(seeds=range(5), customers=1000, weeks=4):
 
 
 def weekly_money(seeds=range(3), sizes=(3000, 30_000), weeks=8):
-    """A limit of 0.5 a customer, and one decision a week. Families redeem far more of a discount than couples do."""
+    """A limit of 0.5 a customer, and one decision a week. Families redeem far more of a discount than couples do.
+
+    In brackets is what the week's decisions would cost on average, without the luck of who redeems.
+    """
     lines = []
     for size, seed in itertools.product(sizes, seeds):
         config = f'[[budgets]]\nname = "discounts"\nmetric = "discount"\nlimit = {size / 2}\nper = "7d"\n'
@@ -70,7 +73,7 @@ def weekly_money(seeds=range(3), sizes=(3000, 30_000), weeks=8):
                 for week in range(weeks):
                     spent.append(meal_kits.a_week_of_discounts(client, units, week, rng))
                     server.digested(300)
-        lines.append([f"{size:,}", seed, *(f"{2 * one / size:.0%}" for one in spent)])
+        lines.append([f"{size:,}", seed, *(f"{2 * paid / size:.0%} ({2 * mean / size:.0%})" for paid, mean in spent)])
     table(["Customers", "Seed", *(f"Week {week + 1}" for week in range(weeks))], lines)
 
 

@@ -184,9 +184,8 @@ class Service:
         self._experimenting.note_served(self._training.served)
         self._progress = self._tallies()
         training, findings = self._training, self._liaison.findings
-        self._troubles.note(
-            checkpoint=self.committer.trouble, budget=training.money.trouble, dropped=training.dropped_trouble
-        )
+        budget = training.money.trouble or training.spending.trouble
+        self._troubles.note(checkpoint=self.committer.trouble, budget=budget, dropped=training.dropped_trouble)
         self._troubles.note(**findings.trouble | self._worker.trouble | self._experimenting.trouble)
 
     def _loop(self, stop: threading.Event) -> None:

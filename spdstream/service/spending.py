@@ -15,7 +15,7 @@ import numpy as np
 from spdstream.data.batch import Batch
 from spdstream.data.columns import Coded
 from spdstream.data.labels import Label, Labels
-from spdstream.data.limits import Refused
+from spdstream.data.limits import Refused, quoted
 from spdstream.forecast.shares import policy_shares
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.features.encode.dataset import Dataset
@@ -27,6 +27,7 @@ _SPAN = 20_000  # decisions, over which spending is averaged
 _LEAST_DECISIONS = 1000  # between corrections
 _HALF_GAIN_AT = 3000  # decisions
 _COMPARED_ROWS = 200  # of each batch
+_OVERSPENT = 0.1  # of the limit
 
 
 class Spending:
@@ -44,6 +45,16 @@ class Spending:
     def planned(self) -> list[Budget]:
         """The budgets that the learner should plan for."""
         return [replace(b, limit=b.limit - less) for b, less in zip(self._budgets, self._offsets.tolist(), strict=True)]
+
+    @property
+    def trouble(self) -> str | None:
+        """Only of decisions that follow the policy, as a log of the old rule may spend what it likes."""
+        for budget, over in zip(self._budgets, self._over.tolist(), strict=True):
+            noise = np.ptp([0, *budget.costs.values()]) / 2 / math.sqrt(min(max(self._decisions, 1), _SPAN))  # at most
+            if self.followed and over > _OVERSPENT * abs(budget.limit) + 2 * noise:
+                whole = f"the budget {quoted(budget.name)}, which is {budget.limit:,g}"
+                return f"a decision costs {budget.limit + over:.3g} of {whole}"
+        return None
 
     def observe_arm(self, actions: Coded) -> None:
         if self._budgets and len(actions):

@@ -124,7 +124,8 @@ class Training:
     def spend(self, facts: Sequence[Events]) -> None:
         for part in facts:
             if part.action is not None and part.learned is not None:
-                self.has_arms = self.has_arms or part.columns["arm"].null_count < len(part.learned)
+                if not self.has_arms and part.columns["arm"].null_count < len(part.learned):
+                    self.has_arms, self.spending = True, Spending(self.learner.budgets or ())  # without the old rule's
                 self.spending.observe_arm(part.action[part.learned])
 
     def refusals(self, batch: Batch) -> Problems:

@@ -119,14 +119,15 @@ def tuned_rule():
 
 
 def a_week_of_discounts(client, units, week, rng):
-    """A simpler shop, whose rule gives one customer in ten a discount. Returns what the discounts cost."""
+    """A simpler shop, whose rule gives one customer in ten a discount. Returns the discounts' cost, and its mean."""
     is_family, time = units % 2 == 0, T0 + week * 7 * DAY
     rule = np.where((units // 2 + week) % 10 == 0, "off20", "none")
     asked = pd.DataFrame({"customer": units, "plan": np.where(is_family, "family", "couple"), "default": rule})
     is_given = (client.decide_many(asked, "customer", "default", "none,off20", at=time)["action"] == "off20").to_numpy()
-    buys = rng.random(len(units)) < 0.1 + is_given * np.where(is_family, 0.35, 0.02)
-    basket = np.where(is_family, 90, 50) * buys
+    chance, size = 0.1 + is_given * np.where(is_family, 0.35, 0.02), np.where(is_family, 90, 50)
+    buys = rng.random(len(units)) < chance
+    basket = size * buys
     discount = 0.2 * basket * is_given
     orders = pd.DataFrame({"customer": units, "time": time + 60, "profit": 0.45 * basket - discount})
     client.outcome_many(orders.assign(discount=discount)[buys], "customer", "profit", "time", metrics=["discount"])
-    return discount.sum()
+    return discount.sum(), 0.2 * (chance * size) @ is_given

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from spdstream import PolicyClient
 from spdstream.policy.caps import cap_of, is_spent
-from testbed.ledgers import DAY, T0
+from testbed.ledgers import DAY, T0, decision, outcome
 from testbed.systems.meal_kits import a_week_of_discounts
 
 MENU = ["none", ["mail", 0], ["mail", 10], ["push", 0], ["push", 10]]
@@ -98,9 +98,29 @@ def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
     server, rng, spent = start("run", *flags, "--config", "own.toml"), np.random.default_rng(0), []
     with PolicyClient(server.url) as client:
         for week in range(6 if limit > 200 else 3):
-            spent.append(a_week_of_discounts(client, np.arange(6000), week, rng))
+            spent.append(a_week_of_discounts(client, np.arange(6000), week, rng)[0])
             status = server.digested()
     if limit > 200:  # with no budget it would be about 21,000
         assert np.mean(spent[2:]) == pytest.approx(limit, rel=0.1) and status["spending"][0]["spent"] == spent[-1]
     else:
         assert "the control alone" in str(status["trouble"])
+
+
+@pytest.mark.parametrize("costs", [{"off20": 5.0}, {"off20": 5.0, "none": 1.0}])
+def test_fixed_costs_are_of_the_learned_arm_and_not_of_a_loaded_trial(start, tmp_path, costs):
+    named = ", ".join(f"{action} = {cost}" for action, cost in costs.items())
+    (tmp_path / "own.toml").write_text(f'[[budgets]]\nname = "off"\ncosts = {{ {named} }}\nlimit = 0.5\n')
+    flags = ("--features", "plan", "--one-step", "--rollout", 0.8, "--salt", "s", "--ledger-keep", "9000d")
+    server, rng = start("run", *flags, "--config", "own.toml"), np.random.default_rng(0)
+    trial = [(unit, T0 - (7 + unit % 11) * DAY, unit % 2) for unit in range(10_000, 16_000)]
+    records = [decision(unit, at, state={"plan": "couple"}, action=["none", "off20"][k]) for unit, at, k in trial]
+    records += [outcome(unit, at + 60, rng.normal(k)) for unit, at, k in trial]
+    httpx.post(f"{server.url}/v1/records", json=records).raise_for_status()
+    server.digested()
+    with PolicyClient(server.url) as client:
+        for week in range(2):
+            a_week_of_discounts(client, np.arange(3000), week, rng)
+            status = server.digested()
+    can_be_kept = "none" not in costs
+    assert status["spending"][0]["spent"] == pytest.approx(0.5 if can_be_kept else 1, abs=0.15)
+    assert ("of the budget 'off', which is 0.5" in str(status["trouble"])) != can_be_kept
