@@ -21,7 +21,7 @@ _NEEDS = {"narrow_edges": "edge_caution"}
 _OF_ONE_STEP = ("boosting", "variance_scaling")
 # No addition was written for these, and none of its constants was chosen on them.
 INDEPENDENT = {"collections", "servers", "promotions", "zipkin", "goodwill", "Bidding", "Recommending", "Restocking"}
-INDEPENDENT |= {"retention_once", "maintenance_once", "markdown_once"}
+INDEPENDENT |= {"retention_once", "maintenance_once", "markdown_once", *(f"powers_{k}" for k in range(2, 9))}
 
 
 def ratio(pairs):

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.peers.simulators import SIMULATORS
 from spdstream import Policy
 from testbed.systems import continuous, customers, further_worlds, noisy, raw_logs, visits, worlds, zipkin
+from testbed.systems.published_effects import SCENARIOS, PublishedEffect
 
 TRIALS = Path(__file__).parents[2] / ".cache" / "trials"
 
@@ -139,6 +140,7 @@ SEQUENTIAL = list(_MAKERS)
 _MAKERS |= {
     f"{make.__name__}_once": (OneStep, make) for make in (worlds.retention, worlds.maintenance, worlds.markdown)
 }
+_MAKERS |= {f"powers_{number}": (PublishedEffect, *parts) for number, parts in SCENARIOS.items()}
 SIMULATED = list(_MAKERS)
 REAL = ["black_politicians", "nsw_mixtape", "social_insure", "thornton_hiv"]
 _MAKERS |= {name: (Trial, name) for name in REAL}
