@@ -56,6 +56,7 @@ class FitConfig:
     warm_rows: int = 30_000
     pace: float = 0.35  # of the way to the new regrets
     occupancy_pace: float = 0.25
+    first_growth: float = 3.0  # times the errors of a constant value
     steady: float = 1.05  # times the last round's errors
     steady_denoised: float = 1.2  # what innovations leave of the errors swings more
     heavier_ridges: tuple[float, ...] = (30, 1000)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from spdstream.learners.features.config import DEFAULT
+from spdstream.learners.features.estimate import fitting
 from spdstream.learners.features.estimate.fitted import Diverged
-from spdstream.learners.features.estimate.fitting import _steadiest_round
+from spdstream.learners.features.estimate.fitting import _Errors, _steadiest_round
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.policy_iteration import Round
 from testbed.systems import raw_logs, worlds
@@ -24,7 +25,7 @@ def kept(attempts):
         phi = SimpleNamespace(all_times=lambda points, w: np.array([-spread, spread]))
         return Round(SimpleNamespace(phi=phi, w=None, ridge=ridge), OBJECTIVE, np.array([error]))
 
-    return _steadiest_round(run, ROWS, np.ones(1), 1.0, DEFAULT).model.ridge
+    return _steadiest_round(run, ROWS, _Errors(1, 2.05), 1.0, DEFAULT).model.ridge
 
 
 @pytest.mark.parametrize(
@@ -43,6 +44,19 @@ def test_the_attempt_that_is_kept(attempts, ridge):
 def test_a_round_whose_errors_stay_doubled_is_given_up():
     with pytest.raises(Diverged, match="its errors grew"):
         kept(dict.fromkeys((1, 30, 1000), (3, 5)))
+
+
+def test_a_first_round_that_runs_away_within_the_box_is_tried_again(monkeypatch):
+    run_round, ridges = fitting.run_round, []
+
+    def running_away(rows, setup, objective, start, ridge):
+        ridges.append(ridge)
+        found = run_round(rows, setup, objective, start, ridge)
+        return found._replace(error=60 * found.error) if len(ridges) == 1 else found
+
+    monkeypatch.setattr(fitting, "run_round", running_away)
+    raw_logs.learned(world := worlds.maintenance(), world.log(2000, 0)).policy()
+    assert ridges[:3] == [1, 30, 1]
 
 
 def test_innovations_that_have_held_are_not_given_up_for_one_round_that_runs_away():

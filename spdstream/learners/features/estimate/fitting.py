@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from spdstream.learners.features.estimate.relevance import first_metrics, moved_
 from spdstream.learners.features.estimate.support import clocks
 from spdstream.learners.features.nuisance.control_variates import Denoiser, LastRound, Noise
 from spdstream.runtime.allocator import release_freed_memory
+
+
+class _Errors(NamedTuple):
+    """Mean sizes of δ: what a round is expected to leave, and what refuses it."""
+
+    usual: float
+    most: float
 
 
 def fit_model(
@@ -51,8 +59,7 @@ def fit_model(
         scaled = last.model.variance_scaled if last and len(part) > len(middle) else None  # decided by now
         setup = RoundSetup(phi, psi, codes, edges, Noise.none(part), scaled, config)
         if last is None:
-            run = partial(run_round, part, setup, objective, WarmStart.cold(part))
-            last = _steadiest_round(run, part, None, ridge_multiplier, config)
+            last = _first_round(part, setup, objective, ridge_multiplier)
         else:
             last = _next_round(last, part, setup, partial(denoiser.attempts, metric=metrics.value), ridge_multiplier)
         release_freed_memory()
@@ -69,6 +76,14 @@ def _basis_sizes(size: float, rows: int, codes: int, config: FitConfig) -> tuple
     return inducing_points, functions
 
 
+def _first_round(rows: Design, setup: RoundSetup, objective: Objective, ridge_multiplier: float) -> Round:
+    """A true value can have larger errors than the constant that it starts from, so no size of them refuses it."""
+    start, config = WarmStart.cold(rows), setup.config
+    usual = config.first_growth * float(np.abs(start.error).mean())
+    run = partial(run_round, rows, setup, objective, start)
+    return _steadiest_round(run, rows, _Errors(usual, np.inf), ridge_multiplier, config)
+
+
 def _next_round(
     last: Round,
     rows: Design,
@@ -80,14 +95,16 @@ def _next_round(
     model, objective, config = last.model, last.objective, setup.config
     predicted = model.predict(rows.point, rows.propensity, config)
     regret, error = model.errors(rows, predicted, objective, config)
+    usual = float(np.abs(error).mean())
+    sizes = _Errors(usual, 2 * usual + 0.05)
     for noise in attempts(rows, LastRound(model.phi, model.w, predicted.value, error, predicted.spread)):
         start = WarmStart.of(rows, predicted, regret, error - noise.total)
         run = partial(run_round, rows, setup._replace(noise=noise), objective, start)
         with suppress(Diverged):
             if noise.innovations is None:
-                return _steadiest_round(run, rows, error, ridge_multiplier, config)
+                return _steadiest_round(run, rows, sizes, ridge_multiplier, config)
             # A heavier ridge would hide innovations that are mere misfit, so they must have held once without it.
-            found = _steadiest_round(run, rows, error, ridge_multiplier, config, retry=model.innovations is not None)
+            found = _steadiest_round(run, rows, sizes, ridge_multiplier, config, retry=model.innovations is not None)
             if np.abs(found.error).mean() <= config.steady_denoised * np.abs(start.error).mean():
                 return found
     return last._replace(error=error)
@@ -96,19 +113,18 @@ def _next_round(
 def _steadiest_round(
     run: Callable[[float], Round],
     rows: Design,
-    before: np.ndarray | None,
+    sizes: _Errors,
     ridge_multiplier: float,
     config: FitConfig,
     retry: bool = True,
 ) -> Round:
-    """Errors that grow beyond those `before` may mean that the values feed on their own extrapolation.
+    """Errors that grow beyond the usual may mean that the values feed on their own extrapolation.
 
     So a heavier ridge is tried. But a flatter value has smaller errors too, without being right, so they must also fall
     beside the value's spread.
     """
-    usual = np.inf if before is None else float(np.abs(before).mean())
     best, cause = None, "its errors grew"
-    least, least_share = 2 * usual + 0.05, np.inf
+    least, least_share = sizes.most, np.inf
     for heavier in (1, *config.heavier_ridges) if retry and config.ridge_retries else (1,):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -122,7 +138,7 @@ def _steadiest_round(
         share = size / (float(value.std()) + 1e-9)
         if improved := size < least and share < least_share:
             best, least, least_share = found, size, share
-        if best and (not improved or least <= config.steady * usual + 0.002):
+        if best and (not improved or least <= config.steady * sizes.usual + 0.002):
             break
     if best is None:
         raise Diverged(cause)
