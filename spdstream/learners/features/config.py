@@ -185,6 +185,8 @@ class FitConfig:
     mix_steps: int = 40
     mix_caution: float = 0.7  # standard errors
     mix_evidence: float = 2.0  # standard errors, to claim a gain. It acts on half of that
+    sufficient_share: float = 0.8  # of what memory gains, for rules on the fields alone to stay
+    sufficient_evidence: float = 4.0  # standard errors, in their own gain
     mix_alike: float = 0.08  # two rules whose probabilities differ by less become one
 
     # The stream

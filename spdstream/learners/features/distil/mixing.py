@@ -60,6 +60,15 @@ class Mixer:
         is_clear = one.value - other.value > system.error(one, other)
         return is_clear and system.bound(one, self._caution) > system.bound(other, self._caution)
 
+    def suffices(self, one: Judged, remembering: Judged) -> bool:
+        """Whether it clearly gains, and nearly as much as memory does. Then nothing that is hidden matters to a choice.
+
+        The mix's own value is no guide there, as its ascent has found this system's errors too.
+        """
+        system, config = self.system, self._fit.config
+        is_enough = system.bound(one, 0) >= config.sufficient_share * system.bound(remembering, 0)
+        return is_enough and system.bound(one, config.sufficient_evidence) > 0
+
     def parts(self, served: Snapshot | None) -> dict[str, Any]:
         """A mix that is `served` stays, unless the new one is better beyond noise."""
         fit, config, settings, system = self._fit, self._fit.config, self._settings, self.system

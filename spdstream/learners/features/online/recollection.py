@@ -138,7 +138,7 @@ def mixed_parts(
     """The mix as a snapshot's parts, and what the snapshot says of its memory. The log is `remembered`.
 
     The `rival` is the policy that was fitted on the fields alone, as (rows, actions). If even this fit finds that one
-    better, there are no parts. Nor are there under caps, which no mix can keep.
+    better or sufficient, there are no parts. Nor are there under caps, which no mix can keep.
     """
     tick = partial(progress, 0.95)
     fence, last = Fence.of(fit, settings.max_rules), served.remembering if served else None
@@ -155,9 +155,10 @@ def mixed_parts(
     mixer = Mixer(fit, log, settings, tick)
     parts = mixer.parts(served.snapshot if served and served.snapshot.memory else None)
     judged, of_the_rival = mixer.judged(parts), mixer.judged_by_row(rival)
-    is_beaten = mixer.is_better(of_the_rival, judged)
     inner = distil(fit, log, within, progress, last, new_policy(RULES_FORMAT, 0, {}, None, **parts))
-    remembering, judged = mixer.judged(inner), of_the_rival if is_beaten else judged
+    remembering = mixer.judged(inner)
+    is_beaten = mixer.is_better(of_the_rival, judged) or mixer.suffices(of_the_rival, remembering)
+    judged = of_the_rival if is_beaten else judged
     adds, error = remembering.value - judged.value, mixer.system.error(remembering, judged)
     memory = replace(memory, adds=(float(f"{adds * fit.scale:.2g}"), float(f"{error * fit.scale:.2g}")))
     reads_the_past = any(split.field.startswith(PAST) for split in inner["splits"])
