@@ -17,7 +17,7 @@ from spdstream.learners.features.config import DEFAULT
 FLOOR = 0.05  # added to both gaps of a ratio, so that two solved systems tie
 _OF_STREAMS = ("thinning", "carry_over", "hysteresis")  # one fit of a plain log does not use these
 ADDITIONS = [f.name for f in fields(DEFAULT) if getattr(DEFAULT, f.name) is True and f.name not in _OF_STREAMS]
-_NEEDS = {"narrow_edges": "edge_caution"}
+_NEEDS = {"narrow_edges": "edge_caution", "steadying": "ridge_retries"}
 _OF_ONE_STEP = ("boosting", "variance_scaling")
 # No addition was written for these, and none of its constants was chosen on them.
 INDEPENDENT = {"collections", "servers", "promotions", "zipkin", "goodwill", "Bidding", "Recommending", "Restocking"}

@@ -112,7 +112,7 @@ class _Counted:
         self._run_round, self.retried = run_round, False
 
     def __call__(self, *arguments):
-        self.retried |= arguments[-1] > 1
+        self.retried |= arguments[-2] > 1
         return self._run_round(*arguments)
 
 
@@ -128,6 +128,7 @@ def _idle(learner, retried):
         "variance_scaling": model.variance_scaled,
         "moved_floor": len(moved_coordinates(rows, model.codes, fit.config)),
         "ridge_retries": retried,
+        "steadying": retried,
         "narrow_edges": model.edges.narrow.shape[1],
         "fence": fit.bounds,
         "boosting": not leads_on,

@@ -16,6 +16,7 @@ class FitConfig:
     curves: bool = True
     moved_floor: bool = True
     ridge_retries: bool = True
+    steadying: bool = True
     occupancy_caution: bool = True
     low_caution: bool = True
     edge_caution: bool = True
@@ -60,6 +61,10 @@ class FitConfig:
     steady: float = 1.05  # times the last round's errors
     steady_denoised: float = 1.2  # what innovations leave of the errors swings more
     heavier_ridges: tuple[float, ...] = (30, 1000)
+    near_best: float = 0.5  # standard deviations of δ, at which a row's emphasis halves
+    least_emphasis: float = 0.1
+    ringing_rows: float = 150  # with this many rows further out, half of an unusual gain is believed
+    believed_gains: float = 2.0  # usual gains
     draws: int = 24  # from each posterior
 
     # The bases. Their sizes are those at 10,000 rows, and grow as the fourth root of the rows.

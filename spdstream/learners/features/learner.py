@@ -359,7 +359,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
         predicted = fit.model.predict(fit.embedding(frame), propensity, fit.config) if fit.model else None
         if predicted and any(bound.crossed(frame)[0] for bound in fit.bounds or ()):
             blank = 0 * predicted.advantage
-            return predicted._replace(bound=LowerBound(blank, blank)), usual_actions(propensity)
+            return predicted._replace(bound=LowerBound(blank, blank, blank)), usual_actions(propensity)
         return predicted, propensity
 
     def _shares(self, state: Any) -> dict[Label, float]:

@@ -14,6 +14,7 @@ from spdstream.learners.features.estimate.fitted import Diverged, Progress, chec
 from spdstream.learners.features.estimate.lower_bound import Objective
 from spdstream.learners.features.estimate.policy_iteration import Round, RoundSetup, WarmStart, run_round
 from spdstream.learners.features.estimate.relevance import first_metrics, moved_coordinates, next_metrics
+from spdstream.learners.features.estimate.steadying import emphasis
 from spdstream.learners.features.estimate.support import clocks
 from spdstream.learners.features.nuisance.control_variates import Denoiser, LastRound, Noise
 from spdstream.runtime.allocator import release_freed_memory
@@ -97,38 +98,44 @@ def _next_round(
     regret, error = model.errors(rows, predicted, objective, config)
     usual = float(np.abs(error).mean())
     sizes = _Errors(usual, 2 * usual + 0.05)
+    # The value of a fixed mix needs every action's rows alike.
+    priced, size = predicted.advantage - objective.charge, (error / predicted.spread).std() * predicted.spread
+    weights = emphasis(rows, priced, size, config) if objective.mix is None else 1.0
+    was_steadied = model.usual_gain is not None
     for noise in attempts(rows, LastRound(model.phi, model.w, predicted.value, error, predicted.spread)):
-        start = WarmStart.of(rows, predicted, regret, error - noise.total)
+        start = WarmStart.of(rows, predicted, regret, error - noise.total)._replace(emphasis=weights)
         run = partial(run_round, rows, setup._replace(noise=noise), objective, start)
         with suppress(Diverged):
             if noise.innovations is None:
-                return _steadiest_round(run, rows, sizes, ridge_multiplier, config)
+                return _steadiest_round(run, rows, sizes, ridge_multiplier, config, was_steadied)
             # A heavier ridge would hide innovations that are mere misfit, so they must have held once without it.
-            found = _steadiest_round(run, rows, sizes, ridge_multiplier, config, retry=model.innovations is not None)
+            retry = model.innovations is not None
+            found = _steadiest_round(run, rows, sizes, ridge_multiplier, config, was_steadied, retry)
             if np.abs(found.error).mean() <= config.steady_denoised * np.abs(start.error).mean():
                 return found
     return last._replace(error=error)
 
 
 def _steadiest_round(
-    run: Callable[[float], Round],
+    run: Callable[[float, bool], Round],
     rows: Design,
     sizes: _Errors,
     ridge_multiplier: float,
     config: FitConfig,
+    steadied: bool = False,
     retry: bool = True,
 ) -> Round:
     """Errors that grow beyond the usual may mean that the values feed on their own extrapolation.
 
-    So a heavier ridge is tried. But a flatter value has smaller errors too, without being right, so they must also fall
-    beside the value's spread.
+    So it is tried again, `steadied` and under a heavier ridge. But a flatter value has smaller errors too, without
+    being right, so they must also fall beside the value's spread.
     """
     best, cause = None, "its errors grew"
     least, least_share = sizes.most, np.inf
     for heavier in (1, *config.heavier_ridges) if retry and config.ridge_retries else (1,):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = run(ridge_multiplier * heavier)
+                found = run(ridge_multiplier * heavier, config.steadying and (steadied or heavier > 1))
                 value = found.model.phi.all_times(rows.point[:5000], found.model.w)
                 check_box(value, rows, found.objective)
         except (Diverged, np.linalg.LinAlgError) as error:

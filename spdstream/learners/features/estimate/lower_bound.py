@@ -7,6 +7,7 @@ import numpy as np
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.design import Design
+from spdstream.learners.features.estimate.steadying import boundary_shrinkage
 
 _PRICED_ROWS = 5000
 _UNTRIED = np.float32(1e-4)  # the least propensity, for an action that only its parts support
@@ -33,13 +34,14 @@ class Objective(NamedTuple):
 
 
 class LowerBound(NamedTuple):
-    """Each is (rows, actions): τ, and its error at a caution of 1."""
+    """Each is (rows, actions): τ, its error at a caution of 1, and the part of it that is not believed."""
 
     advantage: np.ndarray
     error: np.ndarray
+    shrinkage: np.ndarray
 
     def scores(self, caution: float) -> np.ndarray:
-        return self.advantage - np.float32(caution) * self.error
+        return self.advantage - self.shrinkage - np.float32(caution) * self.error
 
 
 def lower_bound(
@@ -47,10 +49,11 @@ def lower_bound(
     standard_error: np.ndarray,
     density_ratio: np.ndarray,
     inverse_tail_count: np.ndarray,
+    usual_gain: float | None,
     noisy_endings: bool,
     config: FitConfig,
 ) -> LowerBound:
-    """The first two are (rows, actions), and the next two (rows,).
+    """The first two are (rows, actions), and the next two (rows,). Only a steadied fit has a `usual_gain`.
 
     A policy that lingers where the log seldom went adds up the same error at every step. And at the edge of the log,
     the fit cannot see that an effect runs out, so the policy could drive the system past it for ever.
@@ -61,7 +64,8 @@ def lower_bound(
         multiplier = config.low_caution_share * multiplier
     if config.edge_caution:
         multiplier = multiplier * (1 + config.edge_rows * inverse_tail_count)
-    return LowerBound(advantage, standard_error * multiplier.astype(np.float32)[:, None])
+    shrinkage = boundary_shrinkage(advantage, inverse_tail_count, usual_gain, config)
+    return LowerBound(advantage, standard_error * multiplier.astype(np.float32)[:, None], shrinkage)
 
 
 def choose(

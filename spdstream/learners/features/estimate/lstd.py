@@ -23,14 +23,16 @@ class ValueFeatures:
     `noise` are the weights of a regression of δ², which gives each row's `spread`.
     """
 
-    def __init__(self, rows: Design, phi: Basis, error: np.ndarray, config: FitConfig) -> None:
-        self.rows = rows
+    def __init__(
+        self, rows: Design, phi: Basis, error: np.ndarray, config: FitConfig, emphasis: np.ndarray | float = 1.0
+    ) -> None:
+        self.rows, self._emphasis = rows, emphasis
         centre = phi(rows.point[:CHUNK]).mean(axis=0)
         self.phi = phi.centred(np.append(centre[:-1], np.float32(0)))
         self.values = chunked(self.phi, rows.point)
         self.noise = self._variance_weights(error[: config.spread_rows])
         self.spread = spread_of(self.at(self.noise))
-        self.weight = rows.weight / self.spread
+        self.weight = emphasis * rows.weight / self.spread
         self.gram = self._gram(self.weight)
         self.ridge = Ridge(self.gram)
 
@@ -50,7 +52,7 @@ class ValueFeatures:
         return np.subtract(self.values[part], later, out=later)
 
     def noise_variance(self, error: np.ndarray) -> float:
-        return noise_variance(error, self.weight, self.rows)
+        return noise_variance(error, self.weight * self._emphasis, self.rows)
 
     def errors(self, w: np.ndarray, regret: np.ndarray) -> np.ndarray:
         rows = self.rows

@@ -79,8 +79,8 @@ class LinearModel:
     loss          (φ,)                weights for what an ending loses, if there is a `hazard`
 
     If `variance_scaled`, ψ is multiplied by δ's spread, for effects that grow with what is at stake. `growth` is the
-    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. `noisy_endings` is
-    that of `lower_bound`.
+    evidence in the weights, over the evidence in the sample that `flow` and `gram` came from. `usual_gain` and
+    `noisy_endings` are those of `lower_bound`.
     """
 
     STORED_AS: ClassVar = {"variance_scaled": "staked", "hazard": "endings"}
@@ -101,6 +101,7 @@ class LinearModel:
     hazard: HazardModel | None = None
     loss: np.ndarray | None = None
     innovations: Innovations | None = None
+    usual_gain: float | None = None
     noisy_endings: bool = False
 
     def predict(self, point: np.ndarray, propensity: np.ndarray, config: FitConfig) -> Prediction:
@@ -126,7 +127,7 @@ class LinearModel:
             advantage += centred(variate.worth, propensity)
         error = self._decay(config) * standard_errors(effects, self.codes, self.psi.folded(self.draws), propensity)
         tail = self.edges.inverse_tail_count(point, config) / self.growth
-        bound = lower_bound(advantage, error, density_ratio, tail, self.noisy_endings, config)
+        bound = lower_bound(advantage, error, density_ratio, tail, self.usual_gain, self.noisy_endings, config)
         return Prediction(value, spread, density_ratio, bound), values, effects, variate
 
     def errors(

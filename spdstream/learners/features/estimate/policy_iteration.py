@@ -24,14 +24,15 @@ from spdstream.learners.features.nuisance.control_variates import Noise
 
 
 class WarmStart(NamedTuple):
-    """Where the last round left each row: ρ, δ less its `Noise`, the policy's advantage over b, and the occupancy over
-    the log's density.
+    """Where the last round left each row: ρ, δ less its `Noise`, the policy's advantage over b, the occupancy over the
+    log's density, and the row's `emphasis` if the round is steadied.
     """
 
     regret: np.ndarray
     error: np.ndarray
     gain: np.ndarray
     density_ratio: np.ndarray
+    emphasis: np.ndarray | float = 1.0
 
     @classmethod
     def cold(cls, rows: Design) -> "WarmStart":
@@ -64,14 +65,16 @@ class RoundSetup(NamedTuple):
     config: FitConfig
 
 
-def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float) -> Round:
+def run_round(
+    rows: Design, setup: RoundSetup, objective: Objective, last: WarmStart, ridge_multiplier: float, steadied: bool
+) -> Round:
     """`ridge_multiplier` multiplies the value's penalty. With a hazard model, θ fits only what that leaves of τ."""
     phi, psi, codes, edges, removed, variance_scaled, config = setup
     regret, gain, density_ratio = last.regret, last.gain, last.density_ratio
     explained = rows.taken(centred(removed.through_endings, rows.recorded_propensity))
     rows = replace(rows, reward=rows.reward - removed.total)
 
-    states = ValueFeatures(rows, phi, last.error, config)
+    states = ValueFeatures(rows, phi, last.error, config, last.emphasis if steadied else 1.0)
     effects = EffectFeatures(states, psi, codes, last.error - regret - explained, config, variance_scaled)
     lstd, r_learner, error = both_steps(states, effects, regret, last.error, config, explained, ridge_multiplier)
     occupancy = states.regression(density_ratio)
@@ -88,7 +91,8 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
             draws = _effect_draws(r_learner, noise, w_draws, removed.reward_errors)
             spread = chunked(lambda s, b, d=draws: standard_errors(s, codes, d, b), effects.effects, rows.propensity)
         advantage = removed.through_endings + advantages(effects.effects, codes, theta, rows.propensity)
-        bound = lower_bound(advantage, spread, density_ratio, tail, removed.noisy_endings, config)
+        usual_gain = float(np.where(rows.supported, advantage, 0).max(axis=1).mean()) if steadied else None
+        bound = lower_bound(advantage, spread, density_ratio, tail, usual_gain, removed.noisy_endings, config)
         # 2. The policy, and where it goes.
         objective = repriced(bound, rows, density_ratio, objective)
         policy, best = choose(bound, rows.propensity, rows.supported, objective, config)
@@ -123,6 +127,7 @@ def run_round(rows: Design, setup: RoundSetup, objective: Objective, last: WarmS
         hazard=removed.hazard,
         loss=None if removed.loss is None else states.projection(removed.loss),
         innovations=removed.innovations,
+        usual_gain=usual_gain,
         noisy_endings=removed.noisy_endings,
     )
     return Round(model, objective, states.errors(w, regret))
