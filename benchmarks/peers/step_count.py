@@ -37,7 +37,7 @@ def random_log(size, seed):
     return rows
 
 
-def mean_return(policy, remembers, count=200):
+def mean_return(policy, remembers, count=1000):
     def new_unit():
         unit = policy.follow()
         return lambda state: (unit if remembers else policy).sample(state).action, unit.outcome

@@ -118,10 +118,10 @@ def drift():
 if __name__ == "__main__":
     # These need Vowpal Wabbit, which the tests lack.
     from benchmarks.studies.deciding import churn_loop, closed_loop, exploring, exploring_development
-    from benchmarks.studies.first_year import first_years
+    from benchmarks.studies.first_year import dear_years, first_years
 
     loops = [closed_loop, churn_loop, exploring, exploring_development, live_visits, live_fatigue, first_years]
-    loops += [learning_budget, report_intervals, planning]
+    loops += [dear_years, learning_budget, report_intervals, planning]
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, churn_bias, traps]
     hidden = [hidden_state, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]

@@ -95,3 +95,15 @@ def first_years(systems=None, seeds=(0,)):
             lines.append([world.name.capitalize(), *gains, f"{share:.0%}", "yes" if stopped else "no"])
             print(lines[-1], flush=True)
     table(["System", "The best policy", "spdstream", "Vowpal Wabbit", "Units outside the control", "Halted"], lines)
+
+
+def dear_years(seeds=range(7), systems=(worlds.markdown, worlds.battery, worlds.hill_car)):
+    """Where random actions are dear: the year's true gain, as a share of the rule's takings. A star marks a halt."""
+    lines = []
+    for world in (make() for make in systems):
+        lines.append([world.name.capitalize()])
+        for seed in seeds:
+            rule = played(world, lambda units: units.rule(), seed).takings
+            ours, _, stopped = our_year(world, seed)
+            lines[-1].append(f"{ours.gain(rule) / abs(rule):+.1%}{'*' * stopped}")
+    table(["System", *(f"Seed {seed}" for seed in seeds)], lines)
