@@ -245,3 +245,12 @@ def distance_from_the_log(policy):
     entries = [entry for entry in policy.snapshot.states if entry.visits]
     gaps = [abs(entry.probabilities[0] - entry.logged[0] / entry.visits) for entry in entries]
     return np.average(gaps, weights=[entry.visits for entry in entries])
+
+
+def test_a_false_alarm_of_hidden_state_leaves_good_rules_in_place():
+    world = worlds.markdown()
+    rows = raw_logs.as_columns(world, world.log(12_000, 1)) | {"unit": np.arange(12_000) % (12_000 // world.length)}
+    alarmed = raw_logs.configured(hidden_z=0, hidden_effect=0, hidden_share=0)
+    learner = alarmed(**raw_logs.learner_for(world)._get_params())
+    learner.learn_many(rows)
+    assert raw_logs.gap_left(world, learner.policy()) < 0.3 and learner._refitter.recollection  # the mix leaves 0.44

@@ -67,7 +67,7 @@ class Mixer:
         """
         system, config = self.system, self._fit.config
         is_enough = system.bound(one, 0) >= config.sufficient_share * system.bound(remembering, 0)
-        return is_enough and system.bound(one, config.sufficient_evidence) > 0
+        return is_enough and system.is_plausible(one) and system.bound(one, config.sufficient_evidence) > 0
 
     def parts(self, served: Snapshot | None) -> dict[str, Any]:
         """A mix that is `served` stays, unless the new one is better beyond noise."""
