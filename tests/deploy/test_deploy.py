@@ -100,7 +100,9 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
         )
 
     # The experiment's metrics exist only once there is one.
-    server.http.post("/v1/decide", json=[{"unit": u, "state": 0, "default": 0, "time": 1} for u in range(800)])
+    server.http.post(
+        "/v1/decide", json=[{"unit": u, "state": 0, "default": 0, "allowed": [0], "time": 1} for u in range(800)]
+    )
     paid = [{"unit": u, "reward": u % 7, "time": 200_000, "metrics": {"orders": u % 2}} for u in range(800)]
     server.http.post("/v1/outcomes", json=paid)
     server.until(lambda: server.metric("experiment_rate_high") is not None and server.metric("rollout_learned"))
@@ -135,7 +137,7 @@ def test_a_real_prometheus_scrapes_every_metric_that_is_queried(prometheus, star
         panels = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
         for target in (target for panel in panels for target in panel["targets"]):
             assert query(target["expr"].replace("$__rate_interval", "1m").replace("$job", ".*")), target
-        # The log takes the budget's action a third of the time, against a limit of a tenth.
+        # The learned arm could only take the budget's action, against a limit of a tenth.
         firing, disk = {"SpdstreamBudgetOverspent"}, shutil.disk_usage(tmp_path)
         if disk.free < 0.1 * disk.total:
             firing.add("SpdstreamDiskNearlyFull")

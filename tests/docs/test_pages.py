@@ -105,4 +105,5 @@ def test_links_and_flags_exist(page):
         "--retry-delay",
         "--retry-connrefused",
     }
+    known |= set(re.findall(r'add_argument\(\s*"(--[a-z-]+)', (ROOT / "benchmarks/ablations/__main__.py").read_text()))
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) <= known | of_other_tools
