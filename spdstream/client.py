@@ -2,42 +2,31 @@
 
 import logging
 import os
-import threading
-import time as clock
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, Self
-
-import httpx
-import msgspec
 
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding import exits, forks
 from spdstream.deciding.asking import Asker
 from spdstream.deciding.campaign import Campaign, Learner
-from spdstream.deciding.decider import Decided, Decider, Question
+from spdstream.deciding.decider import Decided, Question
+from spdstream.deciding.follower import REQUEST_SECONDS, Follower, NoPolicy
 from spdstream.deciding.frames import decide_frame, outcome_records
 from spdstream.deciding.records import outcome_record
 from spdstream.deciding.sender import Sender
 from spdstream.deciding.stamps import new_id, now
 from spdstream.deciding.tallies import Tallies
 from spdstream.policy import Decision, Policy
-from spdstream.policy.snapshot import Rollout
 from spdstream.policy.unknown import UnknownValues
-from spdstream.runtime.calling import asked_pause, bearer, http_client
+from spdstream.runtime.calling import bearer, http_client
 
 log = logging.getLogger(__name__)
 
 
 _LIMITS = Limits()
-_REQUEST_SECONDS = 10.0
 _MOST_WARNINGS = 20
-_BRIEF_SECONDS = 1.0  # for a request that somebody waits on
-
-
-class _NoPolicy(ConnectionError):
-    pass
 
 
 class _UnknownLogger:
@@ -48,10 +37,6 @@ class _UnknownLogger:
         self._left -= 1
         if self._left >= 0:
             log.warning("the policy was not learned on this: %s; `client.unknown` counts such values", words)
-
-
-class _Unpublished(msgspec.Struct):
-    rollout: Rollout | None
 
 
 class PolicyClient:
@@ -94,35 +79,37 @@ class PolicyClient:
         token = token or os.environ.get("SPDSTREAM_CLIENT_TOKEN") or os.environ.get("SPDSTREAM_TOKEN")
         self._url, self._buffer = f"{url.rstrip('/')}/v1", whole_setting("buffer", buffer, 1)
         self._headers = bearer(token)
-        self._every = positive_setting("refresh_every", refresh_every)
+        self._unknown = UnknownValues(_UnknownLogger())
+        self._follower = Follower(
+            f"{self._url}/policy", positive_setting("refresh_every", refresh_every), self._unknown
+        )
         self._ask_timeout = positive_setting("ask_timeout", ask_timeout)
-        self._due_at = clock.monotonic() + self._every
-        self._not_before = 0.0  # as the server asked
-        self._watchers: list[Callable[[], None]] = []  # called after each check in the background
-        self._etag: str | None = None
-        self._policy: Policy | None = None
-        self._decider, self._unknown = Decider(None), UnknownValues(_UnknownLogger())
         self._patience = number_setting("timeout", 30.0 if timeout is None else timeout, 0)
-        self.last_error: Exception | None = None
         self._tallies = Tallies()
         self._connect()
         exits.watch_worker()  # the first record may come from another thread, which cannot catch signals
         try:
             if wait:
-                self._wait_for_first(needs_policy=timeout is not None)
+                self._follower.wait_for_first(self._patience, needs_policy=timeout is not None)
         except BaseException:
             self._http.close()
             raise
-        self._follow()
+        _OPEN.add(self)
+        self._follower.start()
 
     @property
     def policy(self) -> Policy:
         """The latest policy. If there has been none yet, this waits for the first."""
         forks.notice()
-        if self._policy is None:
-            self._wait_for_first(needs_policy=True)
-        assert self._policy is not None
-        return self._policy
+        if self._follower.decider.policy is None:
+            self._follower.wait_for_first(self._patience, needs_policy=True)
+        assert self._follower.decider.policy is not None
+        return self._follower.decider.policy
+
+    @property
+    def last_error(self) -> Exception | None:
+        """Why the latest check for a new policy failed, until one succeeds."""
+        return self._follower.last_error
 
     @property
     def lost(self) -> int:
@@ -156,7 +143,7 @@ class PolicyClient:
         same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
         """
         forks.notice()
-        if (decider := self._decider).may_need_the_past:
+        if (decider := self._follower.decider).may_need_the_past:
             decided, record = self._decided(Question(state, unit, default, allowed, time, period, decision_id))
         else:
             decided, record = decider.decide(state, unit, default, allowed, time, period, decision_id)
@@ -190,12 +177,12 @@ class PolicyClient:
         comes from its unit and `at`, or else today's date, so a second call gives the same actions and records nothing.
         It returns once all are recorded. One bad row refuses them all.
         """
-        with suppress(_NoPolicy):
+        with suppress(NoPolicy):
             self.refresh()
         learner = Learner(self._http, self._url)
         reading = learner.reading()
         return decide_frame(
-            Campaign(learner, self._decider, reading, at), learner, reading, frame, unit, default, allowed
+            Campaign(learner, self._follower.decider, reading, at), learner, reading, frame, unit, default, allowed
         )
 
     def outcome_many(
@@ -244,14 +231,14 @@ class PolicyClient:
     def refresh(self) -> None:
         """Fetch the snapshot now if it has changed. Raises if that fails."""
         forks.notice()
-        self._refresh(_REQUEST_SECONDS)
+        self._follower.refresh()
 
     def close(self) -> None:
         """Send the records that wait, for up to five seconds, and stop refreshing. The last policy stays usable."""
         forks.notice()
-        _FOLLOWING.discard(self)
+        _OPEN.discard(self)
         self._recorder.close()
-        self._closed.set()
+        self._follower.stop()
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -266,7 +253,7 @@ class PolicyClient:
 
     def _decided(self, question: Question) -> tuple[Decided, bytes]:
         """With no record if the learner has made it. If its answer comes too late, the same id shows the two as one."""
-        if not (decider := self._decider).may_need_the_past or not decider.needs_the_past(question.unit):
+        if not (decider := self._follower.decider).may_need_the_past or not decider.needs_the_past(question.unit):
             return decider.decide(*question)
         question = question.settled()
         decider.decide(*question)  # so that a bad question is refused here
@@ -275,107 +262,24 @@ class PolicyClient:
         return decider.decide(*decider.within(question, decider.caps))
 
     def _connect(self) -> None:
-        self._http = http_client(self._url, headers=self._headers, timeout=_REQUEST_SECONDS)
-        self._checked = threading.Event()  # in the background, since this process began
-        self._fetching, self._closed = threading.Lock(), threading.Event()
+        self._http = http_client(self._url, headers=self._headers, timeout=REQUEST_SECONDS)
         self._recorder = Sender(self._http, f"{self._url}/records", self._buffer, self._tallies)
         self._asker = Asker(self._http, f"{self._url}/decide", self._ask_timeout)
-
-    def _refresh(self, seconds: float) -> None:
-        if not self._fetching.acquire(timeout=seconds):
-            raise ConnectionError("the policy server did not answer in time")
-        try:
-            headers = {"If-None-Match": self._etag} if self._etag else {}
-            self._take_up(self._http.get(f"{self._url}/policy", headers=headers, timeout=seconds))
-        except httpx.HTTPError as error:
-            raise ConnectionError(f"the policy server cannot be reached: {error}") from None
-        finally:
-            self._fetching.release()
-
-    def _take_up(self, response: httpx.Response) -> None:
-        self._not_before = clock.monotonic() + asked_pause(response)
-        if response.status_code in (401, 403):
-            raise PermissionError("the policy server refused the token; pass token= or set SPDSTREAM_CLIENT_TOKEN")
-        if response.status_code == 200:
-            policy = Policy.from_json(response.content)
-            # Behind a load balancer, a replica may be a moment behind the last one asked. A file is as it is meant.
-            from_file = response.headers.get("Policy-Source") == "file"
-            if self._policy is None or from_file or not _is_older(policy, self._policy):
-                self._policy, self._etag = policy, response.headers.get("ETag", "")
-                self._decider = Decider(policy, unknown=self._unknown)
-        elif response.status_code == 503 and b'"rollout"' in response.content:
-            if self._policy is None:
-                self._decider = Decider(None, msgspec.json.decode(response.content, type=_Unpublished).rollout)
-            raise _NoPolicy("the policy server has no policy yet")
-        elif response.status_code != 304:
-            cause = "has no policy yet" if response.status_code == 503 else f"answered {response.status_code}"
-            raise ConnectionError(f"the policy server {cause}")
-
-    def _wait_for_first(self, needs_policy: bool) -> None:
-        deadline = clock.monotonic() + self._patience
-        while True:
-            try:
-                return self._refresh(min(max(deadline - clock.monotonic(), _BRIEF_SECONDS), _REQUEST_SECONDS))
-            except ConnectionError as error:
-                if isinstance(error, _NoPolicy) and not needs_policy:
-                    return None
-                if clock.monotonic() >= deadline:
-                    raise
-                clock.sleep(max(min(self._not_before, deadline) - clock.monotonic(), 0.1))
-
-    def _check(self) -> None:
-        try:
-            with suppress(_NoPolicy):
-                self._refresh(_REQUEST_SECONDS)
-            self._recorder.report_ended_forks()
-            self.last_error = None
-        except Exception as error:
-            if self.last_error is None and not self._closed.is_set():
-                log.warning("keeping policy version %d: %s", self._policy.version if self._policy else 0, error)
-            self.last_error = error.with_traceback(None)
-        self._due_at = clock.monotonic() + self._every
-        self._checked.set()
-        for watcher in list(self._watchers):
-            watcher()
-
-    def _until_due(self) -> float:
-        return max(self._due_at, self._not_before) - clock.monotonic()
-
-    def _follow(self) -> None:
-        _FOLLOWING.add(self)
-        if forks.is_uwsgi_master():
-            return
-        arguments = (weakref.ref(self), self._closed, self._until_due())
-        threading.Thread(target=_keep_fresh, args=arguments, name="spdstream-client", daemon=True).start()
-
-
-def _is_older(new: Policy, held: Policy) -> bool:
-    """A lower version that was made later comes from a learner that started anew. Files are version 0."""
-    return 0 < new.version < held.version and new.snapshot.created_at <= held.snapshot.created_at
-
-
-def _keep_fresh(reference: weakref.ref[PolicyClient], closed: threading.Event, pause: float) -> None:
-    while not closed.wait(pause) and (client := reference()) is not None:
-        if client._until_due() <= 0:
-            client._check()
-        pause = client._until_due()
-        del client
+        self._follower.connect(self._http, self._recorder.report_ended_forks)
 
 
 def _resume_after_fork() -> None:
     """Threads do not survive a fork, and web servers fork their workers."""
-    for client in list(_FOLLOWING):
+    for client in list(_OPEN):
         client._connect()
-        client._follow()
+        client._follower.start()
 
 
 def _catch_up() -> None:
-    """A worker may have been idle since long before the off switch was thrown."""
-    for client in list(_FOLLOWING):
-        if client._until_due() <= 0:
-            client._checked.wait(_BRIEF_SECONDS)
+    for client in list(_OPEN):
+        client._follower.catch_up()
 
 
-_FOLLOWING: weakref.WeakSet[PolicyClient] = weakref.WeakSet()
+_OPEN: weakref.WeakSet[PolicyClient] = weakref.WeakSet()
 forks.AFTER_FORK.append(_resume_after_fork)
 forks.WHEN_NOTICED_LATE.append(_catch_up)

@@ -108,7 +108,9 @@ def run_decide(given: settings.Decide, file: str, output: str, at: str | None, a
     with learner_at(given) as learner, readable_twice(names) as paths, Spool.opened() as spool:
         reading = learner.reading()
         with PolicyClient(given.url, wiring.token(given), refresh_every=1e6) as client:
-            decider = Decider(client._decider.policy, client._decider.rollout, unknown := UnknownValues())
+            decider = Decider(
+                client._follower.decider.policy, client._follower.decider.rollout, unknown := UnknownValues()
+            )
         job = _Job(given, reading, campaign := Campaign(learner, decider, reading, at), decider)
         with rows_to(output) as write:
             try:
