@@ -42,13 +42,10 @@ def refuse_foreign(head: bytes, encoding: str | None) -> None:
         if re.match(mark, head, re.DOTALL):
             raise ValueError(f"it is {what}, which is not read; {remedy}")
     controls = len(_CONTROLS.findall(sample := head[:_SAMPLE]))
-    if controls > max(3, len(sample) // 25) and not (encoding or _is_wide(head)):
+    if controls > max(3, len(sample) // 25) and not (
+        encoding or (encoding_of(head) or "").startswith(("utf-16", "utf-32"))
+    ):
         raise ValueError(f"it is neither text nor in a format that is read; {_EXPORT}")
-
-
-def _is_wide(head: bytes) -> bool:
-    found = encoding_of(head)
-    return found is not None and found.encoding.startswith(("utf_16", "utf_32")) and (found.bom or found.chaos < 0.2)
 
 
 def refuse_foreign_archive(archive: zipfile.ZipFile) -> None:

@@ -2,17 +2,17 @@
 
 import codecs
 import itertools
-import math
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from charset_normalizer import CharsetMatch, from_bytes
+import chardet
 
 OPENING_LINES = 50
-_ENCODINGS, _WITHOUT_A_MARK = ["utf_8", "utf_16", "utf_32", "cp1252"], ["utf_16_le", "utf_16_be"]
-# To just past the first bytes that are not ASCII, and never into a character. A stray byte later costs only its row.
-_SAMPLE = re.compile(rb"(?:[\0-\x7f]{4})*+(?:.{4}){4,}?(?=[\0-\x7f]{2})|.*", re.DOTALL)
+_MARKED = ["utf-8-sig", "utf-16", "utf-32"]
+_ENCODINGS = [*_MARKED, "utf-8", "utf-16-le", "utf-16-be", "cp1252"]
+_ASCII = bytes(range(128))
+_JUDGED_BYTES = 16  # from the first that is not ASCII, so that a stray byte further on costs only its row
 _OTHER_ENDINGS = re.compile(rb"\r\r\n|\r\n?")
 
 
@@ -21,13 +21,14 @@ class Block(NamedTuple):
     first_line: int
 
 
-def encoding_of(data: bytes) -> CharsetMatch | None:
-    """The library is not left to judge how like prose a table is, as it then takes some UTF-8 for other encodings."""
-    encodings, judged = (_ENCODINGS + _WITHOUT_A_MARK, 128) if b"\0" in data[:32] else (_ENCODINGS, 1)
-    sample = data[: next(_SAMPLE.finditer(data, judged // 4 * 4)).end()]
-    return from_bytes(
-        sample, steps=1, chunk_size=judged, threshold=math.inf, cp_isolation=encodings, preemptive_behaviour=False
-    ).best()
+def encoding_of(data: bytes) -> str | None:
+    return chardet.detect(
+        data,
+        max_bytes=len(data) - len(data.lstrip(_ASCII)) + _JUDGED_BYTES,
+        include_encodings=_ENCODINGS,
+        no_match_encoding=None,
+        compat_names=False,
+    )["encoding"]
 
 
 def _as_utf8(chunks: Iterator[bytes], encoding: str | None, note: Callable[[str], None]) -> Iterator[bytes]:
@@ -35,8 +36,8 @@ def _as_utf8(chunks: Iterator[bytes], encoding: str | None, note: Callable[[str]
     while (first := next(chunks, b"")) and first.isascii() and b"\0" not in first[:32] and not encoding:
         yield first
     found = encoding_of(first := first + next(chunks, b""))
-    if found and (found.bom or not encoding):
-        encoding = found.encoding
+    if found in _MARKED or not encoding:
+        encoding = found
         if encoding == "cp1252":
             note("is not UTF-8, and was read as Windows-1252; if its labels look wrong, set --encoding")
     if not encoding:
