@@ -104,7 +104,7 @@ def spent_by_the_policy(found: Learning, earlier: Sequence[Earned]) -> float | N
     """The year's cost, if the learned arm must stop too. That ends all learning, so much noise is not enough."""
     cost, earlier_error = _with_earlier_phases(found, earlier)
     may_be_spent = cost + _TO_STAY * math.hypot(found.error, earlier_error) > _MARGIN * found.allowed
-    return cost if found.policy_loses and may_be_spent and cost > found.allowed / 3 else None
+    return cost if found.policy_loses and may_be_spent and cost > found.allowed / 2 else None
 
 
 def _with_earlier_phases(found: Learning, earlier: Sequence[Earned]) -> tuple[float, float]:

@@ -32,7 +32,7 @@ def test_a_policy_that_spends_the_budget_is_stopped_although_no_guard_proves_its
 
 @pytest.mark.parametrize(
     ("cost", "error", "policy_loses", "is_halted"),
-    [(700, 200, True, True), (700, 200, False, False), (700, 50, True, False), (300, 900, True, False)],
+    [(700, 200, True, True), (700, 200, False, False), (700, 50, True, False), (450, 900, True, False)],
 )
 def test_the_learned_arm_stops_only_for_a_loss_of_its_own_that_is_no_mere_noise(cost, error, policy_loses, is_halted):
     steering = Steering(Plan(AUTO, learning_budget=0.03))
