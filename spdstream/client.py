@@ -10,10 +10,10 @@ from typing import Any, Self
 from spdstream.data.limits import Limits, number_setting, positive_setting, whole_setting
 from spdstream.deciding import exits, forks
 from spdstream.deciding.asking import Asker
-from spdstream.deciding.campaign import Campaign, Learner
+from spdstream.deciding.campaign import Campaign, RemoteLearner
 from spdstream.deciding.decider import Decided, Question
-from spdstream.deciding.follower import REQUEST_SECONDS, Follower, NoPolicy
 from spdstream.deciding.frames import decide_frame, outcome_records
+from spdstream.deciding.poller import REQUEST_SECONDS, NoPolicy, Poller
 from spdstream.deciding.records import outcome_record
 from spdstream.deciding.sender import Sender
 from spdstream.deciding.stamps import new_id, now
@@ -80,9 +80,7 @@ class PolicyClient:
         self._url, self._buffer = f"{url.rstrip('/')}/v1", whole_setting("buffer", buffer, 1)
         self._headers = bearer(token)
         self._unknown = UnknownValues(_UnknownLogger())
-        self._follower = Follower(
-            f"{self._url}/policy", positive_setting("refresh_every", refresh_every), self._unknown
-        )
+        self._poller = Poller(f"{self._url}/policy", positive_setting("refresh_every", refresh_every), self._unknown)
         self._ask_timeout = positive_setting("ask_timeout", ask_timeout)
         self._patience = number_setting("timeout", 30.0 if timeout is None else timeout, 0)
         self._tallies = Tallies()
@@ -90,26 +88,26 @@ class PolicyClient:
         exits.watch_worker()  # the first record may come from another thread, which cannot catch signals
         try:
             if wait:
-                self._follower.wait_for_first(self._patience, needs_policy=timeout is not None)
+                self._poller.wait_for_first(self._patience, needs_policy=timeout is not None)
         except BaseException:
             self._http.close()
             raise
         _OPEN.add(self)
-        self._follower.start()
+        self._poller.start()
 
     @property
     def policy(self) -> Policy:
         """The latest policy. If there has been none yet, this waits for the first."""
         forks.notice()
-        if self._follower.decider.policy is None:
-            self._follower.wait_for_first(self._patience, needs_policy=True)
-        assert self._follower.decider.policy is not None
-        return self._follower.decider.policy
+        if self._poller.decider.policy is None:
+            self._poller.wait_for_first(self._patience, needs_policy=True)
+        assert self._poller.decider.policy is not None
+        return self._poller.decider.policy
 
     @property
     def last_error(self) -> Exception | None:
         """Why the latest check for a new policy failed, until one succeeds."""
-        return self._follower.last_error
+        return self._poller.last_error
 
     @property
     def lost(self) -> int:
@@ -143,7 +141,7 @@ class PolicyClient:
         same `decision_id` counts once. The answer's `rule` and `reason` say why it got its action.
         """
         forks.notice()
-        if (decider := self._follower.decider).may_need_the_past:
+        if (decider := self._poller.decider).may_need_the_past:
             decided, record = self._decided(Question(state, unit, default, allowed, time, period, decision_id))
         else:
             decided, record = decider.decide(state, unit, default, allowed, time, period, decision_id)
@@ -179,10 +177,10 @@ class PolicyClient:
         """
         with suppress(NoPolicy):
             self.refresh()
-        learner = Learner(self._http, self._url)
+        learner = RemoteLearner(self._http, self._url)
         reading = learner.reading()
         return decide_frame(
-            Campaign(learner, self._follower.decider, reading, at), learner, reading, frame, unit, default, allowed
+            Campaign(learner, self._poller.decider, reading, at), learner, reading, frame, unit, default, allowed
         )
 
     def outcome_many(
@@ -200,7 +198,7 @@ class PolicyClient:
         forks.notice()
         columns = {"unit": unit, "reward": reward, "time": time, "done": done, "id": id, "decision_id": decision_id}
         names = [metrics] if isinstance(metrics, str) else list(metrics)
-        sum(Learner(self._http, self._url).store(outcome_records(frame, columns, names, _LIMITS)))
+        sum(RemoteLearner(self._http, self._url).store(outcome_records(frame, columns, names, _LIMITS)))
         return frame
 
     def flush(self, timeout: float = 30.0) -> bool:
@@ -231,14 +229,14 @@ class PolicyClient:
     def refresh(self) -> None:
         """Fetch the snapshot now if it has changed. Raises if that fails."""
         forks.notice()
-        self._follower.refresh()
+        self._poller.refresh()
 
     def close(self) -> None:
         """Send the records that wait, for up to five seconds, and stop refreshing. The last policy stays usable."""
         forks.notice()
         _OPEN.discard(self)
         self._recorder.close()
-        self._follower.stop()
+        self._poller.stop()
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -253,7 +251,7 @@ class PolicyClient:
 
     def _decided(self, question: Question) -> tuple[Decided, bytes]:
         """With no record if the learner has made it. If its answer comes too late, the same id shows the two as one."""
-        if not (decider := self._follower.decider).may_need_the_past or not decider.needs_the_past(question.unit):
+        if not (decider := self._poller.decider).may_need_the_past or not decider.needs_the_past(question.unit):
             return decider.decide(*question)
         question = question.settled()
         decider.decide(*question)  # so that a bad question is refused here
@@ -265,19 +263,19 @@ class PolicyClient:
         self._http = http_client(self._url, headers=self._headers, timeout=REQUEST_SECONDS)
         self._recorder = Sender(self._http, f"{self._url}/records", self._buffer, self._tallies)
         self._asker = Asker(self._http, f"{self._url}/decide", self._ask_timeout)
-        self._follower.connect(self._http, self._recorder.report_ended_forks)
+        self._poller.connect(self._http, self._recorder.report_ended_forks)
 
 
 def _resume_after_fork() -> None:
     """Threads do not survive a fork, and web servers fork their workers."""
     for client in list(_OPEN):
         client._connect()
-        client._follower.start()
+        client._poller.start()
 
 
 def _catch_up() -> None:
     for client in list(_OPEN):
-        client._follower.catch_up()
+        client._poller.catch_up()
 
 
 _OPEN: weakref.WeakSet[PolicyClient] = weakref.WeakSet()

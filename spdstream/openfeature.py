@@ -81,7 +81,7 @@ class SpdstreamProvider(AbstractProvider):
         self._allowed = None if allowed is None else tuple(allowed)
         self._fields = None if fields is None else frozenset(fields)
         self._told = ProviderEvent.PROVIDER_READY
-        self._decider = client._follower.decider
+        self._decider = client._poller.decider
 
     def get_metadata(self) -> Metadata:
         return Metadata(name="spdstream")
@@ -91,13 +91,13 @@ class SpdstreamProvider(AbstractProvider):
 
     def initialize(self, evaluation_context: EvaluationContext) -> None:
         """It does not fail for want of a server, as the client is made to start without one."""
-        if self._tell not in self._client._follower.watchers:
-            self._client._follower.watchers.append(self._tell)
+        if self._tell not in self._client._poller.watchers:
+            self._client._poller.watchers.append(self._tell)
             api.add_handler(ProviderEvent.PROVIDER_READY, self._correct_ready)
 
     def shutdown(self) -> None:
-        if self._tell in self._client._follower.watchers:
-            self._client._follower.watchers.remove(self._tell)
+        if self._tell in self._client._poller.watchers:
+            self._client._poller.watchers.remove(self._tell)
             with suppress(ValueError):  # the SDK may have cleared its handlers
                 api.remove_handler(ProviderEvent.PROVIDER_READY, self._correct_ready)
         self._client.flush(LAST_SECONDS)
@@ -154,7 +154,7 @@ class SpdstreamProvider(AbstractProvider):
 
     def _tell(self) -> None:
         """Emits an event for each change in the client's state."""
-        decider, error = self._client._follower.decider, self._client.last_error
+        decider, error = self._client._poller.decider, self._client.last_error
         if decider.rollout is None:
             event, message = ProviderEvent.PROVIDER_ERROR, str(error or "the server has not been reached")
         elif error is not None:

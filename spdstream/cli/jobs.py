@@ -11,7 +11,7 @@ from spdstream.cli import settings, wiring
 from spdstream.cli.printing import progress_bar
 from spdstream.data.columns import converted
 from spdstream.data.limits import Refused, quoted
-from spdstream.deciding.campaign import Learner, Reading
+from spdstream.deciding.campaign import RemoteLearner, StateFields
 from spdstream.runtime.calling import bearer, http_client
 from spdstream_connectors.files.reader import LogReader
 from spdstream_connectors.files.rows import Read, Rows, file_rows
@@ -22,16 +22,16 @@ _FORMATTED = re.compile(r"(?P<grouped>[1-9]\d{0,2}(,\d{3})+)|\d([.,]\d+)?E\+\d\d
 
 
 @contextmanager
-def learner_at(given: settings.Remote) -> Iterator[Learner]:
+def learner_at(given: settings.Remote) -> Iterator[RemoteLearner]:
     url = f"{given.url.rstrip('/')}/v1"
     with http_client(url, headers=bearer(wiring.token(given))) as http:
         try:
-            yield Learner(http, url)
+            yield RemoteLearner(http, url)
         except ConnectionError as error:
             raise ValueError(f"{given.url}: {error}") from None
 
 
-def state_fields(reading: Reading) -> dict[str, Any]:
+def state_fields(reading: StateFields) -> dict[str, Any]:
     """For `Fields`. A table's fields are read as raw ones too, since the learner builds their label."""
     names = reading.features or reading.state
     return {
@@ -107,7 +107,7 @@ class Spool:
         self._file.seek(0)
         return (line[:-1] for line in self._file)
 
-    def send(self, learner: Learner, records: Iterable[bytes] | None = None) -> None:
+    def send(self, learner: RemoteLearner, records: Iterable[bytes] | None = None) -> None:
         sent = 0
         with progress_bar("Sending") as progress:
             try:

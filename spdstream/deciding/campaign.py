@@ -24,7 +24,7 @@ _ASKED_AT_ONCE = 1000
 _PATIENCE = 600.0  # seconds, for a learner that is busy
 
 
-class Reading(msgspec.Struct, frozen=True):
+class StateFields(msgspec.Struct, frozen=True):
     """How a learner reads a state, so that a job sends no more than that."""
 
     features: tuple[str, ...] = ()
@@ -35,14 +35,14 @@ class Reading(msgspec.Struct, frozen=True):
     timezone: str = "UTC"
 
 
-class Learner:
+class RemoteLearner:
     """The requests of a job. Each waits while the learner is busy, and raises `ConnectionError` if it fails."""
 
     def __init__(self, http: httpx.Client, url: str) -> None:
         self._http, self._url = http, url
 
-    def reading(self) -> Reading:
-        return msgspec.json.decode(self.request("reading"), type=Reading)
+    def reading(self) -> StateFields:
+        return msgspec.json.decode(self.request("reading"), type=StateFields)
 
     def store(self, records: Iterable[bytes]) -> Iterator[int]:
         """Yields how many more are on the learner's disk."""
@@ -79,7 +79,7 @@ class Learner:
 class Campaign:
     """One job. A decision's id comes from its unit and `at`, or else from its unit and today's date."""
 
-    def __init__(self, learner: Learner, decider: Decider, reading: Reading, at: Any = None) -> None:
+    def __init__(self, learner: RemoteLearner, decider: Decider, reading: StateFields, at: Any = None) -> None:
         self._learner, self._decider = learner, decider
         self._time = now() if at is None else recorded_time(at)
         if at is None:

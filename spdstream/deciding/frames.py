@@ -12,7 +12,7 @@ from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.data.times import recorded_time
 from spdstream.data.transition import listed
 from spdstream.data.units import unit_text
-from spdstream.deciding.campaign import ADDED, Campaign, Learner, Reading, refuse_twice_listed
+from spdstream.deciding.campaign import ADDED, Campaign, RemoteLearner, StateFields, refuse_twice_listed
 from spdstream.deciding.decider import Decided, Question
 from spdstream.deciding.records import outcome_name, outcome_record
 from spdstream.deciding.spellings import action_in, actions_in
@@ -21,7 +21,7 @@ _LOOKED_UP = 50_000
 
 
 def decide_frame(
-    campaign: Campaign, learner: Learner, reading: Reading, frame: Any, unit: str, default: Any, allowed: Any
+    campaign: Campaign, learner: RemoteLearner, reading: StateFields, frame: Any, unit: str, default: Any, allowed: Any
 ) -> Any:
     names, size = list(frame.columns), len(frame)
     wanted = reading.features or reading.state or ("state",)

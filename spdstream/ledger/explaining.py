@@ -14,7 +14,7 @@ from spdstream.ledger.manifest import Void
 from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.reader import Reader
 from spdstream.policy.allowed import Terms
-from spdstream.policy.render.rules import Reason, reason
+from spdstream.policy.render.rules import Explanation, reason
 from spdstream.policy.snapshot import Rollout
 
 _LIKELY = 0.05
@@ -25,7 +25,9 @@ class Explainer:
         self._policy = lru_cache(16)(archive.find)
         self._decider = lru_cache(16)(self._decider_of)
 
-    def rule(self, version: int | None, state: Any, period: int | None, past: dict[str, Any] | None) -> Reason | None:
+    def rule(
+        self, version: int | None, state: Any, period: int | None, past: dict[str, Any] | None
+    ) -> Explanation | None:
         """The rule of that version that covers the state, whichever arm the unit was in."""
         policy = self._policy(version) if version else None
         try:

@@ -55,7 +55,7 @@ class Reckoning(NamedTuple):
         return f"(kind = 'decision' AND NOT ({' OR '.join(faults)}))"
 
 
-class Tally(NamedTuple):
+class ActionTotals(NamedTuple):
     """Of an action's decisions: how many, how many had a next one, their rewards, those rewards' sizes, and costs."""
 
     decisions: float = 0.0
@@ -65,10 +65,10 @@ class Tally(NamedTuple):
     cost: float = 0.0
 
 
-Tallies = dict[str, Tally]
+Tallies = dict[str, ActionTotals]
 
 
-class Survey(NamedTuple):
+class LedgerSurvey(NamedTuple):
     """`named` says which payments name their decision, and `action` numbers the actions of `returns`."""
 
     returns: Returns
@@ -157,7 +157,7 @@ def tallies(reader: Reader, reckoning: Reckoning, until: float) -> Tallies:
     query = f"""
         SELECT action, count(*), count(*) FILTER (NOT {reckoning.ends}), fsum(reward), fsum(abs(reward)), fsum(cost)
         FROM steps WHERE time <= $until AND {reckoning.learnable(reader)} GROUP BY action"""
-    return {action: Tally(*map(float, sums)) for action, *sums in reader.rows(query, until=until)}
+    return {action: ActionTotals(*map(float, sums)) for action, *sums in reader.rows(query, until=until)}
 
 
 def tallies_of(rows: pa.RecordBatch) -> Tallies:
@@ -166,16 +166,17 @@ def tallies_of(rows: pa.RecordBatch) -> Tallies:
     done, reward, cost = (rows[name].to_numpy(zero_copy_only=False) for name in ("done", "reward", "cost"))
     columns = (np.ones(len(rows)), ~done, reward, np.abs(reward), cost)
     sums = np.column_stack([np.bincount(actions.indices.to_numpy(), column) for column in columns])
-    return dict(zip(actions.dictionary.to_pylist(), map(Tally._make, sums.tolist()), strict=True))
+    return dict(zip(actions.dictionary.to_pylist(), map(ActionTotals._make, sums.tolist()), strict=True))
 
 
 def added(one: Tallies, other: Tallies) -> Tallies:
     return {
-        name: Tally._make(np.add(one.get(name, Tally()), other.get(name, Tally())).tolist()) for name in one | other
+        name: ActionTotals._make(np.add(one.get(name, ActionTotals()), other.get(name, ActionTotals())).tolist())
+        for name in one | other
     }
 
 
-def survey(reader: Reader, reckoning: Reckoning, now: float, decisions: float, outcomes: float) -> Survey:
+def survey(reader: Reader, reckoning: Reckoning, now: float, decisions: float, outcomes: float) -> LedgerSurvey:
     """Of these shares of the decisions and of the outcomes."""
     real = "time <= $now AND NOT in_void(time) AND id < $ids ORDER BY id"
     steps: dict[str, Any] = reader.arrays(
@@ -193,7 +194,7 @@ def survey(reader: Reader, reckoning: Reckoning, now: float, decisions: float, o
     )
     action, paid_for = (np.unique(rows["action"], return_inverse=True)[1] for rows in (steps, paid))
     returns = Returns(steps["age"], steps["gap"], steps["done"] | reckoning.one_step)
-    return Survey(returns, action, Payments(paid["delay"], paid["size"], paid_for), paid["is_named"])
+    return LedgerSurvey(returns, action, Payments(paid["delay"], paid["size"], paid_for), paid["is_named"])
 
 
 def _slices(reader: Reader, after: float, until: float) -> list[float]:

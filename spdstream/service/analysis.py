@@ -19,7 +19,7 @@ from spdstream.ledger.manifest import Manifest
 from spdstream.ledger.overview import Overview, closures, open_before, overview
 from spdstream.ledger.reader import Reader
 from spdstream.ledger.ripeness import DISCOUNT_PER_GAP, Payments, Ripeness, money_delay, ripeness, usual_look_ahead
-from spdstream.ledger.steps import Reckoning, Survey, Tallies
+from spdstream.ledger.steps import LedgerSurvey, Reckoning, Tallies
 from spdstream.ledger.unplaced import Unplaced, unplaced
 from spdstream.ledger.watermark import Watermark, read_watermark
 from spdstream.policy import Policy
@@ -238,7 +238,7 @@ class Analysis:
         )
 
 
-def _other_gaps(survey: Survey) -> str | None:
+def _other_gaps(survey: LedgerSurvey) -> str | None:
     """Whether the time until a unit returns differs by action, by over a quarter and beyond chance."""
     came = survey.returns.gap > 0
     action, gaps = survey.action[came], np.log(survey.returns.gap[came])

@@ -24,7 +24,7 @@ _LONG_WAIT = 60.0  # seconds
 _STATES_AT_ONCE = 2048
 
 
-class Stage(Enum):
+class ErasureStage(Enum):
     IDLE = auto()
     WITHHOLDING = auto()
     REMOVING = auto()
@@ -49,16 +49,16 @@ class Eraser:
         self._is_removed = False
         self._waiting_since: float | None = None
 
-    def stage(self, standing: Standing) -> Stage:
+    def stage(self, standing: Standing) -> ErasureStage:
         if (asked := self._pass) is None:
-            return Stage.WITHHOLDING if self._folder.manifest.erasing else Stage.IDLE
+            return ErasureStage.WITHHOLDING if self._folder.manifest.erasing else ErasureStage.IDLE
         if standing.withheld != _erasures(asked):
-            return Stage.WITHHOLDING
+            return ErasureStage.WITHHOLDING
         if not self._is_removed:
-            return Stage.REMOVING
+            return ErasureStage.REMOVING
         if standing.learned.revision != self._folder.manifest.revision:
-            return Stage.RELEARNING
-        return Stage.FINISHING if standing.scrubbed == _erasures(asked) else Stage.SCRUBBING
+            return ErasureStage.RELEARNING
+        return ErasureStage.FINISHING if standing.scrubbed == _erasures(asked) else ErasureStage.SCRUBBING
 
     @property
     def trouble(self) -> str | None:
@@ -69,17 +69,17 @@ class Eraser:
     def turn(self, standing: Standing) -> Withhold | Scrub | None:
         """The learner must have acted on every report."""
         stage = self.stage(standing)
-        if stage is Stage.WITHHOLDING:
+        if stage is ErasureStage.WITHHOLDING:
             # The policies come first, as only the units' records tell which of their values nobody else has.
             self._pass = asked = self._folder.manifest
             with self._history.reading() as reader:
                 policies = chain(standing.policies, self._stored_policies())
                 return Withhold(_erasures(asked), _names_of_nobody_else(reader, policies, asked.erasing))
-        if self._pass is not None and stage is Stage.REMOVING:
+        if self._pass is not None and stage is ErasureStage.REMOVING:
             self._remove(self._pass)
-        if self._pass is not None and stage is Stage.FINISHING:
+        if self._pass is not None and stage is ErasureStage.FINISHING:
             self._finish(_erasures(self._pass))
-        return Scrub(_erasures(self._pass)) if self._pass and stage is Stage.SCRUBBING else None
+        return Scrub(_erasures(self._pass)) if self._pass and stage is ErasureStage.SCRUBBING else None
 
     def _remove(self, asked: Manifest) -> None:
         self._waiting_since = self._waiting_since or self._clock.elapsed()

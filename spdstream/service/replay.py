@@ -13,7 +13,7 @@ from spdstream.ledger import steps
 from spdstream.ledger.history import History
 from spdstream.ledger.reader import Reader
 from spdstream.ledger.schema import DAY
-from spdstream.ledger.steps import Tallies, Tally
+from spdstream.ledger.steps import ActionTotals, Tallies
 from spdstream.runtime.clock import Clock
 from spdstream.service.analysis import Findings, Review
 from spdstream.service.reports import Gathered, RelearningDue, Ripened, Standing
@@ -30,7 +30,7 @@ _STEPS_IN_A_RUN = 128
 _GATHERING_TURN = 1.0  # seconds
 
 
-class Stage(Enum):
+class ReplayStage(Enum):
     IDLE = auto()
     ASKED = auto()
     GATHERING = auto()
@@ -40,7 +40,7 @@ class Replay:
     """`decode` reads steps, and counts those that it cannot. At `wake_at` it wants a turn even if nothing comes."""
 
     def __init__(self, history: History, decode: Callable[[pa.RecordBatch], tuple[Batch, int]], clock: Clock) -> None:
-        self.stage = Stage.IDLE
+        self.stage = ReplayStage.IDLE
         self.progress = 0.0
         self.wake_at = math.inf
         self._history = history
@@ -93,7 +93,7 @@ class Replay:
         """Goes on for about a second, so that records are filed and guards act meanwhile."""
         if relearning is None:
             return None
-        self.stage = Stage.GATHERING
+        self.stage = ReplayStage.GATHERING
         self._gathering = self._gathering or self._gathered(relearning)
         deadline = self._clock.elapsed() + _GATHERING_TURN
         while (learned := next(self._gathering)) is None:
@@ -106,7 +106,7 @@ class Replay:
         """Without `learned`, the relearning is given up."""
         if self._gathering is not None:
             self._gathering.close()
-        self.stage, self._gathering, self.progress = Stage.IDLE, None, 0.0
+        self.stage, self._gathering, self.progress = ReplayStage.IDLE, None, 0.0
         if learned is not None:
             self._changed, self._changed_at = 0.0, None
         return Gathered(learned)
@@ -116,7 +116,7 @@ class Replay:
         self._compared = review
 
     def _ask(self, findings: Findings) -> RelearningDue:
-        self.stage, self._asked, self.wake_at = Stage.ASKED, findings, math.inf
+        self.stage, self._asked, self.wake_at = ReplayStage.ASKED, findings, math.inf
         return RelearningDue(findings.drawn)
 
     def _ripened(self, reader: Reader, findings: Findings, learned: Learned, after: float) -> Ripened:
@@ -157,8 +157,10 @@ class Replay:
 def changed_share(learned: Tallies, stored: Tallies) -> float:
     """How far late money, corrections and returns have moved the actions' totals, as a share of them."""
     names = sorted(learned | stored)
-    then, now = (np.array([side.get(name, Tally()) for name in names]).reshape(-1, 5) for side in (learned, stored))
-    moved, total = (Tally(*sums.sum(axis=0)) for sums in (np.abs(now - then), np.minimum(now, then)))
+    then, now = (
+        np.array([side.get(name, ActionTotals()) for name in names]).reshape(-1, 5) for side in (learned, stored)
+    )
+    moved, total = (ActionTotals(*sums.sum(axis=0)) for sums in (np.abs(now - then), np.minimum(now, then)))
     return float(
         (moved.decisions + moved.returns) / max(total.decisions, 1)
         + max(moved.reward, moved.size) / (total.size or 1e-300)

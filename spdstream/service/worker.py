@@ -21,11 +21,10 @@ from spdstream.ledger.policies import PolicyArchive
 from spdstream.ledger.reader import Reader
 from spdstream.runtime.background import Stopped
 from spdstream.runtime.clock import Clock
-from spdstream.service import erasing, replay
 from spdstream.service.analysis import Analysis, Findings
-from spdstream.service.erasing import Eraser
+from spdstream.service.erasing import Eraser, ErasureStage
 from spdstream.service.money import measured
-from spdstream.service.replay import Replay
+from spdstream.service.replay import Replay, ReplayStage
 from spdstream.service.reports import Report, Standing
 from spdstream.service.tidying import Tidier
 
@@ -108,7 +107,7 @@ class LedgerWorker:
         """Whether all that was filed has been flushed, studied and learned from."""
         folder, standing = self._folder, self.standing
         is_busy = (
-            folder.incoming or folder.manifest.erasing or folder.damage or self._replay.stage is not replay.Stage.IDLE
+            folder.incoming or folder.manifest.erasing or folder.damage or self._replay.stage is not ReplayStage.IDLE
         )
         is_studied = self._studied == self._situation(standing) or not self._has_work
         return not is_busy and is_studied and standing.handled == self._sent
@@ -116,7 +115,7 @@ class LedgerWorker:
     @property
     def holds_back_policies(self) -> bool:
         """A new policy would be made from damaged files, or from a unit that is being erased."""
-        early = (erasing.Stage.WITHHOLDING, erasing.Stage.REMOVING, erasing.Stage.RELEARNING)
+        early = (ErasureStage.WITHHOLDING, ErasureStage.REMOVING, ErasureStage.RELEARNING)
         return bool(self._folder.damage) or self._eraser.stage(self.standing) in early
 
     @property
@@ -137,7 +136,7 @@ class LedgerWorker:
         held, now, manifest = self.findings.overview, self.findings.watermark.now, self._folder.manifest
         work = {
             "rebuilding": self._rebuilt if self._has_work and not self.history.is_ready else None,
-            "relearning": None if self._replay.stage is replay.Stage.IDLE else self._replay.progress,
+            "relearning": None if self._replay.stage is ReplayStage.IDLE else self._replay.progress,
             "exporting": self.exporting,
             "erasing": self._eraser.progress if manifest.erasing else None,
         }
@@ -184,7 +183,7 @@ class LedgerWorker:
             self.history.distrust()
         if not self._has_work:
             return False
-        if self._eraser.stage(standing) is erasing.Stage.REMOVING:
+        if self._eraser.stage(standing) is ErasureStage.REMOVING:
             self._give_up_relearning()
         self._prepare()
         try:
@@ -199,7 +198,7 @@ class LedgerWorker:
             raise
         if standing.handled != self._sent:
             return worked
-        if self._replay.stage is not replay.Stage.IDLE:
+        if self._replay.stage is not ReplayStage.IDLE:
             worked, studied, self._studied = True, self._studied, None
             self._studied = None if self._send(self._replay.gather(standing.relearning)) else studied
         worked |= self._study(standing)
@@ -241,7 +240,7 @@ class LedgerWorker:
         return report is not None
 
     def _give_up_relearning(self) -> None:
-        if self._replay.stage is not replay.Stage.IDLE:
+        if self._replay.stage is not ReplayStage.IDLE:
             self._studied = None
             self._send(self._replay.end())
 
@@ -296,7 +295,7 @@ class LedgerWorker:
         self._send(result)
         for budget in standing.money_budgets:
             self._send(measured(reader, budget, findings, self._replay.decode))
-        if self._replay.stage is replay.Stage.IDLE:
+        if self._replay.stage is ReplayStage.IDLE:
             self._send(self._replay.turn(reader, findings, standing))
         else:
             self._replay.note(findings.review)

@@ -14,7 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from prometheus_client.exposition import choose_encoder
 
 from spdstream.data.limits import Limits, Reason, Refused
-from spdstream.deciding.campaign import Reading
+from spdstream.deciding.campaign import StateFields
 from spdstream.deciding.decider import Decider
 from spdstream.policy import Decision, Policy
 from spdstream.policy.allowed import Terms, without_a_policy
@@ -31,7 +31,7 @@ from spdstream.web.guard import Guard, may_read_ledger
 from spdstream.web.jobs import add_job_routes
 from spdstream.web.ledger import Ledger, add_ledger_routes
 from spdstream.web.refusals import Refusals, Watching
-from spdstream.web.table import Table
+from spdstream.web.table import PolicyTable
 from spdstream.web.tokens import Tokens
 
 _PAGE_KINDS = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -79,7 +79,7 @@ class Controls:
     ledger: Ledger
     fed_by_requests: bool
     counters_file: Path | None = None
-    reading: Reading = field(default_factory=Reading)
+    reading: StateFields = field(default_factory=StateFields)
 
 
 def create_app(
@@ -247,7 +247,7 @@ def _add_table_route(app: FastAPI, host: Host, controls: Controls | None, rememb
         is_operator = may_read_ledger(request.scope)
         policy = chosen(version, is_operator)
         questions = controls.ledger.questions() if controls and is_operator else []
-        return answer(Table(policy, questions, remembers).page(search, differs, offset, limit))
+        return answer(PolicyTable(policy, questions, remembers).page(search, differs, offset, limit))
 
 
 def _accepts_gzip(header: str) -> bool:

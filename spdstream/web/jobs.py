@@ -7,7 +7,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from spdstream.data.limits import Limits
-from spdstream.deciding.campaign import Reading
+from spdstream.deciding.campaign import StateFields
 from spdstream.web import schemas
 from spdstream.web.bodies import answer, described, parse, read_body
 from spdstream.web.ledger import Ledger
@@ -20,8 +20,8 @@ class DecidedRequest(msgspec.Struct, forbid_unknown_fields=True):
     wait: bool = True
 
 
-def add_job_routes(app: FastAPI, ledger: Ledger, reading: Reading, limits: Limits) -> None:
-    @app.get("/v1/reading", openapi_extra=described(gives=schema_of(Reading)))
+def add_job_routes(app: FastAPI, ledger: Ledger, reading: StateFields, limits: Limits) -> None:
+    @app.get("/v1/reading", openapi_extra=described(gives=schema_of(StateFields)))
     async def how_it_reads() -> Response:
         """The fields that the learner reads from a state, the names of an action's parts, and its time zone."""
         return answer(reading)

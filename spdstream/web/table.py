@@ -41,7 +41,7 @@ def _choices(weights: Iterable[tuple[str, float]], total: float = 1.0) -> list[d
     return [{"action": action, "probability": weight / total} for action, weight in likeliest]
 
 
-class Table:
+class PolicyTable:
     """With `questions`, its rows are what `decide` gives the learned arm, against the defaults and not the log."""
 
     def __init__(self, policy: Policy, questions: Sequence[Asked] = (), remembers: bool = False) -> None:

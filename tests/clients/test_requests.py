@@ -58,8 +58,8 @@ def test_the_applications_token_is_preferred_trimmed_and_never_quoted(monkeypatc
 
 def test_starting_flushing_and_closing_do_not_wait_for_a_request_that_hangs(monkeypatch):
     monkeypatch.setattr("spdstream.client.REQUEST_SECONDS", 3600)
-    monkeypatch.setattr("spdstream.deciding.follower.REQUEST_SECONDS", 3600)
-    monkeypatch.setattr("spdstream.deciding.follower._BRIEF_SECONDS", 0.05)
+    monkeypatch.setattr("spdstream.deciding.poller.REQUEST_SECONDS", 3600)
+    monkeypatch.setattr("spdstream.deciding.poller._BRIEF_SECONDS", 0.05)
     released = threading.Event()
     with stand_in(lambda request: released.wait() and (200, {}, b"{}")) as server:
         with pytest.raises(ConnectionError, match="timed out"):

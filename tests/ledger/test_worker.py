@@ -11,7 +11,7 @@ from spdstream.experiment.plan import Plan
 from spdstream.ledger.folder import LedgerDamaged
 from spdstream.policy.snapshot import Rollout
 from spdstream.service.analysis import Timing
-from spdstream.service.erasing import Stage
+from spdstream.service.erasing import ErasureStage
 from testbed.ledgers import DAY, T0, Worked, decision, outcome, visits, week
 
 GONE = int(keys_of_texts(["gone"])[0])
@@ -65,16 +65,18 @@ def test_an_erasure_goes_through_its_stages_and_waits_for_a_reader(tmp_path):
     ledger = Worked(tmp_path)
     ledger.settle(week("gone") + week("stays")), ask_to_erase(ledger, T0 + 9 * DAY)
     with ledger.reading():
-        assert stages_until(ledger, Stage.REMOVING) == ["WITHHOLDING"]
+        assert stages_until(ledger, ErasureStage.REMOVING) == ["WITHHOLDING"]
         ledger.settle(after=1), ledger.settle(after=59)
         assert ledger.worker.holds_back_policies and not ledger.worker.trouble["erasing"]
         ledger.settle(after=2)
         assert "waits for an export" in ledger.worker.trouble["erasing"]
-    assert stages_until(ledger, Stage.IDLE) == ["REMOVING", "RELEARNING", "SCRUBBING", "FINISHING"]
+    assert stages_until(ledger, ErasureStage.IDLE) == ["REMOVING", "RELEARNING", "SCRUBBING", "FINISHING"]
     assert ledger.training.learner.transitions == 6 and not any(ledger.worker.trouble.values())
 
 
-@pytest.mark.parametrize("stage", [Stage.REMOVING, Stage.RELEARNING, Stage.SCRUBBING, Stage.FINISHING])
+@pytest.mark.parametrize(
+    "stage", [ErasureStage.REMOVING, ErasureStage.RELEARNING, ErasureStage.SCRUBBING, ErasureStage.FINISHING]
+)
 def test_a_unit_that_is_erased_again_during_its_erasure_is_erased_again(tmp_path, stage):
     ledger = Worked(tmp_path)
     ledger.settle(week("gone") + week("stays")), ask_to_erase(ledger, T0 + 9 * DAY), stages_until(ledger, stage)
@@ -88,7 +90,7 @@ def test_an_erasure_that_the_disk_refuses_is_trouble_and_is_tried_again(tmp_path
 
     ledger, scrub = Worked(tmp_path), lambda keys: True
     ledger.traces.scrub = refusing
-    ledger.settle(week("gone")), ask_to_erase(ledger, T0 + 9 * DAY), stages_until(ledger, Stage.SCRUBBING)
+    ledger.settle(week("gone")), ask_to_erase(ledger, T0 + 9 * DAY), stages_until(ledger, ErasureStage.SCRUBBING)
     ledger.turn(), ledger.turn()
     assert "no space left" in ledger.worker.trouble["ledger"] and ledger.folder.manifest.erasing
     ledger.traces.scrub = scrub

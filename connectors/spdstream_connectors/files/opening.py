@@ -68,7 +68,7 @@ def _in_order(path: str) -> list[Any]:
     return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]{1,30})", path))]
 
 
-class Counted(io.RawIOBase):
+class CountingStream(io.RawIOBase):
     """Tells `hear` how many bytes each read gave."""
 
     def __init__(self, file: Any, hear: Callable[[int], None]) -> None:
@@ -109,7 +109,7 @@ class _Zstd(io.RawIOBase):
         return size
 
 
-def unpacked(raw: Counted) -> tuple[IO[bytes], str | None]:
+def unpacked(raw: CountingStream) -> tuple[IO[bytes], str | None]:
     """The stream without its compression, and the name of that."""
     stream: Any = io.BufferedReader(raw, _BLOCK)
     head = stream.peek(10)
@@ -127,7 +127,7 @@ def unpacked(raw: Counted) -> tuple[IO[bytes], str | None]:
                 if inner.total > max(FREELY_UNPACKED, MOST_RATIO * raw.total):  # noqa: B023
                     raise ValueError(TOO_LARGE)
 
-            inner = Counted(opener(stream), check)
+            inner = CountingStream(opener(stream), check)
             return io.BufferedReader(inner, _BLOCK), name
     return stream, None
 

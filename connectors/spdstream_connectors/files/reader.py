@@ -18,7 +18,7 @@ from spdstream_connectors.files import workbook
 from spdstream_connectors.files.delimited import DelimitedReader
 from spdstream_connectors.files.foreign import refuse_foreign, refuse_foreign_archive
 from spdstream_connectors.files.json_text import is_json, json_records
-from spdstream_connectors.files.opening import DAMAGE, Counted, members, on_disk, partition_of, unpacked
+from spdstream_connectors.files.opening import DAMAGE, CountingStream, members, on_disk, partition_of, unpacked
 from spdstream_connectors.files.parquet import parquet_tables
 from spdstream_connectors.files.text import opening, text_blocks
 from spdstream_connectors.mapping.fields import Fields
@@ -121,7 +121,7 @@ class LogReader:
         stack: ExitStack,
     ) -> Iterator[Chunk]:
         """`advance` is None inside an archive."""
-        stream, packing = unpacked(Counted(file, advance or (lambda size: None)))
+        stream, packing = unpacked(CountingStream(file, advance or (lambda size: None)))
         try:
             head = stream.read(CHUNK_BYTES)
             is_zip, is_parquet = head.startswith(b"PK\x03\x04"), head.startswith(b"PAR1") and not head[4:5].isalnum()

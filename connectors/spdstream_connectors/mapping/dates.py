@@ -55,14 +55,14 @@ def epoch_seconds(numbers: np.ndarray) -> np.ndarray:
     return np.where(plain, numbers / unit, np.nan)
 
 
-class Moments(NamedTuple):
+class WrittenTimes(NamedTuple):
     """Times as they were written: `seconds` count one with no zone as if it were UTC, and `forms` tell which have."""
 
     seconds: np.ndarray
     forms: np.ndarray
 
     @classmethod
-    def of(cls, column: Coded, read: Callable[[Any], tuple[float, int]], problems: Problems) -> "Moments":
+    def of(cls, column: Coded, read: Callable[[Any], tuple[float, int]], problems: Problems) -> "WrittenTimes":
         found = converted(column, read, problems)
         seconds, forms = np.array([pair or (np.nan, ZONED) for pair in found.values]).reshape(-1, 2).T
         return cls(seconds[found.codes], forms.astype(np.int8)[found.codes])
@@ -92,7 +92,7 @@ class Dates:
             self.doubt = self.doubt or next((date[0] for date in found if len(set(readings(date).values())) > 1), None)
             self.order = possible[0] if len(possible := self._evidence.possible) == 1 else None
 
-    def placed(self, moments: Moments) -> np.ndarray:
+    def placed(self, moments: WrittenTimes) -> np.ndarray:
         """Seconds since 1970. A date alone is its midnight in the zone."""
         seconds, forms = moments
         read = ~np.isnan(seconds)
@@ -103,13 +103,13 @@ class Dates:
         seconds[local] -= self._offsets(seconds[local])
         return seconds
 
-    def of_outcomes(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    def of_outcomes(self, moments: WrittenTimes) -> tuple[np.ndarray, np.ndarray]:
         """Their times, and which have only a date. Those are at its midnight in UTC, and the ledger places them."""
         dated = (moments.forms == DATED) | self.only_midnights
-        placed = self.placed(Moments(np.where(dated, np.nan, moments.seconds), moments.forms))
+        placed = self.placed(WrittenTimes(np.where(dated, np.nan, moments.seconds), moments.forms))
         return np.where(dated, np.round(moments.seconds / _DAY) * _DAY, placed), dated
 
-    def are_midnights(self, moments: Moments) -> bool:
+    def are_midnights(self, moments: WrittenTimes) -> bool:
         """By their own clock, or by the zone's."""
         seconds, forms = (column[~np.isnan(moments.seconds)] for column in moments)
         days = np.round(seconds / _DAY) * _DAY
@@ -124,7 +124,7 @@ class Dates:
 
     def seconds(self, value: Any) -> float:
         seconds, form = self.read(value)
-        return float(self.placed(Moments(np.array([seconds]), np.array([form])))[0])
+        return float(self.placed(WrittenTimes(np.array([seconds]), np.array([form])))[0])
 
     def read(self, value: Any, field: str = "time") -> tuple[float, int]:
         """As `read_time` does, in any spelling."""

@@ -32,7 +32,7 @@ from spdstream.data.units import unit_text
 from spdstream.deciding.records import checked_metrics
 from spdstream.policy.encoding import only_fields, value_at
 from spdstream_connectors.episodes.events import DECISION, OUTCOME, SIGHTING, TimedRows
-from spdstream_connectors.mapping.dates import Moments
+from spdstream_connectors.mapping.dates import WrittenTimes
 from spdstream_connectors.mapping.roles import order_of, plain_moments
 from spdstream_connectors.mapping.rows import RowReader
 from spdstream_connectors.mapping.texts import Texts
@@ -113,13 +113,13 @@ class _Reading:
         )
         return keys_of_texts([text or "" for text in texts.values])[texts.codes]
 
-    def _moments(self) -> Moments:
+    def _moments(self) -> WrittenTimes:
         column = self._columns["time"]
         if isinstance(column, np.ndarray) and column.dtype != bool and (np.abs(column) < 1e11).all():
-            return Moments(column.astype(float), np.full(self._size, ZONED, np.int8))
+            return WrittenTimes(column.astype(float), np.full(self._size, ZONED, np.int8))
         if isinstance(column, Texts) and not np.isnan((plain := plain_moments(column)).seconds).any():
             return plain
-        return Moments.of(coded(column), read_time, self.problems)
+        return WrittenTimes.of(coded(column), read_time, self.problems)
 
     def _states(self) -> tuple[Coded, Frame | None, Any]:
         """Their labels, their raw fields, and whether each has any."""

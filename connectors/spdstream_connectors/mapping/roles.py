@@ -31,7 +31,7 @@ from spdstream.data.times import LOCAL, ZONED
 from spdstream.data.units import unit_text
 from spdstream.policy.encoding import MISSING_BIN, FieldPath, bin_names
 from spdstream_connectors.mapping.cells import Cells, TextCells, may_mean_no_number, without_placeholders
-from spdstream_connectors.mapping.dates import Dates, Moments, epoch_seconds
+from spdstream_connectors.mapping.dates import Dates, WrittenTimes, epoch_seconds
 from spdstream_connectors.mapping.expressions import as_label_text
 from spdstream_connectors.mapping.fields import Fields
 from spdstream_connectors.mapping.layout import EVERYONE, Layout
@@ -77,13 +77,15 @@ def episode_text(label: Label) -> str:
         return label_text(label_key(label))
 
 
-def plain_moments(column: Column) -> Moments:
+def plain_moments(column: Column) -> WrittenTimes:
     """NaN for the times that need a closer look."""
     forms = np.full(len(column), ZONED, np.int8)
     if isinstance(column, Texts):
         forms[~column.have_zones()] = LOCAL
-        return Moments(column.plain_seconds(), forms)
-    return Moments(epoch_seconds(column) if isinstance(column, np.ndarray) else np.full(len(column), np.nan), forms)
+        return WrittenTimes(column.plain_seconds(), forms)
+    return WrittenTimes(
+        epoch_seconds(column) if isinstance(column, np.ndarray) else np.full(len(column), np.nan), forms
+    )
 
 
 class RoleReader:
@@ -199,7 +201,7 @@ class RoleReader:
         moments = self.moments(dates, role)
         return dates.placed(moments) if role in self._roles else None
 
-    def moments(self, dates: Dates, role: str = "time") -> Moments:
+    def moments(self, dates: Dates, role: str = "time") -> WrittenTimes:
         self._note_lacking(role, None)
         if role not in self._roles:
             return plain_moments(unlabelled(self.size))
@@ -208,7 +210,7 @@ class RoleReader:
             with self._only(odd) as reading:
                 spelt = converted(reading._column(role), self._cells.moment, reading.problems)
                 dates.learn(spelt.values)
-                found.seconds[odd], found.forms[odd] = Moments.of(spelt, dates.read, reading.problems)
+                found.seconds[odd], found.forms[odd] = WrittenTimes.of(spelt, dates.read, reading.problems)
         dates.counted.scale(*found)
         return found
 

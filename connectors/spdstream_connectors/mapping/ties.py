@@ -5,7 +5,7 @@ import numpy as np
 from spdstream.data.keys import keys_within
 from spdstream.data.limits import Limits
 from spdstream.data.times import DATED, LOCAL, ZONED
-from spdstream_connectors.mapping.dates import Moments
+from spdstream_connectors.mapping.dates import WrittenTimes
 from spdstream_connectors.mapping.parsed import Parsed
 from spdstream_connectors.mapping.roles import RoleReader, Table
 from spdstream_connectors.mapping.rows import RowReader
@@ -45,7 +45,7 @@ class Ties:
         """(2, rows): the instants and the ids."""
         reading = RoleReader(table, rows.fields, self._limits)
         seconds, forms = reading.moments(rows.dates)
-        times = rows.dates.placed(Moments(seconds, np.where(rows.dates.only_midnights, DATED, forms)))
+        times = rows.dates.placed(WrittenTimes(seconds, np.where(rows.dates.only_midnights, DATED, forms)))
         keys = instants(reading.keys("episode"), times)
         if rows.fields.rows_are == "outcomes":
             counted = reading.keys("decision", np.zeros(reading.size, bool)) == 0

@@ -16,7 +16,7 @@ from spdstream.cli.writing import rows_to
 from spdstream.client import PolicyClient
 from spdstream.data.keys import keys_of_texts
 from spdstream.data.limits import Refused
-from spdstream.deciding.campaign import ADDED, Campaign, Reading, refuse_twice_listed
+from spdstream.deciding.campaign import ADDED, Campaign, StateFields, refuse_twice_listed
 from spdstream.deciding.decider import Decided, Decider, Question
 from spdstream.policy.unknown import UnknownValues
 from spdstream_connectors.files.opening import parts_of
@@ -45,7 +45,7 @@ class _Units:
 
 
 class _Job:
-    def __init__(self, given: settings.Decide, reading: Reading, campaign: Campaign, decider: Decider) -> None:
+    def __init__(self, given: settings.Decide, reading: StateFields, campaign: Campaign, decider: Decider) -> None:
         self._given, self._reading, self._campaign = given, reading, campaign
         self._known = decider.policy.snapshot.fallback.actions if decider.policy else ()
         own = {"episode": given.unit, "default": given.default, "allowed": given.allowed}
@@ -108,9 +108,7 @@ def run_decide(given: settings.Decide, file: str, output: str, at: str | None, a
     with learner_at(given) as learner, readable_twice(names) as paths, Spool.opened() as spool:
         reading = learner.reading()
         with PolicyClient(given.url, wiring.token(given), refresh_every=1e6) as client:
-            decider = Decider(
-                client._follower.decider.policy, client._follower.decider.rollout, unknown := UnknownValues()
-            )
+            decider = Decider(client._poller.decider.policy, client._poller.decider.rollout, unknown := UnknownValues())
         job = _Job(given, reading, campaign := Campaign(learner, decider, reading, at), decider)
         with rows_to(output) as write:
             try:

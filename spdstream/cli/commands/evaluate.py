@@ -18,7 +18,7 @@ from spdstream.policy import Policy
 from spdstream.runtime.threads import CORES
 
 
-class Judged(NamedTuple):
+class Contest(NamedTuple):
     """`policy` and `baseline` are under the log's names for their fields. `seen` is whether one was fitted on it."""
 
     policy: Policy
@@ -43,7 +43,7 @@ def run_evaluate(given: settings.Evaluate, path: Path, logs: Sequence[str], as_j
     return print(*found.reading.lines(), f"{text[0].upper()}{text[1:]}.", *over_usual, sep="\n")
 
 
-def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseline: Policy | None = None) -> Judged:
+def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseline: Policy | None = None) -> Contest:
     """The forecast on some logs, which are read with the flags that the policy was fitted with, if those fit."""
     CORES.most = given.threads
     paths = log_paths(logs)
@@ -70,7 +70,7 @@ def judged(given: settings.Evaluate, policy: Policy, logs: Sequence[str], baseli
         warnings.append("this log is as long as the policy's own; if it is the same, the lift is flattered")
     if baseline and fingerprint.holds(baseline.snapshot.fingerprint):
         warnings.append("this log holds rows that the old policy was fitted on, which flatters that policy")
-    return Judged(policy, baseline, reading, holdout, lift, warnings, seen)
+    return Contest(policy, baseline, reading, holdout, lift, warnings, seen)
 
 
 def _reading_as(policy: Policy, given: settings.Evaluate) -> Policy:

@@ -19,7 +19,7 @@ from spdstream.data.keys import keys_of_texts
 from spdstream.data.labels import label_key, logged_label
 from spdstream.data.limits import Limits, Refused, quoted
 from spdstream.data.units import unit_text
-from spdstream.deciding.campaign import Learner, Reading
+from spdstream.deciding.campaign import RemoteLearner, StateFields
 from spdstream.deciding.records import DecisionRecord, encode_record, outcome_name, outcome_record
 from spdstream.deciding.spellings import action_in
 from spdstream_connectors.files.opening import parts_of
@@ -40,7 +40,7 @@ _LOSSES = {
 
 
 class _Loader:
-    def __init__(self, given: settings.Load, kind: str, reading: Reading) -> None:
+    def __init__(self, given: settings.Load, kind: str, reading: StateFields) -> None:
         self._given, self._decides, self._limits = given, kind == "decisions", wiring.limits(given)
         roles = {
             name: getattr(given, name) for name in ("time", "reward", "done", "id", "date_order", "missing_reward")
@@ -153,7 +153,7 @@ def run_load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
         try:
             with in_own_words(given.unit):
                 reader.settle_dates(paths, loader.rows)
-            for rows in rows_of(reader, paths, names, given, loader.read, "Reading"):
+            for rows in rows_of(reader, paths, names, given, loader.read, "StateFields"):
                 spool.add(loader.records(rows))
                 size += len(rows)
         except ValueError as error:
@@ -182,7 +182,7 @@ def run_load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
     return None
 
 
-def _counts(learner: Learner) -> dict[str, int]:
+def _counts(learner: RemoteLearner) -> dict[str, int]:
     """What the learner has left out, once it has filed all that it was sent."""
     while (answer := msgspec.json.decode(learner.request("filed")))["skipped"] is None:
         time.sleep(0.1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from spdstream.cli import settings, wiring
 from spdstream.data.times import zone_named
-from spdstream.deciding.campaign import Reading
+from spdstream.deciding.campaign import StateFields
 from spdstream.learners.protocol import Learner, LiveLearner
 from spdstream.ledger.folder import LedgerFolder
 from spdstream.ledger.history import History
@@ -154,7 +154,7 @@ def assembled(given: settings.Run, stop: threading.Event) -> Iterator[Running]:
         operator = Operator(service, worker, folder, training, experimenting)
         repairs = Repairs(service, worker, pipeline.buffer, backup)
         requests = RequestChecker(inbox, fields, limits)
-        reading = Reading(
+        reading = StateFields(
             fields.features,
             fields.categories,
             fields.state,

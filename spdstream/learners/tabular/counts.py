@@ -12,7 +12,7 @@ from spdstream.data.labels import Label, Labels, label_key, to_label
 from spdstream.data.limits import Limits
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.tabular import tables as layout
-from spdstream.learners.tabular.numbering import Lookup, take_in
+from spdstream.learners.tabular.numbering import Numbered, take_in
 from spdstream.learners.tabular.tables import END, NONE, NumberedRows, Successors, Tables
 from spdstream.learners.tabular.weighting import Weighting, pair_keys
 from spdstream.runtime.storage import Damaged, StateDict
@@ -117,17 +117,17 @@ class Counts:
         """The batch by number, with a number below END for each label not seen before."""
         return self._rows(batch, *self._look_up(batch))
 
-    def _rows(self, batch: Batch, *lookups: Lookup) -> NumberedRows:
+    def _rows(self, batch: Batch, *lookups: Numbered) -> NumberedRows:
         state, action, next_state = (lookup.numbers() for lookup in lookups)
         count, variance = (ABSENT if column is None else column for column in (batch.count, batch.reward_variance))
         discount = self.by_time.of(batch.elapsed, len(batch)) if self.by_time else ABSENT
         return NumberedRows(state, action, next_state, batch.reward, count, variance, discount)
 
-    def _look_up(self, batch: Batch) -> tuple[Lookup, Lookup, Lookup]:
+    def _look_up(self, batch: Batch) -> tuple[Numbered, Numbered, Numbered]:
         return (
-            Lookup(batch.state, self.states),
-            Lookup(batch.action, self.actions),
-            Lookup(batch.next_state, self.states, batch.done),
+            Numbered(batch.state, self.states),
+            Numbered(batch.action, self.actions),
+            Numbered(batch.next_state, self.states, batch.done),
         )
 
     def add(self, rows: NumberedRows, ages: bool = True) -> np.ndarray:

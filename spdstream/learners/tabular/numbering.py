@@ -30,7 +30,7 @@ def _translate(codes: np.ndarray, ended: np.ndarray, by_code: np.ndarray, number
         numbers[row] = END if len(ended) and ended[row] else by_code[nonnegative(codes[row])]
 
 
-class Lookup:
+class Numbered:
     """`new` lists the codes of labels not seen before. Rows that `ended` hold no label."""
 
     def __init__(self, column: Coded, labels: Labels, ended: np.ndarray = _NO_ROWS) -> None:
@@ -49,7 +49,7 @@ class Lookup:
         return numbers
 
 
-def take_in(labels: Labels, lookups: list[Lookup]) -> None:
+def take_in(labels: Labels, lookups: list[Numbered]) -> None:
     """Number the new labels as reading row by row would."""
     sightings = [
         (row, place, code)

@@ -23,22 +23,22 @@ class Rule(NamedTuple):
     differs: bool
 
 
-class Reason(NamedTuple):
+class Explanation(NamedTuple):
     """`rule` is the number that `spdstream show` prints. A table has no numbers."""
 
     rule: int | None
     when: str
 
 
-def reason(policy: Policy, state: Any, period: int = 0) -> Reason | None:
+def reason(policy: Policy, state: Any, period: int = 0) -> Explanation | None:
     """The rule or the table's entry that covers a raw state. None if the state gets the fallback."""
     entry = policy.entry(state, period)
     return None if entry is None else reason_for(policy, entry)
 
 
-def reason_for(policy: Policy, entry: Entry) -> Reason:
+def reason_for(policy: Policy, entry: Entry) -> Explanation:
     number = entry.state if policy.rules and isinstance(entry.state, int) else None
-    return Reason(number, policy.lookup.conditions[entry.state])
+    return Explanation(number, policy.lookup.conditions[entry.state])
 
 
 def rules(policy: Policy) -> list[Rule]:

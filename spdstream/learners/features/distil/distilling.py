@@ -13,7 +13,7 @@ from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
-from spdstream.learners.features.distil.planning import Plan
+from spdstream.learners.features.distil.planning import CapPlan
 from spdstream.learners.features.distil.structure import Splits, Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import Design
@@ -45,7 +45,7 @@ def distil(
     progress: Progress,
     served: Policy | None = None,
     anchor: Policy | None = None,
-    plan: Plan | None = None,
+    plan: CapPlan | None = None,
 ) -> dict[str, Any]:
     """The log's rows must be in random order. What is `served` changes only for a gain beyond noise.
 
@@ -96,7 +96,7 @@ def distil(
 
 
 def scored_rows(
-    fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None], plan: Plan | None = None
+    fit: FittedModel, log: Dataset, max_rules: int, tick: Callable[[], None], plan: CapPlan | None = None
 ) -> tuple[Dataset, Design, Estimates]:
     """The rows that the tree is taught on: some of the log's, and then those that it would lead to."""
     retired, log = off_offer(log), fit.thinned(log)[: fit.config.tree_rows]

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdstream.data.frame import Frame
 from spdstream.learners.features.distil.boosting import Stacked, bootstrap_errors, stacked_advantage
-from spdstream.learners.features.distil.planning import Plan
+from spdstream.learners.features.distil.planning import CapPlan
 from spdstream.learners.features.encode.chunks import chunked, chunks
 from spdstream.learners.features.encode.design import Design, centred
 from spdstream.learners.features.estimate.fitted import FittedModel
@@ -39,7 +39,7 @@ class Estimates:
 
     @classmethod
     def of(
-        cls, fit: FittedModel, states: Frame, rows: Design, tick: Callable[[], None], plan: Plan | None = None
+        cls, fit: FittedModel, states: Frame, rows: Design, tick: Callable[[], None], plan: CapPlan | None = None
     ) -> "Estimates":
         model, objective, config = fit.model, fit.objective, fit.config
         if model is None:

@@ -23,7 +23,7 @@ _MULTIPLES = np.array([0, 0.4, 0.7, 0.9, 1.1, 1.3, 1.6, 2.2])
 
 
 @dataclass(frozen=True)
-class Plan:
+class CapPlan:
     """`rows` hold the states that it leads to, and `prices` are (rows, actions). `gain` is a decision's mean."""
 
     rows: Dataset
@@ -31,7 +31,7 @@ class Plan:
     gain: float
 
 
-def planned(fit: FittedModel, memory: Memory, log: Dataset, tick: Callable[[], None]) -> Plan:
+def planned(fit: FittedModel, memory: Memory, log: Dataset, tick: Callable[[], None]) -> CapPlan:
     """The log's rows must be in random order, and hold their pasts."""
     caps, multiples = len(memory.caps), np.zeros(len(memory.caps))
     walks = _Walks(fit, memory, log.under(fit.actions), fit.config.planned_rows)
@@ -42,7 +42,7 @@ def planned(fit: FittedModel, memory: Memory, log: Dataset, tick: Callable[[], N
         multiples = tried[np.flatnonzero(gains >= gains.max() - fit.config.price_allowance * abs(gains.max()))[-1]]
     (gain,), rows, prices = _Walks(fit, memory, log.under(fit.actions), fit.config.tree_rows).under(multiples[None])
     order = np.random.default_rng(0).permutation(len(prices))
-    return Plan(rows[order], prices[order], float(gain))
+    return CapPlan(rows[order], prices[order], float(gain))
 
 
 class _Walks:

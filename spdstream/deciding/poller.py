@@ -31,7 +31,7 @@ class _Unpublished(msgspec.Struct):
     rollout: Rollout | None
 
 
-class Follower:
+class Poller:
     def __init__(self, url: str, every: float, unknown: UnknownValues) -> None:
         self.decider = Decider(None)
         self.last_error: Exception | None = None
@@ -127,9 +127,9 @@ def _is_older(new: Policy, held: Policy) -> bool:
     return 0 < new.version < held.version and new.snapshot.created_at <= held.snapshot.created_at
 
 
-def _keep_fresh(reference: weakref.ref[Follower], closed: threading.Event, pause: float) -> None:
-    while not closed.wait(pause) and (follower := reference()) is not None:
-        if follower._until_due() <= 0:
-            follower._check()
-        pause = follower._until_due()
-        del follower
+def _keep_fresh(reference: weakref.ref[Poller], closed: threading.Event, pause: float) -> None:
+    while not closed.wait(pause) and (poller := reference()) is not None:
+        if poller._until_due() <= 0:
+            poller._check()
+        pause = poller._until_due()
+        del poller
