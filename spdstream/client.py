@@ -99,10 +99,9 @@ class PolicyClient:
     def policy(self) -> Policy:
         """The latest policy. If there has been none yet, this waits for the first."""
         forks.notice()
-        if self._poller.decider.policy is None:
+        while (policy := self._poller.decider.policy) is None:
             self._poller.wait_for_first(self._patience, needs_policy=True)
-        assert self._poller.decider.policy is not None
-        return self._poller.decider.policy
+        return policy
 
     @property
     def last_error(self) -> Exception | None:

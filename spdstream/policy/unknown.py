@@ -36,13 +36,16 @@ class Vocabulary:
             for entry in (*(entry.state for entry in snapshot.states), *snapshot.terminal):
                 for field, text in self._parts(entry):
                     self._texts.setdefault(field, set()).add(text)
+        self.labels = frozenset(() if policy.rules else policy.states)
         self._folded = {field: {text.lower(): text for text in sorted(own)} for field, own in self._texts.items()}
 
     def unknown(self, state: Any) -> list[Unknown]:
         """A table's bins are left out, as a number that is new to one is no slip."""
         if not (rules := self._policy.rules):
+            if not self._texts or (label := self._policy.label(state)) in self.labels:
+                return []
             bins = self._policy.recipe.bins if self._policy.recipe else {}
-            parts = self._parts(self._policy.label(state)) if self._texts else []
+            parts = self._parts(label)
             return [(field, text) for field, text in parts if text not in self._texts[field] and field not in bins]
         fields, found = rules.named(state), list[Unknown]()
         for field, texts in self._texts.items():
@@ -93,6 +96,8 @@ class UnknownValues:
     def note(self, policy: Policy, state: Any) -> None:
         if (latest := self._latest) is None or latest[0] is not policy:
             latest = self._latest = policy, Vocabulary(policy)
+        if type(state) in (int, str) and state in latest[1].labels:  # reading it would take ten times as long as a draw
+            return
         try:
             found = latest[1].unknown(state)
         except Refused:  # in a field that this decision did not need
