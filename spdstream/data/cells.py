@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -61,6 +61,15 @@ def as_text(cell: Cell) -> str | None:
     ('3', '2.5')
     """
     return repr(cell + 0.0).removesuffix(".0") if isinstance(cell, float) else cell
+
+
+def numbers_spelt(texts: Iterable[str]) -> list[float]:
+    """The numbers that read as one of `texts`.
+
+    >>> numbers_spelt(["3", "03", "gold"])
+    [3.0]
+    """
+    return [number for text in texts if as_text(number := as_number(text)) == text]
 
 
 def flattened(record: Any, prefix: str = "", depth: int = _DEEPEST) -> dict[str, Any]:

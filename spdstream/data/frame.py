@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spdstream.data.cells import LARGEST_NUMBER, Cell, as_number, as_text, to_cell
+from spdstream.data.cells import LARGEST_NUMBER, Cell, as_number, as_text, numbers_spelt, to_cell
 from spdstream.data.columns import Coded, Column, Problems, coded, converted
 from spdstream.data.limits import Limits, Refused, quoted
 
@@ -25,7 +25,7 @@ def text_code(text: str) -> float:
 
 def stored_as(texts: Sequence[str]) -> list[float]:
     """The cells that read as one of `texts`: the text itself, or the number that it spells."""
-    return [*map(text_code, texts), *(as_number(text) for text in texts if as_text(as_number(text)) == text)]
+    return [*map(text_code, texts), *numbers_spelt(texts)]
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ class Rules(Lookup):
 
     def number(self, state: Any) -> int:
         """The rule for a dict of fields, counted from 1. A field that is left out is a missing value."""
-        fields, keys = self._flat(state)
+        fields, keys = self.flat(state)
         splits, place = self._splits, 0 if self._splits else -1
         while place >= 0:
             field, at, among, missing, yes, no = splits[place]
@@ -106,10 +106,11 @@ class Rules(Lookup):
 
     def named(self, state: Any) -> dict[str, Any]:
         """The state's fields under the names that they were learned by."""
-        fields, keys = self._flat(state)
+        fields, keys = self.flat(state)
         return {field: fields[key] for field, key in keys.items()}
 
-    def _flat(self, state: Any) -> tuple[Mapping[Any, Any], dict[str, str]]:
+    def flat(self, state: Any) -> tuple[Mapping[Any, Any], dict[str, str]]:
+        """The state without nesting, and its key for each field that was learned."""
         if type(state) is dict and (keys := self._keys.get(tuple(state))) and len(keys) == len(self.fields):
             return state, keys
         state = state.to_dict() if hasattr(state, "to_dict") else state

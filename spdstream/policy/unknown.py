@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from spdstream.data.cells import as_number, as_text, to_cell
+from spdstream.data.cells import as_number, as_text, numbers_spelt, to_cell
 from spdstream.data.labels import label_key, label_text
 from spdstream.data.limits import Refused, quoted
 from spdstream.policy.policy import Policy
@@ -15,6 +15,7 @@ PLACEHOLDERS = {"na", "n/a", "nan", "null", "none", "nil", "nat", "missing", "-"
 _MOST_COUNTED = 1000
 _LONGEST = 100
 _OTHERS = "(other values)"
+_NUMBERS, _PLAIN = {int, float}, {int, float, bool, str}
 
 
 class Vocabulary:
@@ -37,6 +38,10 @@ class Vocabulary:
                 for field, text in self._parts(entry):
                     self._texts.setdefault(field, set()).add(text)
         self.labels = frozenset(() if policy.rules else policy.states)
+        # Every decision is checked, so values that need no reading are passed at once.
+        self._usual = [
+            (field, field in self._quantities, {*own, *numbers_spelt(own)}) for field, own in self._texts.items()
+        ]
         self._folded = {field: {text.lower(): text for text in sorted(own)} for field, own in self._texts.items()}
 
     def unknown(self, state: Any) -> list[Unknown]:
@@ -47,12 +52,11 @@ class Vocabulary:
             bins = self._policy.recipe.bins if self._policy.recipe else {}
             parts = self._parts(label)
             return [(field, text) for field, text in parts if text not in self._texts[field] and field not in bins]
-        fields, found = rules.named(state), list[Unknown]()
-        for field, texts in self._texts.items():
-            value = fields.get(field)
-            if type(value) is str and value in texts:
-                continue
-            if type(value) in (int, float) and value == value and field in self._quantities:
+        fields, keys = rules.flat(state)
+        found = []
+        for field, is_quantity, usual in self._usual:
+            kind = type(value := fields.get(keys.get(field)))
+            if (is_quantity and kind in _NUMBERS and value == value) or (kind in _PLAIN and value in usual):
                 continue
             if not self._knows(field, text := as_text(to_cell(value, field))):
                 found.append((field, text))
@@ -96,7 +100,7 @@ class UnknownValues:
     def note(self, policy: Policy, state: Any) -> None:
         if (latest := self._latest) is None or latest[0] is not policy:
             latest = self._latest = policy, Vocabulary(policy)
-        if type(state) in (int, str) and state in latest[1].labels:  # reading it would take ten times as long as a draw
+        if type(state) in _PLAIN and state in latest[1].labels:
             return
         try:
             found = latest[1].unknown(state)

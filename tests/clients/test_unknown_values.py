@@ -35,3 +35,15 @@ def test_a_policy_lists_common_texts_but_never_a_rare_one():
     columns = {"state": {"plan": plan}, "next_state": {"plan": plan}, "done": np.ones(600, bool)}
     learner.learn_many(columns | {"action": action, "reward": reward})
     assert learner.policy().snapshot.learner["texts"] == {"plan": ["basic", "gold", "plus"]}
+
+
+def test_a_code_is_known_however_it_is_typed():
+    rng = np.random.default_rng(0)
+    shop, action = rng.choice([1, 2], 600), rng.choice(["coupon", "none"], 600)
+    columns = {"state": {"shop": shop}, "next_state": {"shop": shop}, "done": np.ones(600, bool), "action": action}
+    learner = FeatureSPD(gamma=0, categories=["shop"])
+    learner.learn_many(columns | {"reward": (action == "coupon") * np.where(shop == 1, 3.0, -3.0)})
+    policy, unknown = learner.policy(), UnknownValues()
+    for value in (1, 1.0, True, "1", " 2 ", np.int64(2), 3, 1.5, "one", False):
+        unknown.note(policy, {"shop": value})
+    assert list(unknown.counts) == [("shop", text) for text in ("3", "1.5", "one", "0")]
