@@ -63,7 +63,7 @@ def deciding():
         flags = ("--features", ",".join(world.columns), "--state-dir", folder, "--rollout", 0.5)
         with Server("run", *flags) as learner:
             with PolicyClient(learner.url, refresh_every=1000) as client:
-                client._poller.decider = Decider(policy)
+                client._poller.decider = Decider(policy, unknown=client._unknown)
                 ours = rate(
                     len(states),
                     lambda: ([client.decide(s, k, labels[0], labels) for k, s in enumerate(states)], client.flush()),
