@@ -16,7 +16,7 @@ _LEAST_ROWS = 30
 _LEAST_Z = 4.0
 _TOLERANCE = 0.1  # for rounding
 _CONVENTION = 5.0  # the log odds, before any data, that such a field is of the action 1
-_BANDS = np.linspace(0.1, 0.9, 9)
+_BANDS = np.linspace(0.1, 0.9, 9) + 0.0137  # at a round number, rounding would part p from 1 − (1 − p)
 _POSSIBLE = 0.002  # the least estimated propensity of an action that a state allows
 
 

@@ -131,3 +131,14 @@ def test_a_stream_in_small_pieces_a_restart_and_a_merge_agree_with_one_batch():
         entry = learner.policy().entry("a")
         assert learner.transitions == 1200 and entry.logged == pytest.approx(wanted.logged)
         assert entry.scores == pytest.approx(wanted.scores, abs=tolerance)
+
+
+@pytest.mark.parametrize("stored", [lambda p: p.astype(np.float32).astype(float), lambda p: 1 / (1 / p).round(4)])
+@pytest.mark.parametrize("low", [0.1, 0.2, 0.3, 0.4])
+def test_rounding_is_no_misfit(command, stored, low):
+    rng = np.random.default_rng(0)
+    chance = rng.choice([low, 1 - low], 2000)
+    action = (rng.random(2000) < chance).astype(int)
+    log = {"action": action, "probability": stored(np.where(action, chance, 1 - chance)), "reward": rng.random(2000)}
+    command("fit log.csv --one-step", log=log)
+    assert not command.warnings
