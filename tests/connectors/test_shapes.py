@@ -112,6 +112,14 @@ def test_one_row_for_each_unit_is_reshaped_and_never_read_ahead(command):
     assert '1 AS stage, "O1", "A1" AS action' in command.out
 
 
+def test_stages_may_be_numbered_in_words(command):
+    first, seen, second = np.random.default_rng(1).integers(2, size=(3, 600))
+    wide = {"first_offer": first, "replied": seen, "second_offer": second, "profit": 2 * first + 4 * (second == seen)}
+    assert "with the stages first_offer, second_offer" in command("fit wide.csv", wide=wide)
+    ahead = "fit wide.csv --action first_offer --state replied --reward profit --one-step"
+    assert "comes after the first action" in command(ahead)
+
+
 SHAPES = {
     "a constant, a probability and a day's id": (
         {"user_id": ROW // 20, "decision_time": DATES, "schedule_id": ROW // 2, "action": COIN, "prob": 0.5 + 0 * ROW}

@@ -4,15 +4,19 @@ import re
 from collections.abc import Sequence
 
 _NUMBERED = re.compile(r"(.*?[^\d\W_])[_. ]?(\d{1,2})")
-_STAGE_FIRST = re.compile(r"(?:stage|step|wave|visit|round|t)[_. ]?(\d{1,2})[_. ](.+)", re.IGNORECASE)
+_STAGE_FIRST = re.compile(r"(?:stage|phase|step|wave|visit|round|t)[_. ]?(\d{1,2})[_. ](.+)", re.IGNORECASE)
+_ORDINALS = {"first": 1, "second": 2, "third": 3, "fourth": 4, "1st": 1, "2nd": 2, "3rd": 3, "4th": 4}
+_ORDINAL_FIRST = re.compile(rf"({'|'.join(_ORDINALS)})[_. ](.+)", re.IGNORECASE)
 
 
 def staged(name: str) -> tuple[str, int] | None:
     """A column's stem and its number.
 
-    >>> staged("A1"), staged("stage2_dose"), staged("Y")
-    (('a', 1), ('dose', 2), None)
+    >>> staged("A1"), staged("stage2_dose"), staged("Second offer"), staged("Y")
+    (('a', 1), ('dose', 2), ('offer', 2), None)
     """
+    if found := _ORDINAL_FIRST.fullmatch(name):
+        return found[2].casefold(), _ORDINALS[found[1].casefold()]
     if found := _STAGE_FIRST.fullmatch(name):
         return found[2].casefold(), int(found[1])
     found = _NUMBERED.fullmatch(name)
