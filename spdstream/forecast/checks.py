@@ -8,7 +8,7 @@ from spdstream.data.labels import label_text
 from spdstream.data.limits import quoted
 from spdstream.forecast.confounding import confounders
 from spdstream.forecast.estimate import Estimate
-from spdstream.forecast.probabilities import as_if_random, probability_doubts
+from spdstream.forecast.probabilities import as_if_random, probability_doubts, unused_probabilities
 from spdstream.forecast.residuals import ActionResiduals
 from spdstream.forecast.survey import Doubt, Survey
 from spdstream.learners.features.nuisance.dependence import grouped, predicts
@@ -33,6 +33,8 @@ def doubts_about(survey: Survey) -> list[Doubt]:
         if len((survey := as_if_random(survey)).action) < _LEAST_ROWS:
             return unmarked
         residuals = ActionResiduals(survey)
+    elif unused := unused_probabilities(survey, residuals):
+        return unmarked + unused
     return [*_bins_that_hide_the_rule(survey, residuals), *unmarked, *confounders(survey, residuals, endings)]
 
 

@@ -85,7 +85,7 @@ class ActionResiduals:
 
     def rewards_differ_between(self, groups: np.ndarray) -> bool:
         """By an analysis of variance, of what the state and the action leave of the reward."""
-        left, sizes = self._reward_residual, np.bincount(groups)
+        left, sizes = self.reward_residual, np.bincount(groups)
         between = (np.bincount(groups, left) ** 2 / sizes).sum()
         freedom, within = (len(sizes) - 1, len(groups) - len(sizes)), left @ left - between
         return bool(within > 0 and fdtrc(*freedom, between / freedom[0] / (within / freedom[1])) < 0.01)
@@ -95,7 +95,8 @@ class ActionResiduals:
         return min(self.propensity.shape[1] - 1, _TESTED_ACTIONS)
 
     @cached_property
-    def _reward_residual(self) -> np.ndarray:
+    def reward_residual(self) -> np.ndarray:
+        """What the state and the action leave of the reward."""
         left = _unexplained(self._survey.reward, _beside(self._survey.state, self.action), self._cells(self.action))
         return left - left.mean()
 

@@ -1,6 +1,7 @@
 """Logs that give the probability of each action, whose old rule read something that they do not hold."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -142,3 +143,39 @@ def test_rounding_is_no_misfit(command, stored, low):
     log = {"action": action, "probability": stored(np.where(action, chance, 1 - chance)), "reward": rng.random(2000)}
     command("fit log.csv --one-step", log=log)
     assert not command.warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "spelt"),
+    [("xq", abs), ("Propensity (%)", lambda p: 100 * p), ("ipw", np.reciprocal), ("log_prob", np.log)],
+)
+@pytest.mark.parametrize("flags", ["", "--features plan"])
+def test_probabilities_in_another_guise_are_named_with_a_cure_that_works(command, name, spelt, flags):
+    rng = np.random.default_rng(0)
+    rich = rng.random(3000) < 0.5
+    action = (rng.random(3000) < np.where(rich, 0.9, 0.1)).astype(int)
+    log = {"action": action, name: spelt(np.where(action == rich, 0.9, 0.1)).round(4), "plan": rng.choice(2, 3000)}
+    log["reward"] = (5 * rich - action + rng.normal(size=3000)).round(2)
+    fit = f"fit log.csv --one-step --holdout 0.5 {flags}"
+    assert "Use this policy" not in command(fit, log=log)
+    cure = re.search(r"Add (--probability .*?), or", command.warnings)[1]
+    command(f"{fit} {cure}")
+    assert Policy.load("policy.json").best({"plan": 0} if flags else "everyone") == 0 and not command.warnings
+    command(f"{fit} --probability ''")
+    assert not command.warnings
+
+
+@pytest.mark.parametrize("actions", [2, 3])
+def test_a_score_is_not_taken_for_them(command, actions):
+    """Each lies near the actions' true probability, and foretells the reward."""
+    rng = np.random.default_rng(actions)
+    action, score = rng.integers(actions, size=5000), rng.normal(1 / actions, 0.04, 5000).round(3)
+    reward = (40 * score + action + rng.normal(size=5000)).round(2)
+    log = {"action": action, "churn_probability": score, "weight": (1 / score).round(2), "reward": reward}
+    assert "Use this policy" in command("fit log.csv --one-step --holdout 0.5", log=log) and not command.warnings
+
+
+def test_unused_probabilities_that_the_state_explains_do_no_harm(command):
+    log, rich, _ = logged()
+    log = {"action": log["action"], "ipw": 1 / log["probability"], "rich": rich, "reward": log["reward"]}
+    assert "seems to tell" not in command("fit log.csv --one-step --state rich", log=log)

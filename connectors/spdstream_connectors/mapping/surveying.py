@@ -91,7 +91,7 @@ class Surveyor:
             order=rows["order"],
             cluster=rows["cluster"] if fields.cluster else None,
             recipe=fields.recipe,
-            flags={flag: getattr(fields, flag) for flag in ("episode", "step", "time", "cluster")},
+            flags={flag: getattr(fields, flag) for flag in ("episode", "step", "time", "cluster", "probability")},
             probability=None if np.isnan(rows["probability"]).all() else rows["probability"],
         )
 
