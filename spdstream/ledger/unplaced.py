@@ -9,6 +9,7 @@ from spdstream.ledger.schema import DAY
 
 _MOST_UNPLACED = 0.02
 _NEAR = 2 * DAY
+_LONGEST_HISTORY = 20 * 365 * DAY  # an earlier date, such as 1970-01-01, stands for a missing one
 _BEYOND_CHANCE = 4.0  # standard errors
 _LOST = "step IS NULL AND reward <> 0"
 
@@ -25,10 +26,11 @@ class Unplaced(NamedTuple):
 def unplaced(reader: Reader, began: float, kept_from: float) -> Unplaced:
     """`began` is the time of the first decision. Outcomes before `kept_from` may be of decisions that were dropped."""
     sums = f"sum(abs(reward)), sum(abs(reward)) FILTER ({_LOST}), count(*) FILTER ({_LOST})"
-    query = f"SELECT time >= $began, {sums} FROM payments WHERE time >= $kept_from AND NOT in_void(time) GROUP BY ALL"
+    counts = f"time >= $began OR time < $began - {_LONGEST_HISTORY}"
+    query = f"SELECT {counts}, {sums} FROM payments WHERE time >= $kept_from AND NOT in_void(time) GROUP BY ALL"
     found = np.zeros((2, 3))
-    for is_since, *numbers in reader.rows(query, began=began, kept_from=kept_from):
-        found[int(is_since)] = [number or 0 for number in numbers]
+    for is_judged, *numbers in reader.rows(query, began=began, kept_from=kept_from):
+        found[int(is_judged)] = [number or 0 for number in numbers]
     size, lost, outcomes = found.sum(axis=0).tolist()
     if not outcomes:
         return Unplaced()

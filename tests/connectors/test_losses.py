@@ -96,6 +96,15 @@ def test_money_of_unknown_units_withholds_the_advice(command, shop):
     assert "belongs to no decision" in said and "Use this policy" not in said
 
 
+@pytest.mark.parametrize("placeholder", ["1970-01-01T00:00:00Z", "1900-01-01T00:00:00Z", "2001-01-01T00:00:00Z"])
+def test_money_under_a_placeholder_date_is_no_history(command, shop, placeholder):
+    times = np.datetime_as_string((shop["at"] + 5).astype("datetime64[s]"), timezone="UTC")
+    is_lost = (shop["offer"] == "coupon") & (np.arange(ROWS) % 5 > 0)
+    said = command(JOINED, **apart(shop, at=np.where(is_lost, placeholder, times)))
+    assert "belongs to no decision" in said and "Use this policy" not in said
+    assert "belongs to no" not in command(JOINED, **apart(shop, at=np.where(is_lost, "2025-01-01T00:00:00Z", times)))
+
+
 @pytest.mark.parametrize(
     "line", [JOINED, "fit log.csv --action offer --reward revenue --one-step --episode user --holdout 0.5"]
 )
