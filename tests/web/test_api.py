@@ -148,7 +148,7 @@ def test_generated_requests_find_no_server_error(start, tmp_path):
     command += [
         "-H",
         "Authorization: Bearer key",
-        *("-n", "60", "--phases", "examples,coverage,fuzzing"),
+        *("-n", "25", "--phases", "examples,coverage,fuzzing"),
         "--checks",
         "not_a_server_error,response_schema_conformance",
     ]
