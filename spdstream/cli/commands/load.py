@@ -153,7 +153,7 @@ def run_load(given: settings.Load, file: str, kind: str, as_json: bool) -> None:
         try:
             with in_own_words(given.unit):
                 reader.settle_dates(paths, loader.rows)
-            for rows in rows_of(reader, paths, names, given, loader.read, "StateFields"):
+            for rows in rows_of(reader, paths, names, given, loader.read, "Reading"):
                 spool.add(loader.records(rows))
                 size += len(rows)
         except ValueError as error:
