@@ -27,7 +27,8 @@ class Survey:
     Where rows form episodes, `last` marks each episode's last row so far, unless a flag ended it there, and `early`
     those of them that the log's own end does not explain.
     `order` is a row's step, or else its time, or else its place in the log. `flags` are the user's names for the
-    episode, the step, the time, the cluster and the `probability`, which is that of each row's action, or NaN.
+    episode, the step, the time, the cluster and the probability.
+    `probability` is the logged one of each row's action, or NaN.
     """
 
     actions: tuple[Label, ...]
