@@ -9,9 +9,10 @@ from spdstream.data.frame import Frame
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
-from spdstream.learners.features.encode.memory import memory_for, with_past
+from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sample import random_order
 from spdstream.learners.features.encode.sequences import sequences
+from spdstream.learners.features.encode.summaries import memory_for
 from spdstream.policy.following import Past
 from spdstream.policy.memory import PAST
 from spdstream.policy.snapshot import Memory

@@ -18,8 +18,9 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.extremes import outermost, reward_caps
 from spdstream.learners.features.config import DEFAULT
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.memory import memory_for, with_past
+from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sequences import ending_factors, sequences
+from spdstream.learners.features.encode.summaries import memory_for
 from spdstream.learners.features.nuisance.hidden_state import shows_hidden_state
 from spdstream.policy.memory import label_fields, past_names
 from spdstream.policy.snapshot import Cap, Memory

@@ -16,9 +16,10 @@ from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.distil.mixing import Mixer
 from spdstream.learners.features.distil.planning import planned
 from spdstream.learners.features.encode.dataset import Dataset
-from spdstream.learners.features.encode.memory import advanced, barring, memory_for, with_past, without_past
+from spdstream.learners.features.encode.memory import advanced, barring, with_past, without_past
 from spdstream.learners.features.encode.sample import random_order
 from spdstream.learners.features.encode.sequences import is_skipped, sequences
+from spdstream.learners.features.encode.summaries import memory_for
 from spdstream.learners.features.estimate.fitted import FittedModel, Progress
 from spdstream.learners.features.estimate.hidden import misses_the_past
 from spdstream.learners.features.estimate.lower_bound import Objective
