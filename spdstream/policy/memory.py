@@ -139,7 +139,7 @@ def size_of(memory: Memory) -> int:
 
 
 def tracks_of(memory: Memory, action: Label) -> list[bool]:
-    """An action that is newer than the policy is on the track of all but the usual one, if there is such a track."""
+    """An action that is newer than the policy is on the track of all but the resting one, if there is such a track."""
     key, usual = label_key(action), next(iter(memory.tracks.values()))
     is_usual = any(_is_like(key, member) for member in usual)
     return [

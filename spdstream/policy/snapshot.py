@@ -127,7 +127,7 @@ class Tree(msgspec.Struct, frozen=True, omit_defaults=True):
 class Memory(msgspec.Struct, frozen=True, omit_defaults=True):
     """What is remembered of each unit, in a policy that was learned with the units' pasts.
 
-    Each of `tracks` is a set of actions that are counted together. The first holds the usual ones, and an empty one
+    Each of `tracks` is a set of actions that are counted together. The first holds the resting one, and an empty one
     stands for all others. In an action with parts, * stands for any value. `numbers` are the fields that get a running
     mean. A step is `gap` seconds, or else one decision, and `decay` is what it leaves of a count. `reward` is the log's
     mean. What is left of the `caps` is remembered too.

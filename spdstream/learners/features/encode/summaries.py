@@ -1,6 +1,8 @@
 """Chooses what to remember of a log's units."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.parts import RETIRED, part_values
+from spdstream.learners.features.encode.resting import resting_action
 from spdstream.learners.features.encode.sequences import Sequences
 from spdstream.policy.memory import ANY
 from spdstream.policy.snapshot import Cap, Memory
@@ -28,18 +31,21 @@ def memory_for(
         return None
     gaps = found.elapsed[found.elapsed > 0]
     is_timed = 2 * len(gaps) > found.linked
+    decay = round(float(np.clip(np.median(discount[discount > 0]), *config.decays)), 2)
+    gap = float(f"{np.median(gaps[gaps > _BURST * gaps.mean()]):.2g}") if is_timed else None
+    resting = partial(resting_action, log, found, decay=decay, gap=gap, config=config)
     return Memory(
         caps=tuple(cap for cap in caps if cap.most) if is_timed else (),
-        tracks=_tracks(log, config.most_tracks),
-        decay=round(float(np.clip(np.median(discount[discount > 0]), *config.decays)), 2),
+        tracks=_tracks(log, config.most_tracks, resting),
+        decay=decay,
         reward=float(f"{log.reward.mean():.3g}"),
         numbers=_persistent(log, config.most_running_means),
-        gap=float(f"{np.median(gaps[gaps > _BURST * gaps.mean()]):.2g}") if is_timed else None,
+        gap=gap,
     )
 
 
-def _tracks(log: Dataset, most: int) -> dict[str, tuple[Label, ...]]:
-    """The commonest actions, and all but the usual one together. Many quantities are counted from some sizes on."""
+def _tracks(log: Dataset, most: int, resting: Callable[[list[int]], int]) -> dict[str, tuple[Label, ...]]:
+    """The commonest actions, and all but the `resting` one together. Many quantities are counted from some sizes on."""
     counts = np.bincount(log.action, minlength=len(log.actions))
     sizes = np.array([label_number(action) for action in log.actions])
     if len(sizes) > most + 1 and np.isfinite(sizes).all():
@@ -47,7 +53,9 @@ def _tracks(log: Dataset, most: int) -> dict[str, tuple[Label, ...]]:
         edges = np.unique(edges.clip(max=np.sort(sizes)[-2]))
         sets = {f"up to {edges[0]:g}": sizes <= edges[0]} | {f"over {edge:g}": sizes > edge for edge in edges}
         return {name: tuple(log.actions[k] for k in np.flatnonzero(members)) for name, members in sets.items()}
-    usual, *others = np.argsort(-counts, kind="stable")[: most + 1].tolist()
+    common = np.argsort(-counts, kind="stable")[: most + 1].tolist()
+    usual = resting(common)
+    others = [action for action in common if action != usual]
     if part_values(log.actions) is not None:
         anything = {f"anything but {label_text(log.actions[usual])}": ()}
         return (
