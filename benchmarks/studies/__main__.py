@@ -7,7 +7,15 @@ from benchmarks.studies.budgets import learning_budget, planning, report_interva
 from benchmarks.studies.campaigns import action_parts, meal_kit_shop, rotating_creatives, weekly_money
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
 from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
-from benchmarks.studies.hidden import hidden_forecasts, hidden_state, hidden_tables, noisy_fields, observed, step_count
+from benchmarks.studies.hidden import (
+    hidden_forecasts,
+    hidden_state,
+    hidden_tables,
+    noisy_fields,
+    observed,
+    other_logs,
+    step_count,
+)
 from benchmarks.studies.live import live_fatigue, live_visits
 from benchmarks.studies.rules import following, steadiness
 from benchmarks.studies.traps import traps
@@ -124,6 +132,6 @@ if __name__ == "__main__":
     loops += [dear_years, learning_budget, report_intervals, planning]
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, churn_bias, traps]
-    hidden = [hidden_state, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]
+    hidden = [hidden_state, other_logs, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]
     rules = [steadiness, following, meal_kit_shop, weekly_money, action_parts, rotating_creatives]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *hidden, *rules, *loops, *guards])

@@ -40,6 +40,13 @@ def hidden_state(systems=hidden.GIVEN + hidden.FURTHER, seeds=SEEDS):
     table(["System", "The log", "No flag (worst)", "With memory (worst)", "What memory adds is covered"], lines)
 
 
+def other_logs(kinds=(hidden.Annoyance, hidden.Fatigue, hidden.Leads, hidden.Churn, hidden.Courting), seeds=SEEDS[:3]):
+    """Logs in which the commonest action is not the one that leaves no trace."""
+    for title, logging in (("Every action alike", {"explore": 1.0}), ("An old rule that acts", {"logged": 1})):
+        print(title)
+        hidden_state([kind(**logging) for kind in kinds], seeds)
+
+
 def held_out(world, seed):
     """As `fit --holdout 0.2`. Yields a policy from the first steps, its forecast on the rest, and those steps."""
     columns = world.log(ROWS, seed)

@@ -47,7 +47,7 @@ def advance(
         sums[_DOSES + lag] = sums[_DOSES + lag - 1]
     sums[_DOSES], at = 0.0, _OF_THE_UNIT
     for is_taken in taken:
-        sums[_DOSES] += is_taken and at > _OF_THE_UNIT
+        sums[_DOSES] += is_taken and not taken[0]
         sums[at + _RECENT_COUNT] = recent * (sums[at + _RECENT_COUNT] + is_taken)
         sums[at + _COUNT] = slow * (sums[at + _COUNT] + is_taken)
         sums[at + _NEARNESS] = max((_LONG_AGO if is_taken else sums[at + _NEARNESS]) - steps, 0.0)

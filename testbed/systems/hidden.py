@@ -18,6 +18,10 @@ class Hidden:
 
     gamma, steps, explore = 0.9, 40, 0.4
 
+    def __init__(self, explore=None, logged=None):
+        """The log takes the action `logged`, or else the hand rule's, except in the share that `explore` draws."""
+        self.explore, self.logged = explore or self.explore, logged
+
     @property
     def name(self):
         return type(self).__name__
@@ -33,7 +37,12 @@ class Hidden:
 
     def behaviour(self, seed):
         rng, size = np.random.default_rng(seed), len(self.actions)
-        return lambda x, h, steps: drawn((1 - self.explore) * np.eye(size)[self.rule(x)] + self.explore / size, rng)
+
+        def act(x, h, steps):
+            usual = self.rule(x) if self.logged is None else np.full(len(x["age"]), self.logged)
+            return drawn((1 - self.explore) * np.eye(size)[usual] + self.explore / size, rng)
+
+        return act
 
     def play(self, act, units, length, seed):
         rng, steps = np.random.default_rng(seed), []
@@ -272,6 +281,44 @@ class Habit(Hidden):
 
     def informed(self, h):
         return (h["segment"] > 0) & (h["habit"] < 0.65)
+
+
+class Churn(Hidden):
+    """An advertisement pays at once, and its only harm is that two segments leave sooner."""
+
+    actions = ("none", "ad")
+
+    def start(self, n, rng):
+        return self.traits(n, rng) | {"annoyed": np.zeros(n), "appetite": rng.gamma(8, 0.5, n)}
+
+    def step(self, h, a, rng):
+        reward = h["appetite"] + 0.7 * a + rng.normal(0, 1, len(a))
+        done = rng.random(len(a)) < 0.01 + 0.08 * h["annoyed"]
+        h["annoyed"] = 0.8 * h["annoyed"] + np.array([0.2, 0.14, 0.005])[h["segment"]] * a
+        return reward, done
+
+    def informed(self, h):
+        return h["segment"] == 2
+
+
+class Courting(Hidden):
+    """Two things are hidden. Any contact tires a client, and one who goes long without a visit leaves."""
+
+    actions, gamma, explore = ("none", "offer", "visit"), 0.95, 0.6
+
+    def start(self, n, rng):
+        return self.traits(n, rng) | {"tired": np.zeros(n), "neglect": np.zeros(n)}
+
+    def step(self, h, a, rng):
+        sales = (a == 1) * np.array([4, 3, 1])[h["segment"]] * np.exp(-h["tired"])
+        reward = 3 + sales - 0.5 * h["tired"] - 1.5 * (a == 2) + rng.normal(0, 1.5, len(a))
+        done = rng.random(len(a)) < 0.005 + 0.12 * expit(2 * (h["neglect"] - 4))
+        h["tired"] = 0.8 * h["tired"] + 0.4 * (a > 0)
+        h["neglect"] = np.where(a == 2, 0.3 * h["neglect"], 0.9 * h["neglect"] + 0.6)
+        return reward, done
+
+    def informed(self, h):
+        return np.where(h["neglect"] > 2.8, 2, (h["tired"] < 0.7) & (h["segment"] < 2))
 
 
 GIVEN = [Goodwill(), Annoyance(), Pantry(), Fatigue(), Responders(), Sensor()]

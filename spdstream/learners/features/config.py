@@ -166,8 +166,9 @@ class FitConfig:
     least_linked_rows: int = 500  # that follow another
     least_linked_share: float = 0.25
     most_tracks: int = 3  # of single actions
-    age_freedom: float = 8.0  # the weights that an effect of age has, in the search for the resting action
+    age_cost: float = 8.0  # in χ², of an effect of age, in the search for the resting action
     resting_prior: float = 12.0  # twice the power of an action's share, in the odds that it is that one
+    second_resting: float = 30.0  # in χ², by which an outcome must prefer another, for that one's absence to be counted
     most_running_means: int = 4
     decays: tuple[float, float] = (0.85, 0.95)  # the slow one follows the discount, within these
     hidden_rows: int = 30_000  # that are tested

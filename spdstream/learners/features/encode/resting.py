@@ -16,12 +16,12 @@ from spdstream.policy.memory import PAST
 from spdstream.policy.snapshot import Memory
 
 
-def resting_action(
+def resting_actions(
     log: Dataset, found: Sequences, candidates: list[int], decay: float, gap: float | None, config: FitConfig
-) -> int:
+) -> list[int]:
     """The candidate whose absence best explains rewards and endings, and leaves the least to a unit's age.
 
-    Each score is twice a log posterior. An effect of age may have any size, so it costs only its logarithm.
+    A second follows if one of those two clearly has its own, as where messages tire and only a visit keeps a customer.
     """
     tracks: dict[str, tuple[Label, ...]] = {"uncounted": (), "all": ()}
     tracks |= {str(action): (log.actions[action],) for action in candidates}
@@ -36,16 +36,21 @@ def resting_action(
     def counts(track: object) -> np.ndarray:
         return past.under((f"{PAST}recent count of {track}", f"{PAST}count of {track}")).cells
 
-    def explained(*columns: np.ndarray) -> float:
-        """A χ², with a slope for each column under each action."""
+    def explained(*columns: np.ndarray) -> np.ndarray:
+        """A χ² for each outcome, with a slope for each column under each action."""
         inputs = crossed(taken, np.column_stack([np.ones(len(rows)), *columns]))
         moments = inputs.T @ outcomes
-        return float((moments * np.linalg.solve(inputs.T @ inputs + np.eye(len(moments)), moments)).sum())
+        return (moments * np.linalg.solve(inputs.T @ inputs + np.eye(len(moments)), moments)).sum(axis=0)
 
-    def score(action: int) -> float:
+    def evidence(action: int) -> np.ndarray:
+        """Twice a log likelihood. Age has no effect, or one of any size, which then costs only its logarithm."""
         age, others = counts("all"), counts("all") - counts(action)
-        with_age, share = explained(others, age), np.mean(log.action == action)
-        of_age = max(with_age - explained(others), 0) / config.age_freedom
-        return with_age - config.age_freedom * np.log1p(of_age) + config.resting_prior * np.log(share + 1e-9)
+        with_age = explained(others, age)
+        of_age = (with_age - explained(others)).clip(0)
+        return with_age - np.minimum(of_age, config.age_cost * (1.5 + np.log1p(of_age / config.age_cost)))
 
-    return max(candidates, key=score)
+    by_outcome = np.array(list(map(evidence, candidates)))
+    prior = config.resting_prior * np.log(np.bincount(log.action, minlength=len(log.actions))[candidates] + 1e-9)
+    first = int((by_outcome.sum(axis=1) + prior).argmax())
+    lead = (by_outcome - by_outcome[first]).max(axis=1)
+    return [candidates[first], *[candidates[lead.argmax()]] * bool(lead.max() > config.second_resting)]

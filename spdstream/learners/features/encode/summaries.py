@@ -12,7 +12,7 @@ from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.parts import RETIRED, part_values
-from spdstream.learners.features.encode.resting import resting_action
+from spdstream.learners.features.encode.resting import resting_actions
 from spdstream.learners.features.encode.sequences import Sequences
 from spdstream.policy.memory import ANY
 from spdstream.policy.snapshot import Cap, Memory
@@ -33,7 +33,7 @@ def memory_for(
     is_timed = 2 * len(gaps) > found.linked
     decay = round(float(np.clip(np.median(discount[discount > 0]), *config.decays)), 2)
     gap = float(f"{np.median(gaps[gaps > _BURST * gaps.mean()]):.2g}") if is_timed else None
-    resting = partial(resting_action, log, found, decay=decay, gap=gap, config=config)
+    resting = partial(resting_actions, log, found, decay=decay, gap=gap, config=config)
     return Memory(
         caps=tuple(cap for cap in caps if cap.most) if is_timed else (),
         tracks=_tracks(log, config.most_tracks, resting),
@@ -44,8 +44,8 @@ def memory_for(
     )
 
 
-def _tracks(log: Dataset, most: int, resting: Callable[[list[int]], int]) -> dict[str, tuple[Label, ...]]:
-    """The commonest actions, and all but the `resting` one together. Many quantities are counted from some sizes on."""
+def _tracks(log: Dataset, most: int, resting: Callable[[list[int]], list[int]]) -> dict[str, tuple[Label, ...]]:
+    """The commonest actions, and all but each `resting` one. Many quantities are counted from some sizes on."""
     counts = np.bincount(log.action, minlength=len(log.actions))
     sizes = np.array([label_number(action) for action in log.actions])
     if len(sizes) > most + 1 and np.isfinite(sizes).all():
@@ -54,7 +54,7 @@ def _tracks(log: Dataset, most: int, resting: Callable[[list[int]], int]) -> dic
         sets = {f"up to {edges[0]:g}": sizes <= edges[0]} | {f"over {edge:g}": sizes > edge for edge in edges}
         return {name: tuple(log.actions[k] for k in np.flatnonzero(members)) for name, members in sets.items()}
     common = np.argsort(-counts, kind="stable")[: most + 1].tolist()
-    usual = resting(common)
+    usual, *further = resting(common)
     others = [action for action in common if action != usual]
     if part_values(log.actions) is not None:
         anything = {f"anything but {label_text(log.actions[usual])}": ()}
@@ -64,7 +64,11 @@ def _tracks(log: Dataset, most: int, resting: Callable[[list[int]], int]) -> dic
     tracks: dict[str, tuple[Label, ...]] = {
         label_text(log.actions[k]): (log.actions[k],) for k in (usual, *sorted(others))
     }
-    return tracks | ({f"anything but {label_text(log.actions[usual])}": ()} if len(others) > 1 else {})
+    if len(others) > 1:
+        tracks[f"anything but {label_text(log.actions[usual])}"] = ()
+    for action in further:
+        tracks[f"anything but {label_text(log.actions[action])}"] = log.actions[:action] + log.actions[action + 1 :]
+    return tracks
 
 
 def _part_tracks(log: Dataset, counts: np.ndarray, usual: int, most: int) -> dict[str, tuple[Label, ...]]:
