@@ -9,6 +9,7 @@ from spdstream.learners.features.online.recollection import remembered
 from spdstream.policy.caps import cap_of
 from testbed.ledgers import DAY
 from testbed.systems import meal_kits
+from testbed.systems.raw_logs import configured
 
 
 def taught(learner, actions, worth, rng, rows, **columns):
@@ -118,3 +119,18 @@ def test_a_new_creative_is_scored_from_its_other_parts_when_the_old_ones_are_gon
         taught(learner, ["none"] * 16 + menu, lambda action: 4 * (action[0] == "push"), rng, rows, **when)
     allowed = ["none", ("email", "c40"), ("push", "c40")]
     assert learner.policy().best({"plan": "a"}, allowed=allowed, default="none") == ("push", "c40")
+
+
+def test_parts_that_add_up_are_scored_with_no_interactions_and_no_slopes():
+    def blur(kind, seed):
+        """How far the scores are from a sum over the parts that is the same on both plans."""
+        learner = taught(
+            kind(0, seed=0), menu, lambda a: (a[0] == "a") - (a[2] == "x"), np.random.default_rng(seed), 3000
+        )
+        scores = np.array([learner._predict({"plan": plan})[0].advantage[0] for plan in "ab"]).reshape(2, 3, 3, 4)
+        scores -= scores.mean(axis=(1, 2, 3), keepdims=True)
+        parts = (scores.mean(axis=others, keepdims=True) for others in ((0, 2, 3), (0, 1, 3), (0, 1, 2)))
+        return np.std(scores - sum(parts))
+
+    menu, credulous = list(itertools.product("abc", "abc", "wxyz")), configured(block_evidence=-np.inf)
+    assert np.median([blur(FeatureSPD, seed) / blur(credulous, seed) for seed in range(3)]) < 0.3

@@ -83,7 +83,8 @@ class RLearner:
     """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
 
     It is the product of one factor for the weight's code, and one for its function: each slope has its own, and the
-    kernel's features share one. So do the codes of the interactions of an action's parts.
+    kernel's features share one. So do the codes of the interactions of an action's parts. With parts, the
+    interactions, and then all that varies with the state, must each show that they are there at all.
     """
 
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
@@ -104,6 +105,19 @@ class RLearner:
             factors[own] = ard(*system, groupings[own], usual * factors[own], update, steps).updated / usual
         self.scales = np.sqrt(factors[0][groupings[0]] * factors[1][groupings[1]])
         self.ridge = Ridge(features.gram * self.scales * self.scales[:, None])
+        if features.is_interaction.any():
+            interactions = np.repeat(features.is_interaction, len(functions))
+            for block in (interactions, np.tile(functions < functions.max(), width)):
+                self._doubt(block, moments, noise, config)
+
+    def _doubt(self, block: np.ndarray, moments: np.ndarray, noise: float, config: FitConfig) -> None:
+        """Nearly drop these weights, unless they add evidence. A learned spread alone never reaches 0."""
+        scales = np.where(block, config.doubted_scale, 1) * self.scales
+        without = Ridge(self.features.gram * scales * scales[:, None])
+        without.fit(scales * moments, noise)
+        self.ridge.fit(self.scales * moments, noise)
+        if self.ridge.evidence < without.evidence + config.block_evidence:
+            self.scales, self.ridge = scales, without
 
     @property
     def penalties(self) -> np.ndarray:
