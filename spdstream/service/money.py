@@ -24,7 +24,7 @@ from spdstream.service.pricing import PricedRules
 
 _PERIODS = 6  # that costs are learned from
 _MOST_ROWS = 30_000
-_MOST_MARGIN = 0.05  # of the limit
+_MOST_MARGIN = 0.2  # of the limit
 _OVERSPENT = 1.1
 
 
@@ -97,11 +97,7 @@ class Money:
         for spent in self.spent.values() if policy.snapshot.states and not policy.horizon else ():
             treated = max(rollout.learned + rollout.explorers, 1e-9)
             self._controls[spent.budget.name] = control = max(1 - treated, 0) * spent.decisions * spent.by_default
-            noise = float(
-                np.sqrt(spent.budget.limit * np.sum(spent.rows.reward**2) / (np.abs(spent.rows.reward).sum() or 1))
-            )
-            aim = spent.budget.limit - min(noise / 2, _MOST_MARGIN * spent.budget.limit)
-            allowance = (aim - control) / (treated * max(spent.decisions, 1))
+            allowance = (_aim(spent) - control) / (treated * max(spent.decisions, 1))
             policy, cost, price = _within(policy, spent, allowance)
             use = control + treated * spent.decisions * cost
             own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
@@ -126,6 +122,13 @@ class Money:
             {"name": one.name, "limit": one.limit, "spent": spent.get(one.name), "followed": True, "per": one.per}
             for one in self.budgets
         ]
+
+
+def _aim(spent: Spent) -> float:
+    """Who redeems is chance. So it aims under the limit, far enough for chance seldom to overspend."""
+    limit, costs = spent.budget.limit, spent.rows.reward
+    noise = float(np.sqrt(limit * np.sum(costs**2) / (np.abs(costs).sum() or 1)))
+    return limit - min(max(noise / 2, 2 * noise - (_OVERSPENT - 1) * limit), _MOST_MARGIN * limit)
 
 
 def _within(policy: Policy, spent: Spent, allowance: float) -> tuple[Policy, float, float | None]:
