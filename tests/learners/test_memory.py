@@ -109,6 +109,14 @@ def test_a_machine_with_a_noisy_sensor_is_serviced(sensor):
     assert remembering < 0.5 < mix < 1.3  # its log leaves 1.66, and never servicing leaves 69
 
 
+def test_the_gains_and_values_that_a_mix_shows_are_its_own_and_in_money(sensor):
+    world, policy = Sensor(), sensor.policy()
+    entries, value = policy.snapshot.states, world.value(actor(world, policy), 2000)
+    gain, worth = np.average([(e.gain or 0, e.value) for e in entries], axis=0, weights=[e.visits for e in entries])
+    assert gain == pytest.approx((value - world.anchors[0]) * (1 - world.gamma), rel=0.3)
+    assert worth == pytest.approx(value, rel=0.05)
+
+
 def test_the_weights_answer_with_the_mix_and_a_pickle_keeps_the_second_fit(sensor):
     state = {"segment": "a", "age": 40, "vibration": 6.0}
     copy = pickle.loads(pickle.dumps(sensor))
@@ -136,6 +144,7 @@ def test_a_mix_keeps_its_budget_and_best_says_that_it_draws():
     boosts = np.mean([step["action"] for step in world.play(actor(world, policy), 2000, 5, 0)])
     assert policy.snapshot.memory and policy.remembering is None
     assert policy.budgets["fuel"].met and boosts == pytest.approx(0.15, abs=0.02)
+    assert policy.budgets["fuel"].price == pytest.approx(5, abs=1.5)  # it boosts at prices from about 5
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         for price in np.linspace(0, 6, 50):

@@ -86,12 +86,14 @@ class Mixer:
             )
         rules, chosen, judged = mix
         usual, by_rule = rules.usual(), system.by_rule(rule_places(rules.splits, self._states), rules.size)
-        slopes = (by_rule.slopes(judged) + by_rule.slopes(system.logged)) / 2 * (1 - self._rows.discount.mean())
+        # Halfway, the slopes share the whole gain out among the rules. It is for a decision, as a tree's gains are.
+        slopes = by_rule.slopes(by_rule.judged((chosen + usual) / 2)) * (1 - self._rows.discount.mean())
         gains, needed = ((chosen - usual) * slopes).sum(axis=1), fit.objective.caution * config.mix_evidence
         bar = fit.objective.caution * config.trial_evidence if settings.on_trial else needed
         if not settings.budgets and system.bound(judged, bar) < 0:
             chosen, gains = chosen if system.bound(judged, needed / 2) >= 0 else usual, gains * np.nan
-        return snapshot_parts(fit, rules, self._estimates, self._menu, chosen, gains, fit.objective.charge) | {
+        estimates = dataclasses.replace(self._estimates, value=system.values(by_rule.judged(chosen))[: len(self._rows)])
+        return snapshot_parts(fit, rules, estimates, self._menu, chosen, gains, fit.objective.charge) | {
             "budgets": self._uses(rules, chosen, slopes),
             "importance": as_shares(self._structure.lost_without(rules.splits, chosen)),
         }

@@ -35,7 +35,7 @@ class Judged(NamedTuple):
 
 
 class MixSystem:
-    """`logged` is the log's own behaviour."""
+    """`logged` is the log's own behaviour. It changes no action, so its θ means nothing, and has no slopes."""
 
     def __init__(self, fit: FittedModel, rows: Design) -> None:
         model, config = fit.model, fit.config
@@ -63,6 +63,10 @@ class MixSystem:
     def judged(self, shares: np.ndarray) -> Judged:
         """`shares` is (rows, actions)."""
         return self._solved(self._changes((shares @ self._codes).astype(np.float32)))
+
+    def values(self, judged: Judged) -> np.ndarray:
+        """v of each row."""
+        return self._states.at(judged.solution[: self._flows.shape[1]])
 
     def error(self, one: Judged, other: Judged) -> float:
         """The standard error of the difference in their values."""
