@@ -14,15 +14,19 @@ from spdstream.experiment.reading import LEAST_HISTORY
 from spdstream.ledger.schema import DAY
 
 WEEK, MOST_WEEKS, LEAST_WEEKS = 7 * DAY, 104, 6
-_OF_WEEKLY_LOOKS = 0.25  # standard errors, by which one of many looks passes before the mean does
+_EXPERIMENTS = 4000  # that are imagined
 
 
 class Power(NamedTuple):
-    """For 1 to `MOST_WEEKS` weeks: all units' takings, and the spread of that sum. The first `seen` are measured."""
+    """For 1 to `MOST_WEEKS` weeks: all units' takings, and the spread of that sum. The first `seen` are measured.
+
+    `luck` is (experiments, weeks): each imagined one's error so far, in standard errors.
+    """
 
     takings: np.ndarray
     spread: np.ndarray
     seen: int
+    luck: np.ndarray
 
     @classmethod
     def of(cls, units: np.ndarray, times: np.ndarray, rewards: np.ndarray) -> "Power":
@@ -43,12 +47,16 @@ class Power(NamedTuple):
         # Chance grows with the weeks, and lasting differences between customers with their square.
         weeks = np.arange(1.0, MOST_WEEKS + 1)
         shapes = np.column_stack([weeks, weeks**2])
-        fitted = shapes @ nnls(shapes[:seen] / weeks[:seen, None], variances / weeks[:seen])[0]
-        later = variances[-1] * fitted[seen:] / max(fitted[seen - 1], 1e-300)
-        return cls(np.append(takings, takings[-1] * weeks[seen:] / seen), np.sqrt(np.append(variances, later)), seen)
+        chance, lasting = nnls(shapes[:seen] / weeks[:seen, None], variances / weeks[:seen])[0]
+        fitted = np.maximum(shapes @ [chance, lasting], 1e-300)
+        spread = np.sqrt(np.append(variances, variances[-1] * fitted[seen:] / fitted[seen - 1]))
+        draws = np.random.default_rng(0).normal(size=(_EXPERIMENTS, MOST_WEEKS + 1))
+        luck = (np.sqrt(chance) * draws[:, 1:] + np.sqrt(lasting) * draws[:, :1]).cumsum(axis=1) / np.sqrt(fitted)
+        return cls(np.append(takings, takings[-1] * weeks[seen:] / seen), spread, seen, luck)
 
     def weeks(self, gain: float, learned: float, control: float) -> int | None:
-        """By when half of such experiments would have proven it. None beyond `MOST_WEEKS`."""
+        """By when half of such experiments would have proven it, at a weekly look. None beyond `MOST_WEEKS`."""
         error = self.spread * np.sqrt((1 + gain) / learned + 1 / control)
-        proven = (gain * self.takings >= (Z_TOTAL - _OF_WEEKLY_LOOKS) * error) & (self.takings > 0)
+        passes = (gain * self.takings >= (Z_TOTAL - self.luck) * error) & (self.takings > 0)
+        proven = np.logical_or.accumulate(passes, axis=1).mean(axis=0) >= 0.5
         return int(proven.argmax()) + 1 if proven.any() else None
