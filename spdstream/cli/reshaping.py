@@ -1,7 +1,6 @@
 """The query that turns one row for each unit into one row for each of its stages."""
 
-import shlex
-
+from spdstream.data.labels import as_argument
 from spdstream_connectors.mapping.wide import staged
 
 _LONG = "long.csv"
@@ -25,7 +24,7 @@ def reshaping(
         selects.append(f"SELECT {', '.join(cells)}, {str(action == actions[-1]).lower()} AS done FROM wide")
         features += [name for name in known if name not in features]
     source = "'" + path.replace("'", "''") + "'"
-    command = f"spdstream fit {_LONG} --features {shlex.quote(','.join(features))} --episode unit --step stage"
+    command = f"spdstream fit {_LONG} --features {as_argument(','.join(features))} --episode unit --step stage"
     return [
         f"This looks like one row for each unit, with the stages {', '.join(actions)}. Each needs a row of its own,",
         "with only what was known by then. Check that in this query, run it in DuckDB, and fit what it writes:",

@@ -1,7 +1,6 @@
 """The command that a table's columns suggest. What their names and values leave open, it asks."""
 
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from spdstream.cli import settings
 from spdstream.cli.reshaping import reshaping
 from spdstream.data.cells import Cell, as_number, as_text
+from spdstream.data.labels import as_argument
 from spdstream.data.transition import listed, plain_name, usual_spellings
 from spdstream_connectors.mapping.wide import staged, stages_of
 
@@ -83,13 +83,9 @@ def suggestion(given: settings.Fit, path: str, columns: list[Column]) -> list[st
     words = [word for flag, value in guess.flags.items() for word in (f"--{flag}", value) if word is not None]
     return [
         "A guess, which was not run. Check that every feature was known before the action:",
-        f"  spdstream fit {' '.join(map(_for_a_shell, [path, *words]))}",
+        f"  spdstream fit {' '.join(map(as_argument, [path, *words]))}",
         *guess.questions,
     ]
-
-
-def _for_a_shell(word: str) -> str:
-    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
 
 
 def _stages(given: settings.Fit, columns: list[Column]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -133,6 +134,16 @@ def label_text(label: Label) -> str:
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal or forge a log line."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def as_argument(text: str) -> str:
+    """`text` as one word of a command that a message suggests.
+
+    >>> print(as_argument("plan"), as_argument("plan == 'a'"), as_argument("$(date)'s"))
+    plan "plan == 'a'" '$(date)'"'"'s'
+    """
+    word = printable(text)
+    return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 
 class Labels:

@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 
+from spdstream.data.labels import as_argument
 from spdstream.data.limits import quoted
 from spdstream.data.transition import listed
 from spdstream.forecast.residuals import ActionResiduals, numbered
@@ -55,7 +56,7 @@ def _drawn_groups(survey: Survey, residuals: ActionResiduals) -> list[str]:
 def _about_groups(name: str) -> str:
     return (
         f"the field {quoted(name)} fixes the action, so rows are not independent and the lift is unsafe. If whole "
-        f"groups were drawn at random, add --cluster {_as_argument(name)}. If the field only follows the action, list "
+        f"groups were drawn at random, add --cluster {as_argument(name)}. If the field only follows the action, list "
         "it in --effects and set --cluster ''"
     )
 
@@ -120,7 +121,7 @@ def _the_unit(survey: Survey, residuals: ActionResiduals) -> str | None:
         f"something about each unit, such as its past spending: add that to {_state_flag(survey)}"
     )
     if residuals.fixed_within(units):
-        text += f". If whole units were drawn at random, add --cluster {_as_argument(name)}"
+        text += f". If whole units were drawn at random, add --cluster {as_argument(name)}"
     return text
 
 
@@ -150,7 +151,3 @@ def _periods(survey: Survey) -> Iterator[tuple[str, np.ndarray]]:
         yield "the weekday of", numbered(moments // _DAY % 7)
         yield "the hour of", numbered(moments // _HOUR % 24)
         yield "the day of", numbered(moments // _DAY)
-
-
-def _as_argument(name: str) -> str:
-    return name if name.isidentifier() else quoted(name)

@@ -5,14 +5,13 @@ rows in which that action was possible (Horvitz and Thompson, 1952).
 """
 
 import re
-import shlex
 from collections.abc import Callable
 
 import numpy as np
 
 from spdstream.data.arrays import mixed
 from spdstream.data.columns import Coded
-from spdstream.data.labels import Label, label_key, label_text, printable
+from spdstream.data.labels import Label, as_argument, label_key, label_text
 from spdstream.data.limits import quoted
 from spdstream.forecast.residuals import ActionResiduals
 from spdstream.forecast.survey import Doubt, Survey
@@ -88,7 +87,7 @@ def unused_probabilities(survey: Survey, residuals: ActionResiduals) -> list[Dou
                 chance = _FORMS[form](numbers)
             if _fits(residuals.action, chance) and _moves_the_comparison(residuals, chance):
                 spelt = form.format(name if name.isidentifier() or form == "{}" else f"`{name}`")
-                flag = shlex.quote(printable(spelt))
+                flag = as_argument(spelt)
                 text = (
                     f"the field {quoted(name)} seems to tell the chance that each action had, and allowing for that "
                     f"changes the comparison, so the lift is unsafe. Add --probability {flag}, or --probability '' if "

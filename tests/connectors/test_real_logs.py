@@ -7,6 +7,7 @@ import io
 import json
 import lzma
 import shlex
+import subprocess
 import zipfile
 from pathlib import Path
 
@@ -310,3 +311,22 @@ def test_ids_are_not_suggested_as_features(fit, names, features):
     Path("log.csv").write_text(f"{names},version,came_back\n{''.join(rows)}")
     fit("log.csv --reward came_back")
     assert f"fit log.csv {features}--action version --reward came_back --one-step" in fit.out
+
+
+@pytest.mark.parametrize(
+    ("rewards", "is_doubted"), [((0, 4, 12, -999), True), ((0, 400, 1200, -999), False), ((0, 0, 0, 9999), False)]
+)
+def test_a_code_for_a_missing_reward_is_doubted_and_a_real_amount_is_not(fit, rewards, is_doubted):
+    rng = np.random.default_rng(0)
+    columns = {"plan": "a", "action": rng.choice(["none", "mail"], 400), "reward": rng.choice(rewards, 400)}
+    pd.DataFrame(columns).to_csv("log.csv", index=False)
+    fit("log.csv --state plan --one-step")
+    assert ("looks like a code for a missing one" in fit.warnings) == is_doubted
+
+
+@pytest.mark.parametrize("name", ["unit cost", "$(id)'s cost", "it's `id` cost"])
+def test_a_suggested_flag_is_one_word_for_a_shell(fit, name):
+    pd.DataFrame({"plan": "a", "action": ["none", "mail"] * 20, "reward": 2, name: 1}).to_csv("log.csv", index=False)
+    fit("log.csv --state plan --one-step")
+    word = fit.warnings.partition("add --cost ")[2].partition(" if the reward")[0]
+    assert subprocess.check_output(f"printf %s {word}", shell=True, text=True) == name

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from spdstream.data.batch import Batch
-from spdstream.data.labels import Label, label_key
+from spdstream.data.labels import Label, as_argument, label_key
 from spdstream.data.limits import Limits, quoted
 from spdstream.data.transition import listed
 from spdstream.forecast.identity import identity_doubts
@@ -20,6 +20,8 @@ from spdstream_connectors.mapping.roles import RoleReader, Table
 ROWS = 20_000
 _YEAR = 365.25 * 86_400
 _FIRST_PLAUSIBLE, _FURTHEST_AHEAD = 20 * _YEAR, 5 * _YEAR  # 1990, and from now
+_SENTINELS = [-99, -999, -9999, -99999, -999999, 9999, 99999, 999999]
+_SENTINEL_BEYOND = 5  # times the size of any other reward
 _UNUSED = {
     "cost": "looks like a cost, but is not used; add --cost {0} if the reward does not hold it already",
     "ending": "looks like an ending, but is not used; add --done {0} if it is one",
@@ -52,6 +54,7 @@ class Hints:
                 self._note_ids(first)
                 self._doubted |= {role: table.layout.names()[role] for role in table.layout.doubted}
             self.rows += len(table.origin)
+        self._note_sentinel(batch.reward)
         if self._ids.total() > self._ids_checked * 1.1 or self.rows >= ROWS:
             self.about_ids, self._ids_checked = identity_doubts(self._ids), self._ids.total()
         if self.rows >= ROWS:
@@ -77,6 +80,14 @@ class Hints:
                 return f"{quoted(name)} is not taken for the {what}, {why}; set --{flag}{others}"
         return None
 
+    def _note_sentinel(self, rewards: np.ndarray) -> None:
+        """A reward that recurs is never capped, so a code for "missing" would decide the policy."""
+        is_code = np.isin(rewards, _SENTINELS)
+        codes, others = rewards[is_code], rewards[~is_code]
+        if len(codes) and len(np.unique(others)) > 1 and abs(codes[0]) > _SENTINEL_BEYOND * np.abs(others).max():
+            text = f"the reward {codes[0]:g} looks like a code for a missing one; if so, leave those cells empty"
+            self.warnings[text] = None
+
     def _note_ids(self, table: Table) -> None:
         if self._fields.episode:
             reading = RoleReader(table, self._fields, self._limits)
@@ -91,9 +102,7 @@ class Hints:
                 layout.idle_like(kind)[:3] if wanted[kind] and getattr(self._fields, kind, None) is None else ()
             ):
                 name = ".".join(path)
-                self.warnings[
-                    f"the field {quoted(name)} {text.format(name if name.isidentifier() else quoted(name))}"
-                ] = None
+                self.warnings[f"the field {quoted(name)} {text.format(as_argument(name))}"] = None
         if layout.later:
             self.warnings[
                 f"{listed(layout.later)} is numbered as a later stage than the action; if it was not yet known, leave "
@@ -127,6 +136,5 @@ class Hints:
         if back > 0.02 * forth:
             name = ".".join(table.layout.roles["unused_time"][0])
             how = "runs backwards" if back > 9 * forth else "is out of order"
-            self.warnings[
-                f"the field {quoted(name)} {how} within episodes, whose rows are taken in order; add --time {name}"
-            ] = None
+            cure = f"whose rows are taken in order; add --time {as_argument(name)}"
+            self.warnings[f"the field {quoted(name)} {how} within episodes, {cure}"] = None
