@@ -30,6 +30,11 @@ def test_the_past_is_told_in_the_actions_that_leave_a_trace_however_common_they_
     assert tracks(log)[0] == "none"
 
 
+def test_weak_evidence_is_enough_for_an_action_that_is_named_as_nothing():
+    log = Dataset.of(to_raw_batch(Churn(logged=1).log(30_000, 11), Limits()))
+    assert tracks(log)[0] == "none" and tracks(replace(log, actions=("ad", "other")))[0] == "ad"
+
+
 @pytest.mark.parametrize("kind", [Annoyance, Fatigue, Responders, Sensor])
 @pytest.mark.parametrize("season", [-1, 1])
 def test_a_season_does_not_make_a_rare_action_the_resting_one(kind, season):

@@ -6,7 +6,7 @@ fit advises to mail it for ever. The commonest action is a poor guess if the old
 
 import numpy as np
 
-from spdstream.data.labels import Label
+from spdstream.data.labels import Label, label_text
 from spdstream.learners.features.config import FitConfig
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import crossed
@@ -14,6 +14,8 @@ from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sequences import Sequences
 from spdstream.policy.memory import PAST
 from spdstream.policy.snapshot import Memory
+
+_NOTHING = {"0", "false", "no", "none", "nothing", "off", "control", "wait"}
 
 
 def resting_actions(
@@ -50,7 +52,10 @@ def resting_actions(
         return with_age - np.minimum(of_age, config.age_cost * (1.5 + np.log1p(of_age / config.age_cost)))
 
     by_outcome = np.array(list(map(evidence, candidates)))
-    prior = config.resting_prior * np.log(np.bincount(log.action, minlength=len(log.actions))[candidates] + 1e-9)
+    sizes = np.bincount(log.action, minlength=len(log.actions))[candidates]
+    # Beforehand, an action that is named as nothing is as likely as the commonest.
+    is_named = [label_text(log.actions[action]).lower() in _NOTHING for action in candidates]
+    prior = config.resting_prior * np.log(np.where(is_named, sizes.max(), sizes) + 1e-9)
     first = int((by_outcome.sum(axis=1) + prior).argmax())
     lead = (by_outcome - by_outcome[first]).max(axis=1)
     return [candidates[first], *[candidates[lead.argmax()]] * bool(lead.max() > config.second_resting)]
