@@ -77,7 +77,7 @@ def weekly_money(seeds=range(3), sizes=(3000, 30_000), weeks=8):
     table(["Customers", "Seed", *(f"Week {week + 1}" for week in range(weeks))], lines)
 
 
-def action_parts(seeds=range(100, 140), rows=4000):
+def action_parts(seeds=range(100, 220), rows=4000):
     """36 actions of three parts, tried unevenly. Each figure is what the pick is worth, less than the best action."""
     actions, lines = list(itertools.product(("email", "push", "sms"), (0, 10, 20), "abcd")), []
     codes = np.array([[part == value for part, values in zip(action, zip(*actions, strict=True), strict=True)
@@ -98,10 +98,10 @@ def action_parts(seeds=range(100, 140), rows=4000):
                 learner.learn_many(log | {"next_state": log["state"], "action": [labels[one] for one in taken]})
                 picks.append(labels.index(learner.policy().best({"plan": "a"}, allowed=labels, default=labels[0])))
             losses.append(worth.max() - worth[picks])
-        lines.append(
-            [name, *(f"{np.mean(one):.2f} ± {np.std(one) / len(one) ** 0.5:.2f}" for one in np.transpose(losses))]
-        )
-    table(["Worth", "Least squares on the parts", "As plain names", "With parts"], lines)
+        least, plain, ours = np.transpose(losses)
+        columns = least, plain, ours, ours - min(least, plain, key=np.mean)
+        lines.append([name, *(f"{np.mean(one):.2f} ± {np.std(one) / len(one) ** 0.5:.2f}" for one in columns)])
+    table(["Worth", "Least squares on the parts", "As plain names", "With parts", "Less the better other"], lines)
 
 
 def rotating_creatives(fortnights=52, rows=2000):

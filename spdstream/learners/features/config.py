@@ -91,7 +91,8 @@ class FitConfig:
     effect_prior_count: float = 1.0
     effect_prior_passes: int = 5
     block_evidence: float = 2.0  # twice the log Bayes factor, for parts to interact or to vary with the state
-    doubted_scale: float = 0.1  # of the prior spread, where they fall short of that
+    interaction_scales: tuple[float, ...] = (0.1, 2.0, 6.0)  # at 6 they are as large as the parts' own effects
+    state_scales: tuple[float, ...] = (0.1, 1.0)
     spread_rows: int = 16_000  # that δ's variance is learned from
     scaling_rows: int = 25_000  # that decide whether ψ is scaled
 

@@ -121,16 +121,30 @@ def test_a_new_creative_is_scored_from_its_other_parts_when_the_old_ones_are_gon
     assert learner.policy().best({"plan": "a"}, allowed=allowed, default="none") == ("push", "c40")
 
 
-def test_parts_that_add_up_are_scored_with_no_interactions_and_no_slopes():
-    def blur(kind, seed):
-        """How far the scores are from a sum over the parts that is the same on both plans."""
-        learner = taught(
-            kind(0, seed=0), menu, lambda a: (a[0] == "a") - (a[2] == "x"), np.random.default_rng(seed), 3000
-        )
-        scores = np.array([learner._predict({"plan": plan})[0].advantage[0] for plan in "ab"]).reshape(2, 3, 3, 4)
-        scores -= scores.mean(axis=(1, 2, 3), keepdims=True)
-        parts = (scores.mean(axis=others, keepdims=True) for others in ((0, 2, 3), (0, 1, 3), (0, 1, 2)))
-        return np.std(scores - sum(parts))
+THREE_PARTS = list(itertools.product("abc", "abc", "wxyz"))
+ONE_START = configured(interaction_scales=(1.0,), state_scales=(1.0,))
 
-    menu, credulous = list(itertools.product("abc", "abc", "wxyz")), configured(block_evidence=-np.inf)
-    assert np.median([blur(FeatureSPD, seed) / blur(credulous, seed) for seed in range(3)]) < 0.3
+
+def advantages(kind, worth, seed):
+    """By plan, and then by each part."""
+    by_action = dict(zip(THREE_PARTS, worth.ravel(), strict=True))
+    learner = taught(kind(0, seed=0), THREE_PARTS, by_action.get, np.random.default_rng(seed), 3000)
+    found = np.array([learner._predict({"plan": plan})[0].advantage[0] for plan in "ab"]).reshape(2, 3, 3, 4)
+    return (found - found.mean(axis=(1, 2, 3), keepdims=True)) * learner._refitter.fit.scale
+
+
+def of_the_parts(table):
+    return sum(table.mean(axis=others, keepdims=True) for others in ((0, 2, 3), (0, 1, 3), (0, 1, 2)))
+
+
+def test_interactions_are_found_where_the_parts_alone_show_nothing():
+    worth = np.random.default_rng(0).normal(0, 0.6, (1, 3, 3, 4))
+    worth -= of_the_parts(worth)
+    ours, other = (np.var(advantages(kind, worth, 0) - worth) / worth.var() for kind in (FeatureSPD, ONE_START))
+    assert ours < 0.5 < other
+
+
+def test_parts_that_add_up_are_scored_with_no_interactions_and_no_slopes():
+    worth = of_the_parts(np.random.default_rng(0).normal(0, 2, (1, 3, 3, 4)))
+    ours, other = (advantages(kind, worth, 0) for kind in (FeatureSPD, ONE_START))
+    assert np.std(ours - of_the_parts(ours)) < 0.3 * np.std(other - of_the_parts(other))

@@ -4,6 +4,8 @@ It regresses δ on the action's residual, so that nothing foreseeable can pass f
 each row's action residual times ψ, and the step solves Zᵀδ = ridge · θ.
 """
 
+from itertools import product
+
 import numpy as np
 
 from spdstream.learners.features.config import FitConfig
@@ -83,15 +85,14 @@ class RLearner:
     """`coupling` is Zᵀ(P − γP'). Each weight's prior spread, in `scales`, is chosen by the evidence in `target`.
 
     It is the product of one factor for the weight's code, and one for its function: each slope has its own, and the
-    kernel's features share one. So do the codes of the interactions of an action's parts. With parts, the
-    interactions, and then all that varies with the state, must each show that they are there at all.
+    kernel's features share one. So do the codes of the interactions of an action's parts.
     """
 
     def __init__(self, features: EffectFeatures, coupling: np.ndarray, target: np.ndarray, config: FitConfig) -> None:
         self.features, self.coupling = features, coupling
         moments, noise = features.moments(target), features.noise_variance(target)
-        features.ridge.fit(moments, noise)
-        usual = noise / features.ridge.penalty
+        first, ridge = _first_scales(features, moments, noise, config)
+        usual = noise / ridge.penalty
         functions, width = features.psi.relevance_groups, features.action_residual.shape[1]
         # One by one, interactions have too little evidence to leave their prior, except by chance.
         by_code = np.minimum(np.arange(width), np.count_nonzero(~features.is_interaction))
@@ -99,25 +100,11 @@ class RLearner:
         factors = [np.ones(groups.max() + 1) for groups in groupings]
         update = towards(usual, config.effect_prior_count)
         for own in (0, 1) * config.effect_prior_passes:
-            held = np.sqrt(factors[1 - own][groupings[1 - own]])
+            held = first * np.sqrt(factors[1 - own][groupings[1 - own]])
             system = features.gram * np.outer(held, held / noise), moments * held / noise
-            steps = 3 if own and features.is_interaction.any() else 1
-            factors[own] = ard(*system, groupings[own], usual * factors[own], update, steps).updated / usual
-        self.scales = np.sqrt(factors[0][groupings[0]] * factors[1][groupings[1]])
+            factors[own] = ard(*system, groupings[own], usual * factors[own], update).updated / usual
+        self.scales = first * np.sqrt(factors[0][groupings[0]] * factors[1][groupings[1]])
         self.ridge = Ridge(features.gram * self.scales * self.scales[:, None])
-        if features.is_interaction.any():
-            interactions = np.repeat(features.is_interaction, len(functions))
-            for block in (interactions, np.tile(functions < functions.max(), width)):
-                self._doubt(block, moments, noise, config)
-
-    def _doubt(self, block: np.ndarray, moments: np.ndarray, noise: float, config: FitConfig) -> None:
-        """Nearly drop these weights, unless they add evidence. A learned spread alone never reaches 0."""
-        scales = np.where(block, config.doubted_scale, 1) * self.scales
-        without = Ridge(self.features.gram * scales * scales[:, None])
-        without.fit(scales * moments, noise)
-        self.ridge.fit(self.scales * moments, noise)
-        if self.ridge.evidence < without.evidence + config.block_evidence:
-            self.scales, self.ridge = scales, without
 
     @property
     def penalties(self) -> np.ndarray:
@@ -131,6 +118,28 @@ class RLearner:
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """(gram + ridge)⁻¹ times each column."""
         return self.scales[:, None] * self.ridge.solve(self.scales[:, None] * moments)
+
+
+def _first_scales(
+    features: EffectFeatures, moments: np.ndarray, noise: float, config: FitConfig
+) -> tuple[np.ndarray, Ridge]:
+    """Where the priors' spreads begin, and the regression under them.
+
+    A learned spread neither reaches 0 nor climbs back from near it, and actions with parts have many weights. So their
+    interactions, and all that varies with the state, are each tried at a few sizes. The least is the likeliest before.
+    """
+    if not features.is_interaction.any():
+        features.ridge.fit(moments, noise)
+        return np.ones(len(moments)), features.ridge
+    functions, tried = features.psi.relevance_groups, []
+    for interacts, varies in product(config.interaction_scales, config.state_scales):
+        by_code = np.where(features.is_interaction, interacts, 1)
+        scales = np.outer(by_code, np.where(functions < functions.max(), varies, 1)).ravel()
+        ridge = Ridge(features.gram * scales * scales[:, None])
+        ridge.fit(scales * moments, noise)
+        blocks = (interacts > config.interaction_scales[0]) + (varies > config.state_scales[0])
+        tried.append((ridge.evidence - config.block_evidence * blocks, scales, ridge))
+    return max(tried, key=lambda one: one[0])[1:]
 
 
 def both_steps(
