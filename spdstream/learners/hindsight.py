@@ -63,7 +63,7 @@ class Hindsight:
         mix = self.mix.snapshot
         if not mix.states:
             return table.amended(memory=mix.memory)
-        entries = tuple(_mixed(entry, self.mix.entry(label_fields(entry.state))) for entry in table.snapshot.states)
+        entries = _under_the_mix(table.snapshot.states, self.mix)
         return table.amended(states=entries, budgets=mix.budgets, memory=mix.memory)
 
     def resume_from(self, other: "Hindsight") -> None:
@@ -133,9 +133,20 @@ def _fitted_mix(
     return new_policy(RULES_FORMAT, 0, {"features": list(sample.state.names)}, None, memory=memory, **parts)
 
 
-def _mixed(entry: Entry, rule: Entry | None) -> Entry:
+def _under_the_mix(entries: tuple[Entry, ...], mix: Policy) -> tuple[Entry, ...]:
+    """The table's values miss the hidden state. So they only part a rule's states, around the rule's own value."""
+    rules = [mix.entry(label_fields(entry.state)) or entry for entry in entries]
+    _, places = np.unique([id(rule) for rule in rules], return_inverse=True)
+    values, visits = np.array([(entry.value, entry.visits + 1e-9) for entry in entries]).reshape(-1, 2).T
+    apart = values - (np.bincount(places, visits * values) / np.bincount(places, visits))[places]
+    return tuple(
+        replace(_mixed(entry, rule), value=rule.value + more)
+        for entry, rule, more in zip(entries, rules, apart.tolist(), strict=True)
+    )
+
+
+def _mixed(entry: Entry, rule: Entry) -> Entry:
     """The rule's probabilities, among the actions that the state has. Without evidence, the state's logged ones."""
-    assert rule is not None
     places = {label_key(action): place for place, action in enumerate(rule.actions)}
     own = [places.get(label_key(action)) for action in entry.actions]
     shares = [0.0 if place is None else rule.probabilities[place] for place in own]

@@ -169,6 +169,8 @@ def test_a_table_learns_to_rest_between_messages_and_its_rules_can_lose_a_name()
     policy = pickle.loads(pickle.dumps(learner)).policy()
     mix, remembering = (world.gap_left(world.value(table_actor(world, policy, one), 1000)) for one in (False, True))
     assert remembering < mix < 0.5  # the table alone leaves 0.8
+    shown = np.mean([policy.value(segment) for segment in "abc"])  # the table alone says 29
+    assert shown == pytest.approx(world.value(table_actor(world, policy, False), 300), rel=0.1)
     names = {name for name in names_of(policy) if name.field == "state"}
     assert names and names_of(without(policy, names)).isdisjoint(names) and Name("z", "state") not in names
 
