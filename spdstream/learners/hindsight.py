@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -65,6 +66,15 @@ class Hindsight:
             return table.amended(memory=mix.memory)
         entries = _under_the_mix(table.snapshot.states, self.mix)
         return table.amended(states=entries, budgets=mix.budgets, memory=mix.memory)
+
+    def shares(self, state: Label, actions: Iterable[Label]) -> dict[Label, float] | None:
+        """The mix's probabilities among these actions. None if it has none."""
+        if self.mix is None or not self.mix.snapshot.states:
+            return None
+        given = {label_key(action): share for action, share in self.mix.probabilities(label_fields(state)).items()}
+        own = {action: given.get(label_key(action), 0.0) for action in actions}
+        total = math.fsum(own.values())
+        return {action: share / total for action, share in own.items()} if total else None
 
     def resume_from(self, other: "Hindsight") -> None:
         self.mix, self._is_hidden = other.mix, other._is_hidden

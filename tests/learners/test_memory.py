@@ -166,7 +166,8 @@ def test_a_table_learns_to_rest_between_messages_and_its_rules_can_lose_a_name()
     world, learner = Fatigue(), SPD(0.9, memory=True, seed=0)
     columns = world.log(30_000, 0)
     learner.learn_many(columns | {role: columns[role]["segment"] for role in ("state", "next_state")})
-    policy = pickle.loads(pickle.dumps(learner)).policy()
+    policy = (copy := pickle.loads(pickle.dumps(learner))).policy()
+    assert copy.predict_proba_one("a") == pytest.approx(policy.probabilities("a"))
     mix, remembering = (world.gap_left(world.value(table_actor(world, policy, one), 1000)) for one in (False, True))
     assert remembering < mix < 0.5  # the table alone leaves 0.8
     shown = np.mean([policy.value(segment) for segment in "abc"])  # the table alone says 29

@@ -217,8 +217,13 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         )
 
     def predict_proba_one(self, state: Any, period: int = 0) -> dict[Label, float]:
-        """Each action's probability under the iterate as it stands, exploration included."""
+        """Each action's probability under the iterate as it stands, exploration included.
+
+        Once `policy` has found hidden state, the iterate would mislead, and the mix answers.
+        """
         shares = self._by_action(state, period, "probability")
+        if shares and (mixed := self._hindsight.shares(self._counts.states.shown[self._find(state, period)], shares)):
+            return mixed
         if not shares and len(pairs := self._counts.pairs):
             totals = np.bincount(pairs["action"], pairs["count"], len(self._counts.actions))
             shares = dict(zip(self._counts.actions.shown, (totals / totals.sum()).tolist(), strict=True))
