@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from spdstream.data.labels import Label, label_key
+from spdstream.data.labels import Label, label_key, logged_label
 from spdstream.learners.budgets import excess_costs
 from spdstream.learners.discounting import Discounting
 from spdstream.learners.features.encode.dataset import Dataset
@@ -67,11 +67,12 @@ class Hindsight:
         entries = _under_the_mix(table.snapshot.states, self.mix)
         return table.amended(states=entries, budgets=mix.budgets, memory=mix.memory)
 
-    def shares(self, state: Label, actions: Iterable[Label]) -> dict[Label, float] | None:
+    def shares(self, state: Any, actions: Iterable[Label]) -> dict[Label, float] | None:
         """The mix's probabilities among these actions. None if it has none."""
         if self.mix is None or not self.mix.snapshot.states:
             return None
-        given = {label_key(action): share for action, share in self.mix.probabilities(label_fields(state)).items()}
+        fields = label_fields(logged_label(state, "state"))
+        given = {label_key(action): share for action, share in self.mix.probabilities(fields).items()}
         own = {action: given.get(label_key(action), 0.0) for action in actions}
         total = math.fsum(own.values())
         return {action: share / total for action, share in own.items()} if total else None

@@ -222,7 +222,7 @@ class SPD(SharedSettings, SynchronousLearner, Stored, base.Estimator):
         Once `policy` has found hidden state, the iterate would mislead, and the mix answers.
         """
         shares = self._by_action(state, period, "probability")
-        if shares and (mixed := self._hindsight.shares(self._counts.states.shown[self._find(state, period)], shares)):
+        if shares and (mixed := self._hindsight.shares(state, shares)):
             return mixed
         if not shares and len(pairs := self._counts.pairs):
             totals = np.bincount(pairs["action"], pairs["count"], len(self._counts.actions))

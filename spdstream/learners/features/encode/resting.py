@@ -46,7 +46,8 @@ def resting_actions(
 
     def evidence(action: int) -> np.ndarray:
         """Twice a log likelihood. Age has no effect, or one of any size, which then costs only its logarithm."""
-        age, others = counts("all"), counts("all") - counts(action)
+        age = counts("all")
+        others = age - counts(action)
         with_age = explained(others, age)
         of_age = (with_age - explained(others)).clip(0)
         return with_age - np.minimum(of_age, config.age_cost * (1.5 + np.log1p(of_age / config.age_cost)))
