@@ -132,8 +132,7 @@ class _Look:
     def _is_brief(self) -> bool:
         """Scaled up from a moment, a rate would be absurd."""
         views = self._views
-        seen = views.until - self._phase.epochs[0].start + views.first_step
-        return seen < _LEAST_FOR_A_RATE * views.calendar.period and not views.calendar.one_off
+        return views.span(-math.inf) < _LEAST_FOR_A_RATE * views.calendar.period and not views.calendar.one_off
 
     def _headline(self) -> dict[str, Any]:
         views, learned = self._views, self._learned
@@ -145,7 +144,7 @@ class _Look:
         return asdict(rate) | {
             "window": window,
             "raw_rate": float(learned.raw[view] / learned.periods[view]),
-            "rate_for_all": float(rate.rate * unit_periods * views.calendar.period / (window + views.first_step)),
+            "rate_for_all": float(rate.rate * unit_periods * views.calendar.period / views.span(views.all[view].after)),
             "detectable": self._detectable(),
         }
 
@@ -158,7 +157,7 @@ class _Look:
         known = [view for view in views.windows[REWARD] if learned.error[view] > 0 and learned.periods[view] > 0]
         ends = [known[0], known[-1]]
         short, long = (learned.error[ends] / learned.periods[ends]) ** 2
-        brief, age = ((views.until - views.all[view].after + views.first_step) / views.calendar.period for view in ends)
+        brief, age = (views.span(views.all[view].after) / views.calendar.period for view in ends)
         fading = min((short - long) / (1 / brief - 1 / age), long * age) if age > 2 * brief else long * age
         lasting = long - max(fading, 0) / age
         multiplier = float(learned.multiplier(Z_TOTAL)[ends[1]])

@@ -31,8 +31,8 @@ def learning(
     year, recent, settled = (found[place] for place in views.pooled)
     if year is None or recent is None:
         return None
-    span, period = recent.until - recent.since + views.first_step, views.calendar.period
-    still_to_come = max(YEAR - (year.until - year.since) - views.first_step, 0) * abs(recent.by_the_old_rule) / span
+    span, period = views.span(recent.since), views.calendar.period
+    still_to_come = max(YEAR - views.span(year.since), 0) * abs(recent.by_the_old_rule) / span
     # Rates are for each explorer and period. Only that of settled units shows whether a gain was borrowed.
     with np.errstate(invalid="ignore", divide="ignore"):
         rates, errors = explorers.value / explorers.periods, explorers.error / explorers.periods

@@ -64,6 +64,18 @@ def reward_gap(units: Units, rewards: int, phase: Phase, plan: Plan) -> float:
     return float((ends - np.maximum(units.entered, phase.dated_from)).clip(0).sum() / max(rewards, 1))
 
 
+def _first_step(entered: np.ndarray, beat: float) -> float:
+    """The time that a phase's first moment stands for: a whole beat if units come in batches, and none if at any time.
+
+    `entered` is in seconds since that moment.
+
+    >>> _first_step(np.zeros(100), 7), _first_step(np.arange(100) % 7, 7), round(_first_step(np.arange(700) / 50, 7))
+    (7.0, 1.0, 0)
+    """
+    first = entered[entered < beat]
+    return beat - float(np.quantile(first.clip(0), 0.95)) if len(first) else 0.0
+
+
 class Views:
     """`all` are the views, and the other attributes give places in it."""
 
@@ -76,7 +88,7 @@ class Views:
             period, 0.0 if one_off else HEADLINE_PERIODS * period, phase.gap or 0.0, one_off, phase.voids
         )
         self.until = min(phase.now - phase.money_age, phase.ended)
-        self.first_step = self.calendar.beat if self.until - self._start < HEADLINE_PERIODS * period else 0.0
+        self._first_step = _first_step(sample.units.entered - phase.epochs[0].start, self.calendar.beat)
         usual = 0.0 if one_off else max(phase.look_ahead / 2, 2 * phase.reward_gap)
         self.settle = usual if plan.settle is None else plan.settle
 
@@ -98,7 +110,7 @@ class Views:
             for field, values in sample.units.segments.items()
             for value, _ in sorted(Counter(values.tolist()).most_common(_MOST_SEGMENTS))
         }
-        self.horizon = max(min(self.settle / 2, HEADLINE_PERIODS * period), 2 * period)  # of the learning budget
+        self.horizon = period * round(min(max(self.settle / 2 / period, 2), HEADLINE_PERIODS))  # of the learning budget
         self.recent = self._place(recent := self._latest(self.horizon))
         year = self._latest(YEAR)._replace(pooled=True)
         pooled = year, recent._replace(pooled=True), year._replace(until=max(settled_by, year.after))
@@ -113,6 +125,10 @@ class Views:
             for old in (ages if phase.dated_from == -math.inf else ())
         ]
         self.all = list(self._places)
+
+    def span(self, after: float) -> float:
+        """The seconds that the money from `after` until now stands for."""
+        return self.until - max(after, self._start) + self._first_step * (after <= self._start)
 
     def _place(self, view: View) -> int:
         return self._places.setdefault(view, len(self._places))

@@ -187,3 +187,16 @@ def test_a_few_quick_returns_never_make_a_young_log_pass_for_a_ripe_one(days):
         returns = Returns(age, np.where(gap < age, gap, np.nan), np.zeros(len(age), bool))
         found = ripeness(returns, Payments(*np.zeros((3, 0), int)), 180)
         assert found.too_young or (found.provisional and days > 18)
+
+
+@pytest.mark.parametrize("days", [22, 36, 71, 120])
+@pytest.mark.parametrize("weekdays", [1, 7])
+def test_the_budget_and_the_rate_for_all_are_true_whether_or_not_units_come_together(weekdays, days):
+    """Each unit pays 10 once a week, or 12 in the learned arm."""
+    entry = np.arange(2100) % weekdays
+    trial = Trial(0, 2100, days, Rollout(0.4), entry, gap=7 * DAY, learning_budget=0.03)
+    for day in range(days):
+        trial.earn((trial.rng.normal(10, 0.1, 2100) + 2 * trial.learned) * (day % 7 == entry))
+    found = trial.look()
+    assert found.learning.allowed == pytest.approx(0.03 * 2100 * 10 * 365 / 7, rel=0.04)
+    assert found.rate_for_all == pytest.approx(2100 * 2, rel=0.04)
