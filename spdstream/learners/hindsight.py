@@ -16,6 +16,7 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.label_sample import LabelSample, table_errors, table_memory
 from spdstream.learners.snapshots import new_policy
 from spdstream.policy import Policy
+from spdstream.policy.following import Past
 from spdstream.policy.memory import label_fields
 from spdstream.policy.snapshot import RULES_FORMAT, Cap, Entry, Memory
 from spdstream.runtime.background import Job
@@ -62,20 +63,22 @@ class Hindsight:
         if self.mix is None:
             return table.logged().amended(notes=(*table.snapshot.notes, *[UNCORRECTED] * (self.job is None)))
         mix = self.mix.snapshot
-        if not mix.states:
-            return table.amended(memory=mix.memory)
-        entries = _under_the_mix(table.snapshot.states, self.mix)
-        return table.amended(states=entries, budgets=mix.budgets, memory=mix.memory)
+        entries = table.snapshot.states
+        if mix.states:
+            rules = [self.mix.entry(label_fields(entry.state)) or entry for entry in entries]
+            entries = tuple(map(_mixed, _valued_as(entries, rules), rules))
+            return table.amended(states=entries, budgets=mix.budgets, memory=mix.memory)
+        if mix.memory and mix.memory.caps and (capped := self.mix.remembering):
+            fields, unspent = (label_fields(entry.state) for entry in entries), Past(mix.memory)
+            found = (capped.entry(own | unspent.fields(own, None)) for own in fields)
+            entries = _valued_as(entries, [rule or entry for rule, entry in zip(found, entries, strict=True)])
+        return table.amended(states=entries, memory=mix.memory)
 
     def shares(self, state: Any, actions: Iterable[Label]) -> dict[Label, float] | None:
-        """The mix's probabilities among these actions. None if it has none."""
-        if self.mix is None or not self.mix.snapshot.states:
-            return None
-        fields = label_fields(logged_label(state, "state"))
-        given = {label_key(action): share for action, share in self.mix.probabilities(fields).items()}
-        own = {action: given.get(label_key(action), 0.0) for action in actions}
-        total = math.fsum(own.values())
-        return {action: share / total for action, share in own.items()} if total else None
+        """The mix's probabilities among these actions. None if it has too little to say of them."""
+        rule = self.mix and self.mix.entry(label_fields(logged_label(state, "state")))
+        shares = rule and _shares_among(actions := tuple(actions), rule)
+        return dict(zip(actions, shares, strict=True)) if shares else None
 
     def resume_from(self, other: "Hindsight") -> None:
         self.mix, self._is_hidden = other.mix, other._is_hidden
@@ -144,23 +147,24 @@ def _fitted_mix(
     return new_policy(RULES_FORMAT, 0, {"features": list(sample.state.names)}, None, memory=memory, **parts)
 
 
-def _under_the_mix(entries: tuple[Entry, ...], mix: Policy) -> tuple[Entry, ...]:
-    """The table's values miss the hidden state. So they only part a rule's states, around the rule's own value."""
-    rules = [mix.entry(label_fields(entry.state)) or entry for entry in entries]
+def _valued_as(entries: tuple[Entry, ...], rules: list[Entry]) -> tuple[Entry, ...]:
+    """The table's values miss the past. So they only part a rule's states, around the rule's own value."""
     _, places = np.unique([id(rule) for rule in rules], return_inverse=True)
     values, visits = np.array([(entry.value, entry.visits + 1e-9) for entry in entries]).reshape(-1, 2).T
     apart = values - (np.bincount(places, visits * values) / np.bincount(places, visits))[places]
-    return tuple(
-        replace(_mixed(entry, rule), value=rule.value + more)
-        for entry, rule, more in zip(entries, rules, apart.tolist(), strict=True)
-    )
+    values = apart + [rule.value for rule in rules]
+    return tuple(replace(entry, value=value) for entry, value in zip(entries, values.tolist(), strict=True))
 
 
 def _mixed(entry: Entry, rule: Entry) -> Entry:
-    """The rule's probabilities, among the actions that the state has. Without evidence, the state's logged ones."""
-    places = {label_key(action): place for place, action in enumerate(rule.actions)}
-    own = [places.get(label_key(action)) for action in entry.actions]
-    shares = [0.0 if place is None else rule.probabilities[place] for place in own]
-    shares = shares if sum(shares) > 0.5 else list(entry.logged)
-    scores = tuple(None if place is None or not rule.scores else rule.scores[place] for place in own)
-    return replace(entry, probabilities=tuple(share / math.fsum(shares) for share in shares), scores=scores)
+    """Where the rule has too little to say of the state's actions, they are taken as they were logged."""
+    shares = _shares_among(entry.actions, rule) or tuple(count / sum(entry.logged) for count in entry.logged)
+    ranks = dict(zip(map(label_key, rule.actions), rule.scores, strict=False))
+    return replace(entry, probabilities=shares, scores=tuple(ranks.get(label_key(one)) for one in entry.actions))
+
+
+def _shares_among(actions: Iterable[Label], rule: Entry) -> tuple[float, ...] | None:
+    """The rule's probabilities, scaled up to these actions. None if most of them go to others."""
+    given = dict(zip(map(label_key, rule.actions), rule.probabilities, strict=True))
+    own = [given.get(label_key(action), 0.0) for action in actions]
+    return tuple(share / total for share in own) if (total := math.fsum(own)) > 0.5 else None

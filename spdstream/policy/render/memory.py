@@ -25,6 +25,11 @@ def draws_warning(policy: Policy, instead: str) -> str | None:
 def memory_lines(policy: Policy) -> list[str]:
     if (memory := policy.snapshot.memory) is None:
         return []
+    if memory.caps and memory.policy:
+        return [
+            f"These choices know no cap. The service decides by {len(memory.policy.states):,} further rules, which read"
+            " what is left of each. `show --memory` lists them."
+        ]
     lines = ["The fields are not the whole state: each unit's past says more, so the policy was learned with it."]
     if share := drawn_share(policy):
         lines.append(f"  For {share:.0%} of the traffic its rules draw among actions. Use `sample`, and not `best`.")

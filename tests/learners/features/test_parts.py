@@ -3,10 +3,11 @@ import itertools
 import numpy as np
 import pytest
 
-from spdstream import FeatureSPD
+from spdstream import SPD, FeatureSPD
 from spdstream.deciding.spellings import action_in
 from spdstream.learners.features.online.recollection import remembered
 from spdstream.policy.caps import cap_of
+from spdstream.policy.render.memory import memory_lines
 from testbed.ledgers import DAY
 from testbed.systems import meal_kits
 from testbed.systems.raw_logs import configured
@@ -52,22 +53,30 @@ def test_retired_actions_free_their_places():
     assert len(policy.snapshot.fallback.actions) <= 64 and "a_c0" not in policy.snapshot.fallback.actions
 
 
-def test_a_cap_is_saved_for_the_day_that_pays():
+@pytest.mark.parametrize("kind", [FeatureSPD, SPD])
+def test_a_cap_is_saved_for_the_day_that_pays_and_the_value_allows_for_it(kind):
     """A mail earns 1, but 4 on day 3. The old rule spends the week's one mail on day 0."""
+
+    def day(night):
+        return {"day": f"d{night % 7}"} if kind is FeatureSPD else f"d{night % 7}"
+
     rng, rows = np.random.default_rng(0), []
     for unit in range(150):
         last = -99
         for night in range(70):
             mails = night - last >= 7 and rng.random() < (0.7 if night % 7 == 0 else 0.2)
             last, reward = night if mails else last, rng.normal(mails * (4 if night % 7 == 3 else 1), 2)
-            step = {"state": {"day": f"d{night % 7}"}, "next_state": {"day": f"d{(night + 1) % 7}"}, "reward": reward}
+            step = {"state": day(night), "next_state": day(night + 1), "reward": reward}
             rows.append(step | {"action": "mail" if mails else "none", "unit": unit, "time": night * DAY})
-    learner = FeatureSPD(0.97, memory=True, seed=0)
+    learner = kind(0.97, memory=True, seed=0)
     learner.plan_with((cap_of("mail=1/7d"),))
     learner.learn_many(rows)
     unit = learner.policy().follow()
-    taken = [unit.sample({"day": f"d{night % 7}"}, night * DAY).action for night in range(35)]
+    taken = [unit.sample(day(night), night * DAY).action for night in range(35)]
     assert [night for night, action in enumerate(taken) if action == "mail"] == [3, 10, 17, 24, 31]
+    values = [learner.policy().value(day(night)) for night in range(7)]
+    assert np.mean(values) == pytest.approx(4 / 7 / 0.03, rel=0.2)  # with no cap it would be 10 / 7 / 0.03
+    assert "know no cap" in memory_lines(learner.policy())[0]
 
 
 def test_under_caps_a_value_does_not_rest_on_a_silence_that_the_log_never_kept():

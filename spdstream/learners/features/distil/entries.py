@@ -18,7 +18,7 @@ from spdstream.learners.features.encode.leaves import by_action, rule_places
 from spdstream.learners.features.encode.parts import by_rarest_part
 from spdstream.learners.features.encode.retiring import is_pooled, off_offer
 from spdstream.learners.features.estimate.fitted import FittedModel
-from spdstream.policy.snapshot import Choice, Entry, Snapshot
+from spdstream.policy.snapshot import Choice, Entry, Snapshot, Tree
 
 
 class Leaves:
@@ -119,6 +119,14 @@ def _narrowed(open_to: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The actions that each rule may take, (rules, actions). A rule that would be left with none keeps what it had."""
     both = open_to & wanted
     return np.where(both.any(axis=1, keepdims=True), both, open_to)
+
+
+def valued_as(entries: tuple[Entry, ...], places: np.ndarray, tree: Tree, log: Dataset) -> tuple[Entry, ...]:
+    """With the values that another `tree` gives to their rows, which fall under them at `places`."""
+    values = np.array([entry.value for entry in tree.states])[rule_places(tree.splits, log.state)]
+    sums, sizes = (np.bincount(places, log.weight * column, len(entries)) for column in (values, 1))
+    means = np.where(sizes > 0, sums / sizes.clip(1e-300), sums.sum() / sizes.sum())
+    return tuple(replace(entry, value=_short(mean)) for entry, mean in zip(entries, means.tolist(), strict=True))
 
 
 def as_shares(lost: dict[str, float]) -> dict[str, float]:

@@ -12,7 +12,7 @@ from spdstream.learners.features.diagnostics.notes import notes
 from spdstream.learners.features.diagnostics.outlay import tree_outlay
 from spdstream.learners.features.distil.allocation import TreeSettings
 from spdstream.learners.features.distil.distilling import distil
-from spdstream.learners.features.distil.entries import without_pooled
+from spdstream.learners.features.distil.entries import valued_as, without_pooled
 from spdstream.learners.features.distil.fence import Fence, unfenced
 from spdstream.learners.features.distil.vocabulary import known_texts
 from spdstream.learners.features.encode.dataset import Dataset
@@ -65,8 +65,11 @@ class PolicyMaker:
             served, memory = unfenced(last) if last and is_held else None, None
             inner = distil(fit, in_order, within, progress, None if served and served.snapshot.memory else served)
             if recalled:
-                rival = by_action(inner["states"], fit.actions)[rule_places(inner["splits"], in_order.state)]
-                mix, memory = mixed_parts(*recalled, remembered(exact, recalled[0])[0], within, progress, served, rival)
+                places, with_pasts = rule_places(inner["splits"], in_order.state), remembered(exact, recalled[0])[0]
+                rival = by_action(inner["states"], fit.actions)[places]
+                mix, memory = mixed_parts(*recalled, with_pasts, within, progress, served, rival)
+                if memory.caps and memory.policy:
+                    inner["states"] = valued_as(inner["states"], places, memory.policy, with_pasts)
                 inner = mix or inner
             parts = fence.around(inner, in_order, settings.explore, settings.actions)
             parts["notes"] = notes(fit, in_order) + capped_note(capped)
