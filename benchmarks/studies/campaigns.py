@@ -78,7 +78,11 @@ def weekly_money(seeds=range(3), sizes=(3000, 30_000), weeks=8):
 
 
 def action_parts(seeds=range(100, 220), rows=4000):
-    """36 actions of three parts, tried unevenly. Each figure is what the pick is worth, less than the best action."""
+    """36 actions of three parts, tried unevenly. Each figure is how far a pick falls short of the best possible one.
+
+    A pick counts for its expected worth, given the log and the way that worths are drawn. That has the same mean as its
+    true worth, and far less noise. In brackets are the logs in which no gain is claimed, so that a default would stand.
+    """
     actions, lines = list(itertools.product(("email", "push", "sms"), (0, 10, 20), "abcd")), []
     codes = np.array([[part == value for part, values in zip(action, zip(*actions, strict=True), strict=True)
                        for value in dict.fromkeys(values)] for action in actions], float)  # fmt: skip
@@ -87,7 +91,7 @@ def action_parts(seeds=range(100, 220), rows=4000):
         ("They also interact", 1.5, 2),
         ("They only interact", 0, 2.5),
     ):
-        losses = []
+        losses, unclaimed, prior = [], [], added**2 * codes @ codes.T + joint**2 * np.eye(len(actions))
         for rng in map(np.random.default_rng, seeds):
             worth = codes @ rng.normal(0, added, codes.shape[1]) + rng.normal(0, joint, len(actions))
             taken = rng.choice(len(actions), rows, p=rng.dirichlet(np.full(len(actions), 3)))
@@ -96,11 +100,17 @@ def action_parts(seeds=range(100, 220), rows=4000):
             for labels in (["-".join(map(str, action)) for action in actions], actions):
                 learner = FeatureSPD(0, seed=0)
                 learner.learn_many(log | {"next_state": log["state"], "action": [labels[one] for one in taken]})
-                picks.append(labels.index(learner.policy().best({"plan": "a"}, allowed=labels, default=labels[0])))
-            losses.append(worth.max() - worth[picks])
+                picks.append(labels.index(learner.policy().best({"plan": "a"})))
+                unclaimed.append(learner.policy().entry({"plan": "a"}).gain is None)
+            counts, sums = (np.bincount(taken, column, len(actions)) for column in (None, log["reward"]))
+            expected = prior @ np.linalg.solve(counts[:, None] * prior + 20**2 * np.eye(len(actions)), sums)
+            losses.append(expected.max() - expected[picks])
         least, plain, ours = np.transpose(losses)
-        columns = least, plain, ours, ours - min(least, plain, key=np.mean)
-        lines.append([name, *(f"{np.mean(one):.2f} ± {np.std(one) / len(one) ** 0.5:.2f}" for one in columns)])
+        behind = ours - min(least, plain, key=np.mean)
+        named = (f"{np.mean(one):.2f} ({sum(unclaimed[k::2])})" for k, one in enumerate((plain, ours)))
+        lines.append(
+            [name, f"{least.mean():.2f}", *named, f"{behind.mean():.2f} ± {behind.std() / len(ours) ** 0.5:.2f}"]
+        )
     table(["Worth", "Least squares on the parts", "As plain names", "With parts", "Less the better other"], lines)
 
 
