@@ -66,10 +66,11 @@ def measured(
     reckoning, share = findings.reckoning._replace(look_ahead=None), min(_MOST_ROWS / count, 1.0)
     pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
     rows = join_batches([decode(piece)[0] for piece in pieces])
-    days = (end - held.first_decided) // DAY + 1
-    # A job's time drifts, and a period must not hold the same weekday's job twice.
-    last_period = end - budget.per + min(DAY, budget.per / 7) / 2
-    decisions = steps.count(reader, last_period, end) * max(budget.per / (days * DAY), 1.0)
+    # A job's time drifts, and a period must not hold the same weekday's job twice. A job comes after a silence.
+    day, seen = min(DAY, budget.per / 7), end - held.first_decided
+    is_job = not steps.count(reader, end - 7 * day / 8, end - day / 8)
+    last_period, seen = end - budget.per + is_job * day / 2, (round(seen / DAY) + 1) * DAY if is_job else seen
+    decisions = steps.count(reader, last_period, end) * max(budget.per / seen, 1.0)
     cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
     by_default, by_the_old_rule, latest = reader.rows(
         f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from spdstream import PolicyClient
 from spdstream.policy.caps import cap_of, is_spent
-from testbed.ledgers import DAY, T0, decision, outcome
+from spdstream.service.money import MoneyBudget, measured
+from testbed.ledgers import DAY, T0, Ledger, decision, outcome
 from testbed.systems.meal_kits import a_week_of_discounts
 
 MENU = ["none", ["mail", 0], ["mail", 10], ["push", 0], ["push", 10]]
@@ -104,6 +105,33 @@ def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
         assert np.mean(spent[2:]) == pytest.approx(limit, rel=0.1) and status["spending"][0]["spent"] == spent[-1]
     else:
         assert "the control alone" in str(status["trouble"])
+
+
+@pytest.mark.parametrize("days", [3.5, 20.6])
+@pytest.mark.parametrize("traffic", ["steady", "by day", "nightly", "weekly"])
+def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffic, days):
+    """There are 840 decisions a week, which cost 1 each. Each job begins ten minutes earlier than the last."""
+    number = np.arange(840 * 3)
+    times = {
+        "steady": number / 120,
+        "by day": number // 120 + 0.375 + number % 120 / 240,
+        "nightly": number // 120 * (1 - 1 / 144) + number % 120 / DAY,
+        "weekly": number // 840 * (7 - 1 / 144) + number % 840 / DAY,
+    }[traffic]
+    records = [
+        record
+        for unit, time in enumerate((T0 + DAY * times[times < days]).tolist())
+        for record in (decision(unit, time), outcome(unit, time, 0, metrics={"discount": 1}))
+    ]
+    ledger = Ledger(tmp_path).add(records)
+    with ledger.reading() as reader:
+        findings = ledger.analysis.study(reader, ledger.folder.manifest)
+        budget = MoneyBudget("off", "discount", 1000, 7 * DAY)
+        spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
+    ledger.close()
+    assert spent.latest == pytest.approx(min(840, len(records) / 2), abs=1)
+    if days > 7 or traffic != "weekly":  # one job does not show how often it runs
+        assert spent.decisions == pytest.approx(840, rel=0.002 if days > 7 else 0.05)
 
 
 @pytest.mark.parametrize("costs", [{"off20": 5.0}, {"off20": 5.0, "none": 1.0}])
