@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from spdstream import Policy, evaluate
+from spdstream import SPD, FeatureSPD, Policy, evaluate
 from testbed.harness import largest_difference
 from tests.samples import garnet_rows, learned
 
@@ -74,6 +74,16 @@ def test_show_keeps_labels_as_text(cli, tmp_path):
     assert (exported[0]["action"], exported[0]["visits"], exported[0]["value"]) == ("'+up", "50", "9.0")
     assert json.loads(cli("show", "policy.json", "--state", "=cmd()", "--json"))["states"][0]["action"] == "+up"
     assert "has not seen" in cli("show", "policy.json", "--state", "other", fails=True)
+
+
+@pytest.mark.parametrize("kind", [SPD, FeatureSPD])
+def test_show_names_the_look_ahead_and_not_a_gamma_that_discounts_nothing(cli, tmp_path, kind):
+    learner, state = kind(look_ahead=30 * 86_400), {"plan": "a"} if kind is FeatureSPD else "a"
+    step = {"state": state, "next_state": state, "reward": 1, "elapsed": 86_400}
+    learner.learn_many([step | {"action": k % 2} for k in range(100)])
+    learner.policy().save(tmp_path / "policy.json")
+    heading = cli("show", "policy.json").splitlines()[0]
+    assert "look-ahead 30 days" in heading and "gamma" not in heading
 
 
 def test_flags_beat_variables_which_beat_the_file(cli, tmp_path):

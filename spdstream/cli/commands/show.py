@@ -12,6 +12,7 @@ from spdstream.cli.printing import counted, print_json, print_table, shown, warn
 from spdstream.data.labels import label_key, label_text
 from spdstream.data.limits import Refused, quoted
 from spdstream.policy import Policy
+from spdstream.policy.render.durations import duration
 from spdstream.policy.render.memory import draws_warning, memory_lines
 from spdstream.policy.render.rules import Rule, fields_that_matter, rules
 from spdstream.policy.render.spreadsheet import safe_cell
@@ -100,7 +101,7 @@ def _show_rules(policy: Policy, listed: list[Rule], form: str) -> None:
     if form == "csv":
         return _write_csv(Rule._fields, listed, None)
     size = f"{counted(len(snapshot.states), 'rule')}, from {counted(policy.transitions, 'transition')}"
-    print(f"{size}; gamma {shown(str(snapshot.learner.get('gamma')))}", shown(fields_that_matter(policy)), sep="\n")
+    print(f"{size}; {_discounting(policy)}", shown(fields_that_matter(policy)), sep="\n")
     rows = [
         [
             str(rule.rule),
@@ -126,6 +127,14 @@ def _show_rules(policy: Policy, listed: list[Rule], form: str) -> None:
     return None
 
 
+def _discounting(policy: Policy) -> str:
+    """Under a look-ahead, gamma discounts only the steps whose length is unknown."""
+    learner = policy.snapshot.learner
+    if isinstance(seconds := learner.get("look_ahead"), int | float):
+        return f"look-ahead {duration(seconds)}"
+    return f"gamma {shown(str(learner.get('gamma')))}"
+
+
 def _action_rows(entries: list[Entry]) -> list[tuple[Any, ...]]:
     return [
         (entry.state, entry.period, *cells)
@@ -135,7 +144,8 @@ def _action_rows(entries: list[Entry]) -> list[tuple[Any, ...]]:
 
 
 def _print_states(policy: Policy, verdicts: list[Verdict]) -> None:
-    about = ", ".join(f"{shown(name)} {shown(str(value))}" for name, value in policy.snapshot.learner.items())
+    settings = (pair for pair in policy.snapshot.learner.items() if pair[0] not in ("gamma", "look_ahead"))
+    about = ", ".join([_discounting(policy), *(f"{shown(name)} {shown(str(value))}" for name, value in settings)])
     print(f"{counted(len(policy.states), 'state')}, from {counted(policy.transitions, 'transition')}; {about}")
     headers = ["state", "period", "action", "probability", "visits", "value", "the log differs"]
     rows = [
