@@ -251,7 +251,8 @@ class Decider:
             return _Choice(default, IS_A_CONTROL if rollout.learned or rollout.explorers else IS_OFF)
         if arm == "explorer":
             tried = policy.lookup.tried(entry) if policy and entry else ()
-            return _Choice(explored(entry, known, tried, terms), "the unit is an explorer")
+            most_untried = policy.snapshot.untried_share if policy else 1.0
+            return _Choice(explored(entry, known, tried, terms, most_untried), "the unit is an explorer")
         if policy is None or not policy.snapshot.states:
             return _Choice(default, f"{BY_DEFAULT}there is no policy yet")
         if entry is None or not policy.lookup.has_evidence(entry):

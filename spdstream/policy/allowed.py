@@ -79,7 +79,9 @@ def without_a_policy(terms: Terms) -> Shares:
     return dict.fromkeys(choices, 1 / len(choices))
 
 
-def explored(entry: Entry | None, known: Iterable[Label], tried: Container[Label], terms: Terms) -> Shares:
+def explored(
+    entry: Entry | None, known: Iterable[Label], tried: Container[Label], terms: Terms, most_untried: float = 1.0
+) -> Shares:
     """An explorer's probabilities: untried actions first, then the optimistic policy, and always some of each."""
     candidates = terms.allowed or tuple(dict.fromkeys([*map(label_key, known), *terms.spelt]))
     uniform = dict.fromkeys(candidates, 1 / len(candidates))
@@ -88,13 +90,13 @@ def explored(entry: Entry | None, known: Iterable[Label], tried: Container[Label
         key: share for key, share in zip(keys, entry.optimistic if entry else (), strict=False) if key in uniform
     }
     if entry is None or not entry.optimistic:
-        return _mixed(without_a_policy(terms), uniform, _BLIND_SHARE)
+        return _mixed(without_a_policy(terms), uniform, min(max(most_untried, _UNIFORM_SHARE), _BLIND_SHARE))
     total = sum(hopeful.values())
     shares = (
         {key: share / total for key, share in hopeful.items()} if total > 0.05 else permitted(entry, terms) or uniform
     )
     if untried := [key for key in candidates if key not in tried]:
-        shares = _mixed(shares, dict.fromkeys(untried, 1 / len(untried)), _UNTRIED_SHARE)
+        shares = _mixed(shares, dict.fromkeys(untried, 1 / len(untried)), min(most_untried, _UNTRIED_SHARE))
     return _mixed(shares, uniform, _UNIFORM_SHARE)
 
 

@@ -158,6 +158,7 @@ class Snapshot(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):
     learner: dict[str, Any]
     solve: Solve | None = None
     budgets: tuple[BudgetUse, ...] = ()
+    untried_share: Annotated[float, msgspec.Meta(ge=0, le=1)] = 1.0
     recipe: dict[str, Any] | None = None
     gate: str | None = None
     pinned: int | None = None

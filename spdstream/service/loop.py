@@ -175,6 +175,8 @@ class Service:
 
     def current(self) -> Policy:
         """The policy that new shares go out with. On the first day it has no rules."""
+        if self.served and not self.served.policy.snapshot.states:
+            return self._training.money.steered(self.served.policy, self._experimenting.steering.rollout)
         if self.served:
             return self.served.policy
         return without_its_rules(self.solve()) if self.options.approve else self.solve()
@@ -361,6 +363,7 @@ class Service:
         """New shares go out even with nothing new learned. Returns whether there were any."""
         wanted, served = self._experimenting.steering.rollout, self.served
         is_done = served and served.policy.snapshot.rollout == wanted and self.publisher.is_stored
+        is_done = is_done and served and self.current().snapshot.untried_share == served.policy.snapshot.untried_share
         if is_done or not self._experimenting.active:
             return False
         if not self.publisher.knows_last_version():

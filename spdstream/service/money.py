@@ -26,6 +26,7 @@ _PERIODS = 6  # that costs are learned from
 _MOST_ROWS = 30_000
 _MOST_MARGIN = 0.2  # of the limit
 _OVERSPENT = 1.1
+_FOR_THE_UNTRIED = 0.03  # of the limit, even if nothing is to spare
 
 
 class MoneyBudget(NamedTuple):
@@ -40,7 +41,8 @@ class MoneyBudget(NamedTuple):
 class Spent(NamedTuple):
     """`rows` are recent steps, with the metric as their reward. `decisions` is a period's number of them.
 
-    `by_default` is what a decision costs in the control. `latest` is what the last period cost in all.
+    `by_default` is what a decision costs in the control. `latest` is what the last period cost in all. The
+    number of decisions `is_extrapolated` until a whole period has passed.
     """
 
     budget: MoneyBudget
@@ -49,6 +51,7 @@ class Spent(NamedTuple):
     by_default: float
     latest: float
     is_reported: bool
+    is_extrapolated: bool
 
 
 def measured(
@@ -82,7 +85,7 @@ def measured(
         last_period=last_period,
     )[0]
     usual = by_default if by_default is not None else by_the_old_rule or 0.0
-    return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics)
+    return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)
 
 
 class Money:
@@ -95,23 +98,32 @@ class Money:
 
     def steered(self, policy: Policy, rollout: Rollout) -> Policy:
         """Each budget in turn makes the rules that gain least for their money take cheaper actions."""
-        for spent in self.spent.values() if policy.snapshot.states and not policy.horizon else ():
+        affordable = []
+        for spent in self.spent.values() if not policy.horizon else ():
             treated = max(rollout.learned + rollout.explorers, 1e-9)
             self._controls[spent.budget.name] = control = max(1 - treated, 0) * spent.decisions * spent.by_default
-            allowance = (_aim(spent) - control) / (treated * max(spent.decisions, 1))
-            policy, cost, price = _within(policy, spent, allowance)
-            use = control + treated * spent.decisions * cost
-            own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
-            policy = policy.amended(budgets=(*policy.snapshot.budgets, own))
-        return policy
+            if policy.snapshot.states:
+                allowance = (_aim(spent) - control) / (treated * max(spent.decisions, 1))
+                policy, cost, price = _within(policy, spent, allowance)
+                use = control + treated * spent.decisions * cost
+                own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
+                policy = policy.amended(budgets=(*policy.snapshot.budgets, own))
+                spare = (_aim(spent) - use) * rollout.learned / treated  # explorers may spend all of their part
+            else:
+                spare = _aim(spent) - spent.decisions * spent.by_default
+            affordable.append(_untried_share(spent, spare, rollout.explorers))
+        if self.budgets and not affordable:  # after a start, nothing has been measured yet
+            return policy
+        share = min(affordable, default=1.0)
+        return policy if share == policy.snapshot.untried_share else policy.amended(untried_share=share)
 
     @property
     def trouble(self) -> str | None:
-        for name, (budget, _, _, _, latest, is_reported) in self.spent.items():
+        for name, (budget, _, _, _, latest, is_reported, is_extrapolated) in self.spent.items():
             whole = f"the budget {quoted(name)}, which is {budget.limit:,g}"
             if not is_reported:
                 return f"the budget {quoted(name)} reads the metric {budget.metric}, which no outcome has reported"
-            if (control := self._controls.get(name, 0.0)) > budget.limit:
+            if (control := self._controls.get(name, 0.0)) > budget.limit and not is_extrapolated:
                 return f"the control alone spends about {control:,.0f} of {whole}"
             if latest > _OVERSPENT * budget.limit:
                 return f"the last period spent {latest:,.0f} of {whole}"
@@ -130,6 +142,14 @@ def _aim(spent: Spent) -> float:
     limit, costs = spent.budget.limit, spent.rows.reward
     noise = float(np.sqrt(limit * np.sum(costs**2) / (np.abs(costs).sum() or 1)))
     return limit - min(max(noise / 2, 2 * noise - (_OVERSPENT - 1) * limit), _MOST_MARGIN * limit)
+
+
+def _untried_share(spent: Spent, spare: float, explorers: float) -> float:
+    """Of the explorers' decisions. An action that nobody has tried may cost as much as the dearest that is known."""
+    codes = spent.rows.action.codes
+    dearest = (np.bincount(codes, spent.rows.reward) / np.bincount(codes).clip(1)).max(initial=0)
+    room, most = max(spare, 0) + _FOR_THE_UNTRIED * spent.budget.limit, explorers * spent.decisions * dearest
+    return float(f"{room / most:.1g}") if most > room else 1.0
 
 
 def _within(policy: Policy, spent: Spent, allowance: float) -> tuple[Policy, float, float | None]:

@@ -56,6 +56,7 @@ def some(rng, values, most):
 
 def snapshot(rng):
     document = {"version": rng.randrange(3), "created_at": "", "transitions": 1, "gate": rng.choice([None, "logged"])}
+    document |= rng.choice([{}, {"untried_share": 0.02}, {"untried_share": 0.4}])
     document["fallback"] = {"actions": ACTIONS, "probabilities": distribution(rng, len(ACTIONS))}
     learner = {"fractions": rng.choice([[], [2.15, [2.5, "a"]]])}
     if rng.random() < 0.6:

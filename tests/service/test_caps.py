@@ -92,6 +92,24 @@ def test_a_client_without_its_learner_gives_no_capped_action_and_a_misspelt_cap_
         }
 
 
+def explorers_given(server, action, week):
+    terms = {"default": "none", "allowed": ["none", *{"off20", action}], "time": T0 + 7 * week * DAY}
+    asked = [{"unit": unit, "state": {"plan": "family"}} | terms for unit in range(3000)]
+    answers = server.http.post("/v1/decide", json=asked).raise_for_status().json()
+    return np.mean([answer["action"] == action for answer in answers if answer["arm"] == "explorer"])
+
+
+def test_explorers_keep_to_a_budget_in_money_while_there_is_no_policy(start, tmp_path):
+    (tmp_path / "own.toml").write_text('[[budgets]]\nname = "off"\nmetric = "discount"\nlimit = 1500\nper = "7d"\n')
+    flags = ("--features", "plan", "--look-ahead", "300d", "--explorers", 0.5, "--salt", "s", "--ledger-keep", "9000d")
+    server = start("run", *flags, "--config", "own.toml")
+    with PolicyClient(server.url) as client:
+        assert a_week_of_discounts(client, np.arange(3000), 0, np.random.default_rng(0))[0] > 2500
+    server.until(lambda: server.digested() and server.policy().snapshot.untried_share < 1, 30)
+    assert not server.policy().states and 0.02 < explorers_given(server, "off20", 1) < 0.1  # and not 0.4
+    assert "the control alone" not in server.log  # as it would, if that job ran every night
+
+
 @pytest.mark.parametrize("limit", [4000, 200])
 def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
     (tmp_path / "own.toml").write_text(f'[[budgets]]\nname = "off"\nmetric = "discount"\nlimit = {limit}\nper = "7d"\n')
@@ -103,6 +121,7 @@ def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
             status = server.digested()
     if limit > 200:  # with no budget it would be about 21,000
         assert np.mean(spent[2:]) == pytest.approx(limit, rel=0.1) and status["spending"][0]["spent"] == spent[-1]
+        assert 0 < explorers_given(server, "off30", 6) < 0.15  # with no budget, a new action gets over 0.9
     else:
         assert "the control alone" in str(status["trouble"])
 

@@ -187,7 +187,8 @@ export class Decider {
       return byDefault(rollout.learned || rollout.explorers ? IS_A_CONTROL : IS_OFF);
     }
     if (arm === "explorer") {
-      const shares = explored(entry, known, entry && policy?.lookup.tried(entry), terms);
+      const tried = entry && policy?.lookup.tried(entry);
+      const shares = explored(entry, known, tried, terms, policy?.snapshot.untried_share);
       return { shares, rule: null, reason: "the unit is an explorer" };
     }
     if (!policy?.snapshot.states.length) return byDefault("there is no policy yet");

@@ -41,10 +41,12 @@ export function explored(
   known: readonly Label[],
   tried: ReadonlySet<Key> | undefined,
   terms: Terms,
+  mostUntried = 1,
 ): Shares {
   const candidates = terms.allowed ?? [...new Set([...known.map(labelKey), terms.default])];
   const uniform = evenly(candidates);
-  if (!entry?.optimistic?.length) return mixed(evenly([terms.default]), uniform, BLIND_SHARE);
+  const blind = Math.min(Math.max(mostUntried, UNIFORM_SHARE), BLIND_SHARE);
+  if (!entry?.optimistic?.length) return mixed(evenly([terms.default]), uniform, blind);
   const { optimistic } = entry;
   const keys = entry.actions.map(labelKey);
   const hopeful = keys.map((key, k) => [key, optimistic[k] ?? 0] as const).filter(([key]) => uniform.has(key));
@@ -52,7 +54,7 @@ export function explored(
   let shares =
     total > 0.05 ? new Map(hopeful.map(([key, share]) => [key, share / total])) : (permitted(entry, terms) ?? uniform);
   const untried = candidates.filter((key) => !tried?.has(key));
-  if (untried.length) shares = mixed(shares, evenly(untried), UNTRIED_SHARE);
+  if (untried.length) shares = mixed(shares, evenly(untried), Math.min(mostUntried, UNTRIED_SHARE));
   return mixed(shares, uniform, UNIFORM_SHARE);
 }
 

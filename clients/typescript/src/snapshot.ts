@@ -60,6 +60,7 @@ export interface Snapshot {
     texts?: Readonly<Record<string, readonly string[]>>;
     fractions?: readonly unknown[];
   };
+  untried_share?: number;
   recipe?: Recipe | null;
   gate?: string | null;
   states: readonly Entry[];
