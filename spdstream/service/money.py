@@ -74,6 +74,9 @@ def measured(
     is_job = not steps.count(reader, end - 7 * day / 8, end - day / 8)
     last_period, seen = end - budget.per + is_job * day / 2, (round(seen / DAY) + 1) * DAY if is_job else seen
     decisions = steps.count(reader, last_period, end) * max(budget.per / seen, 1.0)
+    if is_job and seen > DAY:  # the latest may be only part of the way through its file
+        before = steps.count(reader, last_period - day, end - day / 2)
+        decisions = max(decisions, before * max(budget.per / (seen - DAY), 1.0))
     cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
     by_default, by_the_old_rule, latest = reader.rows(
         f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),

@@ -4,6 +4,7 @@ import random
 import threading
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import httpx
 import numpy as np
@@ -126,10 +127,15 @@ def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
         assert "the control alone" in str(status["trouble"])
 
 
-@pytest.mark.parametrize("days", [3.5, 20.6])
-@pytest.mark.parametrize("traffic", ["steady", "by day", "nightly", "weekly"])
-def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffic, days):
-    """There are 840 decisions a week, which cost 1 each. Each job begins ten minutes earlier than the last."""
+@pytest.mark.parametrize(
+    ("traffic", "days", "cut"),
+    [*product(["steady", "by day", "nightly", "weekly"], [3.5, 20.6], [0]), ("nightly", 1.5, 110), ("weekly", 15, 830)],
+)
+def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffic, days, cut):
+    """There are 840 decisions a week, which cost 1 each. Each job begins ten minutes earlier than the last.
+
+    The latest job has `cut` decisions still to make.
+    """
     number = np.arange(840 * 3)
     times = {
         "steady": number / 120,
@@ -139,7 +145,7 @@ def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffi
     }[traffic]
     records = [
         record
-        for unit, time in enumerate((T0 + DAY * times[times < days]).tolist())
+        for unit, time in enumerate((T0 + DAY * times[: np.count_nonzero(times < days) - cut]).tolist())
         for record in (decision(unit, time), outcome(unit, time, 0, metrics={"discount": 1}))
     ]
     ledger = Ledger(tmp_path).add(records)
@@ -148,7 +154,7 @@ def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffi
         budget = MoneyBudget("off", "discount", 1000, 7 * DAY)
         spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
     ledger.close()
-    assert spent.latest == pytest.approx(min(840, len(records) / 2), abs=1)
+    assert spent.latest == pytest.approx(min(840 - cut, len(records) / 2), abs=1)
     if days > 7 or traffic != "weekly":  # one job does not show how often it runs
         assert spent.decisions == pytest.approx(840, rel=0.002 if days > 7 else 0.05)
 
