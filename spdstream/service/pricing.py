@@ -9,8 +9,10 @@ from spdstream.data.batch import Batch
 from spdstream.data.labels import Labels
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import Entry
+from spdstream.service.costs import expected_costs
 
-_PRIOR_ROWS = 30  # with so many of its own, a rule's cost is half the action's mean
+_NEARLY = 0.93  # of a period, as a job's time drifts
+_ABOUT = 1.2  # times an action's cost
 _UNIFORM = 0.1  # of an explorer's decisions
 
 
@@ -29,25 +31,25 @@ class PricedRules:
         action = np.array([labels.find(one) if one is not None else -1 for one in rows.action.values])[
             rows.action.codes
         ]
-        sizes, sums = np.zeros((2, *shape))
-        np.add.at(sizes, (places, action), weight * (action >= 0))
-        np.add.at(sums, (places, action), weight * (action >= 0) * rows.reward)
-        usual = sums.sum(axis=0) / sizes.sum(axis=0).clip(1e-9)
-        usual = np.where(sizes.sum(axis=0) > 0, usual, usual.max())  # what was never taken may be dear
-        self._costs = (sums + _PRIOR_ROWS * usual * weight.mean()) / (sizes + _PRIOR_ROWS * weight.mean())
+        self._costs = expected_costs(places, action, rows.reward, weight * (action >= 0), shape)
         recent = weight * np.exp((time - time.max()) / per)
         self._traffic = np.bincount(places.clip(0), recent, shape[0]) / (recent.sum() or 1)
-        self._allowed = np.ones(shape)
+        self._allowed, is_gone = np.ones(shape), np.zeros(len(labels), bool)
         if rows.offer is not None:
             lists = np.ones((len(rows.offer.values), len(labels) + 1))
             for row, offer in zip(lists, rows.offer.values, strict=True):
                 if offer and offer.complete:
                     row[:] = np.isin(np.arange(len(row)), list(map(labels.find, offer.actions)))
-            self._allowed = np.full(shape, 1e-9)
-            np.add.at(self._allowed, places.clip(0), recent[:, None] * lists[rows.offer.codes, :-1])
-            self._allowed /= np.bincount(places.clip(0), recent, shape[0])[:, None] + 1e-9
+            offered = lists[rows.offer.codes, :-1] > 0
+            # An action counts from its first offer on, and is gone once it has been off offer for a whole period.
+            is_gone |= ~offered[time > time.max() - _NEARLY * per].any(axis=0)
+            since = np.where(offered, time[:, None], np.inf).min(axis=0)
+            self._allowed, could = np.full((2, *shape), 1e-9)
+            np.add.at(self._allowed, places.clip(0), recent[:, None] * (offered & ~is_gone))
+            np.add.at(could, places.clip(0), recent[:, None] * ((time[:, None] >= since) | is_gone))
+            self._allowed /= could
         self._acts = np.array(list(map(policy.lookup.has_evidence, self._entries)))
-        self._scores = np.nan_to_num(self._table("scores"), nan=-np.inf)
+        self._scores = np.where(is_gone, -np.inf, np.nan_to_num(self._table("scores"), nan=-np.inf))
 
     def steered(self, allowance: float) -> tuple[tuple[Entry, ...], float, float | None]:
         """Explorers are held to the same allowance for a decision."""
@@ -55,10 +57,7 @@ class PricedRules:
         hopeful = np.nan_to_num(self._table("optimistic"))
         uniform = float(self._traffic @ ((self._allowed * self._costs).sum(axis=1) / self._allowed.sum(axis=1)))
         hopeful = self._cheaper(hopeful, hopeful.any(axis=1), (allowance - _UNIFORM * uniform) / (1 - _UNIFORM))[0]
-        if price == 0:
-            ranks = self._scores
-        else:
-            ranks = self._scores - (price if price is not None else self._dearest_price) * self._costs
+        ranks = self._ranks(shares, self._dearest_price if price is None else price)
         entries = []
         for place, (entry, own) in enumerate(zip(self._entries, self._columns, strict=True)):
             scores = tuple(float(f"{one:.5g}") if math.isfinite(one) else None for one in ranks[place, own].tolist())
@@ -83,9 +82,14 @@ class PricedRules:
                 row[own] = np.array(values, float)
         return table
 
+    def _ranks(self, shares: np.ndarray, price: float) -> np.ndarray:
+        """The money of a barred action is free for another that costs about as much, such as the next creative."""
+        paid_for = _ABOUT * np.where(shares > 0, self._costs, 0).max(axis=1, keepdims=True)
+        return self._scores - price * self._costs * (self._costs > paid_for)
+
     def _cost(self, shares: np.ndarray, acts: np.ndarray, price: float) -> float:
         """A barred action's share goes to the best that is allowed. Where a rule does not act, the default is taken."""
-        order = np.argsort(price * self._costs - self._scores, axis=1)
+        order = np.argsort(-self._ranks(shares, price), axis=1)
         allowed, costs = (np.take_along_axis(table, order, axis=1) for table in (self._allowed, self._costs))
         # Lists are mostly nested, as where a cap bars many actions at once, so a later action adds only its excess.
         taken = np.diff(np.maximum.accumulate(allowed, axis=1), axis=1, prepend=0)
