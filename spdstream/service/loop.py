@@ -361,11 +361,12 @@ class Service:
 
     def _publish_shares(self) -> bool:
         """New shares go out even with nothing new learned. Returns whether there were any."""
-        wanted, served = self._experimenting.steering.rollout, self.served
-        is_done = served and served.policy.snapshot.rollout == wanted and self.publisher.is_stored
-        is_done = is_done and served and self.current().snapshot.untried_share == served.policy.snapshot.untried_share
-        if is_done or not self._experimenting.active:
+        if not self._experimenting.active:
             return False
+        if self.served and self.publisher.is_stored:
+            served, wanted = self.served.policy.snapshot, self._experimenting.steering.rollout
+            if served.rollout == wanted and served.untried_share == self.current().snapshot.untried_share:
+                return False
         if not self.publisher.knows_last_version():
             return False
         if not self.committer.commit(self.current()):
