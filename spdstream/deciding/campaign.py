@@ -15,6 +15,7 @@ from spdstream.data.units import unit_text
 from spdstream.deciding.asking import as_given, body_of
 from spdstream.deciding.decider import Decided, Decider, Question
 from spdstream.deciding.records import encode_record
+from spdstream.deciding.spellings import as_listed
 from spdstream.deciding.stamps import now
 from spdstream.runtime.calling import asked_pause
 
@@ -101,7 +102,7 @@ class Campaign:
 
     def question(self, state: Any, unit: Any, default: Any, allowed: Any) -> Question:
         unit = unit_text(unit)
-        return Question(state, unit, default, allowed, self._time, None, f"{self._name}:{unit}")
+        return Question(state, unit, as_listed(default, allowed), allowed, self._time, None, f"{self._name}:{unit}")
 
     def alone(self, question: Question) -> tuple[Decided, bytes]:
         """It refuses a bad question. Nothing is recorded."""

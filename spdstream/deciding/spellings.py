@@ -36,6 +36,17 @@ def actions_in(cell: Any) -> tuple[Any, ...]:
     return tuple(map(action_in, cell)) if isinstance(cell, list | tuple | set | frozenset) else (cell,)
 
 
+def as_listed(action: Any, allowed: tuple[Any, ...] | None) -> Any:
+    """Parts that were read from a text are texts, and one column must not spell an action in two ways.
+
+    >>> as_listed(("push", "10"), ("none", ("push", 10)))
+    ('push', 10)
+    """
+    if type(action) is not tuple or not allowed or action in allowed:
+        return action
+    return next((one for one in allowed if type(one) is tuple and tuple(map(str, one)) == action), action)
+
+
 @lru_cache(4096)
 def _action_in_text(text: str) -> Any:
     text = text.strip()

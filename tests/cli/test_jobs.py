@@ -141,3 +141,10 @@ def test_frames_come_back_with_their_decisions(server, kind):
             client.decide_many(frame, "customer", "mail", "allowed", at=AT + DAY)
     held = server.digested()["ledger"]
     assert (held["decisions"], held["outcomes"]) == (1700, 1502)
+
+
+def test_a_default_in_text_comes_back_as_the_list_of_actions_spells_it(server):
+    frame, allowed = customers(200).assign(rule="(mail, 10)"), [("mail", 10), ("mail", 20)]
+    with PolicyClient(server.url) as client:
+        actions = client.decide_many(frame, "customer", "rule", allowed, at=AT + 9 * DAY)["action"]
+    assert set(actions) == set(allowed)
