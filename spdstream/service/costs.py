@@ -1,8 +1,14 @@
-"""Estimates what each action costs under each rule, from what was really spent."""
+"""Estimates what each action costs under each rule, from what was really spent.
+
+A price favours whatever looks cheapest, which among plain means is the action with the luckiest few rows. So costs are
+pooled by empirical Bayes. They are counted in lumps, of a size that makes their sums vary as Poisson counts do.
+"""
 
 import numpy as np
+from scipy.special import gammaln, softmax
 
-_PRIOR_ROWS = 30  # with so many of its own, a rule's cost is half what the other rows suggest
+_PRIOR_LUMPS = 5  # with so many, a rule's dearness is half its own
+_SHAPES = np.geomspace(1, 1000, 13)[:, None, None]  # of the gamma by which a rule departs from an action's usual cost
 
 
 def expected_costs(
@@ -12,10 +18,35 @@ def expected_costs(
     sizes, sums = np.zeros((2, *shape))
     np.add.at(sizes, (rule, action), weight)
     np.add.at(sums, (rule, action), weight * cost)
-    prior, dearness = _PRIOR_ROWS * max(weight.mean(), 1e-9), np.ones((len(sizes), 1))
+    means = sums / sizes.clip(1e-9)
+    if not (sums > 0).any():
+        return means
+    lump = max(weight**2 @ (cost - means[rule, action]) ** 2 / (weight @ abs(cost)), 1e-4 * means.max())
+    counts, exposure, dearness = sums.clip(0) / lump, sizes / lump, np.ones((len(sizes), 1))
     for _ in range(5):
-        usual = sums.sum(axis=0) / (dearness * sizes).sum(axis=0).clip(1e-9)
-        anchor = prior * max(usual.max(), 1e-9)
-        dearness = (sums.clip(0).sum(axis=1) + anchor)[:, None] / (sizes @ usual.clip(0) + anchor)[:, None]
-    usual = np.where(sizes.sum(axis=0) > 0, usual, usual.max())  # what was never taken may be dear
-    return (sums + prior * dearness * usual) / (sizes + prior)
+        usual = counts.sum(axis=0) / (dearness * exposure).sum(axis=0).clip(1e-9)
+        dearness = ((counts.sum(axis=1) + _PRIOR_LUMPS) / (exposure @ usual + _PRIOR_LUMPS))[:, None]
+    prior = dearness * _usual_costs(counts.sum(axis=0), (dearness * exposure).sum(axis=0))
+    seen, foreseen = counts + _SHAPES, prior * exposure + _SHAPES
+    evidence = gammaln(seen) - gammaln(_SHAPES) + _SHAPES * np.log(_SHAPES) - seen * np.log(foreseen)
+    return np.tensordot(softmax(evidence.sum(axis=(1, 2))), prior * seen / foreseen, 1) + means.clip(max=0)
+
+
+def _usual_costs(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """An action probably costs what another does, and one that was never taken may be dear.
+
+    Each pays a standard deviation for its doubt, beyond that of the action that most was spent on.
+    """
+    taken = exposure > 0
+    own = counts[taken] / exposure[taken]
+    grid = np.unique(np.append(own, np.linspace(0, 1.5 * own.max(), 60)).clip(1e-12 * own.max()))
+    likelihood = counts[taken, None] * np.log(grid) - exposure[taken, None] * grid
+    flat, belief = np.gradient(grid) / np.ptp(grid), np.zeros(likelihood.shape)
+    for _ in range(4):
+        belief = softmax(likelihood + np.log((belief.sum(axis=0) - belief).clip(0) + flat), axis=1)
+    mean = belief @ grid
+    doubt = np.sqrt((belief * (grid / mean[:, None] - 1) ** 2).sum(axis=1))
+    cautious = mean * (1 + (doubt - doubt[counts[taken].argmax()]).clip(0))
+    usual = np.full(len(counts), cautious.max())
+    usual[taken] = cautious
+    return usual
