@@ -12,7 +12,7 @@ Shares = dict[Label, float]  # by `label_key`
 
 _LIMITS = Limits()
 _BLIND_SHARE = 0.8  # of an explorer's decisions while there is no model
-_UNIFORM_SHARE = 0.1  # and afterwards, so that every allowed action holds some surprise
+UNIFORM_SHARE = 0.1  # and afterwards, so that every allowed action holds some surprise
 _UNTRIED_SHARE = 0.9
 
 
@@ -90,14 +90,14 @@ def explored(
         key: share for key, share in zip(keys, entry.optimistic if entry else (), strict=False) if key in uniform
     }
     if entry is None or not entry.optimistic:
-        return _mixed(without_a_policy(terms), uniform, min(max(most_untried, _UNIFORM_SHARE), _BLIND_SHARE))
+        return _mixed(without_a_policy(terms), uniform, min(max(most_untried, UNIFORM_SHARE), _BLIND_SHARE))
     total = sum(hopeful.values())
     shares = (
         {key: share / total for key, share in hopeful.items()} if total > 0.05 else permitted(entry, terms) or uniform
     )
     if untried := [key for key in candidates if key not in tried]:
         shares = _mixed(shares, dict.fromkeys(untried, 1 / len(untried)), min(most_untried, _UNTRIED_SHARE))
-    return _mixed(shares, uniform, _UNIFORM_SHARE)
+    return _mixed(shares, uniform, UNIFORM_SHARE)
 
 
 def _mixed(usual: Shares, other: Shares, share: float) -> Shares:

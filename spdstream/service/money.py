@@ -20,7 +20,8 @@ from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Rollout
 from spdstream.service.analysis import Findings
-from spdstream.service.pricing import PricedRules
+from spdstream.service.costs import expected_costs
+from spdstream.service.pricing import PricedRules, job_drift
 
 _PERIODS = 6  # that costs are learned from
 _MOST_ROWS = 30_000
@@ -70,7 +71,7 @@ def measured(
     pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
     rows = join_batches([decode(piece)[0] for piece in pieces])
     # A job's time drifts, and a period must not hold the same weekday's job twice. A job comes after a silence.
-    day, seen = min(DAY, budget.per / 7), end - held.first_decided
+    day, seen = 2 * job_drift(budget.per), end - held.first_decided
     is_job = not steps.count(reader, end - 7 * day / 8, end - day / 8)
     last_period, seen = end - budget.per + is_job * day / 2, (round(seen / DAY) + 1) * DAY if is_job else seen
     decisions = steps.count(reader, last_period, end) * max(budget.per / seen, 1.0)
@@ -149,8 +150,8 @@ def _aim(spent: Spent) -> float:
 
 def _untried_share(spent: Spent, spare: float, explorers: float) -> float:
     """Of the explorers' decisions. An action that nobody has tried may cost as much as the dearest that is known."""
-    codes = spent.rows.action.codes
-    dearest = (np.bincount(codes, spent.rows.reward) / np.bincount(codes).clip(1)).max(initial=0)
+    codes, shape = spent.rows.action.codes, (1, len(spent.rows.action.values))
+    dearest = expected_costs(0 * codes, codes, spent.rows.reward, np.ones(len(codes)), shape).max(initial=0)
     room, most = max(spare, 0) + _FOR_THE_UNTRIED * spent.budget.limit, explorers * spent.decisions * dearest
     return float(f"{room / most:.1g}") if most > room else 1.0
 

@@ -7,13 +7,18 @@ from msgspec.structs import replace
 
 from spdstream.data.batch import Batch
 from spdstream.data.labels import Labels
+from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
+from spdstream.policy.allowed import UNIFORM_SHARE
 from spdstream.policy.snapshot import Entry
 from spdstream.service.costs import expected_costs
 
-_NEARLY = 0.93  # of a period, as a job's time drifts
 _ABOUT = 1.2  # times an action's cost
-_UNIFORM = 0.1  # of an explorer's decisions
+
+
+def job_drift(per: float) -> float:
+    """The seconds by which a job may come early or late, under a budget with that period."""
+    return min(DAY, per / 7) / 2
 
 
 class PricedRules:
@@ -42,13 +47,14 @@ class PricedRules:
                     row[:] = np.isin(np.arange(len(row)), list(map(labels.find, offer.actions)))
             offered = lists[rows.offer.codes, :-1] > 0
             # An action counts from its first offer on, and is gone once it has been off offer for a whole period.
-            is_gone |= ~offered[time > time.max() - _NEARLY * per].any(axis=0)
+            is_gone |= ~offered[time > time.max() - per + job_drift(per)].any(axis=0)
             since = np.where(offered, time[:, None], np.inf).min(axis=0)
             self._allowed, could = np.full((2, *shape), 1e-9)
             np.add.at(self._allowed, places.clip(0), recent[:, None] * (offered & ~is_gone))
             np.add.at(could, places.clip(0), recent[:, None] * ((time[:, None] >= since) | is_gone))
             self._allowed /= could
         self._acts = np.array(list(map(policy.lookup.has_evidence, self._entries)))
+        self._is_gone = is_gone
         self._scores = np.where(is_gone, -np.inf, np.nan_to_num(self._table("scores"), nan=-np.inf))
 
     def steered(self, allowance: float) -> tuple[tuple[Entry, ...], float, float | None]:
@@ -56,7 +62,8 @@ class PricedRules:
         shares, cost, price = self._cheaper(np.nan_to_num(self._table("probabilities")), self._acts, allowance)
         hopeful = np.nan_to_num(self._table("optimistic"))
         uniform = float(self._traffic @ ((self._allowed * self._costs).sum(axis=1) / self._allowed.sum(axis=1)))
-        hopeful = self._cheaper(hopeful, hopeful.any(axis=1), (allowance - _UNIFORM * uniform) / (1 - _UNIFORM))[0]
+        left = (allowance - UNIFORM_SHARE * uniform) / (1 - UNIFORM_SHARE)
+        hopeful = self._cheaper(hopeful, hopeful.any(axis=1), left)[0]
         ranks = self._ranks(shares, self._dearest_price if price is None else price)
         entries = []
         for place, (entry, own) in enumerate(zip(self._entries, self._columns, strict=True)):
@@ -106,6 +113,7 @@ class PricedRules:
     ) -> tuple[np.ndarray, float, float | None]:
         if (cost := self._cost(shares, acts, 0.0)) <= allowance:
             return shares, cost, 0.0
+        shares = self._without_the_gone(shares)
         low, high = 0.0, self._dearest_price
         if (least := self._cost(cheapest := self._at(shares, high), acts, high)) > allowance:
             return cheapest, least, None
@@ -118,6 +126,11 @@ class PricedRules:
         most, least = self._cost(dear, acts, high), self._cost(cheap, acts, high)
         part = min((allowance - least) / (most - least), 1.0) if most > least else 0.0
         return part * dear + (1 - part) * cheap, part * most + (1 - part) * least, high
+
+    def _without_the_gone(self, shares: np.ndarray) -> np.ndarray:
+        """Their shares go to the best that is left. They have no scores, by which a price could tell rules apart."""
+        gone = shares * self._is_gone * np.isfinite(self._scores).any(axis=1, keepdims=True)
+        return shares - gone + gone.sum(axis=1, keepdims=True) * np.eye(shares.shape[1])[self._scores.argmax(axis=1)]
 
     def _at(self, shares: np.ndarray, price: float) -> np.ndarray:
         """Each action's share goes to the best cheaper one, if that is better at this price."""
