@@ -279,7 +279,7 @@ class Service:
             steering.rollout,
             self._experimenting.result,
         )
-        any_ran = self.commands.run()
+        spent, any_ran = training.money.spent, self.commands.run()
         while not self._worker.reports.empty():
             self._liaison.take(self._worker.reports.get())
             any_ran = True
@@ -295,7 +295,7 @@ class Service:
         if training.learned is not learned or steering.rollout != rollout:
             self._note_progress(before)
         self.renew_status()
-        if steering.rollout != rollout:
+        if steering.rollout != rollout or (self.served and training.money.spent is not spent):
             self._publish_shares()
         return True
 
