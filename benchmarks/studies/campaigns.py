@@ -57,23 +57,26 @@ def meal_kit_shop(seeds=range(5), customers=1000, weeks=4):
     table(["Seed", "The old rule, a night", "The tuned rule", "The learned arm", "Its share of the gain"], lines)
 
 
-def weekly_money(seeds=range(3), sizes=(3000, 30_000), weeks=8):
+def weekly_money(seeds=range(3), shops=((3000, False), (30_000, False), (12_000, True)), weeks=8):
     """A limit of 0.5 a customer, and one decision a week. Families redeem far more of a discount than couples do.
 
     In brackets is what the week's decisions would cost on average, without the luck of who redeems.
     """
     lines = []
-    for size, seed in itertools.product(sizes, seeds):
+    for (size, rotates), seed in itertools.product(shops, seeds):
         config = f'[[budgets]]\nname = "discounts"\nmetric = "discount"\nlimit = {size / 2}\nper = "7d"\n'
         rng, units, spent = np.random.default_rng(seed), np.arange(size), []
+        appeals = rng.lognormal(0, 0.1, weeks) if rotates else None
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "own.toml").write_text(config)
             flags = ("--features", "plan", "--one-step", "--rollout", 0.8, "--config", "own.toml", "--salt", seed)
+            flags += ("--action-parts", "offer,creative") * rotates
             with Server("run", *flags, *_QUICKLY, cwd=folder) as server, PolicyClient(server.url) as client:
                 for week in range(weeks):
-                    spent.append(meal_kits.a_week_of_discounts(client, units, week, rng))
+                    spent.append(meal_kits.a_week_of_discounts(client, units, week, rng, appeals))
                     server.digested(300)
-        lines.append([f"{size:,}", seed, *(f"{2 * paid / size:.0%} ({2 * mean / size:.0%})" for paid, mean in spent)])
+        name = f"{size:,}" + ", with creatives" * rotates
+        lines.append([name, seed, *(f"{2 * paid / size:.0%} ({2 * mean / size:.0%})" for paid, mean in spent)])
     table(["Customers", "Seed", *(f"Week {week + 1}" for week in range(weeks))], lines)
 
 

@@ -118,13 +118,18 @@ def tuned_rule():
     return max(rules, key=lambda rule: shop.earnings(lambda own: own.by_rule(*rule), 91).mean())
 
 
-def a_week_of_discounts(client, units, week, rng):
-    """A simpler shop, whose rule gives one customer in ten a discount. Returns the discounts' cost, and its mean."""
+def a_week_of_discounts(client, units, week, rng, appeals=None):
+    """A simpler shop, whose rule gives one customer in ten a discount. Returns the discounts' cost, and its mean.
+
+    With `appeals`, three creatives carry the discount, each moves customers by its own, and one is new each fortnight.
+    """
+    offers = {"off20": 1} if appeals is None else {("off20", f"c{k}"): appeals[k] for k in week // 2 + np.arange(3)}
     is_family, time = units % 2 == 0, T0 + week * 7 * DAY
-    rule = np.where((units // 2 + week) % 10 == 0, "off20", "none")
+    rule = [next(iter(offers)) if turn % 10 == 0 else "none" for turn in units // 2 + week]
     asked = pd.DataFrame({"customer": units, "plan": np.where(is_family, "family", "couple"), "default": rule})
-    is_given = (client.decide_many(asked, "customer", "default", "none,off20", at=time)["action"] == "off20").to_numpy()
-    chance, size = 0.1 + is_given * np.where(is_family, 0.35, 0.02), np.where(is_family, 90, 50)
+    actions = client.decide_many(asked, "customer", "default", ["none", *offers], at=time)["action"]
+    is_given = (appeal := np.array([offers.get(action, 0) for action in actions])) > 0
+    chance, size = 0.1 + appeal * np.where(is_family, 0.35, 0.02), np.where(is_family, 90, 50)
     buys = rng.random(len(units)) < chance
     basket = size * buys
     discount = 0.2 * basket * is_given
