@@ -15,10 +15,12 @@ from spdstream.ledger.schema import DAY
 
 SHARES = (0.0, 0.025, 0.05, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 LEAST_CONTROL = 0.1
+_BLIND_SHARE = 0.1  # the most explorers while their present cost is unknown
 _Z = 1.65  # one run in twenty lies beyond
 _MARGIN = 0.85  # of the budget, as takings are only foreseen, and a cost shows late
 # In standard errors. Noise grows with time and stays when exploring stops, so a rise must leave much room for it.
-_TO_RISE, _TO_STAY = 3.5, 1.3
+# A return to a share that was held before takes nobody from the control, and so adds no noise.
+_TO_RISE, _TO_RETURN, _TO_STAY = 3.5, 2.0, 1.3
 _UNSEEN_LOSS = 0.2  # of an explorer's takings. Until units have settled, a loss of that size may just not have shown
 _WEEK = 7 * DAY
 
@@ -36,7 +38,9 @@ def learning(
     # Rates are for each explorer and period. Only that of settled units shows whether a gain was borrowed.
     with np.errstate(invalid="ignore", divide="ignore"):
         rates, errors = explorers.value / explorers.periods, explorers.error / explorers.periods
+        vagueness = (explorers.error / (_UNSEEN_LOSS * explorers.control))[views.lasting] ** 2
     rate, lasting = (_beyond_noise(rates[view], errors[view]) for view in (views.recent, views.lasting))
+    lasting /= 1 + float(np.nan_to_num(vagueness))  # the first few to settle must not speak for everyone's whole year
     periods = differences(moments, LEARNED).periods * moments.enrolled
     exposure = float(periods[views.pooled[0]]) * _mean_share(epochs, year.since, year.until)
     cost = -year.total
@@ -77,11 +81,11 @@ def _mean_share(epochs: list[Epoch], since: float, until: float) -> float:
     return float(np.average([epoch.explorers for epoch in epochs], weights=np.diff(edges) + 1e-9))
 
 
-def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: float) -> float:
+def affordable(found: Learning, earlier: Sequence[Earned], now: float, widest: float, most: float) -> float:
     """The explorers' next share. It falls as far as it must, and rises by a step if that leaves room to spare.
 
     A unit that has explored is no control again. So a share is affordable only if the control that it leaves can still
-    show that the budget is kept.
+    show that the budget is kept. After a false alarm it returns towards the `widest` so far, with no small steps.
     """
     cost, earlier_error = _with_earlier_phases(found, earlier)
 
@@ -95,8 +99,12 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, most: flo
         return max(
             share for share in SHARES if not share or (share < now and share <= found.most and fits(share, _TO_STAY))
         )
+    if found.may_widen and cost < _TO_STAY * found.error:
+        limit = min(widest, most, found.most, _BLIND_SHARE if found.ahead is None else 1)
+        if earlier_shares := [share for share in SHARES if now < share <= limit and fits(share, _TO_RETURN)]:
+            return max(earlier_shares)
     wider = min(next((share for share in SHARES if share > now), now), most)
-    is_due = found.may_widen and (found.ahead is not None or now < SHARES[3])
+    is_due = found.may_widen and (found.ahead is not None or now < _BLIND_SHARE)
     return wider if is_due and now < wider <= found.most and fits(wider, _TO_RISE) else now
 
 

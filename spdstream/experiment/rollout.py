@@ -134,7 +134,7 @@ class Steering:
         if (cost := spent_by_the_policy(found, self.plan.earlier)) is not None:
             spent = f"learning has cost about {cost:,.0f} of the {found.allowed:,.0f} that its budget allows"
             self._halt(f"{spent} and the policy earns less than the control, so every unit gets its default")
-        elif (share := affordable(found, self.plan.earlier, now, most)) != now:
+        elif (share := affordable(found, self.plan.earlier, now, self._widest[1], most)) != now:
             self._change(replace(self.rollout, explorers=share))
             log.info("the learning budget pays for %.3g%% of units to explore", 100 * share)
 

@@ -42,6 +42,30 @@ def test_the_learned_arm_stops_only_for_a_loss_of_its_own_that_is_no_mere_noise(
     assert ("700 of the 1,000" in (steering.rollout.halted or "")) == is_halted
 
 
+@pytest.mark.parametrize(
+    ("cost", "error", "ahead", "share"), [(0, 300, None, 0.1), (0, 300, 0, 0.6), (0, 500, 0, 0), (600, 100, 0, 0)]
+)
+def test_exploring_comes_back_after_a_false_alarm_but_not_after_a_real_cost(cost, error, ahead, share):
+    steering, shares = Steering(Plan(Rollout(0.1, 0.6, auto=True), learning_budget=0.03)), []
+    for found in (Learning(1000, 2000, 300, 0.3, 0, 0, True, T0), Learning(1000, cost, error, 0.3, ahead, 0, True, T0)):
+        steering.steer(Result(phase=1, learning=found))
+        shares.append(steering.rollout.explorers)
+    assert shares == [0, share]
+
+
+def test_the_first_few_units_to_settle_do_not_speak_for_the_whole_year():
+    """Exploring costs nothing, and what the units spend varies much."""
+    costs = []
+    for seed in range(40):
+        entry = np.arange(1500) // 25
+        trial = Trial(seed, 1500, 66, Rollout(0.1, 0.6), entry, learning_budget=0.03, settle=60 * DAY)
+        for day in range(66):
+            trial.earn(trial.rng.exponential(10, 1500) * (trial.rng.random(1500) < 0.1) * (entry <= day))
+        found = trial.look().learning
+        costs.append(found.cost / found.error)
+    assert max(costs) < 4
+
+
 def test_cheap_exploring_widens_to_all_but_a_control_and_turns_into_the_learned_arm():
     trial, shares = Trial(0, 3000, 140, AUTO, learning_budget=0.03), []
     for day in range(140):
