@@ -24,6 +24,7 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.embedding import Embedding
 from spdstream.learners.features.encode.memory import without_past
+from spdstream.learners.features.encode.retiring import passing_places
 from spdstream.learners.features.estimate.fitted import Diverged, Progress
 from spdstream.learners.features.estimate.fitting import fit_model
 from spdstream.learners.features.estimate.hidden import misses_the_past
@@ -124,7 +125,9 @@ class Forecaster:
         objective, embedding = Objective(gamma, 1.0, free[0], free[:0], look_ahead), Embedding.of(log.state, DEFAULT)
         self._scale, self._codes = float(log.reward.std() or np.abs(log.reward).max()), action_codes(log.actions)
         scaled = replace(log, reward=log.reward / self._scale)
-        self._rows = rows = Design.of(scaled, embedding, propensity(log.state), self._discounting, DEFAULT)
+        self._rows = rows = Design.of(
+            scaled, embedding, propensity(log.state), self._discounting, passing_places(log), DEFAULT
+        )
         self._objective = objective
         self._pilot(objective)
         self._overlap = Overlap(rows, self._relevant_coordinates(embedding, propensity))

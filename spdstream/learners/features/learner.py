@@ -365,9 +365,8 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     def _shares(self, state: Any) -> dict[Label, float]:
         (predicted, shares), fit = self._predict(state), self._refitter.fit
         if predicted and fit:
-            shares = choose(
-                predicted.bound, shares, supported(shares, fit.actions, fit.config), fit.objective, fit.config
-            )[0]
+            open_to = supported(shares, fit.actions, fit.passing, fit.config)
+            shares = choose(predicted.bound, shares, open_to, fit.objective, fit.config)[0]
         return dict(zip(fit.actions, (shares[0] / shares.sum(dtype=float)).tolist(), strict=True)) if fit else {}
 
 

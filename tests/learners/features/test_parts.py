@@ -42,6 +42,15 @@ def test_parts_that_only_interact_are_learned_too():
     assert learner.policy().best({"plan": "a"}) == ("b", "c", "x")
 
 
+def test_a_creative_that_was_hardly_tried_takes_over_from_one_that_is_withdrawn():
+    rng, learner = np.random.default_rng(0), FeatureSPD(0, seed=0)
+    for week in range(6):
+        when = {"unit": np.arange(3000), "time": np.full(3000, 7 * DAY * week)}
+        taught(learner, ["none", (20, f"c{week // 2}")], lambda a: 3 * (a != "none"), rng, 3000, **when)
+    taught(learner, [(20, "new")], lambda a: 3, rng, 5, unit=np.arange(5), time=np.full(5, 36 * DAY))
+    assert learner.policy().best({"plan": "a"}, allowed=["none", (20, "new")]) == (20, "new")
+
+
 def test_retired_actions_free_their_places():
     rng, learner = np.random.default_rng(0), FeatureSPD(0)
     for fortnight in range(20):

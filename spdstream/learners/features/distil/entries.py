@@ -16,7 +16,7 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design
 from spdstream.learners.features.encode.leaves import by_action, rule_places
 from spdstream.learners.features.encode.parts import by_rarest_part
-from spdstream.learners.features.encode.retiring import is_pooled, off_offer
+from spdstream.learners.features.encode.retiring import is_pooled, off_offer, passing_places
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.policy.snapshot import Choice, Entry, Snapshot, Tree
 
@@ -45,7 +45,7 @@ class Leaves:
         self.logged = np.zeros((self.size, len(whole.actions)))
         weight = whole.weight * traffic / whole.weight.sum()
         np.add.at(self.logged, (rule_places(splits, whole.state), whole.action), weight)
-        tried = by_rarest_part(tried_nearby(splits, self.logged, near_rows), whole.actions) > 0
+        tried = by_rarest_part(tried_nearby(splits, self.logged, near_rows), whole.actions, passing_places(whole)) > 0
         self._on_offer = ~off_offer(whole)
         self.open_to = _narrowed(_narrowed(tried, self._on_offer), self.means(rows.supported) > 0)
 

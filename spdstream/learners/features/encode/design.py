@@ -42,7 +42,13 @@ class Design:
 
     @classmethod
     def of(
-        cls, log: Dataset, embedding: Embedding, propensity: np.ndarray, discounting: Discounting, config: FitConfig
+        cls,
+        log: Dataset,
+        embedding: Embedding,
+        propensity: np.ndarray,
+        discounting: Discounting,
+        passing: tuple[int, ...],
+        config: FitConfig,
     ) -> "Design":
         if log.allowed is not None:
             propensity = np.where(log.allowed, propensity + 1e-9, 0).astype(np.float32)
@@ -64,7 +70,7 @@ class Design:
             weight.astype(np.float32),
             propensity,
             recorded_propensity.astype(np.float32, copy=False),
-            supported(propensity, log.actions, config) & ~barred,
+            supported(propensity, log.actions, passing, config) & ~barred,
             barred,
             next((place for place, field in enumerate(embedding.owners) if field.startswith(PAST)), None),
         )
@@ -97,9 +103,11 @@ class Design:
         return by_action[np.arange(len(self)), self.action]
 
 
-def supported(propensity: np.ndarray, actions: tuple[Label, ...], config: FitConfig) -> np.ndarray:
+def supported(
+    propensity: np.ndarray, actions: tuple[Label, ...], passing: tuple[int, ...], config: FitConfig
+) -> np.ndarray:
     """The actions that the log takes often enough, at these fields, for them to be chosen; or whose parts it does."""
-    return by_rarest_part(propensity, actions) >= config.least_propensity * min(1, 10 / propensity.shape[1])
+    return by_rarest_part(propensity, actions, passing) >= config.least_propensity * min(1, 10 / propensity.shape[1])
 
 
 def crossed(contrast: np.ndarray, functions: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Actions that have parts, such as a channel, an offer and a creative, and share evidence along each."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -28,13 +28,12 @@ def part_values(actions: tuple[Label, ...]) -> list[np.ndarray] | None:
     return found
 
 
-def by_rarest_part(amounts: np.ndarray, actions: Sequence[Label]) -> np.ndarray:
+def by_rarest_part(amounts: np.ndarray, actions: Sequence[Label], passing: Container[int]) -> np.ndarray:
     """`amounts` is (rows, actions). Each action gets the total of its rarest part, or without parts its own.
 
-    A part whose values come and go does not count: its newest is always rare, and is soon all that is on offer.
+    The `passing` places do not count: their newest value is always rare, and is soon all that is on offer.
     """
     if (places := part_values(tuple(actions))) is None:
         return amounts
-    passing = {place for key in actions if isinstance(key, tuple) for place, one in enumerate(key) if one == RETIRED}
     lasting = [values for place, values in enumerate(places) if place not in passing] or places
     return np.min([amounts @ values @ values.T for values in lasting], axis=0)

@@ -67,12 +67,18 @@ class OnOffer:
 
 def off_offer(log: Dataset) -> np.ndarray:
     """By action, whether no policy should choose it: it is pooled, replaced, or left out of all the latest lists."""
-    found = np.array(list(map(is_pooled, log.actions))) | _replaced(log)
+    found = np.array(list(map(is_pooled, log.actions))) | _replaced(log).any(axis=0)
     if log.restricted is not None and log.time is not None and np.isfinite(log.time).any():
         recent = log[log.time > np.nanmax(log.time) - _PATIENCE]
         if recent.restricted is not None and recent.restricted.all() and len(recent) >= 10 * len(log.actions):
             found |= ~_offered(recent).any(axis=0)
     return found if not found.all() else ~found
+
+
+def passing_places(log: Dataset) -> tuple[int, ...]:
+    """The parts whose values come and go."""
+    pooled = {place for action in log.actions for place, value in _placed(action) if value == RETIRED}
+    return tuple(sorted(pooled | set(np.flatnonzero(_replaced(log).any(axis=1)).tolist())))
 
 
 def pooled_batch(batch: Batch, pooling: Pooling) -> Batch:
@@ -94,18 +100,17 @@ def pooled_batch(batch: Batch, pooling: Pooling) -> Batch:
 
 
 def _replaced(log: Dataset) -> np.ndarray:
-    """The actions with a part, such as a creative, that has been away for a week since a newer one came."""
-    found = np.zeros(len(log.actions), bool)
+    """(places, actions): whether that part, such as a creative, has been away for a week since a newer one came."""
     if log.time is None or not np.isfinite(log.time).all() or (places := part_values(log.actions)) is None:
-        return found
-    offered, now = _offered(log), log.time.max()
+        return np.zeros((0, len(log.actions)), bool)
+    offered, now, found = _offered(log), log.time.max(), []
     first, last = np.array(
         [(t.min(initial=np.inf), t.max(initial=-np.inf)) for t in (log.time[o] for o in offered.T)]
     ).T
     for values in (one > 0 for one in places):
         came, went = np.where(values.T, first, np.inf).min(axis=1), np.where(values.T, last, -np.inf).max(axis=1)
-        found |= values @ ((went < now - _WEEK) & (came + _WEEK < came[np.isfinite(came)].max()) & (went > came))
-    return found
+        found.append(values @ ((went < now - _WEEK) & (came + _WEEK < came[np.isfinite(came)].max()) & (went > came)))
+    return np.array(found)
 
 
 def _offered(log: Dataset) -> np.ndarray:

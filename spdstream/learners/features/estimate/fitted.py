@@ -46,6 +46,7 @@ class FittedModel:
     bounds: list[Bound] | None = None
     config: FitConfig = DEFAULT
     barring: Barring | None = None
+    passing: tuple[int, ...] = ()  # the places of the actions' parts whose values come and go
 
     def thinned(self, log: Dataset) -> Dataset:
         """The log's rows must be in random order, and stay so."""
@@ -59,8 +60,8 @@ class FittedModel:
         return replace(log, weight=log.weight * np.where(log.certain, self.certain_share, 1.0))
 
     def rows(self, log: Dataset) -> Design:
-        scaled = replace(log, reward=log.reward / self.scale)
-        rows = Design.of(scaled, self.embedding, self.propensity(log.state), self.objective.discounting, self.config)
+        scaled, propensity = replace(log, reward=log.reward / self.scale), self.propensity(log.state)
+        rows = Design.of(scaled, self.embedding, propensity, self.objective.discounting, self.passing, self.config)
         return self.barring.applied(rows, log.state) if self.barring else rows
 
     def predict(self, rows: Design) -> Prediction:

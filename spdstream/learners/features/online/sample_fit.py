@@ -13,6 +13,7 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.design import Design, centred, crossed
 from spdstream.learners.features.encode.embedding import Embedding
 from spdstream.learners.features.encode.memory import Barring
+from spdstream.learners.features.encode.retiring import passing_places
 from spdstream.learners.features.estimate.fitted import Diverged, FittedModel, Progress, check_box
 from spdstream.learners.features.estimate.fitting import fit_model
 from spdstream.learners.features.estimate.lower_bound import Objective
@@ -39,7 +40,7 @@ def fit_sample(
         log.state.under(tuple(name for name in log.state.names if not is_about_caps(name))), config
     )
     fit = FittedModel(log.actions, embedding, propensity, scale, objective, float(log.weight.sum()), config=config)
-    fit = replace(fit, barring=barring)
+    fit = replace(fit, barring=barring, passing=passing_places(log))
     if len(log) < config.least_rows or not has_overlap(log, propensity, config):
         return fit
     fit = replace(fit, certain_share=_certain_share(log, config))
