@@ -44,6 +44,7 @@ class LiveLearner(Learner, Protocol):
     on_trial: bool
     budgets: Any
     planned_budgets: Any
+    money_budgets: Any
 
     @property
     def n_states(self) -> int: ...

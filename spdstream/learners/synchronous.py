@@ -16,6 +16,7 @@ class SynchronousLearner:
     survivors: Any = None
     budgets: Any = None
     planned_budgets: Any = None  # if set, policies keep these limits instead of those of `budgets`
+    money_budgets: Any = ()  # a table needs no splits for them
 
     @property
     def capped_rewards(self) -> int:

@@ -9,7 +9,9 @@ import pyarrow as pa
 from msgspec.structs import replace
 
 from spdstream.data.batch import Batch, join_batches
+from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import quoted
+from spdstream.learners.budgets import Budget
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import rule_places
 from spdstream.learners.features.encode.memory import with_past
@@ -92,6 +94,20 @@ def measured(
     return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)
 
 
+class _Shared(NamedTuple):
+    """The share of units outside the control, what the control spends, and what is left for each other decision."""
+
+    treated: float
+    control: float
+    allowance: float
+
+    @classmethod
+    def of(cls, spent: Spent, rollout: Rollout) -> "_Shared":
+        treated = max(rollout.learned + rollout.explorers, 1e-9)
+        control = max(1 - treated, 0) * spent.decisions * spent.by_default
+        return cls(treated, control, (_aim(spent) - control) / (treated * max(spent.decisions, 1)))
+
+
 class Money:
     """Holds the latest measurements, and steers each policy by them."""
 
@@ -100,14 +116,23 @@ class Money:
         self.spent: dict[str, Spent] = {}
         self._controls: dict[str, float] = {}
 
+    def by_decision(self, rollout: Rollout) -> tuple[Budget, ...]:
+        """Roughly, as if an action cost the same for everyone, and in units of the dearest."""
+        budgets = []
+        for name, spent in self.spent.items():
+            costs = _usual_costs(spent.rows)
+            if unit := max(map(abs, costs.values()), default=0.0):
+                limit = float(np.clip(_Shared.of(spent, rollout).allowance / unit, -1, 1))
+                budgets.append(Budget(name, {action: cost / unit for action, cost in costs.items()}, limit))
+        return tuple(budgets)
+
     def steered(self, policy: Policy, rollout: Rollout) -> Policy:
         """Each budget in turn makes the rules that gain least for their money take cheaper actions."""
         affordable = []
         for spent in self.spent.values() if not policy.horizon else ():
-            treated = max(rollout.learned + rollout.explorers, 1e-9)
-            self._controls[spent.budget.name] = control = max(1 - treated, 0) * spent.decisions * spent.by_default
+            treated, control, allowance = _Shared.of(spent, rollout)
+            self._controls[spent.budget.name] = control
             if policy.snapshot.states:
-                allowance = (_aim(spent) - control) / (treated * max(spent.decisions, 1))
                 policy, cost, price = _within(policy, spent, allowance)
                 use = control + treated * spent.decisions * cost
                 own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
@@ -148,10 +173,16 @@ def _aim(spent: Spent) -> float:
     return limit - min(max(noise / 2, 2 * noise - (_OVERSPENT - 1) * limit), _MOST_MARGIN * limit)
 
 
+def _usual_costs(rows: Batch) -> dict[Label, float]:
+    labels = Labels()
+    action = np.array([labels.add(one) for one in rows.action.tolist()], int)
+    costs = expected_costs(0 * action, action, rows.reward, np.ones(len(rows)), (1, len(labels)))
+    return dict(zip(labels.shown, costs[0].tolist(), strict=True))
+
+
 def _untried_share(spent: Spent, spare: float, explorers: float) -> float:
     """Of the explorers' decisions. An action that nobody has tried may cost as much as the dearest that is known."""
-    codes, shape = spent.rows.action.codes, (1, len(spent.rows.action.values))
-    dearest = expected_costs(0 * codes, codes, spent.rows.reward, np.ones(len(codes)), shape).max(initial=0)
+    dearest = max(_usual_costs(spent.rows).values(), default=0.0)
     room, most = max(spare, 0) + _FOR_THE_UNTRIED * spent.budget.limit, explorers * spent.decisions * dearest
     return float(f"{room / most:.1g}") if most > room else 1.0
 

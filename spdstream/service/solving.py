@@ -75,6 +75,7 @@ class Solver:
         training.learner.set_censored(self._stages.joiner.censored())
         training.spending.correct(training.served)
         training.learner.planned_budgets = training.spending.planned
+        training.learner.money_budgets = training.money.by_decision(self._experimenting.steering.rollout)
         training.learner.on_trial = self._experimenting.has_a_control
         policy = training.spending.under_own_limits(training.learner.policy(self._seconds))
         if self._stages.mapper.recipe:

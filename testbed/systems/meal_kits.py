@@ -118,7 +118,7 @@ def tuned_rule():
     return max(rules, key=lambda rule: shop.earnings(lambda own: own.by_rule(*rule), 91).mean())
 
 
-def a_week_of_discounts(client, units, week, rng, appeals=None):
+def a_week_of_discounts(client, units, week, rng, appeals=None, lifts=(0.35, 0.02)):
     """A simpler shop, whose rule gives one customer in ten a discount. Returns the discounts' cost, and its mean.
 
     With `appeals`, three creatives carry the discount, each moves customers by its own, and one is new each fortnight.
@@ -129,7 +129,7 @@ def a_week_of_discounts(client, units, week, rng, appeals=None):
     asked = pd.DataFrame({"customer": units, "plan": np.where(is_family, "family", "couple"), "default": rule})
     actions = client.decide_many(asked, "customer", "default", ["none", *offers], at=time)["action"]
     is_given = (appeal := np.array([offers.get(action, 0) for action in actions])) > 0
-    chance, size = 0.1 + appeal * np.where(is_family, 0.35, 0.02), np.where(is_family, 90, 50)
+    chance, size = 0.1 + appeal * np.where(is_family, *lifts), np.where(is_family, 90, 50)
     buys = rng.random(len(units)) < chance
     basket = size * buys
     discount = 0.2 * basket * is_given

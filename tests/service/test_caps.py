@@ -127,6 +127,19 @@ def test_money_is_steered_to_its_limit_or_is_trouble(start, tmp_path, limit):
         assert "the control alone" in str(status["trouble"])
 
 
+def test_money_goes_to_those_who_gain_most_by_it_although_everyone_gains(start, tmp_path):
+    """For each unit of money, a family's discount earns 0.93, and a couple's 0.5."""
+    (tmp_path / "own.toml").write_text('[[budgets]]\nname = "off"\nmetric = "discount"\nlimit = 9000\nper = "7d"\n')
+    flags = ("--features", "plan", "--one-step", "--explorers", 0.4, "--rollout", 0.5, "--ledger-keep", "9000d")
+    server, rng = start("run", *flags, "--salt", "s", "--config", "own.toml"), np.random.default_rng(0)
+    with PolicyClient(server.url) as client:
+        for week in range(2):
+            a_week_of_discounts(client, np.arange(6000), week, rng, lifts=(0.6, 0.2))
+            server.digested()
+    family, couple = (server.policy().probabilities({"plan": plan})["off20"] for plan in ("family", "couple"))
+    assert couple == 0 and family == pytest.approx(1.5 / 12.6 * 2, rel=0.2)
+
+
 @pytest.mark.parametrize(
     ("traffic", "days", "cut"),
     [*product(["steady", "by day", "nightly", "weekly"], [3.5, 20.6], [0]), ("nightly", 1.5, 110), ("weekly", 15, 830)],

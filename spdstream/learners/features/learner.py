@@ -97,6 +97,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
     on_trial = False  # whether an experiment judges its policies
     _config = DEFAULT
     planned_budgets: list[Budget] | None = None  # if set, policies keep these limits instead of those of `budgets`
+    money_budgets: tuple[Budget, ...] = ()  # that the service will keep, by moving whole rules to cheaper actions
 
     def __init__(
         self,
@@ -342,7 +343,7 @@ class FeatureSPD(SharedSettings, Stored, base.Estimator):
             sample, recollection = self._sample, self._refitter.recollection
             shape = self.max_rules, self.explore, self.actions, budgets
             refitted = min(sample.evidence, self._refitter.adopted_at)
-            settings = TreeSettings(*shape, sample.evidence, self.memory, self.on_trial, refitted)
+            settings = TreeSettings(*shape, sample.evidence, self.memory, self.on_trial, refitted, self.money_budgets)
             self._maker.source = source
             self._maker.begin(fit, recollection, sample.log(), settings, learned, sample.capped_rewards, time_limited)
 

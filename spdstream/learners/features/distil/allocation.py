@@ -1,11 +1,11 @@
 """Gives each rule its actions: the best one, or under budgets the best mixture, with exploration mixed in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import coo_array
 
-from spdstream.data.labels import Label, Labels, label_order
+from spdstream.data.labels import Label, Labels, label_key, label_order
 from spdstream.learners.budgets import Budget, excess_costs
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.encode.design import Design
@@ -19,7 +19,8 @@ class TreeSettings:
     """The learner's settings that shape the rules. `traffic` is the number of rows that the sample stands for.
 
     `memory` asks for a second tree, which reads the units' pasts. Rules that go `on_trial` need less evidence.
-    `refitted` is the evidence that there was at the last refit.
+    `refitted` is the evidence that there was at the last refit. Budgets in `money` only shape the splits, as the
+    service keeps them afterwards by what each rule really costs.
     """
 
     max_rules: int
@@ -30,6 +31,7 @@ class TreeSettings:
     memory: bool = False
     on_trial: bool = False
     refitted: float = 0.0
+    money: tuple[Budget, ...] = ()
 
 
 class Menu:
@@ -58,6 +60,17 @@ def row_prices(estimates: Estimates, rows: Design, menu: Menu, settings: TreeSet
     some = slice(0, _PRICED_CELLS // len(menu.actions))
     uses = within_budgets(estimates.scores[some], estimates.visits[some], rows.supported[some], menu, settings, 1.0)[1]
     return np.array([use.price or 0.0 for use in uses])
+
+
+def money_charge(
+    estimates: Estimates, rows: Design, menu: Menu, settings: TreeSettings, actions: tuple[Label, ...]
+) -> np.ndarray:
+    """By action, its cost at the rows' price of money. One whose cost is unknown counts as the dearest."""
+    budgets = []
+    for budget in settings.money:
+        known = {label_key(action): cost for action, cost in budget.costs.items()}
+        budgets.append(replace(budget, costs={one: known.get(label_key(one), max(known.values())) for one in actions}))
+    return row_prices(estimates, rows, menu, replace(settings, budgets=budgets)) @ excess_costs(budgets, list(actions))
 
 
 def within_budgets(

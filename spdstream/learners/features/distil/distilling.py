@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from spdstream.learners.budgets import excess_costs
-from spdstream.learners.features.distil.allocation import Menu, TreeSettings, row_prices, within_budgets
+from spdstream.learners.features.distil.allocation import Menu, TreeSettings, money_charge, row_prices, within_budgets
 from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
 from spdstream.learners.features.distil.estimates import Estimates
@@ -59,9 +59,11 @@ def distil(
         estimates = estimates.anchored(rule_shares(anchor, log.state, fit.actions), rows, fit)
     prices = row_prices(estimates, rows, menu, settings) if fit.model else np.zeros(len(settings.budgets))
     charge = prices @ excess_costs(settings.budgets, list(fit.actions))
+    # An action that gains everywhere needs no split, unless there is money for only those who gain most.
+    for_money = config.lower_price * money_charge(estimates, rows, menu, settings, fit.actions) if fit.model else 0
 
     def tree_at(charge: np.ndarray) -> _Tree:
-        priced = estimates.scores - charge
+        priced = estimates.scores - charge - for_money
         lead = head_start(earlier, log, rows, priced, estimates.posterior_errors, config.head_start)
         structure = Structure(log.state, rows, priced + lead, estimates.posterior_errors, config, tick)
         splits = structure.splits(estimates.fields, settings.max_rules, earlier.splits if earlier else None)
