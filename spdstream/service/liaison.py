@@ -7,8 +7,8 @@ from spdstream.experiment.results import Result
 from spdstream.policy.naming import Name
 from spdstream.service.analysis import Findings
 from spdstream.service.experimenting import Experimenting
-from spdstream.service.money import Spent
 from spdstream.service.reports import Erasures, Gathered, RelearningDue, Report, Ripened, Scrub, Standing, Withhold
+from spdstream.service.spent import Spent
 from spdstream.service.training import Training
 
 

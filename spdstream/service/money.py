@@ -1,14 +1,13 @@
-"""Budgets in money over a period: what was really spent, and how much a decision may cost."""
+"""Budgets in money over a period: how much a decision may cost, and policies that keep to it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from msgspec.structs import replace
 
-from spdstream.data.batch import Batch, join_batches
+from spdstream.data.batch import Batch
 from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import quoted
 from spdstream.learners.budgets import Budget
@@ -16,82 +15,15 @@ from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import rule_places
 from spdstream.learners.features.encode.memory import with_past
 from spdstream.learners.features.encode.sequences import sequences
-from spdstream.ledger import steps
-from spdstream.ledger.reader import Reader
-from spdstream.ledger.schema import DAY
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Rollout
-from spdstream.service.analysis import Findings
 from spdstream.service.costs import expected_costs
-from spdstream.service.pricing import PricedRules, job_drift
+from spdstream.service.pricing import PricedRules
+from spdstream.service.spent import MoneyBudget, Spent
 
-_PERIODS = 6  # that costs are learned from
-_MOST_ROWS = 30_000
 _MOST_MARGIN = 0.2  # of the limit
 _OVERSPENT = 1.1
 _FOR_THE_UNTRIED = 0.03  # of the limit, even if nothing is to spare
-
-
-class MoneyBudget(NamedTuple):
-    """The sum of a `metric` over all arms may be at most `limit` in any `per` seconds."""
-
-    name: str
-    metric: str
-    limit: float
-    per: float
-
-
-class Spent(NamedTuple):
-    """`rows` are recent steps, with the metric as their reward. `decisions` is a period's number of them.
-
-    `by_default` is what a decision costs in the control. `latest` is what the last period cost in all. The
-    number of decisions `is_extrapolated` until a whole period has passed.
-    """
-
-    budget: MoneyBudget
-    rows: Batch
-    decisions: float
-    by_default: float
-    latest: float
-    is_reported: bool
-    is_extrapolated: bool
-
-
-def measured(
-    reader: Reader, budget: MoneyBudget, findings: Findings, decode: Callable[[pa.RecordBatch], tuple[Batch, int]]
-) -> Spent | None:
-    """None while no decision is old enough for its money to be known."""
-    held, now = findings.overview, findings.watermark.now
-    if now is None or held.last_decided is None or held.first_decided is None:
-        return None
-    paid_by = min(held.last_decided, now - findings.reckoning.money_age)
-    since, end = paid_by - _PERIODS * budget.per, held.last_decided
-    count = steps.count(reader, since, paid_by)
-    if not count:
-        return None
-    reckoning, share = findings.reckoning._replace(look_ahead=None), min(_MOST_ROWS / count, 1.0)
-    pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
-    rows = join_batches([decode(piece)[0] for piece in pieces])
-    # A job's time drifts, and a period must not hold the same weekday's job twice. A job comes after a silence.
-    day, seen = 2 * job_drift(budget.per), end - held.first_decided
-    is_job = not steps.count(reader, end - 7 * day / 8, end - day / 8)
-    last_period, seen = end - budget.per + is_job * day / 2, (round(seen / DAY) + 1) * DAY if is_job else seen
-    decisions = steps.count(reader, last_period, end) * max(budget.per / seen, 1.0)
-    if is_job and seen > DAY:  # the latest may be only part of the way through its file
-        before = steps.count(reader, last_period - day, end - day / 2)
-        decisions = max(decisions, before * max(budget.per / (seen - DAY), 1.0))
-    cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
-    by_default, by_the_old_rule, latest = reader.rows(
-        f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),
-            avg(coalesce(paid.cost, 0)) FILTER (arm IS NULL AND time <= $paid_by),
-            coalesce(fsum(paid.cost) FILTER (time > $last_period), 0)
-        FROM steps LEFT JOIN {cost} AS paid ON step = id WHERE kind = 'decision' AND time > $since""",
-        since=since,
-        paid_by=paid_by,
-        last_period=last_period,
-    )[0]
-    usual = by_default if by_default is not None else by_the_old_rule or 0.0
-    return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)
 
 
 class _Shared(NamedTuple):

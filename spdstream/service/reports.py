@@ -13,7 +13,7 @@ from spdstream.policy import Policy
 from spdstream.policy.naming import Name
 from spdstream.policy.snapshot import Rollout
 from spdstream.service.analysis import Findings
-from spdstream.service.money import MoneyBudget, Spent
+from spdstream.service.spent import MoneyBudget, Spent
 from spdstream.service.training import Learned, Relearning
 
 Erasures = Mapping[int, float]  # by a unit's key, the time of its erasure

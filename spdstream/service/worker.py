@@ -23,9 +23,9 @@ from spdstream.runtime.background import Stopped
 from spdstream.runtime.clock import Clock
 from spdstream.service.analysis import Analysis, Findings
 from spdstream.service.erasing import Eraser, ErasureStage
-from spdstream.service.money import measured
 from spdstream.service.replay import Replay, ReplayStage
 from spdstream.service.reports import Report, Standing
+from spdstream.service.spent import measured
 from spdstream.service.tidying import Tidier
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from spdstream import PolicyClient
 from spdstream.policy.caps import cap_of, is_spent
-from spdstream.service.money import MoneyBudget, measured
+from spdstream.service.spent import MoneyBudget, measured
 from testbed.ledgers import DAY, T0, Ledger, decision, outcome
 from testbed.systems.meal_kits import a_week_of_discounts
 

@@ -10,7 +10,7 @@ from spdstream_connectors.mapping.fields import Fields
 if TYPE_CHECKING:
     from spdstream.experiment.plan import Plan
     from spdstream.service.analysis import Timing
-    from spdstream.service.money import MoneyBudget
+    from spdstream.service.spent import MoneyBudget
 
 
 def caps(given: settings.Run) -> tuple[Cap, ...]:
@@ -18,7 +18,7 @@ def caps(given: settings.Run) -> tuple[Cap, ...]:
 
 
 def money_budgets(given: settings.Run) -> list["MoneyBudget"]:
-    from spdstream.service.money import MoneyBudget
+    from spdstream.service.spent import MoneyBudget
 
     if len({budget.name for budget in given.budgets}) < len(given.budgets):
         raise ValueError("each budget needs a name of its own")
