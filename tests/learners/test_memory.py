@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -22,7 +23,7 @@ from spdstream.policy.following import Past
 from spdstream.policy.memory import past_names
 from spdstream.policy.naming import Name, names_of, without
 from spdstream.policy.snapshot import Memory
-from testbed.systems import raw_logs, worlds
+from testbed.systems import raw_logs, visits, worlds
 from testbed.systems.following import actor, table_actor
 from testbed.systems.hidden import Fatigue, Furnace, Pantry, Sensor
 
@@ -240,6 +241,20 @@ def test_hidden_state_that_a_live_policy_allows_for_stays_on_signs_too_weak_to_f
     fit = replace(fit, config=replace(fit.config, memory=True))
     too_high = next(z for z in range(4, 60) if not is_found(False, z))
     assert is_found(True, too_high) and not is_found(True, 3 * too_high)
+
+
+def test_a_false_alarm_of_hidden_state_does_not_last():
+    stays = []
+    for seed in range(6):
+        log = pd.DataFrame(visits.Visits(0.6).log(2000, 300, seed))
+        goes_on = log.customer.eq(log.customer.shift(-1))
+        rows = {"state": log[visits.FIELDS], "next_state": log[visits.FIELDS].shift(-1).ffill(), "done": ~goes_on}
+        rows |= {"action": log.action, "reward": log.reward, "unit": log.customer, "time": log.day * 86_400}
+        learner = FeatureSPD(0.8, seed=0)
+        learner.learn_many({name: column[log.day < 150] for name, column in rows.items()})
+        learner._refitter.settle(lambda share: None)
+        stays.append(bool(memory_if_hidden(learner._refitter.fit, learner._sample.log(), None, (), was_found=True)))
+    assert sum(stays) <= 1
 
 
 def test_a_mix_that_gains_far_more_than_the_log_gave_up_is_not_believed(sensor, monkeypatch):

@@ -178,7 +178,8 @@ class FitConfig:
     hidden_z: float = 4.0
     hidden_effect: float = 0.15  # of the advantages' size
     hidden_share: float = 0.03  # of δ's variance
-    hidden_stays: float = 0.6  # of those three, for a live learner whose policy already allows for hidden state
+    hidden_stays: float = 0.6  # of those two, for a live learner whose policy already allows for hidden state
+    hidden_z_stays: float = 0.85  # of the z. About 100 signs are tried, and one clean log in fifteen has a z of 3.4
     anchored_caution: float = 0.3  # standard errors, for the rules that remember to depart from the mix
 
     # The caps' prices

@@ -117,8 +117,8 @@ def memory_if_hidden(
 
 
 def _lenient(config: FitConfig) -> FitConfig:
-    bars = {name: config.hidden_stays * getattr(config, name) for name in ("hidden_z", "hidden_effect", "hidden_share")}
-    return dataclasses.replace(config, **bars)
+    bars = {name: config.hidden_stays * getattr(config, name) for name in ("hidden_effect", "hidden_share")}
+    return dataclasses.replace(config, hidden_z=config.hidden_z_stays * config.hidden_z, **bars)
 
 
 def remembered(sample: Dataset, memory: Memory) -> tuple[Dataset, np.ndarray]:
