@@ -13,13 +13,12 @@ from spdstream.data.limits import quoted
 from spdstream.learners.budgets import Budget
 from spdstream.learners.features.encode.dataset import Dataset
 from spdstream.learners.features.encode.leaves import rule_places
-from spdstream.learners.features.encode.memory import with_past
-from spdstream.learners.features.encode.sequences import sequences
 from spdstream.policy import Policy
 from spdstream.policy.snapshot import BudgetUse, Rollout
 from spdstream.service.costs import expected_costs
 from spdstream.service.pricing import PricedRules
 from spdstream.service.spent import MoneyBudget, Spent
+from spdstream.service.traffic import Replay
 
 _MOST_MARGIN = 0.2  # of the limit
 _OVERSPENT = 1.1
@@ -65,14 +64,13 @@ class Money:
             treated, control, allowance = _Shared.of(spent, rollout)
             self._controls[spent.budget.name] = control
             if policy.snapshot.states:
-                policy, cost, price = _within(policy, spent, allowance)
+                policy, cost, price = _within(policy, spent, allowance, rollout.explorers / treated)
                 use = control + treated * spent.decisions * cost
                 own = BudgetUse(spent.budget.name, spent.budget.limit, float(f"{use:.3g}"), price, price is not None)
                 policy = policy.amended(budgets=(*policy.snapshot.budgets, own))
-                spare = (_aim(spent) - use) * rollout.learned / treated  # explorers may spend all of their part
             else:
-                spare = _aim(spent) - spent.decisions * spent.by_default
-            affordable.append(_untried_share(spent, spare, rollout.explorers))
+                use = spent.decisions * spent.by_default
+            affordable.append(_untried_share(spent, _aim(spent) - use, rollout.explorers))
         if self.budgets and not affordable:  # after a start, nothing has been measured yet
             return policy
         share = min(affordable, default=1.0)
@@ -80,7 +78,7 @@ class Money:
 
     @property
     def trouble(self) -> str | None:
-        for name, (budget, _, _, _, latest, is_reported, is_extrapolated) in self.spent.items():
+        for name, (budget, *_, latest, is_reported, is_extrapolated) in self.spent.items():
             whole = f"the budget {quoted(name)}, which is {budget.limit:,g}"
             if not is_reported:
                 return f"the budget {quoted(name)} reads the metric {budget.metric}, which no outcome has reported"
@@ -119,23 +117,23 @@ def _untried_share(spent: Spent, spare: float, explorers: float) -> float:
     return float(f"{room / most:.1g}") if most > room else 1.0
 
 
-def _within(policy: Policy, spent: Spent, allowance: float) -> tuple[Policy, float, float | None]:
+def _within(policy: Policy, spent: Spent, allowance: float, explorers: float) -> tuple[Policy, float, float | None]:
     """With the mean cost of a decision, and the price of a unit of money, or None if no price keeps the allowance."""
     rows, memory = spent.rows, policy.snapshot.memory
     if not len(rows):
         return policy, 0.0, 0.0
-    priced = partial(PricedRules, rows=rows, by_default=spent.by_default, per=spent.budget.per)
+    priced = partial(PricedRules, rows=rows, age=spent.age, by_default=spent.by_default)
     if policy.rules is None:
         places = {id(entry): place for place, entry in enumerate(policy.snapshot.states)}
         found = {code: policy.entry(rows.state.values[code]) for code in rows.state.used().tolist()}
         own = np.array([places.get(id(found[code]), -1) for code in rows.state.codes.tolist()])
-        entries, cost, price = priced(policy, own).steered(allowance)
+        entries, cost, price = priced(policy, own).steered(allowance, explorers)
         # Its rules with a past cannot be priced here, so they are not served.
         return policy.amended(states=entries, memory=memory and replace(memory, policy=None)), cost, price
     log = Dataset.of(rows, policy.lookup.categories)
-    entries, cost, price = priced(policy, rule_places(policy.snapshot.splits, log.state)).steered(allowance)
+    entries, cost, price = priced(policy, rule_places(policy.snapshot.splits, log.state)).steered(allowance, explorers)
     if memory and memory.policy and policy.remembering:
-        own = rule_places(memory.policy.splits, with_past(log, sequences(log), memory).state)
-        further, cost, price = priced(policy.remembering, own).steered(allowance)
+        replay = Replay(log, memory, spent.age)
+        further, cost, price = priced(policy.remembering, replay.places, replay=replay).steered(allowance, explorers)
         memory = replace(memory, policy=replace(memory.policy, states=further))
     return policy.amended(states=entries, memory=memory), cost, price

@@ -1,8 +1,10 @@
 """Reads from the ledger what each budget in money really spent."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from spdstream.data.batch import Batch, join_batches
@@ -10,7 +12,6 @@ from spdstream.ledger import steps
 from spdstream.ledger.reader import Reader
 from spdstream.ledger.schema import DAY
 from spdstream.service.analysis import Findings
-from spdstream.service.pricing import job_drift
 
 _PERIODS = 6  # that costs are learned from
 _MOST_ROWS = 30_000
@@ -26,14 +27,15 @@ class MoneyBudget(NamedTuple):
 
 
 class Spent(NamedTuple):
-    """`rows` are recent steps, with the metric as their reward. `decisions` is a period's number of them.
+    """`rows` are recent steps, with the metric as their reward, and an `age` in whole periods.
 
-    `by_default` is what a decision costs in the control. `latest` is what the last period cost in all. The
-    number of decisions `is_extrapolated` until a whole period has passed.
+    `decisions` is a period's number of them, and `is_extrapolated` until a whole period has passed. `by_default` is
+    what a decision costs in the control. `latest` is what the last period cost in all.
     """
 
     budget: MoneyBudget
     rows: Batch
+    age: np.ndarray
     decisions: float
     by_default: float
     latest: float
@@ -57,7 +59,7 @@ def measured(
     pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
     rows = join_batches([decode(piece)[0] for piece in pieces])
     # A job's time drifts, and a period must not hold the same weekday's job twice. A job comes after a silence.
-    day, seen = 2 * job_drift(budget.per), end - held.first_decided
+    day, seen = min(DAY, budget.per / 7), end - held.first_decided
     is_job = not steps.count(reader, end - 7 * day / 8, end - day / 8)
     last_period, seen = end - budget.per + is_job * day / 2, (round(seen / DAY) + 1) * DAY if is_job else seen
     decisions = steps.count(reader, last_period, end) * max(budget.per / seen, 1.0)
@@ -65,14 +67,21 @@ def measured(
         before = steps.count(reader, last_period - day, end - day / 2)
         decisions = max(decisions, before * max(budget.per / (seen - DAY), 1.0))
     cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
-    by_default, by_the_old_rule, latest = reader.rows(
+    weight = "CASE WHEN time <= $paid_by THEN exp((time - $paid_by) / $fading) END"
+    by_default, by_the_old_rule, latest, mean = reader.rows(
         f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),
             avg(coalesce(paid.cost, 0)) FILTER (arm IS NULL AND time <= $paid_by),
-            coalesce(fsum(paid.cost) FILTER (time > $last_period), 0)
+            coalesce(fsum(paid.cost) FILTER (time > $last_period), 0),
+            fsum(coalesce(paid.cost, 0) * {weight}) / fsum({weight})
         FROM steps LEFT JOIN {cost} AS paid ON step = id WHERE kind = 'decision' AND time > $since""",
         since=since,
         paid_by=paid_by,
         last_period=last_period,
+        fading=2 * budget.per,
     )[0]
     usual = by_default if by_default is not None else by_the_old_rule or 0.0
-    return Spent(budget, rows, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)
+    time = rows.time if rows.time is not None else np.zeros(len(rows))
+    if share < 1 and mean * (drawn := np.average(rows.reward, weights=np.exp((time - paid_by) / (2 * budget.per)))) > 0:
+        rows = replace(rows, reward=rows.reward * mean / drawn)  # a sample may hold few redemptions
+    age = (time.max(initial=0) - time + is_job * day / 2) // budget.per
+    return Spent(budget, rows, age, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)

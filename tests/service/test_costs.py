@@ -60,7 +60,7 @@ def test_nothing_costs_anything_while_no_cost_is_reported():
 def test_a_creative_that_is_withdrawn_leaves_its_money_to_the_next_and_not_to_a_dearer_offer():
     worth, cost = {"none": 0, "spring": 6, "summer": 5, "gift": 8}, {"none": 0, "spring": 4, "summer": 4, "gift": 40}
     policy, rows = learned(worth), to_batch([("a", one, "a", cost[one]) for one in list(worth) * 500], Limits())
-    entries, spent, _ = PricedRules(policy, np.zeros(2000, int), rows, 0, 1).steered(1.0)
+    entries, spent, _ = PricedRules(policy, np.zeros(2000, int), rows, np.zeros(2000), 0).steered(1.0)
     shares = policy.amended(states=entries).probabilities({"plan": "a"}, allowed=["none", "summer", "gift"])
     assert spent == pytest.approx(1.0) and shares == pytest.approx({"none": 0.75, "summer": 0.25}, abs=0.01)
 
@@ -71,6 +71,6 @@ def test_the_money_of_a_creative_that_has_gone_is_kept_for_the_rule_that_gains_m
     policy = policy.amended(states=(keen, replace(keen, state=2, scores=tuple(0.3 * one for one in keen.scores))))
     rows = to_batch([("a", one, "a", 4.0 * (one != "none")) for one in ["none", "summer"] * 1000], Limits())
     rows = dataclasses.replace(rows, offer=Coded([Offer(("none", "summer"), (0.5, 0.5), True)], np.zeros(2000, int)))
-    entries, spent, price = PricedRules(policy, np.repeat([0, 1], 1000), rows, 0, 1).steered(1.0)
+    entries, spent, price = PricedRules(policy, np.repeat([0, 1], 1000), rows, np.zeros(2000), 0).steered(1.0)
     summer = [dict(zip(entry.actions, entry.probabilities, strict=True))["summer"] for entry in entries]
     assert summer == pytest.approx([0.5, 0], abs=0.01) and spent == pytest.approx(1.0) and price > 0.5

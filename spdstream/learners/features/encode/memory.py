@@ -69,7 +69,8 @@ class Barring:
 
     def barred(self, states: Frame) -> np.ndarray:
         """(rows, actions). The old campaigns may have had no cap, and a policy must keep it all the same."""
-        return np.column_stack([states.column(field) == 0 for field in self.fields]) @ self.bound & ~self.resting
+        is_spent = np.array([states.column(field) == 0 for field in self.fields], bool).reshape(-1, len(states))
+        return is_spent.T @ self.bound & ~self.resting
 
     def applied(self, rows: Design, states: Frame) -> Design:
         """A spent cap's actions are only unsupported, so that the tree has a reason to ask what is left of it."""
@@ -79,7 +80,7 @@ class Barring:
 
 def barring(memory: Memory, actions: tuple[Label, ...]) -> Barring:
     bound = np.array([[binds(cap, action) for action in actions] for cap in memory.caps], bool)
-    return Barring(list(map(left_of, memory.caps)), bound)
+    return Barring(list(map(left_of, memory.caps)), bound.reshape(-1, len(actions)))
 
 
 def without_past(log: Dataset) -> Dataset:

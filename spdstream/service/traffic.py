@@ -1,0 +1,106 @@
+"""Says how a period's decisions fall under a policy's rules, and what is allowed there.
+
+Rules that read a unit's past make their own traffic: the rule for a Sunday with a free cap looks rare in a log that
+spent every cap on Monday. So the last period is played again under them, from the pasts that it began with.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spdstream.data.batch import Batch
+from spdstream.data.labels import Labels
+from spdstream.learners.features.encode.dataset import Dataset
+from spdstream.learners.features.encode.leaves import rule_places
+from spdstream.learners.features.encode.memory import advanced, barring, with_past
+from spdstream.learners.features.encode.sequences import Sequences, sequences
+from spdstream.policy.memory import size_of
+from spdstream.policy.snapshot import Memory
+
+_FADING = 1.5  # e-folds a period, of the weight of a logged decision
+_MOST_STEPS = 200  # of one unit in a period
+
+# From the rows' rules and their allowed actions, the probability of each action. A row of zeros takes its default.
+Choose = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Traffic(NamedTuple):
+    """Each rule's `share` of the decisions, and as (rules, actions) how often an action is `allowed` there."""
+
+    share: np.ndarray
+    allowed: np.ndarray
+
+
+class Offers:
+    """As (rows, actions), what was `offered`, and whether it `counts` that an action was not.
+
+    An action counts from its first offer on, and `is_gone` once it has been off offer for a whole period. Each row's
+    `age` is in whole periods, so that every weekday weighs alike.
+    """
+
+    def __init__(self, rows: Batch, labels: Labels, age: np.ndarray) -> None:
+        self.labels, self.age, self.offered = labels, age, np.ones((len(rows), len(labels)), bool)
+        if rows.offer is not None:
+            lists = np.ones((len(rows.offer.values), len(labels)), bool)
+            for row, offer in zip(lists, rows.offer.values, strict=True):
+                if offer and offer.complete:
+                    row[:] = np.isin(np.arange(len(row)), list(map(labels.find, offer.actions)))
+            self.offered = lists[rows.offer.codes]
+        time = (np.zeros(len(rows)) if rows.time is None else rows.time)[:, None]
+        self.is_gone = ~self.offered[age == 0].any(axis=0)
+        self.counts = (time >= np.where(self.offered, time, np.inf).min(axis=0)) | self.is_gone
+
+    def traffic(
+        self, rules: int, places: np.ndarray, offered: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> Traffic:
+        """Of some `rows`, which fall under the rules at these `places`."""
+        weight, places = np.exp(-_FADING * self.age[rows]) * (places >= 0), places.clip(0)
+        allowed, could = np.full((2, rules, len(self.labels)), 1e-9)
+        np.add.at(allowed, places, weight[:, None] * (offered & self.counts[rows] & ~self.is_gone))
+        np.add.at(could, places, weight[:, None] * self.counts[rows])
+        return Traffic(np.bincount(places, weight, rules) / (weight.sum() or 1), allowed / could)
+
+
+class Replay:
+    """The last period, with pasts that follow a policy's own actions. The units' other fields stay as they were.
+
+    `places` are the rules that the logged rows fell under.
+    """
+
+    def __init__(self, log: Dataset, memory: Memory, age: np.ndarray) -> None:
+        assert memory.policy is not None
+        self._memory, self._tree, found = memory, memory.policy, sequences(log)
+        self._log, self._elapsed, self._states = log, found.elapsed, with_past(log, found, memory).state
+        self.places = rule_places(self._tree.splits, self._states)
+        self._slots = np.empty(len(log), np.int64)
+        self._slots[found.order] = np.cumsum(found.begins) - 1
+        self._sums, is_earlier = np.zeros((found.begins.sum(), size_of(memory))), age[found.order] > 0
+        earlier, latest = found.order[is_earlier], found.order[~is_earlier]
+        advanced(log[earlier], self._in_turn(earlier), memory, self._sums, self._slots[earlier])
+        depth = Sequences(latest, np.diff(self._slots[latest], prepend=-1) != 0, found.elapsed).depth
+        self._steps = [latest[depth == step] for step in range(min(depth.max() + 1, _MOST_STEPS))]
+
+    def traffic(self, offers: Offers, choose: Choose) -> Traffic:
+        log, memory, sums, rng = self._log, self._memory, self._sums.copy(), np.random.default_rng(0)
+        own = len(offers.labels)
+        bars, places, allowed = barring(memory, (*offers.labels.shown, *log.actions)), [], []
+        for rows in self._steps:
+            step, slots = self._in_turn(rows), self._slots[rows]
+            states = advanced(log[rows], step, memory, sums[slots], step.order).state
+            # What a cap barred in the log is open here, unless its cap is spent here too.
+            was_barred, barred = bars.barred(self._states[rows]), bars.barred(states)
+            places.append(rule_places(self._tree.splits, states))
+            allowed.append((offers.offered[rows] | was_barred[:, :own]) & ~barred[:, :own])
+            chances = choose(places[-1], (allowed[-1] | ~offers.counts[rows]) & ~barred[:, :own] & ~offers.is_gone)
+            logged = own + log.action[rows]
+            default = np.where(barred[step.order, logged], bars.resting.argmax(), logged)
+            drawn = (chances.cumsum(axis=1) > rng.random((len(rows), 1)) * chances.sum(axis=1)[:, None]).argmax(axis=1)
+            action = np.where(chances.any(axis=1), drawn, default)
+            taken = replace(log[rows], actions=(*offers.labels.shown, *log.actions), action=action)
+            advanced(taken, step, memory, sums, slots)
+        return offers.traffic(len(self._tree.states), *map(np.concatenate, (places, allowed, self._steps)))
+
+    def _in_turn(self, rows: np.ndarray) -> Sequences:
+        return Sequences(np.arange(len(rows)), np.zeros(len(rows), bool), self._elapsed[rows])

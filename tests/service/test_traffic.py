@@ -1,0 +1,99 @@
+"""A budget in money where the weekday, or a policy's own past actions, decide which rules are met."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spdstream import FeatureSPD, Limits
+from spdstream.data.raw import to_raw_batch
+from spdstream.policy.allowed import Terms, explored
+from spdstream.policy.caps import cap_of
+from spdstream.policy.snapshot import Rollout
+from spdstream.service import spent as spending
+from spdstream.service.money import Money
+from spdstream.service.spent import MoneyBudget, Spent, measured
+from testbed.ledgers import DAY, T0, Ledger, decision, outcome
+
+UNITS, MENU = 400, ("none", "mail")
+
+
+def day(night):
+    return {"day": f"d{night % 7}"}
+
+
+@functools.cache
+def old_campaigns():
+    """Mails go out mostly on day 0, at most once a week, and earn most on day 3."""
+    rng, last, nights = np.random.default_rng(0), np.full(UNITS, -99), []
+    for night in range(49):
+        mails = (night - last >= 7) & (rng.random(UNITS) < (0.7 if night % 7 == 0 else 0.08))
+        last, gain = np.where(mails, night, last), mails * (4 if night % 7 == 3 else -1)
+        steps = {"state": [day(night)] * UNITS, "next_state": [day(night + 1)] * UNITS, "unit": np.arange(UNITS)}
+        taken = {"action": np.array(MENU)[mails * 1], "reward": rng.normal(gain, 1), "time": night * DAY}
+        nights.append(pd.DataFrame(steps | taken))
+    return pd.concat(nights)
+
+
+@functools.cache
+def learned(is_capped):
+    learner = FeatureSPD(0.9, memory=is_capped, seed=0)
+    learner.plan_with((cap_of("mail=1/7d"),) * is_capped)
+    learner.explorers = True
+    learner.learn_many(old_campaigns())
+    return learner.policy()
+
+
+def steered(policy, limit, rollout):
+    """A mail costs 1."""
+    log = old_campaigns()
+    rows = to_raw_batch(log.assign(reward=1.0 * (log.action == "mail")), Limits())
+    money = Money([budget := MoneyBudget("mails", "cost", limit, 7 * DAY)])
+    money.spent = {"mails": Spent(budget, rows, (48 * DAY - rows.time) // (7 * DAY), 7 * UNITS, 0, 0, True, False)}
+    return money.steered(policy, rollout)
+
+
+def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_the_old_rules():
+    policy, mails = steered(learned(True), 200, Rollout(learned=1.0)), np.zeros((UNITS, 21), bool)
+    for unit, own in zip((policy.follow() for _ in range(UNITS)), mails, strict=True):
+        for night in range(21):
+            allowed = MENU[: 1 if own[max(night - 6, 0) :].any() else 2]
+            own[night] = unit.sample(day(night), night * DAY, allowed, "none").action == "mail"
+    assert mails.sum() / 3 == pytest.approx(policy.snapshot.budgets[0].use, rel=0.2)
+    assert 140 < mails.sum() / 3 < 220 and mails[:, 3::7].sum() > 0.9 * mails.sum()
+
+
+def test_the_learned_arm_pays_for_what_the_explorers_random_actions_cost_too_much():
+    policy = steered(learned(False), 100, Rollout(learned=0.6, explorers=0.4))
+    entries, terms = [policy.entry(day(night)) for night in range(7)], Terms.of("none", MENU)
+    exploring = sum(explored(entry, MENU, MENU, terms)["mail"] for entry in entries)
+    following = sum(policy.probabilities(day(night), 0, MENU, "none").get("mail", 0) for night in range(7))
+    assert 0.4 * UNITS * exploring > 50 and following > 0
+    assert UNITS * (0.4 * exploring + 0.6 * following) == pytest.approx(policy.snapshot.budgets[0].use, rel=0.01)
+    assert 80 < policy.snapshot.budgets[0].use <= 100
+
+
+def spent_in(tmp_path, records):
+    ledger = Ledger(tmp_path).add(records)
+    with ledger.reading() as reader:
+        findings = ledger.analysis.study(reader, ledger.folder.manifest)
+        budget = MoneyBudget("off", "discount", 100, 7 * DAY)
+        spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
+    ledger.close()
+    return spent
+
+
+@pytest.mark.parametrize("drift", [-600, 0, 600])
+def test_a_period_holds_each_weekday_once_although_the_job_drifts(tmp_path, drift):
+    records = [decision(unit, T0 + night * (DAY + drift) + unit) for night in range(17) for unit in range(10)]
+    assert np.bincount(spent_in(tmp_path, records).age.astype(int)) == pytest.approx([70, 70, 30], abs=1)
+
+
+def test_a_sample_of_the_decisions_costs_what_all_of_them_did(tmp_path, monkeypatch):
+    monkeypatch.setattr(spending, "_MOST_ROWS", 200)
+    records = [decision(unit, T0 + week * 7 * DAY) for week in range(2) for unit in range(2000)]
+    paid = {"metrics": {"discount": 1}}
+    records += [outcome(unit, T0 + week * 7 * DAY, 0, **paid) for week in range(2) for unit in range(0, 2000, 20)]
+    rows = spent_in(tmp_path, records).rows
+    assert len(rows) < 300 and rows.reward.mean() == pytest.approx(0.05)
