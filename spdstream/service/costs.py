@@ -4,18 +4,23 @@ A price favours whatever looks cheapest, which among plain means is the action w
 pooled by empirical Bayes. They are counted in lumps, of a size that makes their sums vary as Poisson counts do.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, logsumexp, softmax
+
+from spdstream.data.labels import Label
+from spdstream.learners.features.encode.parts import part_values
 
 _PRIOR_LUMPS = 5  # with so many, a rule's dearness is half its own
 _SHAPES = np.geomspace(1, 1000, 13)[:, None, None]  # of the gamma by which a rule departs from an action's usual cost
 
 
 def expected_costs(
-    rule: np.ndarray, action: np.ndarray, cost: np.ndarray, weight: np.ndarray, shape: tuple[int, int]
+    rule: np.ndarray, action: np.ndarray, cost: np.ndarray, weight: np.ndarray, rules: int, actions: Sequence[Label]
 ) -> np.ndarray:
     """(rules, actions), from rows. Each is drawn towards the action's usual cost, times how dear the rule is."""
-    sizes, sums = np.zeros((2, *shape))
+    sizes, sums = np.zeros((2, rules, len(actions)))
     np.add.at(sizes, (rule, action), weight)
     np.add.at(sums, (rule, action), weight * cost)
     means = sums / sizes.clip(1e-9)
@@ -26,27 +31,38 @@ def expected_costs(
     for _ in range(5):
         usual = counts.sum(axis=0) / (dearness * exposure).sum(axis=0).clip(1e-9)
         dearness = ((counts.sum(axis=1) + _PRIOR_LUMPS) / (exposure @ usual + _PRIOR_LUMPS))[:, None]
-    prior = dearness * _usual_costs(counts.sum(axis=0), (dearness * exposure).sum(axis=0))
+    prior = dearness * _usual_costs(counts.sum(axis=0), (dearness * exposure).sum(axis=0), actions)
     seen, foreseen = counts + _SHAPES, prior * exposure + _SHAPES
     evidence = gammaln(seen) - gammaln(_SHAPES) + _SHAPES * np.log(_SHAPES) - seen * np.log(foreseen)
     return np.tensordot(softmax(evidence.sum(axis=(1, 2))), prior * seen / foreseen, 1) + means.clip(max=0)
 
 
-def _usual_costs(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """An action probably costs what another does, and one that was never taken may be dear.
+def _usual_costs(counts: np.ndarray, exposure: np.ndarray, actions: Sequence[Label]) -> np.ndarray:
+    """An action probably costs what one of its kin does, and one that was never taken may be the dearest of them.
 
+    Its kin are all actions, or those that share the part which foretells costs best, such as the size of the offer.
     Each pays a standard deviation for its doubt, beyond that of the action that most was spent on.
     """
     taken = exposure > 0
     own = counts[taken] / exposure[taken]
     grid = np.unique(np.append(own, np.linspace(0, 1.5 * own.max(), 60)).clip(1e-12 * own.max()))
     likelihood = counts[taken, None] * np.log(grid) - exposure[taken, None] * grid
-    flat, belief = np.gradient(grid) / np.ptp(grid), np.zeros(likelihood.shape)
-    for _ in range(4):
-        belief = softmax(likelihood + np.log((belief.sum(axis=0) - belief).clip(0) + flat), axis=1)
+    kinships = [np.ones((len(counts),) * 2), *(values @ values.T > 0 for values in part_values(tuple(actions)) or ())]
+    found = [_beliefs(likelihood, np.gradient(grid) / np.ptp(grid), kin[np.ix_(taken, taken)]) for kin in kinships]
+    best = int(np.argmax([evidence for _, evidence in found]))
+    belief, kin = found[best][0], kinships[best][:, taken]
     mean = belief @ grid
     doubt = np.sqrt((belief * (grid / mean[:, None] - 1) ** 2).sum(axis=1))
     cautious = mean * (1 + (doubt - doubt[counts[taken].argmax()]).clip(0))
-    usual = np.full(len(counts), cautious.max())
+    usual = np.where(kin.any(axis=1), (kin * cautious).max(axis=1), cautious.max())
     usual[taken] = cautious
     return usual
+
+
+def _beliefs(likelihood: np.ndarray, flat: np.ndarray, kin: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each action's posterior on the grid, and the log likelihood of its rows given the others', summed."""
+    others, belief = kin * (1 - np.eye(len(kin))), np.zeros(likelihood.shape)
+    for _ in range(4):
+        joint = likelihood + np.log((others @ belief + flat) / (others.sum(axis=1, keepdims=True) + 1))
+        belief = softmax(joint, axis=1)
+    return belief, float(logsumexp(joint, axis=1).sum())

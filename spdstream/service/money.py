@@ -1,13 +1,11 @@
 """Budgets in money over a period: how much a decision may cost, and policies that keep to it."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from spdstream.data.batch import Batch
 from spdstream.data.labels import Label, Labels
 from spdstream.data.limits import quoted
 from spdstream.learners.budgets import Budget
@@ -51,7 +49,7 @@ class Money:
         """Roughly, as if an action cost the same for everyone, and in units of the dearest."""
         budgets = []
         for name, spent in self.spent.items():
-            costs = _usual_costs(spent.rows)
+            costs = _usual_costs(spent)
             if unit := max(map(abs, costs.values()), default=0.0):
                 limit = float(np.clip(_Shared.of(spent, rollout).allowance / unit, -1, 1))
                 budgets.append(Budget(name, {action: cost / unit for action, cost in costs.items()}, limit))
@@ -98,21 +96,21 @@ class Money:
 
 def _aim(spent: Spent) -> float:
     """Who redeems is chance. So it aims under the limit, far enough for chance seldom to overspend."""
-    limit, costs = spent.budget.limit, spent.rows.reward
+    limit, costs = spent.budget.limit, spent.rows.reward[spent.is_paid]
     noise = float(np.sqrt(limit * np.sum(costs**2) / (np.abs(costs).sum() or 1)))
     return limit - min(max(noise / 2, 2 * noise - (_OVERSPENT - 1) * limit), _MOST_MARGIN * limit)
 
 
-def _usual_costs(rows: Batch) -> dict[Label, float]:
-    labels = Labels()
+def _usual_costs(spent: Spent) -> dict[Label, float]:
+    rows, labels = spent.rows, Labels()
     action = np.array([labels.add(one) for one in rows.action.tolist()], int)
-    costs = expected_costs(0 * action, action, rows.reward, np.ones(len(rows)), (1, len(labels)))
+    costs = expected_costs(0 * action, action, rows.reward, 1.0 * spent.is_paid, 1, labels.shown)
     return dict(zip(labels.shown, costs[0].tolist(), strict=True))
 
 
 def _untried_share(spent: Spent, spare: float, explorers: float) -> float:
     """Of the explorers' decisions. An action that nobody has tried may cost as much as the dearest that is known."""
-    dearest = max(_usual_costs(spent.rows).values(), default=0.0)
+    dearest = max(_usual_costs(spent).values(), default=0.0)
     room, most = max(spare, 0) + _FOR_THE_UNTRIED * spent.budget.limit, explorers * spent.decisions * dearest
     return float(f"{room / most:.1g}") if most > room else 1.0
 
@@ -122,18 +120,19 @@ def _within(policy: Policy, spent: Spent, allowance: float, explorers: float) ->
     rows, memory = spent.rows, policy.snapshot.memory
     if not len(rows):
         return policy, 0.0, 0.0
-    priced = partial(PricedRules, rows=rows, age=spent.age, by_default=spent.by_default)
     if policy.rules is None:
         places = {id(entry): place for place, entry in enumerate(policy.snapshot.states)}
         found = {code: policy.entry(rows.state.values[code]) for code in rows.state.used().tolist()}
         own = np.array([places.get(id(found[code]), -1) for code in rows.state.codes.tolist()])
-        entries, cost, price = priced(policy, own).steered(allowance, explorers)
+        entries, cost, price = PricedRules(policy, spent, own).steered(allowance, explorers)
         # Its rules with a past cannot be priced here, so they are not served.
         return policy.amended(states=entries, memory=memory and replace(memory, policy=None)), cost, price
     log = Dataset.of(rows, policy.lookup.categories)
-    entries, cost, price = priced(policy, rule_places(policy.snapshot.splits, log.state)).steered(allowance, explorers)
+    own = rule_places(policy.snapshot.splits, log.state)
+    entries, cost, price = PricedRules(policy, spent, own).steered(allowance, explorers)
     if memory and memory.policy and policy.remembering:
         replay = Replay(log, memory, spent.age)
-        further, cost, price = priced(policy.remembering, replay.places, replay=replay).steered(allowance, explorers)
+        priced = PricedRules(policy.remembering, spent, replay.places, replay)
+        further, cost, price = priced.steered(allowance, explorers)
         memory = replace(memory, policy=replace(memory.policy, states=further))
     return policy.amended(states=entries, memory=memory), cost, price

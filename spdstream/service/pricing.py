@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from spdstream.data.batch import Batch
 from spdstream.data.labels import Labels
 from spdstream.policy import Policy
 from spdstream.policy.allowed import UNIFORM_SHARE
 from spdstream.policy.snapshot import Entry
 from spdstream.service.costs import expected_costs
+from spdstream.service.spent import Spent
 from spdstream.service.traffic import Offers, Replay, Traffic
 
 _ABOUT = 1.2  # times an action's cost
@@ -31,27 +31,19 @@ class Steered(NamedTuple):
 class PricedRules:
     """A policy's entries as (entries, actions), with what each action costs there and how often it is allowed.
 
-    `rows` have their costs as rewards, fall under the entries at their `places`, and have an `age` in whole periods.
-    Entries that read a unit's past come with a `replay`.
+    The rows of what was `spent` fall under the entries at their `places`. Entries that read a past need a `replay`.
     """
 
-    def __init__(
-        self,
-        policy: Policy,
-        places: np.ndarray,
-        rows: Batch,
-        age: np.ndarray,
-        by_default: float,
-        replay: Replay | None = None,
-    ) -> None:
-        self._entries, self._by_default, self._replay = policy.snapshot.states, by_default, replay
+    def __init__(self, policy: Policy, spent: Spent, places: np.ndarray, replay: Replay | None = None) -> None:
+        self._entries, self._by_default, self._replay = policy.snapshot.states, spent.by_default, replay
+        rows, age = spent.rows, spent.age
         labels = Labels(action for entry in self._entries for action in entry.actions)
         self._columns = [list(map(labels.find, entry.actions)) for entry in self._entries]
         action = np.array([labels.find(one) if one is not None else -1 for one in rows.action.values])[
             rows.action.codes
         ]
-        weight = np.exp(-age / 2) * (places >= 0) * (action >= 0)
-        self._costs = expected_costs(places, action, rows.reward, weight, (len(self._entries), len(labels)))
+        weight = np.exp(-age / 2) * (places >= 0) * (action >= 0) * spent.is_paid
+        self._costs = expected_costs(places, action, rows.reward, weight, len(self._entries), labels.shown)
         self._offers = offers = Offers(rows, labels, age)
         self._logged = offers.traffic(len(self._entries), places, offers.offered)
         self._acts = np.array(list(map(policy.lookup.has_evidence, self._entries)))
@@ -78,12 +70,12 @@ class PricedRules:
 
     def _settled(self, shares: np.ndarray, acts: np.ndarray, allowance: float, random: float) -> Steered:
         """With that share of `random` actions. Steering changes the traffic that it was worked out for."""
-        found = self._cheaper(shares, acts, allowance, random, self._logged)
+        found = self._cheaper(shares, acts, allowance, random, [self._logged])
         for _ in range(_MOST_REPLAYS * bool(self._replay)):
             assert self._replay is not None
-            traffic = self._replay.traffic(self._offers, partial(self._chances, found, acts, random))
-            cost = self._cost(found.shares, acts, found.price, random, traffic)
-            found = self._cheaper(shares, acts, allowance, random, traffic)
+            traffics = self._replay.traffics(self._offers, partial(self._chances, found, acts, random))
+            cost = max(self._cost(found.shares, acts, found.price, random, traffic) for traffic in traffics)
+            found = self._cheaper(shares, acts, allowance, random, traffics)
             if abs(cost - found.cost) <= _SETTLED * abs(found.cost):
                 break
         return found
@@ -128,10 +120,10 @@ class PricedRules:
         return float(traffic.share @ ((1 - random) * own + random * paid.sum(axis=1) / traffic.allowed.sum(axis=1)))
 
     def _cheaper(
-        self, shares: np.ndarray, acts: np.ndarray, allowance: float, random: float, traffic: Traffic
+        self, shares: np.ndarray, acts: np.ndarray, allowance: float, random: float, traffics: list[Traffic]
     ) -> Steered:
         def cost_of(shares: np.ndarray, price: float) -> float:
-            return self._cost(shares, acts, price, random, traffic)
+            return max(self._cost(shares, acts, price, random, traffic) for traffic in traffics)
 
         if (cost := cost_of(shares, 0.0)) <= allowance:
             return Steered(shares, cost, 0.0)

@@ -27,7 +27,7 @@ class MoneyBudget(NamedTuple):
 
 
 class Spent(NamedTuple):
-    """`rows` are recent steps, with the metric as their reward, and an `age` in whole periods.
+    """`rows` are recent steps, with the metric as their reward, an `age` in whole periods, and whether it `is_paid`.
 
     `decisions` is a period's number of them, and `is_extrapolated` until a whole period has passed. `by_default` is
     what a decision costs in the control. `latest` is what the last period cost in all.
@@ -36,6 +36,7 @@ class Spent(NamedTuple):
     budget: MoneyBudget
     rows: Batch
     age: np.ndarray
+    is_paid: np.ndarray
     decisions: float
     by_default: float
     latest: float
@@ -56,7 +57,7 @@ def measured(
     if not count:
         return None
     reckoning, share = findings.reckoning._replace(look_ahead=None), min(_MOST_ROWS / count, 1.0)
-    pieces = steps.transitions(reader, reckoning, since, paid_by, share, 1e9, budget.metric)
+    pieces = steps.transitions(reader, reckoning, since, end, share, 1e9, budget.metric)
     rows = join_batches([decode(piece)[0] for piece in pieces])
     # A job's time drifts, and a period must not hold the same weekday's job twice. A job comes after a silence.
     day, seen = min(DAY, budget.per / 7), end - held.first_decided
@@ -81,7 +82,9 @@ def measured(
     )[0]
     usual = by_default if by_default is not None else by_the_old_rule or 0.0
     time = rows.time if rows.time is not None else np.zeros(len(rows))
-    if share < 1 and mean * (drawn := np.average(rows.reward, weights=np.exp((time - paid_by) / (2 * budget.per)))) > 0:
-        rows = replace(rows, reward=rows.reward * mean / drawn)  # a sample may hold few redemptions
-    age = (time.max(initial=0) - time + is_job * day / 2) // budget.per
-    return Spent(budget, rows, age, decisions, usual, latest, budget.metric in held.metrics, seen < budget.per)
+    weights = np.exp((time.clip(max=paid_by) - paid_by) / (2 * budget.per)) * (time <= paid_by)
+    if share < 1 and mean * (drawn := weights @ rows.reward) > 0:  # a sample may hold few redemptions
+        rows = replace(rows, reward=rows.reward * mean * weights.sum() / drawn)
+    age = (time.max(initial=-np.inf) - time + is_job * day / 2) // budget.per
+    is_reported = budget.metric in held.metrics
+    return Spent(budget, rows, age, time <= paid_by, decisions, usual, latest, is_reported, seen < budget.per)

@@ -1,7 +1,7 @@
 """Says how a period's decisions fall under a policy's rules, and what is allowed there.
 
 Rules that read a unit's past make their own traffic: the rule for a Sunday with a free cap looks rare in a log that
-spent every cap on Monday. So the last period is played again under them, from the pasts that it began with.
+spent every cap on Monday. So the last period is played again under them.
 """
 
 from collections.abc import Callable
@@ -66,7 +66,8 @@ class Offers:
 class Replay:
     """The last period, with pasts that follow a policy's own actions. The units' other fields stay as they were.
 
-    `places` are the rules that the logged rows fell under.
+    It is played from the pasts that it began with, which is right if other units come next, and from those that it
+    ended with, which is right if the same ones do. `places` are the rules that the logged rows fell under.
     """
 
     def __init__(self, log: Dataset, memory: Memory, age: np.ndarray) -> None:
@@ -76,15 +77,19 @@ class Replay:
         self.places = rule_places(self._tree.splits, self._states)
         self._slots = np.empty(len(log), np.int64)
         self._slots[found.order] = np.cumsum(found.begins) - 1
-        self._sums, is_earlier = np.zeros((found.begins.sum(), size_of(memory))), age[found.order] > 0
-        earlier, latest = found.order[is_earlier], found.order[~is_earlier]
-        advanced(log[earlier], self._in_turn(earlier), memory, self._sums, self._slots[earlier])
+        sums, is_earlier = np.zeros((found.begins.sum(), size_of(memory))), age[found.order] > 0
+        latest, self._starts = found.order[~is_earlier], []
+        for rows in (found.order[is_earlier], latest):
+            advanced(log[rows], self._in_turn(rows), memory, sums, self._slots[rows])
+            self._starts.append(sums.copy())
         depth = Sequences(latest, np.diff(self._slots[latest], prepend=-1) != 0, found.elapsed).depth
         self._steps = [latest[depth == step] for step in range(min(depth.max() + 1, _MOST_STEPS))]
 
-    def traffic(self, offers: Offers, choose: Choose) -> Traffic:
-        log, memory, sums, rng = self._log, self._memory, self._sums.copy(), np.random.default_rng(0)
-        own = len(offers.labels)
+    def traffics(self, offers: Offers, choose: Choose) -> list[Traffic]:
+        return [self._played(sums.copy(), offers, choose) for sums in self._starts]
+
+    def _played(self, sums: np.ndarray, offers: Offers, choose: Choose) -> Traffic:
+        log, memory, own, rng = self._log, self._memory, len(offers.labels), np.random.default_rng(0)
         bars, places, allowed = barring(memory, (*offers.labels.shown, *log.actions)), [], []
         for rows in self._steps:
             step, slots = self._in_turn(rows), self._slots[rows]

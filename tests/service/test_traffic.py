@@ -45,17 +45,24 @@ def learned(is_capped):
     return learner.policy()
 
 
-def steered(policy, limit, rollout):
+def steered(policy, log, limit, rollout):
     """A mail costs 1."""
-    log = old_campaigns()
     rows = to_raw_batch(log.assign(reward=1.0 * (log.action == "mail")), Limits())
     money = Money([budget := MoneyBudget("mails", "cost", limit, 7 * DAY)])
-    money.spent = {"mails": Spent(budget, rows, (48 * DAY - rows.time) // (7 * DAY), 7 * UNITS, 0, 0, True, False)}
+    age = (rows.time.max() - rows.time) // (7 * DAY)
+    money.spent = {"mails": Spent(budget, rows, age, age >= 0, 7 * UNITS, 0, 0, True, False)}
     return money.steered(policy, rollout)
 
 
-def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_the_old_rules():
-    policy, mails = steered(learned(True), 200, Rollout(learned=1.0)), np.zeros((UNITS, 21), bool)
+@pytest.mark.parametrize("last_mails", [None, 41, 48])
+def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_the_logs(last_mails):
+    """Or the log's last mails went to everyone, on the night before its last week or on the last of all."""
+    log = old_campaigns()
+    if last_mails:
+        log = log.assign(
+            action=log.action.where(log.time < 35 * DAY, np.where(log.time == last_mails * DAY, "mail", "none"))
+        )
+    policy, mails = steered(learned(True), log, 200, Rollout(learned=1.0)), np.zeros((UNITS, 21), bool)
     for unit, own in zip((policy.follow() for _ in range(UNITS)), mails, strict=True):
         for night in range(21):
             allowed = MENU[: 1 if own[max(night - 6, 0) :].any() else 2]
@@ -65,7 +72,7 @@ def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_
 
 
 def test_the_learned_arm_pays_for_what_the_explorers_random_actions_cost_too_much():
-    policy = steered(learned(False), 100, Rollout(learned=0.6, explorers=0.4))
+    policy = steered(learned(False), old_campaigns(), 100, Rollout(learned=0.6, explorers=0.4))
     entries, terms = [policy.entry(day(night)) for night in range(7)], Terms.of("none", MENU)
     exploring = sum(explored(entry, MENU, MENU, terms)["mail"] for entry in entries)
     following = sum(policy.probabilities(day(night), 0, MENU, "none").get("mail", 0) for night in range(7))
@@ -87,7 +94,7 @@ def spent_in(tmp_path, records):
 @pytest.mark.parametrize("drift", [-600, 0, 600])
 def test_a_period_holds_each_weekday_once_although_the_job_drifts(tmp_path, drift):
     records = [decision(unit, T0 + night * (DAY + drift) + unit) for night in range(17) for unit in range(10)]
-    assert np.bincount(spent_in(tmp_path, records).age.astype(int)) == pytest.approx([70, 70, 30], abs=1)
+    assert np.bincount(spent_in(tmp_path, records).age.astype(int)).tolist() == [70, 70, 30]
 
 
 def test_a_sample_of_the_decisions_costs_what_all_of_them_did(tmp_path, monkeypatch):

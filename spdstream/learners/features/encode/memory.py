@@ -69,8 +69,8 @@ class Barring:
 
     def barred(self, states: Frame) -> np.ndarray:
         """(rows, actions). The old campaigns may have had no cap, and a policy must keep it all the same."""
-        is_spent = np.array([states.column(field) == 0 for field in self.fields], bool).reshape(-1, len(states))
-        return is_spent.T @ self.bound & ~self.resting
+        is_spent = np.array([states.column(field) == 0 for field in self.fields], bool)
+        return is_spent.reshape(len(self.fields), len(states)).T @ self.bound & ~self.resting
 
     def applied(self, rows: Design, states: Frame) -> Design:
         """A spent cap's actions are only unsupported, so that the tree has a reason to ask what is left of it."""
