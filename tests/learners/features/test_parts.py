@@ -5,6 +5,8 @@ import pytest
 
 from spdstream import SPD, FeatureSPD
 from spdstream.deciding.spellings import action_in
+from spdstream.learners.features.encode.parts import RETIRED
+from spdstream.learners.features.encode.retiring import off_offer
 from spdstream.learners.features.online.recollection import remembered
 from spdstream.policy.caps import cap_of
 from spdstream.policy.render.memory import memory_lines
@@ -127,6 +129,29 @@ def test_a_creative_that_was_replaced_is_not_chosen_however_good_it_was():
         when = {"unit": np.arange(200), "time": np.full(200, DAY * day)}
         taught(learner, menu, lambda a: {"c1": 9, "c3": 3}.get(a[1], 0), rng, 200, **when)
     assert learner.policy().best({"plan": "a"})[1] == "c3"
+
+
+def test_a_creative_that_an_older_fit_names_is_off_offer_once_its_rows_are_pooled():
+    menu = tuple(itertools.product(("email", "push"), ("c0", "c1")))
+    log = taught(FeatureSPD(0), menu, lambda a: 0, np.random.default_rng(0), 100)._sample.log()
+    pooled = log.pooled({action: (action[0], RETIRED) for action in menu[::2]})
+    assert off_offer(pooled.under(menu)).tolist() == [True, False, True, False]
+
+
+def test_under_a_cap_the_share_of_a_withdrawn_creative_goes_to_the_next_and_not_to_silence():
+    """A mail earns 2, and 4 on day 3. The oldest creative that is still on offer earns 2 more."""
+    rng, last, learner = np.random.default_rng(0), np.full(300, -99), FeatureSPD(0.97, memory=True, seed=0)
+    learner.plan_with((cap_of("mail=1/7d"),))
+    for night in range(70):
+        mails, creative = (night - last >= 7) & (rng.random(300) < 0.3), night // 30 + rng.integers(2, size=300)
+        last, worth = np.where(mails, night, last), (4 if night % 7 == 3 else 2) + 2 * (creative == 2)
+        steps = {"state": [{"day": f"d{night % 7}"}] * 300, "next_state": [{"day": f"d{(night + 1) % 7}"}] * 300}
+        steps["action"] = [("mail", f"c{k}") if sent else "none" for sent, k in zip(mails, creative, strict=True)]
+        when = {"unit": np.arange(300), "time": np.full(300, night * DAY)}
+        learner.learn_many(steps | when | {"reward": rng.normal(mails * worth, 2)})
+    policy, left = learner.policy(), ["none", ("mail", "c3")]
+    assert policy.follow().sample({"day": "d3"}, 0).action == ("mail", "c2")
+    assert [policy.follow().sample({"day": day}, 0, left).action for day in ("d1", "d3")] == left
 
 
 def test_a_new_creative_is_scored_from_its_other_parts_when_the_old_ones_are_gone():

@@ -66,8 +66,11 @@ class OnOffer:
 
 
 def off_offer(log: Dataset) -> np.ndarray:
-    """By action, whether no policy should choose it: it is pooled, replaced, or left out of all the latest lists."""
-    found = np.array(list(map(is_pooled, log.actions))) | _replaced(log).any(axis=0)
+    """By action, whether no policy should choose it: it is pooled, replaced, or left out of all the latest lists.
+
+    A fit may still name one whose rows have since been pooled, so that the log has none.
+    """
+    found = np.array(list(map(is_pooled, log.actions))) | _replaced(log).any(axis=0) | ~_offered(log).any(axis=0)
     if log.restricted is not None and log.time is not None and np.isfinite(log.time).any():
         recent = log[log.time > np.nanmax(log.time) - _PATIENCE]
         if recent.restricted is not None and recent.restricted.all() and len(recent) >= 10 * len(log.actions):
