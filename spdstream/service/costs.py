@@ -7,7 +7,7 @@ pooled by empirical Bayes. They are counted in lumps, of a size that makes their
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, log_softmax, logsumexp, softmax
 
 from spdstream.data.labels import Label
 from spdstream.learners.features.encode.parts import part_values
@@ -38,7 +38,7 @@ def expected_costs(
 
 
 def _usual_costs(counts: np.ndarray, exposure: np.ndarray, actions: Sequence[Label]) -> np.ndarray:
-    """An action probably costs what one of its kin does, and one that was never taken may be the dearest of them.
+    """An action probably costs what its kin do, and one that was never taken may be the dearest of them.
 
     Its kin are all actions, or those that share the part which foretells costs best, such as the size of the offer.
     Each pays a standard deviation for its doubt, beyond that of the action that most was spent on.
@@ -48,9 +48,10 @@ def _usual_costs(counts: np.ndarray, exposure: np.ndarray, actions: Sequence[Lab
     grid = np.unique(np.append(own, np.linspace(0, 1.5 * own.max(), 60)).clip(1e-12 * own.max()))
     likelihood = counts[taken, None] * np.log(grid) - exposure[taken, None] * grid
     kinships = [np.ones((len(counts),) * 2), *(values @ values.T > 0 for values in part_values(tuple(actions)) or ())]
-    found = [_beliefs(likelihood, np.gradient(grid) / np.ptp(grid), kin[np.ix_(taken, taken)]) for kin in kinships]
-    best = int(np.argmax([evidence for _, evidence in found]))
-    belief, kin = found[best][0], kinships[best][:, taken]
+    flat = np.gradient(grid) / np.ptp(grid)
+    found = [(model(likelihood, flat, kin[np.ix_(taken, taken)]), kin) for kin in kinships for model in (_akin, _equal)]
+    joint, kin = max(found, key=lambda one: logsumexp(one[0], axis=1).sum())
+    belief, kin = softmax(joint, axis=1), kin[:, taken]
     mean = belief @ grid
     doubt = np.sqrt((belief * (grid / mean[:, None] - 1) ** 2).sum(axis=1))
     cautious = mean * (1 + (doubt - doubt[counts[taken].argmax()]).clip(0))
@@ -59,10 +60,15 @@ def _usual_costs(counts: np.ndarray, exposure: np.ndarray, actions: Sequence[Lab
     return usual
 
 
-def _beliefs(likelihood: np.ndarray, flat: np.ndarray, kin: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each action's posterior on the grid, and the log likelihood of its rows given the others', summed."""
+def _akin(likelihood: np.ndarray, flat: np.ndarray, kin: np.ndarray) -> np.ndarray:
+    """By action and cost, the log of its rows' likelihood times a prior: that it costs what any one of its kin does."""
     others, belief = kin * (1 - np.eye(len(kin))), np.zeros(likelihood.shape)
     for _ in range(4):
         joint = likelihood + np.log((others @ belief + flat) / (others.sum(axis=1, keepdims=True) + 1))
         belief = softmax(joint, axis=1)
-    return belief, float(logsumexp(joint, axis=1).sum())
+    return joint
+
+
+def _equal(likelihood: np.ndarray, flat: np.ndarray, kin: np.ndarray) -> np.ndarray:
+    """The same, if all of its kin cost alike."""
+    return likelihood + log_softmax(kin @ likelihood - likelihood + np.log(flat), axis=1)

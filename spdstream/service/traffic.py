@@ -48,6 +48,9 @@ class Offers:
                 if offer and offer.complete:
                     row[:] = np.isin(np.arange(len(row)), list(map(labels.find, offer.actions)))
             self.offered = lists[rows.offer.codes]
+            is_listed = np.array([bool(offer and offer.complete) for offer in rows.offer.values])[rows.offer.codes]
+            if is_listed[-1]:  # old campaigns with no lists do not show that an action is still there
+                self.offered[~is_listed] = self.offered[is_listed & (age == 0)].any(axis=0)
         time = (np.zeros(len(rows)) if rows.time is None else rows.time)[:, None]
         self.is_gone = ~self.offered[age == 0].any(axis=0)
         self.counts = (time >= np.where(self.offered, time, np.inf).min(axis=0)) | self.is_gone

@@ -60,6 +60,13 @@ def test_a_new_creative_costs_what_its_offer_does_although_nobody_has_redeemed_i
     assert found[9::2] == pytest.approx(3, rel=0.3) and found[8::2].max() < 0.8
 
 
+def test_a_creative_whose_few_discounts_were_never_redeemed_does_not_pass_for_a_bargain():
+    actions, action = list(itertools.product("abcdef", (0, 20))), np.repeat(np.arange(12), [100] * 10 + [25] * 2)
+    cost = 10.0 * (action % 2) * (action < 10) * (np.arange(len(action)) % 8 == 0)
+    found = expected_costs(0 * action, action, cost, np.ones(len(action)), 1, actions)[0]
+    assert found[1::2] == pytest.approx(1.2, rel=0.1)
+
+
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e6])
 def test_costs_that_never_vary_are_known_from_a_few_rows_whatever_the_rule(scale):
     true, (rule, action) = scale * np.array([[0, 3, 4, -1], [0, 9, 2, 1]]), divmod(np.arange(40) % 8, 4)
