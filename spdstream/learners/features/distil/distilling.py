@@ -13,7 +13,7 @@ from spdstream.learners.features.distil.dagger import imagined_rows
 from spdstream.learners.features.distil.entries import Leaves, as_shares, snapshot_parts
 from spdstream.learners.features.distil.estimates import Estimates
 from spdstream.learners.features.distil.hysteresis import head_start, unless_within_noise
-from spdstream.learners.features.distil.planning import CapPlan, against_resting
+from spdstream.learners.features.distil.planning import CapPlan
 from spdstream.learners.features.distil.structure import Splits, Structure
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.design import Design
@@ -92,8 +92,10 @@ def distil(
     # 3. What each rule says of itself.
     gains = np.where(doubtful, np.nan, (rules.means(estimates.advantage) * chosen).sum(axis=1))
     if plan:
-        open_scores = np.where(rules.open_to, scores, np.nan)
-        charge = charge + against_resting(whole, rules.means(plan.prices), open_scores, chosen)
+        # A cap's price is close to the best action's gain, and would fall if that were barred or too dear. So where a
+        # rule spends a cap, its other actions rank as if that price had been paid.
+        of_caps = rules.means(plan.prices)
+        charge = charge + ((chosen * of_caps).sum(axis=1, keepdims=True) - of_caps).clip(0)
     return snapshot_parts(fit, rules, estimates, menu, chosen, gains, charge) | {
         "budgets": uses,
         "importance": as_shares(structure.lost_without(splits, chosen)),

@@ -13,8 +13,7 @@ import numpy as np
 
 from spdstream.learners.features.encode.dataset import Dataset, join_datasets
 from spdstream.learners.features.encode.memory import advanced, without_past
-from spdstream.learners.features.encode.parts import alike
-from spdstream.learners.features.encode.retiring import off_offer, passing_places
+from spdstream.learners.features.encode.retiring import off_offer
 from spdstream.learners.features.encode.sequences import Sequences, sequences
 from spdstream.learners.features.estimate.fitted import FittedModel
 from spdstream.policy.memory import size_of
@@ -44,17 +43,6 @@ def planned(fit: FittedModel, memory: Memory, log: Dataset, tick: Callable[[], N
     (gain,), rows, prices = _Walks(fit, memory, log.under(fit.actions), fit.config.tree_rows).under(multiples[None])
     order = np.random.default_rng(0).permutation(len(prices))
     return CapPlan(rows[order], prices[order], float(gain))
-
-
-def against_resting(log: Dataset, prices: np.ndarray, scores: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """What to take off the free actions' scores, so that a creative's share goes to the next one when it is withdrawn.
-
-    A cap's price is close to the best action's gain, and would fall with it. All arrays are (rules, actions), and
-    `scores` are NaN where an action is not open.
-    """
-    rules, best = np.arange(len(chosen)), chosen.argmax(axis=1)
-    worst = np.fmin.reduce(np.where(alike(log.actions, passing_places(log))[best], scores, np.nan), axis=1)
-    return np.minimum(prices[rules, best], np.nan_to_num(scores[rules, best] - worst))[:, None] * (prices == 0)
 
 
 class _Walks:

@@ -33,18 +33,7 @@ def by_rarest_part(amounts: np.ndarray, actions: Sequence[Label], passing: Conta
 
     The `passing` places do not count: their newest value is always rare, and is soon all that is on offer.
     """
-    if (lasting := _lasting(actions, passing)) is None:
+    if (places := part_values(tuple(actions))) is None:
         return amounts
+    lasting = [values for place, values in enumerate(places) if place not in passing] or places
     return np.min([amounts @ values @ values.T for values in lasting], axis=0)
-
-
-def alike(actions: Sequence[Label], passing: Container[int]) -> np.ndarray:
-    """(actions, actions): whether two differ at most in their `passing` places."""
-    if (lasting := _lasting(actions, passing)) is None:
-        return np.eye(len(actions), dtype=bool)
-    return np.all([values @ values.T for values in lasting], axis=0)
-
-
-def _lasting(actions: Sequence[Label], passing: Container[int]) -> list[np.ndarray] | None:
-    places = part_values(tuple(actions))
-    return places and ([values for place, values in enumerate(places) if place not in passing] or places)
