@@ -13,6 +13,7 @@ from spdstream.data.labels import Label
 from spdstream.learners.features.encode.parts import part_values
 
 _PRIOR_LUMPS = 5  # with so many, a rule's dearness is half its own
+_TO_DIFFER = 3.0  # in log likelihood, since a price seeks out whichever action was lucky
 _SHAPES = np.geomspace(1, 1000, 13)[:, None, None]  # of the gamma by which a rule departs from an action's usual cost
 
 
@@ -49,8 +50,12 @@ def _usual_costs(counts: np.ndarray, exposure: np.ndarray, actions: Sequence[Lab
     likelihood = counts[taken, None] * np.log(grid) - exposure[taken, None] * grid
     kinships = [np.ones((len(counts),) * 2), *(values @ values.T > 0 for values in part_values(tuple(actions)) or ())]
     flat = np.gradient(grid) / np.ptp(grid)
-    found = [(model(likelihood, flat, kin[np.ix_(taken, taken)]), kin) for kin in kinships for model in (_akin, _equal)]
-    joint, kin = max(found, key=lambda one: logsumexp(one[0], axis=1).sum())
+    found = [
+        (logsumexp(joint := model(likelihood, flat, kin[np.ix_(taken, taken)]), axis=1).sum() - bar, joint, kin)
+        for kin in kinships
+        for model, bar in ((_akin, _TO_DIFFER), (_equal, 0))
+    ]
+    _, joint, kin = max(found, key=lambda one: one[0])
     belief, kin = softmax(joint, axis=1), kin[:, taken]
     mean = belief @ grid
     doubt = np.sqrt((belief * (grid / mean[:, None] - 1) ** 2).sum(axis=1))

@@ -14,7 +14,7 @@ from spdstream.ledger.schema import DAY
 from spdstream.service.analysis import Findings
 
 _PERIODS = 6  # that costs are learned from
-_MOST_ROWS = 30_000
+_MOST_ROWS = 120_000
 
 
 class MoneyBudget(NamedTuple):

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spdstream.data.batch import Batch
 from spdstream.data.labels import Labels
@@ -60,10 +61,11 @@ class Offers:
     ) -> Traffic:
         """Of some `rows`, which fall under the rules at these `places`."""
         weight, places = np.exp(-_FADING * self.age[rows]) * (places >= 0), places.clip(0)
-        allowed, could = np.full((2, rules, len(self.labels)), 1e-9)
-        np.add.at(allowed, places, weight[:, None] * (offered & self.counts[rows] & ~self.is_gone))
-        np.add.at(could, places, weight[:, None] * self.counts[rows])
-        return Traffic(np.bincount(places, weight, rules) / (weight.sum() or 1), allowed / could)
+        under = csr_array((weight, (places, np.arange(len(places)))), (rules, len(places)))
+        allowed, could = (
+            under @ one + 1e-9 for one in (offered & self.counts[rows] & ~self.is_gone, self.counts[rows])
+        )
+        return Traffic(under.sum(axis=1) / (weight.sum() or 1), allowed / could)
 
 
 class Replay:
