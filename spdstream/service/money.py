@@ -102,8 +102,9 @@ def _aim(spent: Spent) -> float:
 
 
 def _usual_costs(spent: Spent) -> dict[Label, float]:
-    rows, labels = spent.rows, Labels()
-    action = np.array([labels.add(one) for one in rows.action.tolist()], int)
+    rows, (used, codes) = spent.rows, np.unique(spent.rows.action.codes, return_inverse=True)
+    labels = Labels()
+    action = np.array([labels.add(rows.action.values[code]) for code in used.tolist()], int)[codes]
     costs = expected_costs(0 * action, action, rows.reward, 1.0 * spent.is_paid, 1, labels.shown)
     return dict(zip(labels.shown, costs[0].tolist(), strict=True))
 

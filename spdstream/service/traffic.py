@@ -44,12 +44,12 @@ class Offers:
     def __init__(self, rows: Batch, labels: Labels, age: np.ndarray) -> None:
         self.labels, self.age, self.offered = labels, age, np.ones((len(rows), len(labels)), bool)
         if rows.offer is not None:
-            lists = np.ones((len(rows.offer.values), len(labels)), bool)
+            lists, is_list = np.ones((len(rows.offer.values), len(labels) + 1), bool), []
             for row, offer in zip(lists, rows.offer.values, strict=True):
+                is_list.append(bool(offer and offer.complete))
                 if offer and offer.complete:
-                    row[:] = np.isin(np.arange(len(row)), list(map(labels.find, offer.actions)))
-            self.offered = lists[rows.offer.codes]
-            is_listed = np.array([bool(offer and offer.complete) for offer in rows.offer.values])[rows.offer.codes]
+                    row[:], row[list(map(labels.find, offer.actions))] = False, True
+            self.offered, is_listed = lists[rows.offer.codes, :-1], np.array(is_list)[rows.offer.codes]
             if is_listed[-1]:  # old campaigns with no lists do not show that an action is still there
                 self.offered[~is_listed] = self.offered[is_listed & (age == 0)].any(axis=0)
         time = (np.zeros(len(rows)) if rows.time is None else rows.time)[:, None]
@@ -61,10 +61,8 @@ class Offers:
     ) -> Traffic:
         """Of some `rows`, which fall under the rules at these `places`."""
         weight, places = np.exp(-_FADING * self.age[rows]) * (places >= 0), places.clip(0)
-        under = csr_array((weight, (places, np.arange(len(places)))), (rules, len(places)))
-        allowed, could = (
-            under @ one + 1e-9 for one in (offered & self.counts[rows] & ~self.is_gone, self.counts[rows])
-        )
+        under, counts = csr_array((weight, (places, np.arange(len(places)))), (rules, len(places))), self.counts[rows]
+        allowed, could = under @ (offered & counts & ~self.is_gone) + 1e-9, under @ counts + 1e-9
         return Traffic(under.sum(axis=1) / (weight.sum() or 1), allowed / could)
 
 
