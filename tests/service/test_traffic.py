@@ -59,9 +59,8 @@ def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_
     """Or the log's last mails went to everyone, on the night before its last week or on the last of all."""
     log = old_campaigns()
     if last_mails:
-        log = log.assign(
-            action=log.action.where(log.time < 35 * DAY, np.where(log.time == last_mails * DAY, "mail", "none"))
-        )
+        lately = np.where(log.time == last_mails * DAY, "mail", "none")
+        log = log.assign(action=log.action.where(log.time < 35 * DAY, lately))
     policy, mails = steered(learned(True), log, 200, Rollout(learned=1.0)), np.zeros((UNITS, 21), bool)
     for unit, own in zip((policy.follow() for _ in range(UNITS)), mails, strict=True):
         for night in range(21):
@@ -69,6 +68,13 @@ def test_rules_that_wait_for_a_free_cap_are_priced_on_their_own_traffic_and_not_
             own[night] = unit.sample(day(night), night * DAY, allowed, "none").action == "mail"
     assert mails.sum() / 3 == pytest.approx(policy.snapshot.budgets[0].use, rel=0.2)
     assert 140 < mails.sum() / 3 < 220 and mails[:, 3::7].sum() > 0.9 * mails.sum()
+
+
+@pytest.mark.parametrize("nights", [1, 7])
+def test_a_budget_is_kept_on_the_first_nights_of_a_ledger(nights):
+    log = old_campaigns().query(f"{3 * DAY} <= time < {(3 + nights) * DAY}")
+    policy = steered(learned(True), log, 200, Rollout(learned=1.0))
+    assert 0 < np.mean([policy.follow().sample(day(3), 0).action == "mail" for _ in range(400)]) < 0.6
 
 
 def test_the_learned_arm_pays_for_what_the_explorers_random_actions_cost_too_much():
