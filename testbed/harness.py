@@ -95,7 +95,8 @@ class Server:
                 or (status["policy"] or {}).get("pinned")
             )
             made = status["transitions"] in (0, *offered) or waits
-            return status["ledger"]["current"] and made and not status["unpublished_seconds"] and status
+            is_over = (made and not status["unpublished_seconds"]) or "a refit failed" in str(status["trouble"])
+            return status["ledger"]["current"] and is_over and status
 
         return self.until(settled, seconds)
 
