@@ -42,7 +42,8 @@ def learning(
     rate, lasting = (_beyond_noise(rates[view], errors[view]) for view in (views.recent, views.lasting))
     lasting /= 1 + float(np.nan_to_num(vagueness))  # the first few to settle must not speak for everyone's whole year
     periods = differences(moments, LEARNED).periods * moments.enrolled
-    exposure = float(periods[views.pooled[0]]) * _mean_share(epochs, year.since, year.until)
+    mean_share = _mean_share(epochs, year.since, year.until)
+    exposure = float(periods[views.pooled[0]]) * mean_share
     cost = -year.total
     if not math.isfinite(lasting):
         before = settled.total if settled else 0.0
@@ -68,6 +69,7 @@ def learning(
         until=year.until,
         most=1.0 if settled else budget * YEAR / (unseen * min(max(views.settle, period), YEAR)),
         policy_loses=bool(is_behind and learned.value[views.headline[REWARD]] < 0),
+        explored=mean_share * min(views.span(year.since) / YEAR, 1.0),
     )
 
 
@@ -100,7 +102,8 @@ def affordable(found: Learning, earlier: Sequence[Earned], now: float, widest: f
             share for share in SHARES if not share or (share < now and share <= found.most and fits(share, _TO_STAY))
         )
     if found.may_widen and cost < _TO_STAY * found.error:
-        limit = min(widest, most, found.most, _BLIND_SHARE if found.ahead is None else 1)
+        # After little exploring, a cost that hides in the noise may be a steep one. Half a year may at most double it.
+        limit = min(widest, most, found.most, 2 * found.explored, _BLIND_SHARE if found.ahead is None else 1)
         if earlier_shares := [share for share in SHARES if now < share <= limit and fits(share, _TO_RETURN)]:
             return max(earlier_shares)
     wider = min(next((share for share in SHARES if share > now), now), most)

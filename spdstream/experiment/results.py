@@ -77,7 +77,8 @@ class Learning(msgspec.Struct, frozen=True):
 
     `ahead` is what it would cost to have every unit explore for the time that a cost takes to show. `control`
     is the share of units that have never left it, and `most` the explorers' greatest share for now. `policy_loses`
-    says that the learned arm is probably behind the control, which is less than proven.
+    says that the learned arm is probably behind the control, which is less than proven. `explored` is the explorers'
+    mean share over the last year, of which the time before this phase counts as none.
     """
 
     allowed: float
@@ -90,6 +91,7 @@ class Learning(msgspec.Struct, frozen=True):
     until: float
     most: float = 1.0
     policy_loses: bool = False
+    explored: float = 1.0
 
 
 class Result(Rate, frozen=True, kw_only=True):

@@ -53,6 +53,14 @@ def test_exploring_comes_back_after_a_false_alarm_but_not_after_a_real_cost(cost
     assert shares == [0, share]
 
 
+@pytest.mark.parametrize(("explored", "share"), [(0.006, 0), (0.1, 0.2), (0.3, 0.6)])
+def test_a_quiet_look_after_little_exploring_is_no_reason_to_come_back(explored, share):
+    steering = Steering(Plan(Rollout(0.1, 0.6, auto=True), learning_budget=0.03))
+    for cost in (2000, 0):
+        steering.steer(Result(phase=1, learning=Learning(1000, cost, 300, 0.3, 0, 0, True, T0, explored=explored)))
+    assert steering.rollout.explorers == share
+
+
 def test_the_first_few_units_to_settle_do_not_speak_for_the_whole_year():
     """Exploring costs nothing, and what the units spend varies much."""
     costs = []
