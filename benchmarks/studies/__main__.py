@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.report import run_parts, table
 from benchmarks.studies.budgets import learning_budget, planning, report_intervals
-from benchmarks.studies.campaigns import action_parts, meal_kit_shop, rotating_creatives, weekly_money
+from benchmarks.studies.campaigns import action_parts, meal_kit_shop, money_under_caps, rotating_creatives, weekly_money
 from benchmarks.studies.experiment import blind_spots, experiment, gate_faults, harm, intervals, late_money, many_units
 from benchmarks.studies.forecast import churn_bias, churn_forecast, forecast
 from benchmarks.studies.hidden import (
@@ -133,5 +133,5 @@ if __name__ == "__main__":
     guards = [experiment, intervals, harm, blind_spots, late_money, many_units, gate_faults]
     forecasts = [forecast, churn_forecast, churn_bias, traps]
     hidden = [hidden_state, other_logs, hidden_forecasts, hidden_tables, noisy_fields, observed, step_count]
-    rules = [steadiness, following, meal_kit_shop, weekly_money, action_parts, rotating_creatives]
+    rules = [steadiness, following, meal_kit_shop, weekly_money, money_under_caps, action_parts, rotating_creatives]
     run_parts(__doc__, [lift, gate, budgets, drift, *forecasts, *hidden, *rules, *loops, *guards])

@@ -22,8 +22,8 @@ def warm_service(shop, seed, nights, *flags, config=""):
     with tempfile.TemporaryDirectory() as folder:
         shop.back_fill(nights, 0.2).to_parquet(f"{folder}/old.parquet")
         Path(folder, "own.toml").write_text(config)
-        flags += ("--config", "own.toml", "--salt", f"salt-{seed}", "--publish-every", 45, "--ledger-keep", "9000d")
-        with Server("run", *meal_kits.FLAGS, *flags, cwd=folder) as server:
+        usual = ("--config", "own.toml", "--salt", f"salt-{seed}", "--publish-every", 45, "--ledger-keep", "9000d")
+        with Server("run", *meal_kits.FLAGS, *usual, *flags, cwd=folder) as server:
             roles = ("--unit", "customer", "--time", "time", "--action", "action", "--reward", "profit")
             load = command("load", "old.parquet", "--as", "decisions", *roles, "--metrics", "discount")
             subprocess.run([*load, "--url", server.url], cwd=folder, check=True, capture_output=True)
@@ -32,11 +32,11 @@ def warm_service(shop, seed, nights, *flags, config=""):
                 yield server, client
 
 
-def traded(shop, server, client, weeks):
-    """Arms, discounts and expected profits, each as (nights, customers). It waits for the learner once a fortnight."""
+def traded(shop, server, client, weeks, every=14):
+    """Arms, discounts and expected profits, as (nights, customers). It waits for the learner `every` so many nights."""
     nights = []
     for night in range(7 * weeks):
-        if night % 14 == 7:
+        if night % every == every // 2:
             server.digested(900)
         nights.append(shop.trade(client))
     return map(np.array, zip(*nights, strict=True))
@@ -78,6 +78,18 @@ def weekly_money(seeds=range(3), shops=((3000, False), (30_000, False), (12_000,
         name = f"{size:,}" + ", with creatives" * rotates
         lines.append([name, seed, *(f"{2 * paid / size:.0%} ({2 * mean / size:.0%})" for paid, mean in spent)])
     table(["Customers", "Seed", *(f"Week {week + 1}" for week in range(weeks))], lines)
+
+
+def money_under_caps(seeds=range(2), customers=3000, limit=600, weeks=5):
+    """The meal-kit shop, after ten weeks of old campaigns. Its best days for a message are not the old rule's."""
+    lines, config = [], f'[[budgets]]\nname = "discounts"\nmetric = "discount"\nlimit = {limit}\nper = "7d"\n'
+    for seed in seeds:
+        shop = meal_kits.Shop(customers, seed)
+        with warm_service(shop, seed, 70, "--rollout", 0.8, "--publish-every", 1, config=config) as (server, client):
+            _, discounts, _ = traded(shop, server, client, weeks, every=1)
+        lines.append([seed, *(f"{week.sum() / limit:.0%}" for week in np.split(discounts, weeks))])
+        print(lines[-1], flush=True)
+    table(["Seed", *(f"Week {week + 1}" for week in range(weeks))], lines)
 
 
 def action_parts(seeds=range(100, 220), rows=4000):
