@@ -59,6 +59,16 @@ def test_money_goes_to_those_who_gain_most_by_it_although_everyone_gains(start, 
     assert couple == 0 and family == pytest.approx(1.5 / 12.6 * 2, rel=0.2)
 
 
+def spent_in(tmp_path, records):
+    ledger = Ledger(tmp_path).add(records)
+    with ledger.reading() as reader:
+        findings = ledger.analysis.study(reader, ledger.folder.manifest)
+        budget = MoneyBudget("off", "discount", 100, 7 * DAY)
+        spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
+    ledger.close()
+    return spent
+
+
 @pytest.mark.parametrize(
     ("traffic", "days", "cut"),
     [*product(["steady", "by day", "nightly", "weekly"], [3.5, 20.6], [0]), ("nightly", 1.5, 110), ("weekly", 15, 830)],
@@ -80,15 +90,25 @@ def test_a_period_holds_all_of_steady_traffic_and_each_job_once(tmp_path, traffi
         for unit, time in enumerate((T0 + DAY * times[: np.count_nonzero(times < days) - cut]).tolist())
         for record in (decision(unit, time), outcome(unit, time, 0, metrics={"discount": 1}))
     ]
-    ledger = Ledger(tmp_path).add(records)
-    with ledger.reading() as reader:
-        findings = ledger.analysis.study(reader, ledger.folder.manifest)
-        budget = MoneyBudget("off", "discount", 1000, 7 * DAY)
-        spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
-    ledger.close()
+    spent = spent_in(tmp_path, records)
     assert spent.latest == pytest.approx(min(840 - cut, len(records) / 2), abs=1)
     if days > 7 or traffic != "weekly":  # one job does not show how often it runs
         assert spent.decisions == pytest.approx(840, rel=0.002 if days > 7 else 0.05)
+
+
+@pytest.mark.parametrize("drift", [-600, 0, 600])
+def test_a_period_holds_each_weekday_once_although_the_job_drifts(tmp_path, drift):
+    records = [decision(unit, T0 + night * (DAY + drift) + unit) for night in range(17) for unit in range(10)]
+    assert np.bincount(spent_in(tmp_path, records).age.astype(int)).tolist() == [70, 70, 30]
+
+
+def test_a_sample_of_the_decisions_costs_what_all_of_them_did(tmp_path, monkeypatch):
+    monkeypatch.setattr("spdstream.service.spent._MOST_ROWS", 200)
+    records = [decision(unit, T0 + week * 7 * DAY) for week in range(2) for unit in range(2000)]
+    paid = {"metrics": {"discount": 1}}
+    records += [outcome(unit, T0 + week * 7 * DAY, 0, **paid) for week in range(2) for unit in range(0, 2000, 20)]
+    rows = spent_in(tmp_path, records).rows
+    assert len(rows) < 300 and rows.reward.mean() == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("costs", [{"off20": 5.0}, {"off20": 5.0, "none": 1.0}])

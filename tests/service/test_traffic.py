@@ -11,10 +11,9 @@ from spdstream.data.raw import to_raw_batch
 from spdstream.policy.allowed import Terms, explored
 from spdstream.policy.caps import cap_of
 from spdstream.policy.snapshot import Rollout
-from spdstream.service import spent as spending
 from spdstream.service.money import Money
-from spdstream.service.spent import MoneyBudget, Spent, measured
-from testbed.ledgers import DAY, T0, Ledger, decision, outcome
+from spdstream.service.spent import MoneyBudget, Spent
+from testbed.ledgers import DAY
 
 UNITS, MENU = 400, ("none", "mail")
 
@@ -85,28 +84,3 @@ def test_the_learned_arm_pays_for_what_the_explorers_random_actions_cost_too_muc
     assert 0.4 * UNITS * exploring > 50 and following > 0
     assert UNITS * (0.4 * exploring + 0.6 * following) == pytest.approx(policy.snapshot.budgets[0].use, rel=0.01)
     assert 80 < policy.snapshot.budgets[0].use <= 100
-
-
-def spent_in(tmp_path, records):
-    ledger = Ledger(tmp_path).add(records)
-    with ledger.reading() as reader:
-        findings = ledger.analysis.study(reader, ledger.folder.manifest)
-        budget = MoneyBudget("off", "discount", 100, 7 * DAY)
-        spent = measured(reader, budget, findings, ledger.stages.mapper.decode_steps)
-    ledger.close()
-    return spent
-
-
-@pytest.mark.parametrize("drift", [-600, 0, 600])
-def test_a_period_holds_each_weekday_once_although_the_job_drifts(tmp_path, drift):
-    records = [decision(unit, T0 + night * (DAY + drift) + unit) for night in range(17) for unit in range(10)]
-    assert np.bincount(spent_in(tmp_path, records).age.astype(int)).tolist() == [70, 70, 30]
-
-
-def test_a_sample_of_the_decisions_costs_what_all_of_them_did(tmp_path, monkeypatch):
-    monkeypatch.setattr(spending, "_MOST_ROWS", 200)
-    records = [decision(unit, T0 + week * 7 * DAY) for week in range(2) for unit in range(2000)]
-    paid = {"metrics": {"discount": 1}}
-    records += [outcome(unit, T0 + week * 7 * DAY, 0, **paid) for week in range(2) for unit in range(0, 2000, 20)]
-    rows = spent_in(tmp_path, records).rows
-    assert len(rows) < 300 and rows.reward.mean() == pytest.approx(0.05)
