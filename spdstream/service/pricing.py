@@ -71,8 +71,9 @@ class PricedRules:
     def _settled(self, shares: np.ndarray, acts: np.ndarray, allowance: float, random: float) -> Steered:
         """With that share of `random` actions. Steering changes the traffic that it was worked out for."""
         found = self._cheaper(shares, acts, allowance, random, [self._logged])
-        for _ in range(_MOST_REPLAYS * bool(self._replay)):
-            assert self._replay is not None
+        if self._replay is None:
+            return found
+        for _ in range(_MOST_REPLAYS):
             traffics = self._replay.traffics(self._offers, partial(self._chances, found, acts, random))
             cost = max(self._cost(found.shares, acts, found.price, random, traffic) for traffic in traffics)
             found = self._cheaper(shares, acts, allowance, random, traffics)

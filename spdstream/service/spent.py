@@ -68,6 +68,7 @@ def measured(
         before = steps.count(reader, last_period - day, end - day / 2)
         decisions = max(decisions, before * max(budget.per / (seen - DAY), 1.0))
     cost = f"(SELECT step, fsum(metrics['{budget.metric}']) AS cost FROM payments WHERE decided > $since GROUP BY step)"
+    fading = 2 * budget.per
     weight = "CASE WHEN time <= $paid_by THEN exp((time - $paid_by) / $fading) END"
     by_default, by_the_old_rule, latest, mean = reader.rows(
         f"""SELECT avg(coalesce(paid.cost, 0)) FILTER (arm = 'control' AND time <= $paid_by),
@@ -78,13 +79,14 @@ def measured(
         since=since,
         paid_by=paid_by,
         last_period=last_period,
-        fading=2 * budget.per,
+        fading=fading,
     )[0]
     usual = by_default if by_default is not None else by_the_old_rule or 0.0
     time = rows.time if rows.time is not None else np.zeros(len(rows))
-    weights = np.exp((time.clip(max=paid_by) - paid_by) / (2 * budget.per)) * (time <= paid_by)
+    is_paid = time <= paid_by
+    weights = np.exp((time.clip(max=paid_by) - paid_by) / fading) * is_paid
     if share < 1 and mean * (drawn := weights @ rows.reward) > 0:  # a sample may hold few redemptions
         rows = replace(rows, reward=rows.reward * mean * weights.sum() / drawn)
     age = (time.max(initial=-np.inf) - time + is_job * day / 2) // budget.per
     is_reported = budget.metric in held.metrics
-    return Spent(budget, rows, age, time <= paid_by, decisions, usual, latest, is_reported, seen < budget.per)
+    return Spent(budget, rows, age, is_paid, decisions, usual, latest, is_reported, seen < budget.per)
