@@ -83,7 +83,7 @@ class Server:
         self.until(lambda: (self.status()["policy"] or {}).get("transitions", -1) >= transitions, seconds)
         return self.policy()
 
-    def digested(self, seconds=90):
+    def digested(self, seconds=90, may_fail=False):
         """Wait until all that was sent has gone through the ledger, and a policy was made of it. Returns the status."""
 
         def settled():
@@ -95,7 +95,8 @@ class Server:
                 or (status["policy"] or {}).get("pinned")
             )
             made = status["transitions"] in (0, *offered) or waits
-            is_over = (made and not status["unpublished_seconds"]) or "a refit failed" in str(status["trouble"])
+            has_failed = may_fail and "a refit failed" in str(status["trouble"])  # then no policy is coming
+            is_over = (made and not status["unpublished_seconds"]) or has_failed
             return status["ledger"]["current"] and is_over and status
 
         return self.until(settled, seconds)

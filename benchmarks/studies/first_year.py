@@ -45,7 +45,7 @@ def our_year(world, seed):
             for row in zip(ids, reward.tolist(), done.tolist(), strict=True):
                 client.outcome(*row, time=now + 3600)
             treated += [one.arm != "control" for one in made]
-            if week in LOOKS and client.flush() and server.digested(600)["policy_version"]:
+            if week in LOOKS and client.flush() and server.digested(600, may_fail=True)["policy_version"]:
                 client.refresh()
         rollout = server.status()["rollout"]
     return units, np.mean(treated), bool(rollout["halted"] or rollout["explorers_halted"])
